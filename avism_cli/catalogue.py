@@ -1,0 +1,70 @@
+"""What the finder returns and the output files hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .model import Array
+
+# The columns of voidsNNNNN and of cubesNNNNN, in order.
+VOID = np.dtype(
+    [
+        ("id", "i4"),
+        *((name, "f8") for name in ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z")),
+        *((name, "f8") for name in ("volume", "radius", "density", "ellipticity", "inverse_porosity")),
+        ("parent", "i4"),
+        ("parent_radius", "f8"),
+        ("mass", "f8"),
+    ]
+)
+CUBE = np.dtype(
+    [
+        ("id", "i4"),
+        ("void", "i4"),
+        *((f"{end}_{axis}", "i4") for axis in "xyz" for end in ("first", "last")),
+        *((f"{side}_{axis}", "f8") for axis in "xyz" for side in ("low", "high")),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Map:
+    """One level's void IDs (0 outside voids), density contrast and divergence (c/Mpc), each indexed [x, y, z]."""
+
+    labels: Array
+    delta: Array
+    divergence: Array
+
+
+@dataclass(frozen=True)
+class Level:
+    """The voids of one level, as a structured array in comoving Mpc and Msun. `density` is the mean of 1 + delta."""
+
+    number: int
+    cells: int
+    box: float
+    voids: Array
+    cube_count: int
+    parent_count: int
+    filling_fraction: float
+    mean_density: float  # physical, in Msun/Mpc^3
+
+
+@dataclass(frozen=True)
+class Found:
+    """One level as it leaves the finder. `cubes` is a structured array, present on request."""
+
+    level: Level
+    map: Map
+    cubes: Array | None = None
+
+
+def sphere_radius(volume: Array) -> Array:
+    return np.cbrt(volume * 3 / (4 * np.pi))
+
+
+def rows_by_id(voids: Array) -> Array:
+    """A look-up from a label to its row in `voids`, and to -1 for label 0."""
+    rows = np.full(voids["id"].max(initial=0) + 1, -1, np.int32)
+    rows[voids["id"]] = np.arange(len(voids))
+    return rows

@@ -1,0 +1,39 @@
+"""Writing a file so that it appears whole or not at all, and decoding text as people save it."""
+
+import codecs
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden name to write to, with the same suffix. It becomes `path` if the block succeeds."""
+    draft = path.with_name(f".{secrets.token_hex(6)}.{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def decode_lines(raw: bytes) -> list[str]:
+    """The lines of a file of numbers and labels in UTF-8, UTF-16, UTF-32 or Latin-1, with any line ending."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:256].count(0) > len(raw[:256]) // 4:
+        encoding = "utf-16-le" if raw[1:256:2].count(0) > raw[:256:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8-sig", "replace" if encoding else "strict")
+    except UnicodeDecodeError:
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    for typed, plain in [("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\N{MINUS SIGN}", "-"), ("\xa0", " ")]:
+        text = text.replace(typed, plain)
+    return text.rstrip("\x1a").split("\n")  # not splitlines(), which also breaks at characters that labels can hold

@@ -1,0 +1,1 @@
+"""From density and divergence to voids."""

@@ -1,0 +1,151 @@
+"""Seeds, and the cubes that are kept of them.
+
+A list of cubes is a uint16 array with one row each: the centre's z, y, x in the frame, and the half-width.
+"""
+
+import numpy as np
+
+from ..model import Array, Fields, Thresholds
+from ..runtime import threads
+from ..runtime.jit import helper, kernel
+from .frame import Frame, wrap
+from .growth import half_widths, keep_within_parents
+from .method import Rules
+from .ranking import rank
+from .walls import find_parent_borders, find_walls
+
+HALF_WIDTH = 3
+
+
+def grow_cubes(
+    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
+) -> Array:
+    """The kept cubes in the order of their IDs. `searched` tells for each parent's ID whether its seeds may grow."""
+    widths = half_widths(find_walls(fields, thresholds, frame, fields.mask if rules.mask_opens_walls else None), frame)
+    if parents is not None:
+        keep_within_parents(widths, find_parent_borders(parents, frame), frame)
+    divergence, seeds = _list_seeds(fields, thresholds, frame, rules, parents, searched, widths)
+    del widths
+    rank(divergence, seeds.view(np.uint64).ravel())
+    if rules.ties_by_fields:
+        _order_ties(seeds, divergence, fields.density, frame)
+    covered = np.zeros((frame.size, frame.size, (frame.size + 63) // 64), np.uint64)
+    return seeds[len(seeds) - _keep_uncovered(seeds, covered) :][::-1].copy()
+
+
+def rank_cubes(cubes: Array, rules: Rules) -> Array:
+    """The cubes' indices, largest first."""
+    sizes = cubes[:, HALF_WIDTH].astype(np.float32)
+    if rules.ties_by_fields:  # the order of IDs is that of the seeds' divergence
+        return np.argsort(~cubes[:, HALF_WIDTH], kind="stable")
+    return rank(sizes, np.arange(len(cubes), dtype=np.uint64)).astype(np.int64)
+
+
+def _list_seeds(
+    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array, widths: Array
+) -> tuple[Array, Array]:
+    """The seeds' divergence and their cubes, in storage order. A seed that yields no cube has a half-width of 0."""
+    centre = np.float32(thresholds.centre) + np.float32(1)
+    sources, margin = frame.sources(), 2 if rules.drops_at_edge else 0
+    no_parents = np.empty((0, 0, 0), np.int32)
+
+    def list_part(planes: slice) -> tuple[Array, Array]:
+        room = (planes.stop - planes.start) * frame.size**2 + 1
+        divergence, seeds = np.empty(room, np.float32), np.empty((room, 4), np.uint16)
+        count = _find_seeds(
+            (fields.density, fields.divergence, no_parents if parents is None else parents, searched),
+            centre,
+            sources,
+            widths,
+            margin,
+            not rules.ties_by_fields,  # seeds without a cube still sway the quicksort's order of ties
+            (planes.start, planes.stop),
+            divergence,
+            seeds,
+        )
+        return divergence[:count].copy(), seeds[:count].copy()
+
+    divergence, seeds = zip(*threads.each(list_part, threads.slabs(frame.size), "seeds"), strict=True)
+    return np.concatenate(divergence), np.concatenate(seeds)
+
+
+def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -> None:
+    """Among seeds of equal divergence, rank the emptier one higher. The seeds are in ascending order."""
+    equal = divergence[1:] == divergence[:-1]
+    tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal)) if len(seeds) else np.empty(0, int)
+    seeds[tied] = seeds[tied[np.lexsort((-frame.at(density, seeds[tied]), divergence[tied]))]]
+
+
+@kernel
+def _find_seeds(
+    box: tuple[Array, Array, Array, Array],
+    centre: float,
+    sources: Array,
+    widths: Array,
+    margin: int,
+    barren_too: bool,
+    planes: tuple[int, int],
+    keys: Array,
+    seeds: Array,
+) -> int:
+    density, divergence, parents, searched = box
+    size, count = len(widths), np.uint64(0)
+    for z in range(planes[0], planes[1]):
+        for y in range(size):
+            row = sources[0, z], sources[1, y]
+            densities, divergences = density[row], divergence[row]
+            row_clearance = min(z, y, size - 1 - z, size - 1 - y)
+            for x in range(size):
+                source = np.uint64(sources[2, x])
+                if not (densities[source] < centre) & (divergences[source] > 0):
+                    continue
+                width = widths[z, y, x]
+                if margin and width + margin > min(row_clearance, x, size - 1 - x):
+                    width = 0
+                if len(parents):
+                    parent = parents[row][source]
+                    if parent == 0:
+                        continue
+                    width *= searched[parent]
+                if width or barren_too:
+                    keys[count] = divergences[source]
+                    seeds[count, 0], seeds[count, 1], seeds[count, 2], seeds[count, HALF_WIDTH] = z, y, x, width
+                    count += np.uint64(1)
+    return int(np.int64(count))
+
+
+@kernel
+def _keep_uncovered(seeds: Array, covered: Array) -> int:
+    """From the last seed to the first, keep those that no kept cube covers. They gather at the end of the list."""
+    size, kept = len(covered), 0
+    for i in range(len(seeds) - 1, -1, -1):
+        z, y, x, width = unpack(seeds, i)
+        if width == 0 or covered[z, y, x >> 6] >> np.uint64(x & 63) & np.uint64(1):
+            continue
+        kept += 1
+        for column in range(4):
+            seeds[len(seeds) - kept, column] = seeds[i, column]
+        for first, end in pieces(x - width, x + width + 1, size):
+            for word in range(first >> 6, (end + 63) >> 6):
+                bits = _bits_below(end - 64 * word) & ~_bits_below(first - 64 * word)
+                for k in range(z - width, z + width + 1):
+                    for j in range(y - width, y + width + 1):
+                        covered[wrap(k, size), wrap(j, size), word] |= bits
+    return kept
+
+
+@helper
+def _bits_below(count: int) -> np.uint64:
+    return ~np.uint64(0) if count >= 64 else (np.uint64(1) << np.uint64(max(count, 0))) - np.uint64(1)
+
+
+@helper
+def unpack(cubes: Array, index: int) -> tuple[int, int, int, int]:
+    row = cubes[index]
+    return int(np.int64(row[0])), int(np.int64(row[1])), int(np.int64(row[2])), int(np.int64(row[HALF_WIDTH]))
+
+
+@helper
+def pieces(first: int, end: int, size: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The part of first..end that is inside the frame, and the part that wraps round, which is mostly empty."""
+    return (max(first, 0), min(end, size)), (first + size, size) if first < 0 else (0, max(end - size, 0))

@@ -1,0 +1,136 @@
+"""One level from fields to catalogue: cubes, merging, clean-up and properties."""
+
+import logging
+
+import numpy as np
+
+from ..catalogue import CUBE, VOID, Found, Level, Map, sphere_radius
+from ..model import Array, Fields, Grid, Method, Thresholds, refine
+from ..runtime.progress import stage
+from .cubes import HALF_WIDTH, grow_cubes, rank_cubes
+from .frame import Frame
+from .holes import fill_holes
+from .merging import merge
+from .method import RULES, Rules
+from .runs import Runs, count_cells, decode, encode
+from .shapes import find_cuts, geometric_centres, measure_shapes
+from .twins import join_twins
+
+log = logging.getLogger("avism")
+
+_MIN_CELLS = 10
+
+
+def find_level(
+    fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Found | None, with_cubes: bool
+) -> Found:
+    """Find the voids of one level, inside those of the level `above` if there is one."""
+    grid, rules = fields.grid, RULES[method]
+    with stage("cubes"):
+        frame = rules.frame(fields)
+        parents, parent_radius = _parents(fields, above)
+        searched = parent_radius >= (thresholds.min_parent_radius if above else 0)
+        cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
+        cube_parents = frame.at(parents, cubes) if above and parents is not None else np.zeros(len(cubes), np.int32)
+        del parents
+
+    with stage("merging"):
+        order = rank_cubes(cubes, rules)
+        labels, cube_ids = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
+
+    with stage("clean-up"):
+        runs = encode(labels)
+        del labels
+        # From here on a label is a void's place in rank order, from 1. Row 0 of every table stands for no void.
+        founders = order[cube_ids[order] == order + 1]
+        voids = np.zeros(len(founders) + 1, VOID)
+        voids["id"][1:], voids["parent"][1:] = founders + 1, cube_parents[founders]
+        voids["parent_radius"] = parent_radius[voids["parent"]]
+        voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[founders, :3], frame, grid).T
+        label_of_id = np.zeros(len(cubes) + 1, np.int32)
+        label_of_id[voids["id"]] = np.arange(len(voids))
+        runs.label[:] = label_of_id[runs.label]
+        cube_labels = label_of_id[cube_ids]
+
+        labels, heirs = _clean_up(runs, cubes, cube_labels, voids, fields, frame, thresholds, rules)
+        cube_table = _cube_table(cubes, voids["id"][heirs[cube_labels]], frame, grid)[order] if with_cubes else None
+        voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
+        level = Level(
+            number=number,
+            cells=grid.cells,
+            box=grid.box,
+            voids=voids,
+            cube_count=len(cubes),
+            parent_count=len(above.level.voids) if above else 0,
+            filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
+            mean_density=fields.mean_density,
+        )
+        return Found(level, Map(labels.T, (fields.density - np.float32(1)).T, fields.divergence.T), cube_table)
+
+
+def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:
+    """Each cell's parent, 0 for none; or None if all cells have the same one. Also the radius by parent's ID."""
+    if above is None:
+        return (None if fields.mask is None else fields.mask.astype(np.int32)), np.zeros(2)
+    parents, voids = refine(above.map.labels.T, 2), above.level.voids
+    if fields.mask is not None:
+        parents *= fields.mask
+    radius = np.zeros(voids["id"].max(initial=0) + 1)
+    radius[voids["id"]] = voids["radius"]
+    return parents, radius
+
+
+def _clean_up(
+    runs: Runs, cubes: Array, cube_labels: Array, voids: Array, fields: Fields, frame: Frame, thresholds: Thresholds, rules: Rules
+) -> tuple[Array, Array]:
+    """Fill in the voids' properties. Returns the box's map of IDs, and for each label the one that it ends up as."""
+    cell_volume = float(fields.grid.dx) ** 3
+    least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / cell_volume
+
+    cuts, spans = find_cuts(cubes, cube_labels, len(voids), frame)
+    centres = geometric_centres(cubes, cube_labels, cuts, frame)
+    voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres, frame, fields.grid).T
+    cells, voids["ellipticity"], voids["inverse_porosity"] = measure_shapes(runs, centres, cuts)
+    heirs = np.where(cells >= max(_MIN_CELLS, least_cells), np.arange(len(voids), dtype=np.int32), 0)
+    runs.label[:] = heirs[runs.label]
+
+    fill_holes(runs, frame.wraps, rules.ties_by_fields)
+    if frame.padding:
+        heirs = join_twins(runs, frame, centres)
+        runs.label[:] = heirs[runs.label]
+
+    cells = count_cells(runs, frame, len(voids))
+    heirs[cells[heirs] < max(1, least_cells)] = 0
+    labels, density_sums = decode(runs, frame, np.where(heirs, voids["id"], 0), fields.density)
+    voids["volume"] = cells * cell_volume
+    voids["radius"] = sphere_radius(voids["volume"])
+    voids["density"] = density_sums / np.maximum(cells, 1)
+    voids["mass"] = voids["density"] * voids["volume"] * fields.mean_density / (1 + fields.redshift) ** 3
+    if len(spanning := voids["id"][spans & (heirs > 0)]):
+        log.warning(
+            "voids that reach all the way round the periodic box: %s; their centres and shapes depend on where they are cut",
+            ", ".join(map(str, spanning)),
+        )
+    return labels, heirs
+
+
+def _box_index(index: Array, frame: Frame) -> Array:
+    """Frame coordinates z, y, x as the box's. Those of a wrapped frame come out inside the box."""
+    index = index + np.array(frame.origin)
+    return (index + 0.5) % frame.cells - 0.5 if frame.wraps else index
+
+
+def _positions(index: Array, frame: Frame, grid: Grid) -> Array:
+    positions = grid.position(_box_index(index, frame))
+    return positions.clip(-grid.box / 2, grid.box / 2) if frame.wraps else positions
+
+
+def _cube_table(cubes: Array, void_ids: Array, frame: Frame, grid: Grid) -> Array:
+    table = np.empty(len(cubes), CUBE)
+    table["id"] = np.arange(1, len(cubes) + 1)
+    table["void"] = np.where(void_ids == table["id"], -1, void_ids)
+    for axis, centre in zip("zyx", _box_index(cubes[:, :3], frame).T, strict=True):
+        first, last = centre - cubes[:, HALF_WIDTH], centre + cubes[:, HALF_WIDTH]
+        table[f"first_{axis}"], table[f"last_{axis}"] = first + 1, last + 1
+        table[f"low_{axis}"], table[f"high_{axis}"] = grid.position(first - 0.5), grid.position(last + 0.5)
+    return table

@@ -1,0 +1,52 @@
+"""Where the two methods differ. Every other module of the finder serves both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Array, Fields, Grid, Method
+from .frame import Frame
+
+
+@dataclass(frozen=True)
+class Rules:
+    # Ties among seeds, cubes, nearest voids and the voids around a hole go by the fields, not by storage order.
+    ties_by_fields: bool
+    # A cube that comes within two cells of the frame's edge is dropped, rather than stopped at the edge.
+    drops_at_edge: bool
+    # Beside a mask, walls are left out in an order that depends on the direction.
+    mask_opens_walls: bool
+    # A periodic box is padded with copies of itself, rather than wrapped.
+    pads: bool
+
+    def frame(self, fields: Fields) -> Frame:
+        grid = fields.grid
+        if not grid.periodic:
+            return Frame(grid.cells)
+        if self.pads:
+            return Frame(grid.cells, (-padding(grid),) * 3, padding(grid))
+        return Frame(grid.cells, _anchor(fields.density), wraps=True)
+
+
+RULES: dict[Method, Rules] = {
+    "avism": Rules(ties_by_fields=False, drops_at_edge=True, mask_opens_walls=True, pads=True),
+    "stable": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False),
+}
+
+
+def padding(grid: Grid) -> int:
+    box = np.float32(grid.box)  # the match with avism.x depends on float32 here
+    return max(grid.cells // 8, int(min(np.float32(50), box / np.float32(2)) / (box / np.float32(grid.cells))))
+
+
+def _anchor(density: Array) -> tuple[int, int, int]:
+    """A cell that moves with the field when the box is shifted.
+
+    Starting the frame there makes the result independent of the shift even where the fields tie exactly, as they do
+    in an idealised void. On each axis it is the plane from which the planes' checksums read least.
+    """
+    bits = density.view(np.uint32)
+    rows = bits.sum(axis=2, dtype=np.uint64)
+    checksums = [rows.sum(axis=1), rows.sum(axis=0), bits.sum(axis=(0, 1), dtype=np.uint64)]
+    z, y, x = (min(np.flatnonzero(sums == sums.min()), key=lambda at: np.roll(sums, -at).tolist()) for sums in checksums)
+    return int(z), int(y), int(x)

@@ -1,0 +1,1 @@
+"""From particles and meshes to density and divergence on a uniform grid."""

@@ -1,0 +1,38 @@
+"""What the SPH stages share: the smoothing kernel, and the grid cut into bricks of 4 x 2 x 2 cells, one per lane."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model import Grid
+from ..runtime.jit import helper
+from ..runtime.lanes import LANE, Lanes, maximum, multiply_add, root
+
+BRICK_X, BRICK_Y, BRICK_Z = 4, 2, 2
+LANE_X, LANE_Y, LANE_Z = LANE % BRICK_X, LANE // BRICK_X % BRICK_Y, LANE // (BRICK_X * BRICK_Y)
+
+
+class Lattice(NamedTuple):
+    """A `Grid` in the form that compiled code takes."""
+
+    cells: int
+    first: np.float32
+    step: np.float32
+    dx: np.float32
+
+
+def lattice_of(grid: Grid) -> Lattice:
+    return Lattice(grid.cells, grid.first, grid.step, grid.dx)
+
+
+@helper
+def centres(lattice: Lattice, index: Lanes) -> Lanes:
+    return multiply_add(index, lattice.step, lattice.first)
+
+
+@helper
+def spline(distance2: Lanes, inverse_support: Lanes) -> Lanes:
+    """The cubic spline, without branches and up to a constant factor, which every use divides out."""
+    outer = maximum(1 - root(distance2) * inverse_support, 0)
+    inner = maximum(outer - 0.5, 0)
+    return multiply_add(inner * inner, inner * -4, outer * outer * outer)

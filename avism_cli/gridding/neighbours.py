@@ -1,0 +1,240 @@
+"""Exact nearest neighbours for sixteen nearby points at once, one in each lane.
+
+The points walk the tree together, nearer child first. Each has a bound, the squared distance beyond which nothing
+can be its neighbour, and a particle joins their common list if it is within any bound. As the list fills, the bounds
+are tightened and it is weeded. So the list stays short even where a halo lies beside a void.
+
+    radius2 = find(tree, search, points, wanted, k, least)
+    count = first_batch(tree, search, points, radius2)
+    while count:
+        ...  # search.members[:count] and search.distances hold every neighbour, among some other particles
+        count = next_batch(tree, search, points, radius2)
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model import Array
+from ..runtime.jit import helper
+from ..runtime.lanes import (
+    WIDTH,
+    Lanes,
+    Mask,
+    absolute,
+    aligned,
+    how_many,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    next_up,
+    root,
+    some,
+    spread,
+    store,
+    where,
+)
+from .tree import LEAF, Tree
+
+Points = tuple[Lanes, Lanes, Lanes]
+
+NOWHERE = -1.0  # the squared radius of a lane that wants no neighbours
+_FAR = 1e30
+_DEPTH = 64
+_PENDING, _LISTED = 0, 1
+
+
+class Search(NamedTuple):
+    """One thread's working memory."""
+
+    members: Array  # the list of particles
+    distances: Array  # the squared distances of each member, in lanes
+    stack: Array  # nodes still to visit
+    gaps: Array  # the squared distances of each one's box, in lanes
+    state: Array  # the stack's height; the list's length, or 0 if it lacks some neighbour
+
+
+def new_search(neighbours: int) -> Search:
+    # Sixteen points have fewer than 16 k particles strictly inside their radii, so weeding can always make room.
+    capacity = (WIDTH + 2) * neighbours + 2048
+    return Search(
+        np.empty(capacity, np.int64),
+        aligned(capacity * WIDTH),
+        np.empty(_DEPTH, np.int64),
+        aligned(_DEPTH * WIDTH),
+        np.zeros(2, np.int64),
+    )
+
+
+@helper
+def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32) -> Lanes:
+    """Each wanted point's squared distance to its k-th nearest particle, or `least` if that is greater.
+
+    It is infinite where the tree has fewer than k particles.
+    """
+    room = len(search.members) - LEAF
+    radius2 = where(wanted, _FAR, NOWHERE)
+    bound = where(wanted, _FAR, 0)
+    count, limit, whole = 0, k + k // 2 + LEAF, True
+    _start(search)
+    while True:
+        count = _collect(tree, search, points, bound, count, limit)
+        finished = search.state[_PENDING] == 0
+        full = count >= room
+        radius2 = _narrow(search.distances, count, k, radius2, least, finished or full)
+        bound = minimum(bound, next_up(maximum(radius2, 0)))
+        count = _weed(search, count, bound)
+        if finished:
+            search.state[_LISTED] = count if whole else 0
+            return where(radius2 < _FAR, radius2, np.inf)
+        if full and count > room - k:
+            # A crowd within `least`, or tied at the radius, cannot change the answer. Leave it to the batches.
+            bound, whole = where(radius2 > least, radius2, 0), False
+            count = _weed(search, count, bound)
+        limit = min(2 * count + k, room)
+
+
+@helper
+def first_batch(tree: Tree, search: Search, points: Points, radius2: Lanes) -> int:
+    """Start on the particles within the radii. Mostly `find` has left them all in the list."""
+    if search.state[_LISTED]:
+        return search.state[_LISTED]
+    _start(search)
+    return next_batch(tree, search, points, radius2)
+
+
+@helper
+def next_batch(tree: Tree, search: Search, points: Points, radius2: Lanes) -> int:
+    if search.state[_PENDING] == 0:
+        return 0
+    bound = where(radius2 >= 0, next_up(minimum(radius2, _FAR)), 0)
+    return _collect(tree, search, points, bound, 0, len(search.members) - LEAF)
+
+
+@helper
+def _start(search: Search) -> None:
+    search.stack[0] = 1
+    store(search.gaps, 0, spread(0))
+    search.state[_PENDING] = 1
+
+
+@helper
+def _collect(tree: Tree, search: Search, points: Points, bound: Lanes, count: int, limit: int) -> int:
+    """Walk on, listing the particles below any bound, until the list reaches `limit` or the tree ends."""
+    x, y, z = points
+    outermost = maximum(absolute(x), maximum(absolute(y), absolute(z))) + root(bound)
+    period = tree.period if some(outermost > 0.499 * tree.period) else np.float32(0)
+    first_leaf = len(tree.boxes) // 2
+    pending = search.state[_PENDING]
+    while pending and count < limit:
+        pending -= 1
+        node = search.stack[pending]
+        if not some(load(search.gaps, pending * WIDTH) < bound):
+            continue
+        if node >= first_leaf:
+            start = (node - first_leaf) * LEAF
+            for particle in range(start, min(start + LEAF, tree.position.shape[1])):
+                distance2 = _distance2(tree.position, particle, points, period)
+                count = _append(search.members, search.distances, count, particle, distance2, bound)
+        else:
+            left = _gap2(tree.boxes, 2 * node, points, period)
+            right = _gap2(tree.boxes, 2 * node + 1, points, period)
+            flip = how_many((right < left) & (right < bound)) > how_many((left < right) & (left < bound))
+            pending = _append(search.stack, search.gaps, pending, 2 * node + 1 - flip, left if flip else right, bound)
+            pending = _append(search.stack, search.gaps, pending, 2 * node + flip, right if flip else left, bound)
+    search.state[_PENDING] = pending
+    return count
+
+
+@helper
+def _append(items: Array, distances: Array, count: int, item: int, distance2: Lanes, bound: Lanes) -> int:
+    """Keep the item if it is below any bound. Writing it either way avoids a branch."""
+    items[np.uint64(count)] = item
+    store(distances, count * WIDTH, distance2)
+    return count + some(distance2 < bound)
+
+
+@helper
+def _weed(search: Search, count: int, bound: Lanes) -> int:
+    kept = 0
+    for i in range(count):
+        kept = _append(search.members, search.distances, kept, search.members[i], load(search.distances, i * WIDTH), bound)
+    return kept
+
+
+@helper
+def _distance2(position: Array, particle: int, points: Points, period: np.float32) -> Lanes:
+    i = np.uint64(particle)
+    x, y, z = points[0] - position[0, i], points[1] - position[1, i], points[2] - position[2, i]
+    if period:
+        x, y, z = _around(x, period), _around(y, period), _around(z, period)
+    return _norm2(x, y, z)
+
+
+@helper
+def _around(offset: Lanes, period: np.float32) -> Lanes:
+    return minimum(absolute(offset), period - absolute(offset))
+
+
+@helper
+def _gap2(boxes: Array, node: int, points: Points, period: np.float32) -> Lanes:
+    """Squared distances to a node's box. They round as `_distance2` does, so they never exceed a particle's."""
+    box = boxes[np.uint64(node)]
+    return _norm2(
+        _gap(box[0], box[3], points[0], period),
+        _gap(box[1], box[4], points[1], period),
+        _gap(box[2], box[5], points[2], period),
+    )
+
+
+@helper
+def _gap(low: np.float32, high: np.float32, point: Lanes, period: np.float32) -> Lanes:
+    below, above = low - point, point - high
+    gap = maximum(below, above)
+    if period:
+        gap = minimum(gap, period + minimum(below, above))
+    return maximum(gap, 0)
+
+
+@helper
+def _norm2(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+    return multiply_add(x, x, multiply_add(y, y, z * z))
+
+
+@helper
+def _narrow(distances: Array, count: int, k: int, high: Lanes, least: np.float32, exact: bool) -> Lanes:
+    """Lower `high` towards each lane's k-th smallest distance, not below `least`; all the way if `exact`.
+
+    Each round counts the distances up to a probe, and moves one end of the bracket to the nearest distance beyond it.
+    """
+    low, low_count, high_count = minimum(least, high), spread(0), spread(count)
+    probe, aim, rounds = high, k - 0.5 if exact else 1.1 * k + 2, 0
+    while some(low < high) and (exact or rounds < 3):
+        inside, last_inside, first_outside = _census(distances, count, probe)
+        enough = inside >= k
+        high, high_count = where(enough, maximum(last_inside, low), high), where(enough, inside, high_count)
+        low, low_count = where(enough, low, minimum(first_outside, high)), where(enough, low_count, inside)
+        low, high = where(inside == k, high, low), where(inside == k - 1, low, high)
+        rounds += 1
+
+        share = minimum((aim - low_count) / (high_count - low_count), 1)
+        share = where(low_count == 0, (share + 2 * root(share)) * (1 / 3), share)  # about share^(2/3), as in a ball
+        if rounds > 4:  # interpolation has stalled on uneven distances
+            share = minimum(maximum(share, 0.25), 0.75)
+        probe = multiply_add(share, high - low, low)
+        probe = where(probe < high, probe, low)
+    return high
+
+
+@helper
+def _census(distances: Array, count: int, probe: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """How many distances are at most `probe`, the greatest of those, and the least of the others."""
+    inside, last_inside, first_outside = spread(0), spread(0), spread(np.inf)
+    for i in range(count):
+        distance2 = load(distances, i * WIDTH)
+        within = distance2 <= probe
+        inside += where(within, 1, 0)
+        last_inside = maximum(last_inside, where(within, distance2, 0))
+        first_outside = minimum(first_outside, where(within, np.inf, distance2))
+    return inside, last_inside, first_outside

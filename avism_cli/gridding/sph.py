@@ -1,0 +1,196 @@
+"""The SPH stages that search for neighbours: particles' volumes, and cells' velocities."""
+
+import numpy as np
+
+from ..model import Array, Grid
+from ..runtime import threads
+from ..runtime.jit import helper, kernel
+from ..runtime.lanes import (
+    LANE,
+    WIDTH,
+    Lanes,
+    largest,
+    load,
+    maximum,
+    multiply_add,
+    raise_to,
+    root,
+    some,
+    spread,
+    store,
+    where,
+)
+from .bricks import BRICK_X, BRICK_Y, BRICK_Z, LANE_X, LANE_Y, LANE_Z, Lattice, centres, lattice_of, spline
+from .neighbours import NOWHERE, Points, Search, find, first_batch, new_search, next_batch
+from .tree import LEAF, Tree
+
+UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
+
+
+def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None = None) -> None:
+    """Where `radius` is UNKNOWN, fill in the distance to the last neighbour, and the particle's volume in Mpc^3."""
+    volumes = np.empty(0, np.float32) if volume is None else volume
+
+    def measure(part: slice) -> None:
+        scratch = np.zeros((4, WIDTH), np.float32)
+        _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
+
+    threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours")
+
+
+def visit_cells(
+    tree: Tree,
+    grid: Grid,
+    planes: slice,
+    mask: Array | None,
+    neighbours: int,
+    support: Array,
+    flow: tuple[Array, Array] | None,
+) -> tuple[Array | None, float]:
+    """Find the neighbours of the cells in some z planes, and raise each one's `support` to its distance from the cell.
+
+    With `flow`, the particles' volumes and velocities, returns the cells' velocities (3, planes, y, x). Also returns
+    how far in Mpc any search went beyond the first and last planes' centres.
+
+    A task owns its cells, and a maximum is the same in any order, so threads cannot change the result.
+    """
+    inside = np.empty((0, 0, 0), bool) if mask is None else mask
+    volume, velocity = flow or (np.empty(0, np.float32), np.empty((3, 0), np.float32))
+    field = np.empty((3, planes.stop - planes.start if flow else 0, grid.cells, grid.cells), np.float32)
+    lattice = lattice_of(grid)
+
+    def visit(block: tuple[slice, slice]) -> float:
+        z, y = block
+        extent = (planes.start, planes.stop), (z.start, z.stop), (y.start, y.stop)
+        scratch = np.empty((3, WIDTH), np.float32)
+        return _visit(tree, new_search(neighbours), neighbours, lattice, inside, extent, support, volume, velocity, field, scratch)
+
+    blocks = [(z, y) for z in threads.spans(planes.stop, 8, planes.start) for y in threads.spans(grid.cells, 8)]
+    overreach = max(threads.each(visit, blocks, "cell neighbours"), default=0.0)
+    return (field if flow else None), overreach
+
+
+@kernel
+def _measure(
+    tree: Tree, search: Search, k: int, mass: Array, radius: Array, volume: Array, first: int, last: int, scratch: Array
+) -> None:
+    for start in range(first, last, LEAF):
+        size = min(LEAF, last - start)
+        for lane in range(WIDTH):
+            particle = start + min(lane, size - 1)
+            for axis in range(3):
+                scratch[axis, lane] = tree.position[axis, particle]
+            scratch[3, lane] = radius[particle]
+        wanted = (load(scratch[3], 0) < 0) & (load(LANE, 0) < size)
+        if not some(wanted):
+            continue
+        points = load(scratch[0], 0), load(scratch[1], 0), load(scratch[2], 0)
+        radius2 = find(tree, search, points, wanted, k, np.float32(0))
+        store(scratch[0], 0, root(radius2))
+        if len(volume):
+            store(scratch[1], 0, _neighbour_mass(tree, search, points, where(radius2 > 0, radius2, NOWHERE), k, mass))
+        for lane in range(size):
+            if radius[start + lane] < 0:
+                radius[start + lane] = reach = scratch[0, lane]
+                if len(volume):
+                    share = mass[start + lane] / scratch[1, lane] if scratch[1, lane] > 0 else 0.0
+                    volume[start + lane] = share * (4 / 3 * np.pi) * reach * reach * reach
+
+
+@helper
+def _neighbour_mass(tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, mass: Array) -> Lanes:
+    """The mass of the k nearest. Particles tied for the last places share them, so their order does not matter."""
+    closer_mass = closer = tied_mass = tied = spread(0)
+    count = first_batch(tree, search, points, radius2)
+    while count:
+        for i in range(count):
+            distance2, weight = load(search.distances, i * WIDTH), mass[search.members[i]]
+            closer_mass += where(distance2 < radius2, weight, 0)
+            closer += where(distance2 < radius2, 1, 0)
+            tied_mass += where(distance2 == radius2, weight, 0)
+            tied += where(distance2 == radius2, 1, 0)
+        count = next_batch(tree, search, points, radius2)
+    return closer_mass + (k - closer) * tied_mass / maximum(tied, 1)
+
+
+@kernel
+def _visit(
+    tree: Tree,
+    search: Search,
+    k: int,
+    lattice: Lattice,
+    mask: Array,
+    extent: tuple[tuple[int, int], tuple[int, int], tuple[int, int]],
+    support: Array,
+    volume: Array,
+    velocity: Array,
+    field: Array,
+    scratch: Array,
+) -> float:
+    (first_plane, end_plane), (first_z, end_z), (first_y, end_y) = extent
+    bottom, top = centres(lattice, spread(first_plane)), centres(lattice, spread(end_plane - 1))
+    overreach = spread(0)
+    for x0 in range(0, lattice.cells, BRICK_X):
+        for z0 in range(first_z, end_z, BRICK_Z):
+            for y0 in range(first_y, end_y, BRICK_Y):
+                for lane in range(WIDTH):
+                    x, y, z = _cell(x0, y0, z0, lane)
+                    scratch[0, lane] = x < lattice.cells and y < end_y and z < end_z and (not len(mask) or mask[z, y, x])
+                points = (
+                    centres(lattice, x0 + load(LANE_X, 0)),
+                    centres(lattice, y0 + load(LANE_Y, 0)),
+                    centres(lattice, z0 + load(LANE_Z, 0)),
+                )
+                radius2 = find(tree, search, points, load(scratch[0], 0) > 0, k, lattice.dx * lattice.dx)
+                beyond = root(maximum(radius2, 0)) + maximum(bottom - points[2], points[2] - top)
+                overreach = maximum(overreach, where(radius2 >= 0, beyond, 0))
+                furthest2 = _claim_neighbours(tree, search, points, radius2, support)
+                if field.size:
+                    _mean_velocity(tree, search, points, furthest2, volume, velocity, scratch)
+                    for lane in range(WIDTH):
+                        x, y, z = _cell(x0, y0, z0, lane)
+                        if x < lattice.cells and y < end_y and z < end_z:
+                            for axis in range(3):
+                                field[axis, z - first_plane, y, x] = scratch[axis, lane]
+    return largest(overreach)
+
+
+@helper
+def _cell(x0: int, y0: int, z0: int, lane: int) -> tuple[int, int, int]:
+    return x0 + lane % BRICK_X, y0 + lane // BRICK_X % BRICK_Y, z0 + lane // (BRICK_X * BRICK_Y)
+
+
+@helper
+def _claim_neighbours(tree: Tree, search: Search, points: Points, radius2: Lanes, support: Array) -> Lanes:
+    """Raise the neighbours' supports. Returns each cell's squared distance to the furthest of them."""
+    furthest2 = spread(NOWHERE)
+    count = first_batch(tree, search, points, radius2)
+    while count:
+        for i in range(count):
+            distance2 = load(search.distances, i * WIDTH)
+            claimed = where(distance2 <= radius2, distance2, NOWHERE)
+            furthest2 = maximum(furthest2, claimed)
+            raise_to(support, search.members[i], np.sqrt(largest(claimed)))
+        count = next_batch(tree, search, points, radius2)
+    return furthest2
+
+
+@helper
+def _mean_velocity(
+    tree: Tree, search: Search, points: Points, support2: Lanes, volume: Array, velocity: Array, mean: Array
+) -> None:
+    """Write the three components to `mean`, as 0 where no neighbour has any weight."""
+    inverse_support = 1 / root(maximum(support2, 1e-30))
+    weights = vx = vy = vz = spread(0)
+    count = first_batch(tree, search, points, support2)
+    while count:
+        for i in range(count):
+            particle, distance2 = np.uint64(search.members[i]), load(search.distances, i * WIDTH)
+            weight = where(distance2 < support2, spline(distance2, inverse_support) * volume[particle], 0)
+            weights += weight
+            vx = multiply_add(weight, velocity[0, particle], vx)
+            vy = multiply_add(weight, velocity[1, particle], vy)
+            vz = multiply_add(weight, velocity[2, particle], vz)
+        count = next_batch(tree, search, points, support2)
+    for axis, component in enumerate((vx, vy, vz)):
+        store(mean[axis], 0, where(weights > 0, component / weights, 0))

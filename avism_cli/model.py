@@ -1,0 +1,168 @@
+"""The small types that the stages hand to each other.
+
+Inside the package a field is a C-ordered array indexed [z, y, x], which is the files' order, and a set of vectors
+has the shape (3, n) with x first. Only the public API turns fields round to [x, y, z].
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Scheme = Literal["tsc", "sph"]
+Method = Literal["avism", "stable"]
+
+LIGHT_SPEED = np.float32(299792.458)  # km/s
+MIN_CELLS, MAX_CELLS = 4, 2048  # a side; the finder's 16-bit coordinates and 32-bit IDs set the upper limit
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A cube of `box` comoving Mpc, centred on the origin, with `cells` cells a side.
+
+    The match with avism.x depends on the float32 steps by which the spacing is derived.
+    """
+
+    cells: int
+    box: float
+    periodic: bool
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (self.cells,) * 3
+
+    @property
+    def first(self) -> np.float32:
+        """The centre of cell 0."""
+        box = np.float32(self.box)
+        return -(box - box / np.float32(self.cells)) / np.float32(2)
+
+    @property
+    def step(self) -> np.float32:
+        """From one cell's centre to the next."""
+        return np.float32(-2) * self.first / np.float32(self.cells - 1)
+
+    @property
+    def dx(self) -> np.float32:
+        """The side of a cell. It can differ from `step` in its last bits."""
+        return (self.first + self.step) - self.first
+
+    def position(self, index: Any) -> Array:
+        """The coordinate in Mpc of a cell index, which may be fractional or outside the box."""
+        return float(self.first) + np.asarray(index, np.float64) * float(self.step)
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """A flat universe of matter and a cosmological constant."""
+
+    hubble: float = 0.678
+    omega_matter: float = 0.31
+
+    @property
+    def background_density(self) -> float:
+        """The mean comoving density of matter in Msun/Mpc^3, with avism.x's value of the critical density."""
+        return 2.7844e11 * self.omega_matter * self.hubble**2
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """What counts as a void: the finder block of voids.dat."""
+
+    centre: float = -0.6  # delta below which a cell can seed a cube
+    edge: float = 10.0  # delta at which growth stops
+    gradient: float = 0.25  # gradient of delta, per Mpc, at which growth stops
+    divergence: float = 0.0  # in c/Mpc; growth stops below it
+    min_radius: float = 3.0  # Mpc
+    min_parent_radius: float = 3.0  # Mpc; smaller voids are not searched for sub-voids
+
+
+@dataclass(frozen=True)
+class Schemes:
+    """How particles are put on a grid."""
+
+    density: Scheme = "sph"
+    velocity: Scheme | None = "sph"  # None where there are no velocities
+    neighbours: int = 32
+
+    @property
+    def uses_sph(self) -> bool:
+        return "sph" in (self.density, self.velocity)
+
+    @property
+    def for_randoms(self) -> "Schemes":
+        return Schemes(self.density, None, min(8 * self.neighbours, 256))
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Float32 positions (3, n) in comoving Mpc, velocities (3, n) in units of c, and masses (n,) in Msun."""
+
+    position: Array
+    velocity: Array | None
+    mass: Array
+
+    @classmethod
+    def empty(cls, count: int, with_velocity: bool) -> "Particles":
+        velocity = np.empty((3, count), np.float32) if with_velocity else None
+        return cls(np.empty((3, count), np.float32), velocity, np.empty(count, np.float32))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    @property
+    def columns(self) -> list[Array]:
+        """x, y, z, then vx, vy, vz if present, then mass."""
+        return [*self.position, *(() if self.velocity is None else self.velocity), self.mass]
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A refined block of gas: 1 + delta, and three velocity components in c. `corner` is its first cell's [z, y, x]."""
+
+    corner: tuple[int, int, int]
+    density: Array
+    velocity: list[Array] | None
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """1 + delta and three velocity components in c on a uniform grid, with the patches of levels 1, 2, ..."""
+
+    density: Array
+    velocity: list[Array] | None
+    patches: tuple[list[Patch], ...] = ()
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that is read for one snapshot: particles, a mesh or both, and a survey's mask and randoms."""
+
+    redshift: float
+    particles: Particles | None = None
+    mesh: Mesh | None = None
+    mask: Array | None = None
+    randoms: Particles | None = None
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data."""
+
+    grid: Grid
+    density: Array
+    divergence: Array
+    mean_density: float  # physical, in Msun/Mpc^3
+    redshift: float
+    mask: Array | None = None
+
+
+def refine(field: Array, factor: int) -> Array:
+    """Repeat each cell `factor` times along every axis."""
+    if factor == 1:
+        return field
+    for axis in (2, 1, 0):
+        field = field.repeat(factor, axis)
+    return field

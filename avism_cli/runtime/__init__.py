@@ -1,0 +1,1 @@
+"""How the work runs: compilation, threads, memory, progress and MPI."""

@@ -1,0 +1,73 @@
+"""What a run tells its user: timestamped log lines, bars in a terminal, and the time of each stage."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import click
+
+Item = TypeVar("Item")
+
+log = logging.getLogger("avism")
+
+_bars: ContextVar[bool] = ContextVar("bars", default=False)
+_seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
+
+
+class _Console(logging.Handler):
+    def __init__(self, prefix: str) -> None:
+        super().__init__()
+        self._prefix = prefix
+
+    def emit(self, record: logging.LogRecord) -> None:
+        trouble = record.levelno >= logging.WARNING
+        stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
+        kind = f"{record.levelname.lower()}: " if trouble else ""
+        erase_bar = "\r\033[K" if sys.stdout.isatty() else ""  # click drops the escape where a stream is no terminal
+        try:
+            click.echo(erase_bar, nl=False)
+            click.echo(f"{stamp} {self._prefix}{kind}{record.getMessage()}", err=trouble)
+        except OSError:  # a closed pipe or a full log disk is no reason to lose the run
+            self.setLevel(logging.CRITICAL)
+
+
+def to_console(quiet: bool = False, prefix: str = "") -> None:
+    """Send news to standard output and warnings to standard error. Only the command line calls this."""
+    log.handlers[:] = [_Console(prefix)]
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    _bars.set(sys.stdout.isatty() and not quiet and not prefix)
+
+
+def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
+    """Pass the items through, behind a bar that goes away when they are done."""
+    if not (label and _bars.get()):
+        yield from items
+        return
+    with click.progressbar(items, count, label=f"  {label:<22}") as bar:
+        yield from bar
+    click.echo("\033[A\033[K", nl=False)
+
+
+@contextmanager
+def timing() -> Iterator[dict[str, float]]:
+    """Collect the wall seconds of every `stage` inside the block."""
+    seconds: dict[str, float] = {}
+    token = _seconds.set(seconds)
+    try:
+        yield seconds
+    finally:
+        _seconds.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    if _bars.get():
+        click.echo(f"\r\033[K  {name} ...\r", nl=False)
+    start = time.perf_counter()
+    yield
+    if (seconds := _seconds.get()) is not None:
+        seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - start
