@@ -24,7 +24,9 @@ def reading(path: Path) -> Iterator[None]:
     except FileNotFoundError:
         raise AvismError(f"{path}: no such file; check its name and folder") from None
     except OSError as error:
-        raise AvismError(f"{path}: cannot be read ({error.strerror or error}); check that it is whole and readable") from None
+        raise AvismError(
+            f"{path}: cannot be read ({error.strerror or error}); check that it is whole and readable"
+        ) from None
 
 
 @contextmanager

@@ -49,6 +49,12 @@ class Grid:
         """The side of a cell. It can differ from `step` in its last bits."""
         return (self.first + self.step) - self.first
 
+    @property
+    def padding(self) -> int:
+        """The cells by which avism.x extends a periodic box on every side."""
+        box = np.float32(self.box)
+        return max(self.cells // 8, int(min(np.float32(50), box / np.float32(2)) / (box / np.float32(self.cells))))
+
     def position(self, index: Any) -> Array:
         """The coordinate in Mpc of a cell index, which may be fractional or outside the box."""
         return float(self.first) + np.asarray(index, np.float64) * float(self.step)
@@ -83,8 +89,8 @@ class Thresholds:
 class Schemes:
     """How particles are put on a grid."""
 
-    density: Scheme = "sph"
-    velocity: Scheme | None = "sph"  # None where there are no velocities
+    density: Scheme | None = "sph"  # None for a field that is not wanted
+    velocity: Scheme | None = "sph"
     neighbours: int = 32
 
     @property
@@ -96,7 +102,7 @@ class Schemes:
         return Schemes(self.density, None, min(8 * self.neighbours, 256))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Particles:
     """Float32 positions (3, n) in comoving Mpc, velocities (3, n) in units of c, and masses (n,) in Msun."""
 
@@ -117,23 +123,18 @@ class Particles:
         """x, y, z, then vx, vy, vz if present, then mass."""
         return [*self.position, *(() if self.velocity is None else self.velocity), self.mass]
 
-
-@dataclass(frozen=True)
-class Patch:
-    """A refined block of gas: 1 + delta, and three velocity components in c. `corner` is its first cell's [z, y, x]."""
-
-    corner: tuple[int, int, int]
-    density: Array
-    velocity: list[Array] | None
+    def release(self) -> None:
+        """Give up the arrays, so that their memory is free whoever else refers to this object."""
+        self.position, self.velocity, self.mass = np.empty((3, 0), np.float32), None, np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """1 + delta and three velocity components in c on a uniform grid, with the patches of levels 1, 2, ..."""
+    """1 + delta and three velocity components in c on a block of cells. A field that is not wanted is None."""
 
-    density: Array
+    density: Array | None
     velocity: list[Array] | None
-    patches: tuple[list[Patch], ...] = ()
+    corner: tuple[int, int, int] = (0, 0, 0)  # of a refined patch: its first cell's [z, y, x] at its own level
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,8 @@ class Snapshot:
     redshift: float
     particles: Particles | None = None
     mesh: Mesh | None = None
-    mask: Array | None = None
+    patches: tuple[list[Mesh], ...] | None = None  # of levels 1, 2, ... in MASCLET input; None in any other
+    mask: Array | None = None  # at the first level's size
     randoms: Particles | None = None
 
 

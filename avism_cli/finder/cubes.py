@@ -42,7 +42,13 @@ def rank_cubes(cubes: Array, rules: Rules) -> Array:
 
 
 def _list_seeds(
-    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array, widths: Array
+    fields: Fields,
+    thresholds: Thresholds,
+    frame: Frame,
+    rules: Rules,
+    parents: Array | None,
+    searched: Array,
+    widths: Array,
 ) -> tuple[Array, Array]:
     """The seeds' divergence and their cubes, in storage order. A seed that yields no cube has a half-width of 0."""
     centre = np.float32(thresholds.centre) + np.float32(1)

@@ -81,7 +81,14 @@ def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:
 
 
 def _clean_up(
-    runs: Runs, cubes: Array, cube_labels: Array, voids: Array, fields: Fields, frame: Frame, thresholds: Thresholds, rules: Rules
+    runs: Runs,
+    cubes: Array,
+    cube_labels: Array,
+    voids: Array,
+    fields: Fields,
+    frame: Frame,
+    thresholds: Thresholds,
+    rules: Rules,
 ) -> tuple[Array, Array]:
     """Fill in the voids' properties. Returns the box's map of IDs, and for each label the one that it ends up as."""
     cell_volume = float(fields.grid.dx) ** 3

@@ -41,7 +41,14 @@ def merge(cubes: Array, order: Array, parents: Array, frame: Frame, lowest_id_wi
 
 @kernel
 def _merge(
-    cubes: Array, order: Array, parents: Array, wraps: bool, lowest_id_wins: bool, waiting: _Waiting, labels: Array, voids: Array
+    cubes: Array,
+    order: Array,
+    parents: Array,
+    wraps: bool,
+    lowest_id_wins: bool,
+    waiting: _Waiting,
+    labels: Array,
+    voids: Array,
 ) -> None:
     for cube in order:
         if voids[cube] == 0:
@@ -73,7 +80,9 @@ def _around(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
 
 
 @helper
-def _recruit(cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Waiting, labels: Array, voids: Array) -> None:
+def _recruit(
+    cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Waiting, labels: Array, voids: Array
+) -> None:
     """Bring every cube nearby that has no void yet into this one's. None of them is larger than this one."""
     z, y, x, width = unpack(cubes, cube)
     size, side = len(labels), len(waiting.count)
@@ -88,7 +97,11 @@ def _recruit(cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Wai
                     if voids[other]:
                         continue
                     other_z, other_y, other_x, other_width = unpack(cubes, other)
-                    apart = max(_apart(z, other_z, size, wraps), _apart(y, other_y, size, wraps), _apart(x, other_x, size, wraps))
+                    apart = max(
+                        _apart(z, other_z, size, wraps),
+                        _apart(y, other_y, size, wraps),
+                        _apart(x, other_x, size, wraps),
+                    )
                     if apart <= width + other_width + 2 and parents[other] == parents[cube]:
                         voids[other] = voids[cube]
                         _paint(cubes, other, voids[cube], labels)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array, Fields, Grid, Method
+from ..model import Array, Fields, Method
 from .frame import Frame
 
 
@@ -24,7 +24,7 @@ class Rules:
         if not grid.periodic:
             return Frame(grid.cells)
         if self.pads:
-            return Frame(grid.cells, (-padding(grid),) * 3, padding(grid))
+            return Frame(grid.cells, (-grid.padding,) * 3, grid.padding)
         return Frame(grid.cells, _anchor(fields.density), wraps=True)
 
 
@@ -32,11 +32,6 @@ RULES: dict[Method, Rules] = {
     "avism": Rules(ties_by_fields=False, drops_at_edge=True, mask_opens_walls=True, pads=True),
     "stable": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False),
 }
-
-
-def padding(grid: Grid) -> int:
-    box = np.float32(grid.box)  # the match with avism.x depends on float32 here
-    return max(grid.cells // 8, int(min(np.float32(50), box / np.float32(2)) / (box / np.float32(grid.cells))))
 
 
 def _anchor(density: Array) -> tuple[int, int, int]:
@@ -48,5 +43,7 @@ def _anchor(density: Array) -> tuple[int, int, int]:
     bits = density.view(np.uint32)
     rows = bits.sum(axis=2, dtype=np.uint64)
     checksums = [rows.sum(axis=1), rows.sum(axis=0), bits.sum(axis=(0, 1), dtype=np.uint64)]
-    z, y, x = (min(np.flatnonzero(sums == sums.min()), key=lambda at: np.roll(sums, -at).tolist()) for sums in checksums)
+    z, y, x = (
+        min(np.flatnonzero(sums == sums.min()), key=lambda at: np.roll(sums, -at).tolist()) for sums in checksums
+    )
     return int(z), int(y), int(x)

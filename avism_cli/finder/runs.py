@@ -94,7 +94,14 @@ def _count_cells(runs: Runs, padding: int, cells: Array) -> None:
 
 @kernel
 def _decode(
-    runs: Runs, sources: Array, padding: int, planes: tuple[int, int], ids: Array, density: Array, box: Array, sums: Array
+    runs: Runs,
+    sources: Array,
+    padding: int,
+    planes: tuple[int, int],
+    ids: Array,
+    density: Array,
+    box: Array,
+    sums: Array,
 ) -> None:
     for z in range(padding + planes[0], padding + planes[1]):
         for y in range(padding, runs.size - padding):

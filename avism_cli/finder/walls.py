@@ -24,7 +24,10 @@ def find_walls(fields: Fields, thresholds: Thresholds, frame: Frame, mask: Array
 
     def mark(block: Block) -> None:
         corner = block[0].start, block[1].start
-        density, divergence = frame.window(fields.density, block, 3, np.nan), frame.window(fields.divergence, block, 1, 0)
+        density, divergence = (
+            frame.window(fields.density, block, 3, np.nan),
+            frame.window(fields.divergence, block, 1, 0),
+        )
         _mark_walls(density, divergence, limits, corner, walls)
         if mask is not None:
             _open_beside_mask(frame.window(mask, block, 1, True), corner, walls)

@@ -30,7 +30,7 @@ def deposit(position: Array, mass: Array, support: Array, grid: Grid, wraps: boo
         _weigh(position, support, lattice, wraps, part.start, part.stop, weights, _row_scratch(grid.cells))
 
     threads.each(weigh, threads.spans(len(mass), 2**13), "density weights")
-    reach = enclose(position, support + np.float32(grid.dx))  # the margin takes in every particle's home cell
+    reach = enclose(position, support)
     images = list(product((0, -grid.cells, grid.cells) if wraps else (0,), repeat=3))
     bricks = (_TILE // BRICK_Z, _TILE // BRICK_Y, _TILE // BRICK_X)
 
@@ -97,8 +97,11 @@ def _fill(
 @helper
 def _touches(box: Array, tile: Block, lattice: Lattice) -> bool:
     for axis in range(3):
-        first, end = tile[axis]
-        if box[axis] > lattice.first + (end - 1) * lattice.step or box[3 + axis] < lattice.first + first * lattice.step:
+        first, last = (
+            tile[axis][0] - 1,
+            tile[axis][1] + 0.5,
+        )  # the margin takes in particles that are at home in the tile
+        if box[axis] > lattice.first + last * lattice.step or box[3 + axis] < lattice.first + first * lattice.step:
             return False
     return True
 

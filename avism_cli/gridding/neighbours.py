@@ -159,7 +159,9 @@ def _append(items: Array, distances: Array, count: int, item: int, distance2: La
 def _weed(search: Search, count: int, bound: Lanes) -> int:
     kept = 0
     for i in range(count):
-        kept = _append(search.members, search.distances, kept, search.members[i], load(search.distances, i * WIDTH), bound)
+        kept = _append(
+            search.members, search.distances, kept, search.members[i], load(search.distances, i * WIDTH), bound
+        )
     return kept
 
 

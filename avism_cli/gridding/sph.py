@@ -15,6 +15,7 @@ from ..runtime.lanes import (
     multiply_add,
     raise_to,
     root,
+    smallest,
     some,
     spread,
     store,
@@ -24,18 +25,22 @@ from .bricks import BRICK_X, BRICK_Y, BRICK_Z, LANE_X, LANE_Y, LANE_Z, Lattice, 
 from .neighbours import NOWHERE, Points, Search, find, first_batch, new_search, next_batch
 from .tree import LEAF, Tree
 
+Heights = tuple[float, float]  # the least and the greatest z that any search reached
+
 UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
 
 
-def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None = None) -> None:
+def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None) -> Heights:
     """Where `radius` is UNKNOWN, fill in the distance to the last neighbour, and the particle's volume in Mpc^3."""
     volumes = np.empty(0, np.float32) if volume is None else volume
 
-    def measure(part: slice) -> None:
+    def measure(part: slice) -> Heights:
+        if radius[part].min() >= 0:
+            return np.inf, -np.inf
         scratch = np.zeros((4, WIDTH), np.float32)
-        _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
+        return _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
 
-    threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours")
+    return _outermost(threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours"))
 
 
 def visit_cells(
@@ -46,11 +51,10 @@ def visit_cells(
     neighbours: int,
     support: Array,
     flow: tuple[Array, Array] | None,
-) -> tuple[Array | None, float]:
+) -> tuple[list[Array], Heights]:
     """Find the neighbours of the cells in some z planes, and raise each one's `support` to its distance from the cell.
 
-    With `flow`, the particles' volumes and velocities, returns the cells' velocities (3, planes, y, x). Also returns
-    how far in Mpc any search went beyond the first and last planes' centres.
+    With `flow`, the particles' volumes and velocities, returns the three components of the cells' velocity.
 
     A task owns its cells, and a maximum is the same in any order, so threads cannot change the result.
     """
@@ -59,21 +63,34 @@ def visit_cells(
     field = np.empty((3, planes.stop - planes.start if flow else 0, grid.cells, grid.cells), np.float32)
     lattice = lattice_of(grid)
 
-    def visit(block: tuple[slice, slice]) -> float:
+    def visit(block: tuple[slice, slice]) -> Heights:
         z, y = block
-        extent = (planes.start, planes.stop), (z.start, z.stop), (y.start, y.stop)
+        extent = planes.start, (z.start, z.stop), (y.start, y.stop)
         scratch = np.empty((3, WIDTH), np.float32)
-        return _visit(tree, new_search(neighbours), neighbours, lattice, inside, extent, support, volume, velocity, field, scratch)
+        return _visit(
+            tree, new_search(neighbours), neighbours, lattice, inside, extent, support, volume, velocity, field, scratch
+        )
 
     blocks = [(z, y) for z in threads.spans(planes.stop, 8, planes.start) for y in threads.spans(grid.cells, 8)]
-    overreach = max(threads.each(visit, blocks, "cell neighbours"), default=0.0)
-    return (field if flow else None), overreach
+    searched = _outermost(threads.each(visit, blocks, "cell neighbours"))
+    return (list(field) if flow else []), searched
+
+
+def _outermost(heights: list[Heights]) -> Heights:
+    return min((low for low, _ in heights), default=np.inf), max((high for _, high in heights), default=-np.inf)
+
+
+@helper
+def _widen(heights: Heights, points: Points, radius2: Lanes) -> Heights:
+    radius = where(radius2 >= 0, root(radius2), -np.inf)
+    return min(heights[0], smallest(points[2] - radius)), max(heights[1], largest(points[2] + radius))
 
 
 @kernel
 def _measure(
     tree: Tree, search: Search, k: int, mass: Array, radius: Array, volume: Array, first: int, last: int, scratch: Array
-) -> None:
+) -> Heights:
+    heights = np.inf, -np.inf
     for start in range(first, last, LEAF):
         size = min(LEAF, last - start)
         for lane in range(WIDTH):
@@ -86,6 +103,7 @@ def _measure(
             continue
         points = load(scratch[0], 0), load(scratch[1], 0), load(scratch[2], 0)
         radius2 = find(tree, search, points, wanted, k, np.float32(0))
+        heights = _widen(heights, points, radius2)
         store(scratch[0], 0, root(radius2))
         if len(volume):
             store(scratch[1], 0, _neighbour_mass(tree, search, points, where(radius2 > 0, radius2, NOWHERE), k, mass))
@@ -95,6 +113,7 @@ def _measure(
                 if len(volume):
                     share = mass[start + lane] / scratch[1, lane] if scratch[1, lane] > 0 else 0.0
                     volume[start + lane] = share * (4 / 3 * np.pi) * reach * reach * reach
+    return heights
 
 
 @helper
@@ -120,30 +139,30 @@ def _visit(
     k: int,
     lattice: Lattice,
     mask: Array,
-    extent: tuple[tuple[int, int], tuple[int, int], tuple[int, int]],
+    extent: tuple[int, tuple[int, int], tuple[int, int]],
     support: Array,
     volume: Array,
     velocity: Array,
     field: Array,
     scratch: Array,
-) -> float:
-    (first_plane, end_plane), (first_z, end_z), (first_y, end_y) = extent
-    bottom, top = centres(lattice, spread(first_plane)), centres(lattice, spread(end_plane - 1))
-    overreach = spread(0)
+) -> Heights:
+    first_plane, (first_z, end_z), (first_y, end_y) = extent
+    heights = np.inf, -np.inf
     for x0 in range(0, lattice.cells, BRICK_X):
         for z0 in range(first_z, end_z, BRICK_Z):
             for y0 in range(first_y, end_y, BRICK_Y):
                 for lane in range(WIDTH):
                     x, y, z = _cell(x0, y0, z0, lane)
-                    scratch[0, lane] = x < lattice.cells and y < end_y and z < end_z and (not len(mask) or mask[z, y, x])
+                    scratch[0, lane] = (
+                        x < lattice.cells and y < end_y and z < end_z and (not len(mask) or mask[z, y, x])
+                    )
                 points = (
                     centres(lattice, x0 + load(LANE_X, 0)),
                     centres(lattice, y0 + load(LANE_Y, 0)),
                     centres(lattice, z0 + load(LANE_Z, 0)),
                 )
                 radius2 = find(tree, search, points, load(scratch[0], 0) > 0, k, lattice.dx * lattice.dx)
-                beyond = root(maximum(radius2, 0)) + maximum(bottom - points[2], points[2] - top)
-                overreach = maximum(overreach, where(radius2 >= 0, beyond, 0))
+                heights = _widen(heights, points, radius2)
                 furthest2 = _claim_neighbours(tree, search, points, radius2, support)
                 if field.size:
                     _mean_velocity(tree, search, points, furthest2, volume, velocity, scratch)
@@ -152,7 +171,7 @@ def _visit(
                         if x < lattice.cells and y < end_y and z < end_z:
                             for axis in range(3):
                                 field[axis, z - first_plane, y, x] = scratch[axis, lane]
-    return largest(overreach)
+    return heights
 
 
 @helper

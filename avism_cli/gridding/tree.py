@@ -52,7 +52,9 @@ def enclose(position: Array, radius: Array) -> Array:
     slots = _leaf_slots(position.shape[1])
     boxes = np.empty((2 * slots, 6), np.float32)
     leaves = boxes[slots:]
-    threads.each(lambda part: _enclose_leaves(position, radius, leaves, part.start, part.stop), threads.spans(slots, 2**14))
+    threads.each(
+        lambda part: _enclose_leaves(position, radius, leaves, part.start, part.stop), threads.spans(slots, 2**14)
+    )
     _enclose_children(boxes)
     return boxes
 

@@ -63,7 +63,9 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors = [
-            value if isinstance(kind, _Vector) else _broadcast(builder, context.cast(builder, value, kind, types.float32))
+            value
+            if isinstance(kind, _Vector)
+            else _broadcast(builder, context.cast(builder, value, kind, types.float32))
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *vectors)

@@ -35,10 +35,10 @@ class _Console(logging.Handler):
             self.setLevel(logging.CRITICAL)
 
 
-def to_console(quiet: bool = False, prefix: str = "") -> None:
-    """Send news to standard output and warnings to standard error. Only the command line calls this."""
+def to_console(quiet: bool = False, prefix: str = "", silent: bool = False) -> None:
+    """Send news to standard output and warnings to standard error. `silent` drops the warnings too."""
     log.handlers[:] = [_Console(prefix)]
-    log.setLevel(logging.WARNING if quiet else logging.INFO)
+    log.setLevel(logging.ERROR if silent else logging.WARNING if quiet else logging.INFO)
     _bars.set(sys.stdout.isatty() and not quiet and not prefix)
 
 
@@ -53,14 +53,21 @@ def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
 
 
 @contextmanager
-def timing() -> Iterator[dict[str, float]]:
+def timing() -> Iterator[None]:
     """Collect the wall seconds of every `stage` inside the block."""
-    seconds: dict[str, float] = {}
-    token = _seconds.set(seconds)
+    token = _seconds.set({})
     try:
-        yield seconds
+        yield
     finally:
         _seconds.reset(token)
+
+
+def take_times() -> str:
+    """The times collected since the last call, as text."""
+    seconds = _seconds.get() or {}
+    text = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
+    seconds.clear()
+    return text
 
 
 @contextmanager

@@ -1,0 +1,104 @@
+"""A run over many snapshots: checking them first, resuming, going on after a failure, and sharing them among ranks."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+from . import __version__
+from .catalogue import Level
+from .errors import AvismError
+from .outputs.record import is_finished
+from .outputs.staging import file_name, settle
+from .outputs.tables import read_levels
+from .plan import Plan
+from .readers import Source
+from .runtime import threads
+from .runtime.mpi import SharedError, Team
+
+log = logging.getLogger("avism")
+
+
+def run_batch(
+    plan: Plan,
+    requested_threads: int | None,
+    resume: bool,
+    keep_going: bool,
+    team: Team | None = None,
+    split: bool = False,
+) -> dict[int, list[Level]]:
+    """The levels of each snapshot that this process answers for. With `split`, the team shares every snapshot."""
+    in_step = team.agreeing if team else nullcontext
+    on_node, on_cpus = team.neighbours() if team else (1, 1)
+    sharing = team if split else None
+    leads = sharing is None or sharing.rank == 0
+    numbers = plan.snapshots[team.rank :: team.size] if team and not split else plan.snapshots
+    failures = _Failures(keep_going, shared_only=split)
+    results: dict[int, list[Level]] = {}
+    sources: dict[int, Source] = {}
+
+    with in_step():
+        count, reason = threads.choose(requested_threads, on_cpus)
+        log.info("avism %s, method %s, %d thread%s (%s)", __version__, plan.method, count, "s" * (count > 1), reason)
+        if sharing:
+            _require_splittable(plan, sharing)
+    with in_step():
+        for number in numbers:
+            with failures.catching(number), sharing.agreeing() if sharing else nullcontext():
+                source = plan.open(number)
+                if leads:
+                    settle(plan.output, number)
+                    if resume and is_finished(plan.output, number, plan.provenance(source)):
+                        log.info("snapshot %d: finished already, skipped", number)
+                        results[number] = read_levels(plan.output / file_name("voids", number))
+                if number not in results:
+                    plan.require_memory(source, count, on_node, sharing.size if sharing else 1, leads)
+                sources[number] = source
+    with in_step():
+        if sources:
+            plan.require_output_folder()
+    done = set(sharing.gather(list(results))[0] if sharing else results)
+
+    with threads.using(count):
+        for number, source in sources.items():
+            if number not in done and number not in failures.messages:
+                from .pipeline import process  # Numba is imported only once there is work for it
+
+                log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
+                with failures.catching(number):
+                    results[number] = process(plan, number, source, sharing)
+    failures.report(team)
+    return dict(sorted(results.items()))
+
+
+def _require_splittable(plan: Plan, team: Team) -> None:
+    if plan.config.has_mesh:
+        raise AvismError(f"{plan.path}: --split-snapshot is for binary particles and HDF5 snapshots; use --mpi alone")
+    if team.size > plan.config.grids[0].cells:
+        raise AvismError(
+            f"{plan.path}: {plan.config.grids[0].cells} planes are too few for {team.size} ranks; use fewer"
+        )
+
+
+class _Failures:
+    """The snapshots that went wrong. Ranks that share a snapshot can only go on after an error that all have seen."""
+
+    def __init__(self, keep_going: bool, shared_only: bool) -> None:
+        self._survivable = (SharedError if shared_only else AvismError) if keep_going else ()
+        self.messages: dict[int, str] = {}
+
+    @contextmanager
+    def catching(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except self._survivable as error:
+            log.warning("snapshot %d failed, going on: %s", number, error)
+            self.messages[number] = str(error)
+
+    def report(self, team: Team | None) -> None:
+        messages = {
+            n: text for part in (team.gather(self.messages) if team else [self.messages]) for n, text in part.items()
+        }
+        if messages:
+            listed = ", ".join(map(str, sorted(messages)))
+            text = f"failed snapshots: {listed}; mend them and run again with --resume. The first: {messages[min(messages)]}"
+            raise SharedError(text) if team else AvismError(text)

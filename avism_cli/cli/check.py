@@ -1,0 +1,76 @@
+"""`avism check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ..runtime.progress import to_console
+from .common import config_argument, method_option, snapshots_option, threads_option
+
+if TYPE_CHECKING:
+    from ..config import Config
+    from ..model import Method
+
+
+@click.command()
+@config_argument
+@snapshots_option
+@method_option
+@threads_option
+def check(config: Path, snapshots: list[int] | None, method: "Method", threads: int | None) -> None:
+    """Check CONFIG and every snapshot's headers, and estimate the memory, without running.
+
+    \b
+    Example:
+      avism check config/voids.dat
+    """
+    from ..footprint import peak_memory
+    from ..plan import make_plan
+    from ..runtime import memory
+    from ..runtime.threads import choose
+
+    to_console()
+    plan, (count, reason) = make_plan(config, snapshots=snapshots, method=method), choose(threads)
+    sources = {number: plan.open(number) for number in plan.snapshots}
+    largest = max(sources.values(), key=lambda source: peak_memory(plan.config, source, method, count))
+
+    rows = _settings(plan.config)
+    for number, source in sources.items():
+        particles = f", {source.particles} particles" if source.particles else ""
+        rows.append((f"snapshot {number}", f"{source.files[0]}, z = {source.redshift:.4g}{particles}"))
+    rows += [("output", str(plan.output)), ("method", method), ("threads", f"{count} ({reason})")]
+    rows.append(("peak memory", f"about {memory.describe(peak_memory(plan.config, largest, method, count))}"))
+    for name, value in rows:
+        click.echo(f"{name + ':':<16}{value}")
+    plan.require_memory(largest, count)
+
+
+def _settings(config: "Config") -> list[tuple[str, str]]:
+    schemes, limits = config.schemes, config.thresholds
+    kind = {
+        "particles": "binary particles",
+        "grid": f"binary grid of {config.input_size[0]} cells a side",
+        "hdf5": f"{config.hdf5_reader} HDF5, {'gas' if config.part_type == 1 else 'dark matter'}, {config.files} files",
+        "masclet": f"MASCLET, density from {config.masclet_density}, divergence from {config.masclet_divergence}",
+    }[config.kind]
+    rows = [
+        ("input", kind + (", survey" if config.survey else "")),
+        ("box", f"{config.box:g} comoving Mpc, {'periodic' if config.periodic else 'open'}"),
+        ("cosmology", f"h = {config.hubble:g}, Omega_m = {config.omega_matter:g}"),
+    ]
+    if schemes.density or schemes.velocity:
+        velocity = schemes.velocity or ("not used" if config.has_mesh else "from linear theory")
+        neighbours = f", {schemes.neighbours} neighbours" if schemes.uses_sph else ""
+        rows.append(("particles", f"density {schemes.density or 'not used'}, velocity {velocity}{neighbours}"))
+    rows += [
+        (
+            "thresholds",
+            f"centre {limits.centre:g}, edge {limits.edge:g}, gradient {limits.gradient:g}, divergence {limits.divergence:g}",
+        ),
+        ("least radius", f"{limits.min_radius:g} Mpc, and {limits.min_parent_radius:g} Mpc for a parent"),
+        ("cubes file", "yes" if config.write_cubes else "no"),
+    ]
+    for number, grid in zip(config.levels, config.grids, strict=True):
+        rows.append((f"level {number}", f"{grid.cells}^3 cells of {grid.dx:.4g} Mpc"))
+    return rows

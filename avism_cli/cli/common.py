@@ -1,0 +1,76 @@
+"""What the commands share: how errors end the process, and options that several of them take."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..errors import AvismError
+
+PATH = click.Path(path_type=Path)
+
+config_argument = click.argument("config", type=PATH, default="config/voids.dat")
+method_option = click.option(
+    "--method",
+    type=click.Choice(["avism", "stable"]),
+    default="avism",
+    show_default=True,
+    help="avism gives the voids of avism.x; stable gives voids that survive a shift of the box or a little noise.",
+)
+threads_option = click.option(
+    "--threads",
+    type=int,
+    help="Default: NUMBA_NUM_THREADS, OMP_NUM_THREADS, SLURM_CPUS_PER_TASK, or else the CPUs that the process may use.",
+)
+
+
+class _Snapshots(click.ParamType):
+    name = "list"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[int]:
+        numbers: list[int] = []
+        for item in value.split(","):
+            parts = item.strip().replace("-", ":").split(":")
+            if len(parts) > 3 or not all(part.isdecimal() and len(part) <= 5 for part in parts):
+                self.fail(f"{item!r} is neither a snapshot number nor FIRST:LAST[:EVERY]")
+            first, last, every = int(parts[0]), int(parts[:2][-1]), int(parts[2]) if len(parts) == 3 else 1
+            if every == 0 or last < first:
+                self.fail(f"{item!r} needs a step above 0 and FIRST no greater than LAST")
+            numbers += range(first, last + 1, every)
+        if len(set(numbers)) < len(numbers):
+            self.fail(f"{value!r} lists a snapshot twice; a range is written FIRST:LAST:EVERY")
+        return numbers
+
+
+snapshots_option = click.option(
+    "--snapshots", type=_Snapshots(), help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20."
+)
+
+
+def describe(error: BaseException) -> str | None:
+    """The one line for an error that is not a bug."""
+    if isinstance(error, MemoryError):
+        return f"out of memory ({str(error) or 'no size given'}); ask for more, or use a coarser grid or fewer threads"
+    if isinstance(error, click.ClickException):
+        return " ".join(error.format_message().split())
+    return str(error) if isinstance(error, AvismError | OSError) else None
+
+
+@contextmanager
+def one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.Abort:
+        click.echo("error: interrupted", err=True)
+        sys.exit(130)
+    except Exception as error:
+        if (message := describe(error)) is None:
+            raise
+        click.echo(f"error: {message}", err=True)
+        sys.exit(getattr(error, "exit_code", 1))

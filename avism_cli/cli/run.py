@@ -1,0 +1,105 @@
+"""`avism run`."""
+
+import os
+import signal
+import sys
+import traceback
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..runtime.progress import to_console
+from .common import PATH, config_argument, describe, method_option, snapshots_option, threads_option
+
+if TYPE_CHECKING:
+    from ..model import Method
+
+
+def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
+    if text is None:
+        return None
+    index, _, count = text.partition("/")
+    if not (index.isdecimal() and count.isdecimal()):
+        raise click.BadParameter(f"{text!r} is not I/N, such as 0/8")
+    return int(index), int(count)
+
+
+@click.command()
+@config_argument
+@click.option("--output-dir", type=PATH, help="Default: output_files/ beside the inputs.")
+@threads_option
+@snapshots_option
+@method_option
+@click.option("--map-records", is_flag=True, help="Write the map as Fortran records, as avism.x did before mid-2026.")
+@click.option("--resume", is_flag=True, help="Skip snapshots that were finished with the same settings and inputs.")
+@click.option("--keep-going", is_flag=True, help="Go on after a bad snapshot, and list it at the end.")
+@click.option(
+    "--shard", metavar="I/N", callback=_parse_shard, help="Take every N-th snapshot; I runs from 0 or from 1."
+)
+@click.option("--mpi", is_flag=True, help="Deal the snapshots out to the MPI ranks.")
+@click.option(
+    "--split-snapshot", is_flag=True, help="Let the MPI ranks share each snapshot's particles. Implies --mpi."
+)
+@click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
+def run(
+    config: Path,
+    output_dir: Path | None,
+    threads: int | None,
+    snapshots: list[int] | None,
+    method: "Method",
+    map_records: bool,
+    resume: bool,
+    keep_going: bool,
+    shard: tuple[int, int] | None,
+    mpi: bool,
+    split_snapshot: bool,
+    quiet: bool,
+) -> None:
+    """Find the voids of every snapshot that CONFIG names.
+
+    CONFIG is config/voids.dat unless given. Inputs and outputs lie beside the config/ folder that holds it, or else in
+    the working folder.
+
+    \b
+    Example:
+      avism run config/voids.dat --snapshots 10:90:20 --resume
+    """
+    from ..batch import run_batch
+    from ..plan import make_plan
+    from ..runtime.mpi import SharedError, Team
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _stop)
+    if not (mpi or split_snapshot):
+        to_console(quiet)
+        run_batch(make_plan(config, output_dir, snapshots, shard, method, map_records), threads, resume, keep_going)
+        return
+
+    team = Team()
+    to_console(quiet, f"rank {team.rank}: ", silent=split_snapshot and team.rank > 0)
+    try:
+        with team.agreeing():
+            plan = make_plan(config, output_dir, snapshots, shard, method, map_records)
+        run_batch(plan, threads, resume, keep_going, team, split_snapshot)
+    except SharedError:
+        if team.rank == 0:
+            raise
+    except Exception as error:
+        click.echo(f"error: rank {team.rank}: {describe(error) or traceback.format_exc()}", err=True)
+        team.abort()
+
+
+def _stop(number: int, frame: Any) -> None:
+    """Tidy up and leave at once: an exception would wait for the threads, and the compiler can swallow one."""
+    from ..outputs.staging import settle_active
+
+    with suppress(Exception):
+        settle_active()
+        message = (
+            f"error: stopped by {signal.Signals(number).name}; finished snapshots are kept, so go on with --resume\n"
+        )
+        os.write(sys.stderr.fileno(), message.encode())
+    os._exit(128 + number)

@@ -1,0 +1,86 @@
+"""The lines of voids.dat, and which of them each of its layouts has."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One line of values. `label` is written above it, and says what is expected there in an error."""
+
+    label: str
+    names: tuple[str, ...]  # of Config's fields
+    choices: tuple[object, ...] = ()  # what the numbers 0, 1, ... stand for
+
+
+_FLAG = (False, True)
+_SCHEME = ("tsc", "sph")
+_MATTER = ("all", "dark matter", "gas")
+
+_DIVERGENCE = Entry("divergence threshold in c/Mpc", ("divergence_threshold",))
+_HDF5 = Entry(
+    "HDF5: files per snapshot, part type (1 gas, 2 dark matter), dark matter mass in Msun",
+    ("files", "part_type", "dark_matter_mass"),
+)
+_READER = Entry("HDF5 reader (0 Arepo or Gadget-4, 1 FLAMINGO)", ("hdf5_reader",), ("arepo", "flamingo"))
+_SURVEY = Entry("survey (0 no, 1 yes)", ("survey",), _FLAG)
+_CUBES = Entry("write the cubes (0 no, 1 yes)", ("write_cubes",), _FLAG)
+_PIECES = Entry("write the pieces (0 no, 1 yes)", (), _FLAG)
+_MASCLET = [
+    Entry("five array sizes (avism.x only)", ("masclet_sizes",)),
+    Entry("divergence from (0 all, 1 dark matter, 2 gas)", ("masclet_divergence",), _MATTER),
+    Entry("density from (0 all, 1 dark matter, 2 gas)", ("masclet_density",), _MATTER),
+]
+
+BLOCKS = {
+    "General": [
+        Entry("snapshots: first, last, every", ("first", "last", "every")),
+        Entry("cells of the coarsest grid: NX, NY, NZ", ("coarse_size",)),
+        Entry("levels: lowest, highest", ("min_level", "max_level")),
+        Entry("h, Omega_m", ("hubble", "omega_matter")),
+        Entry("box size in comoving Mpc", ("box",)),
+        Entry("periodic box (0 no, 1 yes)", ("periodic",), _FLAG),
+    ],
+    "Finder": [
+        Entry("most cubes (avism.x only)", ("most_cubes",)),
+        Entry("density contrast threshold for centres", ("centre_threshold",)),
+        Entry("density contrast threshold for edges", ("edge_threshold",)),
+        Entry("density gradient threshold per Mpc", ("gradient_threshold",)),
+        _DIVERGENCE,
+        Entry("least void radius in Mpc", ("min_radius",)),
+        Entry("least radius in Mpc of a void that is searched for sub-voids", ("min_parent_radius",)),
+    ],
+    "Data": [
+        Entry(
+            "input (0 MASCLET, 1 particles, 2 grid, 3 HDF5 snapshot)",
+            ("kind",),
+            ("masclet", "particles", "grid", "hdf5"),
+        ),
+        Entry("MASCLET or grid: cells of the input, NX, NY, NZ", ("input_size",)),
+        _HDF5,
+        _READER,
+        _SURVEY,
+    ],
+    "Particles": [
+        Entry("most particles (avism.x only)", ("most_particles",)),
+        Entry("the input has velocities (0 no, 1 yes)", ("has_velocity",), _FLAG),
+        Entry("velocity scheme (0 TSC, 1 SPH)", ("velocity_scheme",), _SCHEME),
+        Entry("density scheme (0 TSC, 1 SPH)", ("density_scheme",), _SCHEME),
+        Entry("SPH neighbours", ("neighbours",)),
+    ],
+    "Output": [_CUBES],
+    "MASCLET": _MASCLET,
+}
+
+CURRENT = [entry for block in BLOCKS.values() for entry in block]
+
+
+def _without(layout: list[Entry], *absent: Entry) -> list[Entry]:
+    return [entry for entry in layout if entry not in absent]
+
+
+_JUNE_2025 = _without(CURRENT, _READER, _SURVEY)
+_MAY_2025 = _without(_JUNE_2025, _HDF5)
+_MARCH_2025 = [*_without(_MAY_2025, _DIVERGENCE, *_MASCLET), _PIECES, *_MASCLET]
+_MANUAL_2025 = _without(_JUNE_2025, _CUBES, *_MASCLET)
+
+LAYOUTS = [CURRENT, _JUNE_2025, _MAY_2025, _MARCH_2025, _MANUAL_2025]

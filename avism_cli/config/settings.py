@@ -1,0 +1,138 @@
+"""The settings of a run, what follows from them, and the values that make sense."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from ..model import MAX_CELLS, MIN_CELLS, Cosmology, Grid, Scheme, Schemes, Thresholds
+
+Kind = Literal["masclet", "particles", "grid", "hdf5"]
+Matter = Literal["all", "dark matter", "gas"]
+
+MAX_SNAPSHOT = 99999
+MAX_NEIGHBOURS = 10000
+MAX_LEVEL = 30
+
+
+@dataclass(frozen=True)
+class Config:
+    """Every value of voids.dat, in its order. The defaults are what a layout that lacks a line stands for."""
+
+    first: int = 1
+    last: int = 1
+    every: int = 1
+    coarse_size: tuple[int, int, int] = (128, 128, 128)
+    min_level: int = 0
+    max_level: int = 0
+    hubble: float = Cosmology.hubble
+    omega_matter: float = Cosmology.omega_matter
+    box: float = 100.0
+    periodic: bool = False
+    most_cubes: int = 5_000_000  # this, most_particles and masclet_sizes size avism.x's arrays and are not used
+    centre_threshold: float = Thresholds.centre
+    edge_threshold: float = Thresholds.edge
+    gradient_threshold: float = Thresholds.gradient
+    divergence_threshold: float = 0.0
+    min_radius: float = Thresholds.min_radius
+    min_parent_radius: float = Thresholds.min_parent_radius
+    kind: Kind = "particles"
+    input_size: tuple[int, int, int] = (128, 128, 128)
+    files: int = 1
+    part_type: int = 2
+    dark_matter_mass: float = 0.0
+    hdf5_reader: Literal["arepo", "flamingo"] = "arepo"
+    survey: bool = False
+    most_particles: int = 1_000_000
+    has_velocity: bool = True
+    velocity_scheme: Scheme = "sph"
+    density_scheme: Scheme = "sph"
+    neighbours: int = Schemes.neighbours
+    write_cubes: bool = False
+    masclet_sizes: tuple[int, int, int, int, int] = (1000, 10, 64, 64, 64)
+    masclet_divergence: Matter = "all"
+    masclet_density: Matter = "all"
+
+    @property
+    def snapshots(self) -> range:
+        return range(self.first, self.last + (1 if self.every > 0 else -1), self.every)
+
+    @property
+    def levels(self) -> range:
+        return range(self.min_level, self.max_level + 1)
+
+    @property
+    def has_mesh(self) -> bool:
+        return self.kind in ("masclet", "grid")
+
+    @property
+    def grids(self) -> list[Grid]:
+        """One for each level."""
+        cells, at_level = (self.input_size[0], 0) if self.has_mesh else (self.coarse_size[0], self.min_level)
+        return [Grid(int(cells * 2.0 ** (level - at_level)), self.box, self.periodic) for level in self.levels]
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return Cosmology(self.hubble, self.omega_matter)
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return Thresholds(
+            self.centre_threshold,
+            self.edge_threshold,
+            self.gradient_threshold,
+            self.divergence_threshold,
+            self.min_radius,
+            self.min_parent_radius,
+        )
+
+    @property
+    def schemes(self) -> Schemes:
+        """What is taken from particles, and how."""
+        density, velocity = self.kind != "grid", self.kind != "grid" and self.has_velocity
+        if self.kind == "masclet":
+            density, velocity = self.masclet_density != "gas", self.masclet_divergence != "gas"
+        return Schemes(
+            self.density_scheme if density else None, self.velocity_scheme if velocity else None, self.neighbours
+        )
+
+    def faults(self) -> Iterator[tuple[str, str]]:
+        """Each setting that cannot work, and what is expected of it. Settings that the input does not use pass."""
+        if self.every == 0:
+            yield "every", "a step between snapshots that is not 0"
+        elif not (self.snapshots and 0 <= min(self.first, self.last) <= max(self.first, self.last) <= MAX_SNAPSHOT):
+            yield "first", f"snapshots from 0 to {MAX_SNAPSHOT}, with a step that leads from the first to the last"
+        yield from self._grid_faults()
+        if not 0 < self.hubble < 10:
+            yield "hubble", "h = H0 / (100 km/s/Mpc), such as 0.678"
+        if not 0 < self.omega_matter < 10:
+            yield "omega_matter", "a positive Omega_m, such as 0.31"
+        if not 1e-3 <= self.box <= 1e7:
+            yield "box", "a box size from 0.001 to 1e7 Mpc"
+        for name in ("min_radius", "min_parent_radius"):
+            if getattr(self, name) < 0:
+                yield name, "a radius that is not negative"
+        if self.survey and self.periodic:
+            yield "survey", "survey 0 in a periodic box: a survey cannot be periodic, and 1 turns the survey on"
+        if self.kind == "hdf5" and self.files < 1:
+            yield "files", "at least one file per snapshot"
+        if self.kind == "hdf5" and self.part_type not in (1, 2):
+            yield "part_type", "part type 1 (gas) or 2 (dark matter)"
+        if self.schemes.uses_sph and not 2 <= self.neighbours <= MAX_NEIGHBOURS:
+            yield "neighbours", f"from 2 to {MAX_NEIGHBOURS} neighbours"
+
+    def _grid_faults(self) -> Iterator[tuple[str, str]]:
+        name, size = ("input_size", self.input_size) if self.has_mesh else ("coarse_size", self.coarse_size)
+        largest = 8 * MAX_CELLS if self.has_mesh else MAX_CELLS
+        if len(set(size)) > 1:
+            yield name, "a cubic grid, with NX, NY and NZ equal"
+        elif not MIN_CELLS <= size[0] <= largest:
+            yield name, f"a grid of {MIN_CELLS} to {MAX_CELLS} cells a side"
+        elif not -MAX_LEVEL <= self.min_level <= self.max_level <= MAX_LEVEL:
+            yield "min_level", f"the lowest level and then the highest, within +-{MAX_LEVEL}"
+        elif self.kind == "grid" and self.max_level > 0:
+            yield "max_level", "levels of 0 or below, since a uniform grid cannot be refined"
+        elif self.has_mesh and size[0] % 2 ** max(-self.min_level, 0):
+            yield "min_level", f"a lowest level at which the input's {size[0]} cells a side divide evenly"
+        elif self.grids[0].cells < MIN_CELLS or self.grids[-1].cells > MAX_CELLS:
+            cells = f"{self.grids[0].cells} to {self.grids[-1].cells}"
+            yield "max_level", f"levels whose grids have {MIN_CELLS} to {MAX_CELLS} cells a side, not {cells}"

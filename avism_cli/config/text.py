@@ -1,0 +1,129 @@
+"""Reading and writing the text of voids.dat.
+
+Labels are never read, since users edit them. The value lines are picked out, and the layout is the one that they fit.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from ..errors import AvismError, reading
+from ..files import decode_lines
+from ..listinput import leading_numbers, quote
+from .layouts import BLOCKS, CURRENT, LAYOUTS, Entry
+from .settings import Config
+
+Line = tuple[int, str]  # its number, from 1, and its text
+
+_MAX_BYTES = 2**20
+_DEFAULTS = Config()
+_DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d")
+
+
+class _Misfit(AvismError):
+    def __init__(self, line: Line, expected: str) -> None:
+        super().__init__(f"line {line[0]}: expected {expected}, but found {quote(line[1])}")
+        self.line = line[0]
+
+
+def read_config(path: Path) -> Config:
+    with reading(path), path.open("rb") as file:
+        raw = file.read(_MAX_BYTES + 1)
+        if len(raw) > _MAX_BYTES:
+            raise AvismError("larger than 1 MiB, so it is no voids.dat; name the config file")
+        return parse_config(raw)
+
+
+def parse_config(raw: bytes) -> Config:
+    lines = _value_lines(decode_lines(raw))
+    if not lines:
+        raise AvismError("the file is empty or holds no values; `avism init FOLDER` writes one to start from")
+    misfits = []
+    for layout in LAYOUTS:
+        try:
+            values, places = _fit(layout, lines)
+        except _Misfit as misfit:
+            misfits.append((len(layout) == len(lines), misfit.line, misfit))
+            continue
+        config = Config(**values)
+        for name, expected in config.faults():
+            if name not in places:
+                raise AvismError(f"this layout has no line for {name}, which the input needs; use the current layout")
+            raise _Misfit(places[name], expected)
+        return config
+    # The layout that was followed furthest is the likeliest.
+    raise max(misfits, key=lambda misfit: (misfit[1], misfit[0]))[2]
+
+
+def render_config(config: Config) -> str:
+    """The 2026 layout, line for line, so that avism.x reads it too."""
+    lines = ["*** Settings for avism. Keep each value on the line below its label."]
+    for title, entries in BLOCKS.items():
+        lines += ["*" * 79, f"*  {title}", "*" * 79]
+        for entry in entries:
+            lines += [f"{entry.label} ".ljust(78, "-") + ">", ",".join(map(repr, _numbers_of(config, entry)))]
+    return "\n".join(lines) + "\n"
+
+
+def _numbers_of(config: Config, entry: Entry) -> list[Any]:
+    values = [getattr(config, name) for name in entry.names]
+    if entry.choices:
+        return [entry.choices.index(value) for value in values] or [0]
+    return [number for value in values for number in (value if isinstance(value, tuple) else (value,))]
+
+
+def _value_lines(text: list[str]) -> list[Line]:
+    """What follows a label is a value. So is a line of numbers where a label is due, unless another follows it."""
+    lines = [(number, line) for number, line in enumerate(text, 1) if line.strip()[:1] not in ("", "*", "!", "#")]
+    numeric = [bool(leading_numbers(line, 1)) for _, line in lines]
+    values, place = [], 0
+    while place < len(lines):
+        followed_by_numbers = place + 1 < len(lines) and numeric[place + 1]
+        unlabelled = numeric[place] and not (followed_by_numbers and _reads_as_label(lines, place))
+        place += 0 if unlabelled else 1
+        values += lines[place : place + 1]
+        place += 1
+    while values and not leading_numbers(values[-1][1], 1) and len(values) not in map(len, LAYOUTS):
+        values.pop()  # notes at the end of the file
+    return values
+
+
+def _reads_as_label(lines: list[Line], place: int) -> bool:
+    """Whether a line that starts with a number is yet the label of the line right below it."""
+    number, line = lines[place]
+    return lines[place + 1][0] == number + 1 and bool(re.search(r"[^\d\s.,+*;/edqEDQ-]", line))
+
+
+def _fit(layout: list[Entry], lines: list[Line]) -> tuple[dict[str, Any], dict[str, Line]]:
+    """Config's arguments, and the line that each comes from."""
+    values: dict[str, Any] = {}
+    places: dict[str, Line] = {}
+    for entry, line in zip(layout, lines, strict=False):
+        values |= _read_entry(entry, line)
+        places |= dict.fromkeys(entry.names, line)
+    if len(lines) < len(layout):
+        raise _Misfit((lines[-1][0] + 1, "the end of the file"), f"'{layout[len(lines)].label}'")
+    if layout is not CURRENT:  # an older layout can pass for the start of a longer one that has a mistake
+        for line in lines[len(layout) :]:
+            if leading_numbers(line[1], 1):
+                raise _Misfit(line, "the end of the file")
+    return values, places
+
+
+def _read_entry(entry: Entry, line: Line) -> dict[str, Any]:
+    examples = _numbers_of(_DEFAULTS, entry)
+    numbers = leading_numbers(line[1], len(examples))
+    whole = [isinstance(example, int) for example in examples]
+    if len(numbers) < len(examples) or any(abs(number) > 1e30 for number in numbers):
+        raise _Misfit(line, f"{len(examples)} number{'s' * (len(examples) > 1)} for '{entry.label}'")
+    if any(integer and not number.is_integer() for integer, number in zip(whole, numbers, strict=True)):
+        raise _Misfit(line, f"{'a whole number' if len(whole) == 1 else 'whole numbers'} for '{entry.label}'")
+    if not any(whole) and _DECIMAL_COMMA.match(line[1].strip()) and len(leading_numbers(line[1], 9)) > len(examples):
+        raise _Misfit(line, f"a decimal point, not a comma, in '{entry.label}'")
+
+    typed = [int(number) if integer else number for integer, number in zip(whole, numbers, strict=True)]
+    if entry.choices:
+        if not 0 <= typed[0] < len(entry.choices):
+            raise _Misfit(line, f"0 to {len(entry.choices) - 1} for '{entry.label}'")
+        return dict.fromkeys(entry.names, entry.choices[int(typed[0])])
+    return dict(zip(entry.names, typed if len(typed) == len(entry.names) else [tuple(typed)], strict=True))

@@ -1,0 +1,68 @@
+"""From a snapshot to the fields of every level: which source gives what, and how the density is normalised."""
+
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from ..errors import AvismError
+from ..model import Array, Cosmology, Fields, Grid, Snapshot
+from ..runtime.progress import stage
+from . import mesh
+from .divergence import linear_divergence
+from .particles import Gridded, Gridder, Task, grid_particles
+
+_SURVEY_RANGE = 1e-4, 1e3  # of 1 + delta
+
+
+def make_fields(
+    snapshot: Snapshot, task: Task, cosmology: Cosmology, gridder: Gridder = grid_particles
+) -> list[Fields]:
+    """The fields on each of the task's grids. This uses the snapshot up."""
+    nothing = [Gridded(None, None)] * len(task.grids)
+    data = nothing if snapshot.particles is None else gridder(snapshot.particles, task)
+    randoms = nothing
+    if snapshot.randoms is not None:
+        randoms = gridder(snapshot.randoms, replace(task, schemes=task.schemes.for_randoms))
+    with stage("fields"):
+        # Not strict: of ranks that share a snapshot, all but the first have no grids.
+        return [_level(snapshot, task, cosmology, *level) for level in zip(task.grids, data, randoms, strict=False)]
+
+
+def _level(snapshot: Snapshot, task: Task, cosmology: Cosmology, grid: Grid, data: Gridded, randoms: Gridded) -> Fields:
+    mask, mean_density = task.mask_on(grid), cosmology.background_density
+    gas, gas_divergence = (
+        (None, None) if snapshot.mesh is None else mesh.on_grid(snapshot.mesh, snapshot.patches or (), grid)
+    )
+
+    if data.mass is not None and randoms.mass is not None and mask is not None:
+        density = _against_randoms(data.mass, randoms.mass, mask)
+    elif gas is not None and snapshot.patches is None:  # a uniform grid is taken as it is
+        density = gas
+    else:
+        background_mass = cosmology.background_density * (grid.box / grid.cells) ** 3
+        parts = [part for part in (data.mass, None if gas is None else gas * background_mass) if part is not None]
+        density = reduce(np.add, parts)
+        mean_density *= _divide_by_mean(density, density) / background_mass
+
+    known = [part for part in (data.divergence, gas_divergence) if part is not None]
+    divergence = reduce(np.minimum, known) if known else linear_divergence(density, cosmology, snapshot.redshift)
+    return Fields(grid, density, divergence, mean_density * (1 + snapshot.redshift) ** 3, snapshot.redshift, mask)
+
+
+def _divide_by_mean(field: Array, sample: Array) -> float:
+    mean = float(sample.mean(dtype=np.float64))
+    if not 0 < mean < np.inf:
+        raise AvismError(f"the mean mass of a cell is {mean:g}; check the masses, and that a mask covers the data")
+    field /= mean
+    return mean
+
+
+def _against_randoms(data: Array, randoms: Array, mask: Array) -> Array:
+    for field in (data, randoms):
+        _divide_by_mean(field, field[mask])
+    with np.errstate(over="ignore"):
+        density = np.divide(data, randoms, out=np.zeros_like(data), where=randoms > 0).clip(*_SURVEY_RANGE)
+    _divide_by_mean(density, density[mask])
+    density *= mask
+    return density

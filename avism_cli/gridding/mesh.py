@@ -1,0 +1,95 @@
+"""Fields from a mesh: block means below level 0, and MASCLET's refined patches above it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model import Array, Grid, Mesh, refine
+from ..runtime import threads
+from ..runtime.jit import kernel
+from .divergence import divergence
+
+Pair = tuple[Array | None, Array | None]  # density and divergence, where the mesh has what they need
+
+
+def on_grid(mesh: Mesh, patches: Sequence[list[Mesh]], grid: Grid) -> Pair:
+    """The mesh's fields in new arrays, or in its own where the grid is its own."""
+    cells = len(mesh.density if mesh.density is not None else (mesh.velocity or [])[0])
+    base = Grid(cells, grid.box, grid.periodic)
+    if grid.cells > cells:
+        return _refined(mesh, patches, base, grid)
+    return (
+        None if mesh.density is None else _block_means(mesh.density, base, grid),
+        None if mesh.velocity is None else divergence((_block_means(v, base, grid) for v in mesh.velocity), grid),
+    )
+
+
+def _block_means(field: Array, fine: Grid, coarse: Grid) -> Array:
+    if fine.cells == coarse.cells:
+        return field
+    means = np.zeros(coarse.shape, np.float32)
+    weight = (fine.dx * fine.dx * fine.dx) / (coarse.dx * coarse.dx * coarse.dx)
+    threads.each(
+        lambda planes: _add_blocks(field, weight, planes.start, planes.stop, means), threads.slabs(coarse.cells)
+    )
+    return means
+
+
+@kernel
+def _add_blocks(field: Array, weight: np.float32, first: int, last: int, means: Array) -> None:
+    """The match with avism.x depends on adding in float32, in the input's storage order."""
+    factor = len(field) // len(means)
+    for z in range(first * factor, last * factor):
+        for y in range(len(field)):
+            row, target = field[z, y], means[z // factor, y // factor]
+            for x in range(len(target)):
+                for within in range(factor):
+                    target[x] += row[x * factor + within] * weight
+
+
+def _refined(mesh: Mesh, patches: Sequence[list[Mesh]], base: Grid, grid: Grid) -> Pair:
+    density, dx = mesh.density, base.dx
+    flow = None if mesh.velocity is None else np.pad(_inner_divergence(mesh.velocity, dx), 1, "edge")
+    for level in range((grid.cells // base.cells).bit_length() - 1):
+        here, dx = patches[level] if level < len(patches) else [], dx / np.float32(2)
+        if density is not None:
+            density = _overlay(refine(density, 2), [(p.corner, p.density) for p in here if p.density is not None])
+        if flow is not None:
+            flow = refine(flow, 2)
+            flow = _overlay(
+                flow, [(p.corner, _patch_divergence(p.velocity, p.corner, dx, flow)) for p in here if p.velocity]
+            )
+    return density, flow
+
+
+def _inner_divergence(velocity: list[Array], dx: np.float32) -> Array:
+    """Central differences, for all but a block's outermost cells."""
+    vx, vy, vz = velocity
+    inner = slice(1, -1)
+    along_x = vx[inner, inner, 2:] - vx[inner, inner, :-2]
+    along_y = vy[inner, 2:, inner] - vy[inner, :-2, inner]
+    along_z = vz[2:, inner, inner] - vz[:-2, inner, inner]
+    return (along_x + along_y + along_z) / (2 * dx)
+
+
+def _patch_divergence(velocity: list[Array], corner: tuple[int, int, int], dx: np.float32, parent: Array) -> Array:
+    """The parent level's value in the outermost layer, the patch's own inside, and their mean in the layer between."""
+    result = parent[_cells(corner, velocity[0])].copy()
+    own, inner = _inner_divergence(velocity, dx), (slice(1, -1),) * 3
+    result[inner] = (result[inner] + own) / 2
+    result[inner][inner] = own[inner]
+    return result
+
+
+def _overlay(field: Array, blocks: list[tuple[tuple[int, int, int], Array]]) -> Array:
+    """Replace, in place, each cell that some blocks cover by their mean."""
+    covers = np.zeros(field.shape, np.uint16)
+    for corner, values in blocks:
+        cells = _cells(corner, values)
+        field[cells] = np.where(covers[cells], field[cells] + values, values)
+        covers[cells] += 1
+    return np.divide(field, covers, out=field, where=covers > 1)
+
+
+def _cells(corner: tuple[int, int, int], block: Array) -> tuple[slice, ...]:
+    return tuple(slice(start, start + size) for start, size in zip(corner, block.shape, strict=True))

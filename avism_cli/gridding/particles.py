@@ -1,0 +1,134 @@
+"""The order of the steps that put particles on the grids of all levels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Array, Grid, Particles, Schemes, refine
+from ..runtime.progress import stage
+from . import sph, tree, tsc
+from .deposit import deposit
+from .divergence import divergence
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to grid onto. The mask has the first grid's size. `wraps` carries the SPH deposit across periodic faces."""
+
+    grids: list[Grid]
+    schemes: Schemes
+    mask: Array | None
+    wraps: bool
+
+    def mask_on(self, grid: Grid) -> Array | None:
+        return None if self.mask is None else refine(self.mask, grid.cells // len(self.mask))
+
+
+@dataclass(frozen=True)
+class Gridded:
+    """Each cell's mass in Msun, and the divergence. Either is None if the schemes do not ask for it."""
+
+    mass: Array | None
+    divergence: Array | None
+
+
+Gridder = Callable[[Particles, Task], list[Gridded]]
+
+
+class Domain:
+    """The part of the box that this process grids. Here it is all of it; `slabs.Slab` is one rank's part."""
+
+    def planes(self, grid: Grid) -> slice:
+        return slice(0, grid.cells)
+
+    def reordered(self, order: Array) -> None:
+        """Take note that the particles have been sorted."""
+
+    def zero_ghosts(self, values: Array) -> Array:
+        """The values, or a copy with 0 for the particles that another rank answers for."""
+        return values
+
+    def without_ghosts(self, particles: Particles) -> Particles:
+        return particles
+
+    def confirm(self, lowest: float, highest: float) -> None:
+        """Make sure that searches between these z coordinates had all the particles there to choose from."""
+
+    def copy_to_ghosts(self, values: Array) -> None:
+        """Give each copy of a particle its owner's value."""
+
+    def raise_to_ghosts(self, values: Array) -> None:
+        """Give each particle the greatest value of its copies."""
+
+    def combine(self, deposited: Array, grid: Grid) -> Array:
+        """The sum of what all ranks have deposited in this one's planes."""
+        return deposited
+
+
+def grid_particles(particles: Particles, task: Task) -> list[Gridded]:
+    """Grid a whole box. This uses the particles up."""
+    levels = mass_and_velocity(particles, task, Domain())
+    particles.release()
+    with stage("divergence"):
+        return [
+            Gridded(mass, divergence(velocity, grid) if velocity else None)
+            for (mass, velocity), grid in zip(levels, task.grids, strict=True)
+        ]
+
+
+def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[tuple[Array | None, list[Array]]]:
+    """For each grid, the mass and the velocity components in the domain's planes. SPH sorts the particles in place."""
+    smoother = _Smoother(particles, task, domain) if task.schemes.uses_sph else None
+    levels = []
+    for grid in task.grids:
+        mass, velocity = smoother.on(grid) if smoother else (None, [])
+        if "tsc" in (task.schemes.density, task.schemes.velocity):
+            with stage("clouds"):
+                sums = tsc.cloud_sums(domain.without_ghosts(particles), grid, task.schemes.velocity == "tsc")
+                cloud_mass, *flow = (domain.combine(field, grid) for field in sums)
+                mass = cloud_mass if task.schemes.density == "tsc" else mass
+                velocity = tsc.mean_velocity(flow[0], flow[1:]) if flow else velocity
+        levels.append((mass, velocity))
+    return levels
+
+
+class _Smoother:
+    """SPH. The tree and the particles' volumes serve every level."""
+
+    def __init__(self, particles: Particles, task: Task, domain: Domain) -> None:
+        self._particles, self._task, self._domain = particles, task, domain
+        with stage("tree"):
+            first = task.grids[0]
+            self._tree, order = tree.build(particles.position, first.box if first.periodic else 0)
+            for column in particles.columns[3:]:
+                tree.reorder(column, order)
+            domain.reordered(order)
+            del order
+        self._flow = None
+        if task.schemes.velocity == "sph" and particles.velocity is not None:
+            volume = np.zeros_like(particles.mass)
+            self._measure(domain.zero_ghosts(np.full_like(volume, sph.UNKNOWN)), volume)
+            domain.copy_to_ghosts(volume)
+            self._flow = volume, particles.velocity
+
+    def on(self, grid: Grid) -> tuple[Array | None, list[Array]]:
+        task, domain, mass = self._task, self._domain, self._particles.mass
+        with stage("cell neighbours"):
+            support = np.full_like(mass, sph.UNKNOWN)
+            velocity, searched = sph.visit_cells(
+                self._tree, grid, domain.planes(grid), task.mask_on(grid), task.schemes.neighbours, support, self._flow
+            )
+            domain.confirm(*searched)
+        if task.schemes.density != "sph":
+            return None, velocity
+        domain.raise_to_ghosts(support)
+        support, mass = domain.zero_ghosts(support), domain.zero_ghosts(mass)
+        self._measure(support, None)  # for the particles that no cell counts as a neighbour
+        with stage("density"):
+            return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps), grid), velocity
+
+    def _measure(self, radius: Array, volume: Array | None) -> None:
+        with stage("particle neighbours"):
+            neighbours = self._task.schemes.neighbours
+            self._domain.confirm(*sph.measure_particles(self._tree, self._particles.mass, neighbours, radius, volume))

@@ -1,0 +1,1 @@
+"""The output files, each with its writer beside its reader."""

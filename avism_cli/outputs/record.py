@@ -1,0 +1,70 @@
+"""`runNNNNN.json`: what a snapshot's outputs were made from. It lets a run resume, and analysis know the box."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..config import Config
+from ..errors import reading
+from ..model import Method
+from .staging import file_name
+
+FORMAT = 1
+
+_NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
+
+
+def provenance(
+    config: Config, method: Method, map_records: bool, inputs: list[Path], run_folder: Path
+) -> dict[str, Any]:
+    """All that decides the outputs, as it reads back from JSON."""
+    settings = {name: value for name, value in asdict(config).items() if name not in _NO_EFFECT}
+    files = {}
+    for path in inputs:
+        with reading(path):
+            status = path.stat()
+        files[os.path.relpath(path, run_folder)] = {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+    return json.loads(
+        json.dumps({"settings": {**settings, "method": method, "map_records": map_records}, "inputs": files})
+    )
+
+
+def write_record(folder: Path, number: int, made_from: dict[str, Any], redshift: float) -> None:
+    """Record the files that are in `folder`, which holds this snapshot's alone."""
+    outputs = {path.name: path.stat().st_size for path in sorted(folder.iterdir())}
+    record = {
+        "format": FORMAT,
+        "version": __version__,
+        "snapshot": number,
+        "redshift": redshift,
+        **made_from,
+        "outputs": outputs,
+    }
+    (folder / file_name("record", number)).write_text(json.dumps(record, indent=1) + "\n")
+
+
+def read_record(folder: Path, number: int) -> dict[str, Any]:
+    """The record, or an empty one where it is missing or damaged."""
+    try:
+        record = json.loads((folder / file_name("record", number)).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    sound = isinstance(record, dict) and all(
+        isinstance(record.get(part), dict) for part in ("settings", "inputs", "outputs")
+    )
+    return record if sound else {}
+
+
+def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
+    record = read_record(folder, number)
+    return (
+        all(record.get(part) == facts for part, facts in made_from.items())
+        and {file_name("voids", number), file_name("map", number)} <= record["outputs"].keys()
+        and all(
+            (folder / name).is_file() and (folder / name).stat().st_size == size
+            for name, size in record["outputs"].items()
+        )
+    )

@@ -1,0 +1,65 @@
+"""Replacing a snapshot's files together.
+
+They are written in a hidden folder, whose name tells how far the replacement has got:
+
+    .avism-NNNNN.TOKEN.draft   being written; thrown away after a crash
+    .avism-NNNNN.ready         complete; the old files are being moved into it
+    .avism-NNNNN.placing       the old files are gone; the new ones are being moved out
+
+So old and new files never stand side by side, and `settle` can finish what a killed run began.
+"""
+
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ..errors import writing
+
+_active: set[tuple[Path, int]] = set()
+
+
+def file_name(kind: str, number: int) -> str:
+    return f"run{number:05d}.json" if kind == "record" else f"{kind}{number:05d}"
+
+
+@contextmanager
+def staged(folder: Path, number: int) -> Iterator[Path]:
+    """Yield the folder to write the snapshot's files to. They take their place if the block succeeds."""
+    draft = folder / f".avism-{number:05d}.{secrets.token_hex(6)}.draft"
+    _active.add((folder, number))
+    try:
+        with writing(folder / file_name("voids", number)):
+            draft.mkdir(parents=True)
+            yield draft
+            draft.rename(folder / f".avism-{number:05d}.ready")
+    finally:
+        settle(folder, number)
+        _active.discard((folder, number))
+
+
+def settle(folder: Path, number: int) -> None:
+    """Throw away a snapshot's unfinished files, and put finished ones in place. Other snapshots' are left alone."""
+    ready, placing = (folder / f".avism-{number:05d}.{state}" for state in ("ready", "placing"))
+    # Whoever finds the catalogue finds its map, and whoever finds the record finds everything.
+    names = [file_name(kind, number) for kind in ("map", "cubes", "voids", "record")]
+    with writing(folder):
+        if ready.exists():
+            for name in reversed(names):
+                with suppress(FileNotFoundError):
+                    (folder / name).rename(ready / f"old-{name}")
+            ready.rename(placing)
+        if placing.exists():
+            for name in names:
+                with suppress(FileNotFoundError):
+                    (placing / name).rename(folder / name)
+            shutil.rmtree(placing)
+        for draft in folder.glob(f".avism-{number:05d}.*.draft"):
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def settle_active() -> None:
+    """For a process that is about to end in the middle of a snapshot."""
+    for folder, number in list(_active):
+        settle(folder, number)

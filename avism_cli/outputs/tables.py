@@ -1,0 +1,104 @@
+"""`voidsNNNNN` and `cubesNNNNN`. Both are a line on the run, then for each level a line and a table."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from ..catalogue import CUBE, VOID, Level
+from ..errors import AvismError, reading
+from ..model import Array, Grid
+
+_ROWS_AT_ONCE = 2**16
+
+
+@dataclass(frozen=True)
+class CubeLevel:
+    number: int
+    void_count: int
+    cubes: Array
+
+
+def write_voids_head(file: TextIO, levels: range, first: Grid) -> None:
+    _write_line(file, len(levels), levels[0], levels[-1], *first.shape, float(first.box))
+
+
+def write_voids(file: TextIO, level: Level) -> None:
+    counts = level.number, level.cube_count, len(level.voids), level.parent_count
+    _write_line(file, *counts, level.filling_fraction, level.mean_density)
+    _write_table(file, level.voids)
+
+
+def write_cubes_head(file: TextIO, levels: range) -> None:
+    _write_line(file, len(levels), levels[0], levels[-1])
+
+
+def write_cubes(file: TextIO, level: Level, cubes: Array) -> None:
+    _write_line(file, level.number, len(cubes), len(level.voids))
+    _write_table(file, cubes)
+
+
+def read_levels(path: Path) -> list[Level]:
+    with _lines(path) as lines:
+        count, _, _, cells, _, _, box = next(lines).split()
+        levels = []
+        for index in range(int(count)):
+            number, cubes, voids, parents, filling, density = next(lines).split()
+            table = _read_table(lines, int(voids), VOID)
+            size = int(cells) << index
+            levels.append(
+                Level(int(number), size, float(box), table, int(cubes), int(parents), float(filling), float(density))
+            )
+        return levels
+
+
+def read_cube_levels(path: Path) -> list[CubeLevel]:
+    with _lines(path) as lines:
+        count, _, _ = next(lines).split()
+        levels = []
+        for _ in range(int(count)):
+            number, cubes, voids = map(int, next(lines).split())
+            levels.append(CubeLevel(number, voids, _read_table(lines, cubes, CUBE)))
+        return levels
+
+
+def _text(value: float) -> str:
+    return f"{value:d}" if isinstance(value, int) else f"{value:#.10g}"
+
+
+def _write_line(file: TextIO, *values: float) -> None:
+    file.write(" ".join(map(_text, values)) + "\n")
+
+
+def _write_table(file: TextIO, table: Array) -> None:
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        columns = []
+        for name in table.dtype.names or ():
+            # The cubes' columns repeat a few values, and formatting is the slow part.
+            values, which = np.unique(table[name][start : start + _ROWS_AT_ONCE], return_inverse=True)
+            texts = [_text(value) for value in values.tolist()]
+            width = max(map(len, texts))
+            columns.append(np.array([text.rjust(width) for text in texts], object)[which].tolist())
+        file.write("\n".join(map(" ".join, zip(*columns, strict=True))) + "\n")
+
+
+@contextmanager
+def _lines(path: Path) -> Iterator[Iterator[str]]:
+    with reading(path), path.open(encoding="utf-8-sig") as file:
+        try:
+            yield (line for line in file if line.strip())
+        except (StopIteration, EOFError):
+            raise AvismError("the file is empty or cut off; run the snapshot again") from None
+        except ValueError as error:
+            raise AvismError(f"this is not as avism writes it ({error}); run the snapshot again") from None
+
+
+def _read_table(lines: Iterator[str], count: int, dtype: np.dtype) -> Array:
+    rows = list(islice(lines, count))
+    if len(rows) < count:
+        raise EOFError
+    return np.loadtxt(rows, dtype, ndmin=1) if rows else np.empty(0, dtype)

@@ -1,0 +1,29 @@
+"""From input files to a `Snapshot`. Opening checks sizes and headers alone; the arrays are read when they are needed."""
+
+from pathlib import Path
+
+from ..config import Config
+from ..errors import AvismError
+from .binary import open_grid, open_particles
+from .masclet import open_masclet
+from .source import Share, Source
+from .survey import add_survey
+
+__all__ = ["Share", "Source", "open_snapshot"]
+
+
+def open_snapshot(config: Config, folder: Path, number: int) -> Source:
+    if config.kind == "hdf5":
+        from .hdf5 import open_hdf5  # importing h5py would slow the start of every other run
+
+        source = open_hdf5(config, folder, number)
+    else:
+        source = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet}[config.kind](
+            config, folder, number
+        )
+    if config.schemes.uses_sph and source.particles < config.neighbours:
+        raise AvismError(
+            f"{source.files[0]}: {source.particles} particles are fewer than the {config.neighbours} neighbours; "
+            "lower the neighbour count or use TSC"
+        )
+    return add_survey(source, config, folder) if config.survey else source

@@ -1,0 +1,224 @@
+"""`bin_file_partNNNNN` and `bin_file_gridNNNNN`, in whichever form they were written.
+
+Both are a short header and then columns of equal length. The standard form is little-endian records of float32. Plain
+streams, float64, big-endian and other header types are told apart by the file's size and first bytes.
+"""
+
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, product
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..config import Config
+from ..errors import AvismError, reading
+from ..model import Mesh, Particles, Snapshot
+from ..records import ByteOrder, Record, file_size, record_order, scan
+from .checks import check_particles
+from .columns import Column, delta_to_density, kilometres_to_light
+from .source import Share, Source
+
+# Headers as `struct` codes, the standard one first.
+PARTICLE_HEADERS = ("qf", "id", "qd", "if")
+RANDOMS_HEADERS = ("i", "q")
+_GRID_HEADERS = ("f", "d")
+
+_TYPE_NAMES = {"q": "int64", "i": "int32", "f": "float32", "d": "float64"}
+_SIGNS: dict[ByteOrder, str] = {"little": "<", "big": ">"}
+_MAX_REDSHIFT = 2000
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One way to read a file."""
+
+    header: str
+    count: int  # of numbers in a column
+    redshift: float
+    columns: list[Column]
+    order: ByteOrder
+    stream: bool
+
+    def notes(self, path: Path, standard_header: str) -> list[str]:
+        oddities = {
+            f"a header of {' + '.join(_TYPE_NAMES[code] for code in self.header)}": self.header != standard_header,
+            "a plain stream": self.stream,
+            "float64": any(column.dtype.itemsize == 8 for column in self.columns),
+            "big-endian": self.order == "big",
+            "records in pieces": any(len(column.record.offsets) > 1 for column in self.columns),
+        }
+        found = ", ".join(name for name, present in oddities.items() if present)
+        return [f"{path} is not in the standard form; read as {found}"] if found else []
+
+
+def open_particles(config: Config, folder: Path, number: int) -> Source:
+    path = folder / "input_data" / f"bin_file_part{number:05d}"
+    with reading(path), path.open("rb") as file:
+        layout, warnings = _choose_header(path, find_layouts(file, PARTICLE_HEADERS, (7, 4)))
+        if (len(layout.columns) == 7) != config.has_velocity:
+            raise _velocity_mismatch(config)
+    redshift = max(layout.redshift, 0.0)
+
+    def load(share: Share) -> Snapshot:
+        return Snapshot(redshift, read_particles(path, layout, config, share))
+
+    return Source(
+        [path], redshift, load, layout.count, notes=layout.notes(path, PARTICLE_HEADERS[0]), warnings=warnings
+    )
+
+
+def read_particles(path: Path, layout: Layout, config: Config, share: Share) -> Particles:
+    part, moving = share.of(layout.count), len(layout.columns) == 7
+    particles = Particles.empty(part.stop - part.start, moving)
+    names = ["x", "y", "z", *(["vx", "vy", "vz"] * moving), "the mass"]
+    with reading(path), path.open("rb") as file:
+        for name, column, target in zip(names, layout.columns, particles.columns, strict=True):
+            column.read(file, name, target, part.start, kilometres_to_light if name[0] == "v" else None)
+        check_particles(particles, config.box, config.periodic, share.parts == 1)
+    return particles
+
+
+def open_grid(config: Config, folder: Path, number: int) -> Source:
+    path, cells = folder / "input_data" / f"bin_file_grid{number:05d}", config.input_size[0]
+    with reading(path), path.open("rb") as file:
+        layout = min(find_layouts(file, _GRID_HEADERS, (4, 1), cells**3), key=lambda layout: _wildness(file, layout))
+        moving = len(layout.columns) == 4
+        if config.has_velocity and not moving:
+            raise _velocity_mismatch(config)
+    warnings = []
+    if moving and not config.has_velocity:
+        warnings.append(f"{path} has velocities though the config says it has none; they are used, as in avism.x")
+    redshift = max(layout.redshift, 0.0)
+
+    def load(share: Share) -> Snapshot:
+        with reading(path), path.open("rb") as file:
+            density, *velocity = (
+                column.read(file, name, np.empty((cells,) * 3, np.float32), 0, finish)
+                for column, name, finish in zip(
+                    layout.columns,
+                    ("delta", "vx", "vy", "vz"),
+                    (delta_to_density, *[kilometres_to_light] * 3),
+                    strict=False,
+                )
+            )
+        return Snapshot(redshift, mesh=Mesh(density, velocity or None))
+
+    notes = layout.notes(path, _GRID_HEADERS[0])
+    return Source([path], redshift, load, mesh_values=len(layout.columns) * cells**3, notes=notes, warnings=warnings)
+
+
+def find_layouts(
+    file: BinaryIO, headers: Sequence[str], widths: Sequence[int], count: int | None = None
+) -> list[Layout]:
+    """The readings that account for every byte, with one of `widths` columns. `count` is for a header that has none."""
+    layouts = list(_as_stream(file, headers, widths, count))
+    if order := record_order(file, 16):
+        try:
+            layouts = _as_records(file, order, headers, widths, count)
+        except AvismError:
+            if not layouts:
+                raise
+    if not layouts:
+        raise _stream_mismatch(file, headers, count)
+    if not (sane := [layout for layout in layouts if -1 < layout.redshift < _MAX_REDSHIFT]):
+        kind = "is NaN, not finite" if np.isnan(layouts[0].redshift) else f"is {layouts[0].redshift:g}"
+        raise AvismError(f"the header's redshift {kind}; it must lie between -1 and {_MAX_REDSHIFT}")
+    return sane
+
+
+def _parse_header(start: bytes, header: str, order: ByteOrder, count: int | None) -> tuple[int, float]:
+    values = struct.unpack_from(_SIGNS[order] + header, start.ljust(16, b"\0"))
+    return values[0] if count is None else count, values[-1] if header[-1] in "fd" else 0.0
+
+
+def _as_records(
+    file: BinaryIO, order: ByteOrder, headers: Sequence[str], widths: Sequence[int], count: int | None
+) -> list[Layout]:
+    first, *records = islice(scan(file, order), max(widths) + 2)
+    possible = [header for header in headers if struct.calcsize(f"<{header}") == first.size]
+    if not possible:
+        raise AvismError(f"a header of {first.size} bytes does not belong to this kind of file; check the input kind")
+    if len(records) not in widths:
+        expected = " or ".join(map(str, widths))
+        found = f"more than {max(widths)}" if len(records) > max(widths) else len(records)
+        raise AvismError(f"{found} records follow the header, not {expected}; the file is cut off or of another kind")
+    layouts = []
+    for header in possible:
+        length, redshift = _parse_header(first.read(file), header, order, count)
+        columns = [column for record in records if (column := Column.of(record, length, order))]
+        if len(columns) == len(records) and length > 0:
+            layouts.append(Layout(header, length, redshift, columns, order, stream=False))
+    if layouts:
+        return layouts
+    length = _parse_header(first.read(file), possible[0], order, count)[0]
+    odd = next((record for record in records if not Column.of(record, length, order)), records[0])
+    if count is not None:
+        raise _wrong_grid_size(count, [odd.size / 4, odd.size / 8])
+    raise AvismError(
+        f"the header's particle count is {length}, but a record of {odd.size} bytes holds {odd.size // 4} float32 numbers; "
+        "write the file again, with at least one particle"
+    )
+
+
+def _as_stream(file: BinaryIO, headers: Sequence[str], widths: Sequence[int], count: int | None) -> Iterator[Layout]:
+    size, start = file_size(file), os.pread(file.fileno(), 16, 0)
+    for order, header, width, item in product(_SIGNS, headers, widths, (4, 8)):
+        (length, redshift), offset = _parse_header(start, header, order, count), struct.calcsize(f"<{header}")
+        if length > 0 and size == offset + width * length * item:
+            dtype = np.dtype(f"{_SIGNS[order]}f{item}")
+            columns = [Column(Record.plain(offset + i * length * item, length * item), dtype) for i in range(width)]
+            yield Layout(header, length, redshift, columns, order, stream=True)
+
+
+def _stream_mismatch(file: BinaryIO, headers: Sequence[str], count: int | None) -> AvismError:
+    size = file_size(file)
+    if count is not None:
+        return _wrong_grid_size(count, [(size - head) / cell for head in (4, 8) for cell in (16, 32, 4, 8)])
+    length = _parse_header(os.pread(file.fileno(), 16, 0), headers[0], "little", None)[0]
+    return AvismError(
+        f"the header's particle count of {length} does not fit the file's size of {size} bytes; "
+        "the file is cut off or of another kind, so write it again"
+    )
+
+
+def _wrong_grid_size(expected: int, possible: list[float]) -> AvismError:
+    side = round(expected ** (1 / 3))
+    for count in possible:
+        if count > 0 and (found := round(count ** (1 / 3))) ** 3 == count:
+            return AvismError(
+                f"the grid has {found} cells a side, but the config's input size is {side}; correct the config"
+            )
+    return AvismError(
+        f"the file's size fits no grid of {side} cells a side; it is cut off, or the config's input size is wrong"
+    )
+
+
+def _velocity_mismatch(config: Config) -> AvismError:
+    has, flag = ("no", 1) if config.has_velocity else ("its", 0)
+    return AvismError(f"the file has {has} velocities, but the config's velocity flag is {flag}; set it to {1 - flag}")
+
+
+def _wildness(file: BinaryIO, layout: Layout) -> float:
+    """A stream with z = 0 fits either byte order. In the wrong one, the numbers' exponents are all over the place."""
+    column, sample = layout.columns[0], np.empty(min(layout.count, 1024), layout.columns[0].dtype)
+    exponents = []
+    for start in np.linspace(0, layout.count - len(sample), 9).astype(int).tolist():
+        column.record.read_into(file, start * column.dtype.itemsize, sample)
+        with np.errstate(invalid="ignore"):
+            exponents.append(np.abs(np.frexp(sample)[1]).mean())
+    return float(np.mean(exponents))
+
+
+def _choose_header(path: Path, layouts: list[Layout]) -> tuple[Layout, list[str]]:
+    """A round redshift in int32 + float64 has the bytes of an unusual one in int64 + float32: 1.0 those of 1.875."""
+    standard, other = layouts[0], layouts[-1]
+    if other.redshift == standard.redshift or not (0 < other.redshift <= 3 and other.redshift % 0.25 == 0):
+        return standard, []
+    return other, [
+        f"{path}: the header reads as z = {other.redshift:g} (int32 + float64), which is used, and as "
+        f"z = {standard.redshift:g} (int64 + float32); write it as int64 + float64 to leave no doubt"
+    ]

@@ -1,0 +1,63 @@
+"""What every set of particles must satisfy, wherever it comes from."""
+
+import logging
+
+import numpy as np
+
+from ..errors import AvismError
+from ..model import Array, Particles
+from ..runtime import threads
+
+log = logging.getLogger("avism")
+
+ROUNDING = 1e-4  # of the box: how far beyond a face a particle may lie
+
+
+def check_particles(
+    particles: Particles, box: float, periodic: bool, whole: bool = True, slack: float = ROUNDING
+) -> None:
+    """Refuse what cannot be gridded, and bring particles that lie just beyond a face inside. All values are finite.
+
+    `whole` is false where other ranks hold the rest of the particles.
+    """
+    if len(particles) == 0:
+        return
+    ranges = threads.each(
+        lambda column: (float(column.min()), float(column.max())), [*particles.position, particles.mass]
+    )
+    lightest, heaviest = ranges.pop()
+    if lightest < 0:
+        raise AvismError(f"a mass is negative ({lightest:g}); masses must be 0 or more")
+    if heaviest == 0 and whole:
+        raise AvismError("all masses are zero; give each particle a mass, or 1 to count them alike")
+
+    low, high, half = min(low for low, _ in ranges), max(high for _, high in ranges), np.float32(box) / 2
+    if max(-low, high) > box * (0.5 + slack):
+        raise AvismError(
+            f"positions run from {low:.6g} to {high:.6g}, outside the box of {-box / 2:.6g} to {box / 2:.6g} Mpc; "
+            + _likely_cause(low, high, box)
+        )
+    if periodic and whole and len(particles) > 1000 and high - low < 0.9 * box:
+        log.warning(
+            "positions run only from %.6g to %.6g in a periodic box of %.6g Mpc; are they in Mpc/h?", low, high, box
+        )
+    for column, (least, greatest) in zip(particles.position, ranges, strict=True):
+        if least < -half or greatest >= half:
+            _bring_inside(column, half, periodic)
+
+
+def _bring_inside(column: Array, half: np.float32, periodic: bool) -> None:
+    if periodic:
+        column[column < -half] += 2 * half
+        column[column >= half] -= 2 * half
+    column.clip(-half, half, out=column)
+
+
+def _likely_cause(low: float, high: float, box: float) -> str:
+    if high - low > 100 * box:
+        return "they look like kpc: convert them to comoving Mpc, centred on 0"
+    if low >= -ROUNDING * box and high <= box * (1 + ROUNDING):
+        return "they seem to run from 0 to L: subtract L/2 to centre them"
+    if high - low <= box:
+        return "centre them on 0"
+    return "the box size may be too small, or in Mpc/h where it should be in Mpc"

@@ -1,0 +1,64 @@
+"""Reading a record of floats, of any width and byte order, into float32."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+
+from ..errors import AvismError
+from ..model import LIGHT_SPEED, Array
+from ..records import ByteOrder, Record
+from ..runtime import threads
+
+Finish = Callable[[Array], object]
+
+_PIECE = 2**18  # numbers that are read, converted and checked while they are in the cache
+
+
+@dataclass(frozen=True)
+class Column:
+    record: Record
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, record: Record, count: int, order: ByteOrder) -> "Column | None":
+        """The record as `count` floats, or None if its size does not allow that."""
+        for width in (4, 8):
+            if record.size == count * width:
+                return cls(record, np.dtype(f"f{width}").newbyteorder(order))
+        return None
+
+    def read(self, file: BinaryIO, name: str, target: Array, first: int = 0, finish: Finish | None = None) -> Array:
+        """Fill `target` from number `first` on, refuse NaN and infinity, and apply `finish` to it in place."""
+        flat = target.reshape(-1)
+
+        def read_part(part: slice) -> None:
+            values = flat[part]
+            stored = values if self.dtype == np.float32 else np.empty(len(values), self.dtype)
+            self.record.read_into(file, (first + part.start) * self.dtype.itemsize, stored)
+            if stored is not values:
+                with np.errstate(over="ignore", invalid="ignore"):
+                    values[:] = stored
+            require_finite(values, name, first + part.start)
+            if finish:
+                finish(values)
+
+        threads.each(read_part, threads.spans(len(flat), _PIECE))
+        return target
+
+
+def require_finite(values: Array, name: str, first: int = 0) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        place = int(finite.argmin())
+        kind = "NaN" if np.isnan(values.flat[place]) else "infinite, or too large for float32"
+        raise AvismError(f"{name} is not finite: value {first + place + 1} is {kind}; remove or mend such values")
+
+
+def delta_to_density(values: Array) -> None:
+    values += np.float32(1)
+
+
+def kilometres_to_light(values: Array) -> None:
+    values /= LIGHT_SPEED

@@ -1,0 +1,161 @@
+"""MASCLET's gas (`clusNNNNN`) and dark matter (`cldmNNNNN`). Only the records that the run needs are read."""
+
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..config import Config
+from ..errors import AvismError, reading
+from ..model import Mesh, Particles, Snapshot
+from ..records import ByteOrder, Record, record_order, scan
+from .checks import check_particles
+from .columns import Column, delta_to_density
+from .masclet_grids import Hierarchy, Outline, read_hierarchy
+from .source import Share, Source
+
+MASS_UNIT = 9.1717e18  # Msun
+
+_RECORDS_PER_PATCH = (9, 11, 12, 14)
+
+
+def open_masclet(config: Config, folder: Path, number: int) -> Source:
+    grids, gas, dark = (folder / "simu_masclet" / f"{name}{number:05d}" for name in ("grids", "clus", "cldm"))
+    choices = {config.masclet_density, config.masclet_divergence}
+    with_gas, with_dark = choices != {"dark matter"}, choices != {"gas"}
+
+    hierarchy, gas_values = read_hierarchy(grids), 0
+    if with_gas:
+        with reading(gas), gas.open("rb") as file:
+            gas_values = sum(c.record.size for block in _gas_columns(file, hierarchy, config) for c in block) // 4
+        with reading(grids):
+            _corners(hierarchy, config)
+    if with_dark:
+        with reading(dark), dark.open("rb") as file:
+            _dark_columns(file, hierarchy)
+
+    def load(share: Share) -> Snapshot:
+        hierarchy = read_hierarchy(grids)  # again, as it is too large to keep for every snapshot of a run
+        mesh, patches = _read_gas(gas, hierarchy, config) if with_gas else (None, ())
+        return Snapshot(hierarchy.redshift, _read_dark(dark, hierarchy, config) if with_dark else None, mesh, patches)
+
+    files = [*[dark] * with_dark, *[gas] * with_gas, grids]
+    return Source(files, hierarchy.redshift, load, sum(hierarchy.particles) * with_dark, mesh_values=gas_values)
+
+
+def _records(file: BinaryIO, most: int) -> tuple[list[Record], ByteOrder]:
+    order = record_order(file, 1024)
+    if order is None:
+        raise AvismError("the file does not start with a Fortran record; it is cut off, damaged or no MASCLET output")
+    return list(islice(scan(file, order), most + 1)), order
+
+
+def _column(record: Record, count: int, order: ByteOrder, what: str) -> Column:
+    column = Column.of(record, count, order)
+    if column is None:
+        raise AvismError(
+            f"{what} has {record.size // 4} values, not {count}; "
+            "check the config's input size, and that the grids file belongs to this snapshot"
+        )
+    return column
+
+
+def _needed_patches(hierarchy: Hierarchy, config: Config) -> list[list[Outline]]:
+    return hierarchy.patches[: max(config.max_level, 0)]
+
+
+def _gas_columns(file: BinaryIO, hierarchy: Hierarchy, config: Config) -> list[list[Column]]:
+    """Delta and the velocity of the base grid, and of each patch up to the run's highest level."""
+    blocks = 1 + sum(map(len, hierarchy.patches))
+    records, order = _records(file, max(_RECORDS_PER_PATCH) * blocks)
+    each, rest = divmod(len(records), blocks)
+    if rest or each not in _RECORDS_PER_PATCH:
+        raise AvismError(
+            f"{len(records)} records are not 9, 11, 12 or 14 for each of the base grid and {blocks - 1} patches; "
+            "the file is cut off, or the grids file is another snapshot's"
+        )
+    side = config.input_size[0]
+    columns = [[_column(record, side**3, order, f"the base grid of {side} cells a side") for record in records[1:5]]]
+    for number, patch in enumerate((patch for level in _needed_patches(hierarchy, config) for patch in level), 1):
+        columns.append(
+            [
+                _column(record, patch.cells, order, f"patch {number}")
+                for record in records[number * each : number * each + 4]
+            ]
+        )
+    return columns
+
+
+def _corners(hierarchy: Hierarchy, config: Config) -> list[list[tuple[int, int, int]]]:
+    """Each needed patch's first cell [z, y, x], among the cells of its own level."""
+    corners: list[list[tuple[int, int, int]]] = []
+    for level, patches in enumerate(_needed_patches(hierarchy, config), 1):
+        corners.append([])
+        cells = config.input_size[0] << level
+        for patch in patches:
+            place = (np.array(patch.parent_cell) / config.box + 0.5) * cells - 1
+            first = np.rint(place)
+            if np.abs(place - first).max() > 0.25 or first.min() < 0 or (first + patch.size).max() > cells:
+                raise AvismError(
+                    f"the level-{level} patch at {patch.parent_cell} Mpc is not on the grid of a {config.box:g} Mpc box; "
+                    "check the config's box size"
+                )
+            corners[-1].append((int(first[2]), int(first[1]), int(first[0])))
+    return corners
+
+
+def _read_gas(path: Path, hierarchy: Hierarchy, config: Config) -> tuple[Mesh, tuple[list[Mesh], ...]]:
+    with reading(path), path.open("rb") as file:
+        blocks = iter(_gas_columns(file, hierarchy, config))
+
+        def read_block(size: tuple[int, ...], corner: tuple[int, int, int]) -> Mesh:
+            delta, *flow = next(blocks)
+            density = velocity = None
+            if config.masclet_density != "dark matter":
+                density = delta.read(file, "delta", np.empty(size[::-1], np.float32), 0, delta_to_density)
+            if config.masclet_divergence != "dark matter":
+                velocity = [column.read(file, "the velocity", np.empty(size[::-1], np.float32)) for column in flow]
+            return Mesh(density, velocity, corner)
+
+        base = read_block(config.input_size, (0, 0, 0))
+        return base, tuple(
+            [read_block(patch.size, corner) for patch, corner in zip(patches, corners, strict=True)]
+            for patches, corners in zip(hierarchy.patches, _corners(hierarchy, config), strict=False)
+        )
+
+
+def _dark_columns(file: BinaryIO, hierarchy: Hierarchy) -> list[list[Column]]:
+    """Per level x, y, z, vx, vy, vz, and above level 0 the mass."""
+    expected = 9 + sum(len(patches) + 8 for patches in hierarchy.patches)
+    records, order = _records(file, expected)
+    if len(records) < expected:
+        raise AvismError(f"the file is cut off: it has {len(records)} records, and the grids file calls for {expected}")
+    starts = [2]
+    for patches in hierarchy.patches:
+        starts.append(starts[-1] + (7 if len(starts) == 1 else 8) + len(patches))
+    return [
+        [
+            _column(record, count, order, f"a particle record of level {level}")
+            for record in records[start : start + 6 + (level > 0)]
+        ]
+        for level, (start, count) in enumerate(zip(starts, hierarchy.particles, strict=True))
+    ]
+
+
+def _read_dark(path: Path, hierarchy: Hierarchy, config: Config) -> Particles:
+    moving = config.schemes.velocity is not None
+    particles = Particles.empty(sum(hierarchy.particles), moving)
+    particles.mass[:] = hierarchy.particle_mass
+    names = ["x", "y", "z", *["vx", "vy", "vz"] * moving, "the mass"]
+    with reading(path), path.open("rb") as file:
+        start = 0
+        for columns, count in zip(_dark_columns(file, hierarchy), hierarchy.particles, strict=True):
+            for name, column, target in zip(
+                names, columns if moving else columns[:3] + columns[6:], particles.columns, strict=False
+            ):
+                column.read(file, name, target[start : start + count])
+            start += count
+        particles.mass *= np.float32(MASS_UNIT)
+        check_particles(particles, config.box, config.periodic)
+    return particles

@@ -1,0 +1,30 @@
+"""One snapshot's input, found and checked but not yet read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from ..model import Snapshot
+
+
+class Share(NamedTuple):
+    """Which of so many equal parts of the particles to read."""
+
+    part: int = 0
+    parts: int = 1
+
+    def of(self, count: int) -> slice:
+        return slice(count * self.part // self.parts, count * (self.part + 1) // self.parts)
+
+
+@dataclass(frozen=True)
+class Source:
+    files: list[Path]
+    redshift: float
+    load: Callable[[Share], Snapshot]
+    particles: int = 0
+    randoms: int = 0
+    mesh_values: int = 0  # how many float32 numbers the mesh and its patches hold
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,50 @@
+"""How much memory this process may use, and how much it has used."""
+
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+# Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
+_MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6
+
+
+def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float, str]:
+    """The tightest limit in bytes, and its name. `sharers` processes divide the node's memory and its cgroup's."""
+    limits = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / sharers, "the machine's memory")]
+    limits += [(size / sharers, "the cgroup's limit") for size in _cgroup_limits(root)]
+    for kind, name, unused in [
+        (resource.RLIMIT_AS, "ulimit -v", _MAPPED + _MAPPED_PER_THREAD * threads),
+        (resource.RLIMIT_DATA, "ulimit -d", 0),
+    ]:
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append((max(size - unused, 0), f"{name} of {describe(size)}"))
+    return min(limits)
+
+
+def peak() -> int:
+    """The most memory that this process has held so far, in bytes."""
+    with suppress(OSError):  # getrusage would include what the parent held before it started this program
+        return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def describe(size: float) -> str:
+    return f"{size / 1e6:.0f} MB" if size < 1e10 else f"{size / 1e9:.1f} GB"
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """A limit can sit on the process's own group or on any above it, in version 1 or 2 of cgroups."""
+    try:
+        memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in memberships:
+        if controllers == "" or "memory" in controllers.split(","):
+            mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            group = Path(name.lstrip("/"))
+            for folder in (group, *group.parents):
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text())

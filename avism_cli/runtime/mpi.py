@@ -1,0 +1,82 @@
+"""The few things that MPI ranks do together."""
+
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn, TypeVar
+
+from ..errors import AvismError, import_extra
+from ..model import Array
+from . import threads
+
+Value = TypeVar("Value")
+
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
+
+class Team:
+    """All ranks of the job. Every method but `abort` must be called by all of them."""
+
+    def __init__(self) -> None:
+        import_extra("mpi4py", "mpi").rc.thread_level = "funneled"
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise AvismError(
+                f"mpi4py finds no MPI library ({str(error).splitlines()[0]}); load your MPI module, or pip install mpich"
+            ) from None
+        self._world: Any = MPI.COMM_WORLD
+        self._host: str = MPI.Get_processor_name()
+        self.rank: int = self._world.rank
+        self.size: int = self._world.size
+        for name in _LAUNCHER_SIZES:
+            if self.size == 1 and os.environ.get(name, "1") != "1":
+                raise AvismError(
+                    f"{name} is {os.environ[name]} but MPI sees one rank; use the mpiexec of the library that mpi4py loads"
+                )
+
+    def gather(self, value: Value) -> list[Value]:
+        """Every rank's value, on every rank."""
+        arrived = self._world.Ibarrier()
+        while not arrived.Test():  # a blocking call would spin, and take CPUs from the ranks that are still at work
+            time.sleep(0.002)
+        return self._world.allgather(value)
+
+    def rounds(self) -> Iterator[tuple[int, int]]:
+        """Whom to send to and whom to receive from, in turns that pair every rank with every rank."""
+        for shift in range(self.size):
+            yield (self.rank + shift) % self.size, (self.rank - shift) % self.size
+
+    def swap(self, leaving: Array, to: int, arriving: Array, source: int) -> None:
+        self._world.Sendrecv(leaving, to, recvbuf=arriving, source=source)
+
+    def neighbours(self) -> tuple[int, int]:
+        """How many ranks run on this one's node, and how many of those on its CPUs."""
+        mine = threads.usable_cpus()
+        local = [cpus for host, cpus in self.gather((self._host, mine)) if host == self._host]
+        return len(local), sum(bool(cpus & mine) for cpus in local)
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """If the block raises an AvismError on any rank, raise the first such on all."""
+        message = None
+        try:
+            yield
+        except AvismError as error:
+            message = str(error)
+        if first := next(filter(None, self.gather(message)), None):
+            raise SharedError(first)
+
+    def abort(self) -> NoReturn:
+        """End all ranks, so that none waits for this one."""
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops output that it has not passed on yet
+        self._world.Abort(1)
+        raise SystemExit(1)
+
+
+class SharedError(AvismError):
+    """An error that all ranks know of, so that they can stop, or go on, in step."""
