@@ -41,7 +41,7 @@ class Grid:
 
     @property
     def step(self) -> np.float32:
-        """From one cell's centre to the next."""
+        """From one cell's centre to the next, when particles are gridded."""
         return np.float32(-2) * self.first / np.float32(self.cells - 1)
 
     @property
@@ -56,8 +56,8 @@ class Grid:
         return max(self.cells // 8, int(min(np.float32(50), box / np.float32(2)) / (box / np.float32(self.cells))))
 
     def position(self, index: Any) -> Array:
-        """The coordinate in Mpc of a cell index, which may be fractional or outside the box."""
-        return float(self.first) + np.asarray(index, np.float64) * float(self.step)
+        """The coordinate in Mpc that the output files give a cell index, which may be fractional or outside the box."""
+        return float(self.first) + np.asarray(index, np.float64) * float(self.dx)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One level from fields to catalogue: cubes, merging, clean-up and properties."""
 
 import logging
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from .frame import Frame
 from .holes import fill_holes
 from .merging import merge
 from .method import RULES, Rules
+from .rounding import rounded_centres
 from .runs import Runs, count_cells, decode, encode
 from .shapes import find_cuts, geometric_centres, measure_shapes
 from .twins import join_twins
@@ -19,6 +21,15 @@ from .twins import join_twins
 log = logging.getLogger("avism")
 
 _MIN_CELLS = 10
+
+
+class _Members(NamedTuple):
+    """The cubes after merging. A label is a void's place in rank order, from 1; label 0 stands for no void."""
+
+    cubes: Array
+    order: Array
+    labels: Array
+    recruiters: Array
 
 
 def find_level(
@@ -35,25 +46,18 @@ def find_level(
         del parents
 
     with stage("merging"):
-        order = rank_cubes(cubes, rules)
-        labels, cube_ids = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
+        founders, members, runs = _merge(cubes, cube_parents, frame, rules)
 
     with stage("clean-up"):
-        runs = encode(labels)
-        del labels
-        # From here on a label is a void's place in rank order, from 1. Row 0 of every table stands for no void.
-        founders = order[cube_ids[order] == order + 1]
-        voids = np.zeros(len(founders) + 1, VOID)
+        voids = np.zeros(len(founders) + 1, VOID)  # a row per label
         voids["id"][1:], voids["parent"][1:] = founders + 1, cube_parents[founders]
         voids["parent_radius"] = parent_radius[voids["parent"]]
         voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[founders, :3], frame, grid).T
-        label_of_id = np.zeros(len(cubes) + 1, np.int32)
-        label_of_id[voids["id"]] = np.arange(len(voids))
-        runs.label[:] = label_of_id[runs.label]
-        cube_labels = label_of_id[cube_ids]
-
-        labels, heirs = _clean_up(runs, cubes, cube_labels, voids, fields, frame, thresholds, rules)
-        cube_table = _cube_table(cubes, voids["id"][heirs[cube_labels]], frame, grid)[order] if with_cubes else None
+        labels, heirs = _clean_up(runs, members, voids, fields, frame, thresholds, rules)
+        del runs
+        table = (
+            _cube_table(cubes, voids["id"][heirs[members.labels]], frame, grid)[members.order] if with_cubes else None
+        )
         voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
         level = Level(
             number=number,
@@ -65,7 +69,7 @@ def find_level(
             filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
             mean_density=fields.mean_density,
         )
-        return Found(level, Map(labels.T, (fields.density - np.float32(1)).T, fields.divergence.T), cube_table)
+        return Found(level, Map(labels.T, (fields.density - np.float32(1)).T, fields.divergence.T), table)
 
 
 def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:
@@ -80,10 +84,23 @@ def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:
     return parents, radius
 
 
+def _merge(cubes: Array, parents: Array, frame: Frame, rules: Rules) -> tuple[Array, _Members, Runs]:
+    """The founding cubes in rank order, each cube's label, and the cells' labels."""
+    order = rank_cubes(cubes, rules)
+    merged = merge(cubes, order, parents, frame, rules.ties_by_fields)
+    founders = order[merged.voids[order] == order + 1]
+    label_of_id = np.zeros(len(cubes) + 1, np.int32)
+    label_of_id[founders + 1] = np.arange(1, len(founders) + 1)
+    return (
+        founders,
+        _Members(cubes, order, label_of_id[merged.voids], merged.recruiters),
+        encode(merged.labels, label_of_id),
+    )
+
+
 def _clean_up(
     runs: Runs,
-    cubes: Array,
-    cube_labels: Array,
+    members: _Members,
     voids: Array,
     fields: Fields,
     frame: Frame,
@@ -94,8 +111,8 @@ def _clean_up(
     cell_volume = float(fields.grid.dx) ** 3
     least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / cell_volume
 
-    cuts, spans = find_cuts(cubes, cube_labels, len(voids), frame)
-    centres = geometric_centres(cubes, cube_labels, cuts, frame)
+    cuts, spans = find_cuts(members.cubes, members.labels, len(voids), frame)
+    centres = geometric_centres(members.cubes, members.labels, cuts, frame)
     voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres, frame, fields.grid).T
     cells, voids["ellipticity"], voids["inverse_porosity"] = measure_shapes(runs, centres, cuts)
     heirs = np.where(cells >= max(_MIN_CELLS, least_cells), np.arange(len(voids), dtype=np.int32), 0)
@@ -103,7 +120,7 @@ def _clean_up(
 
     fill_holes(runs, frame.wraps, rules.ties_by_fields)
     if frame.padding:
-        heirs = join_twins(runs, frame, centres)
+        heirs = join_twins(runs, frame, fields.grid, rounded_centres(centres, *members, fields.grid))
         runs.label[:] = heirs[runs.label]
 
     cells = count_cells(runs, frame, len(voids))

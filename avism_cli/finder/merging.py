@@ -23,38 +23,40 @@ class _Waiting(NamedTuple):
     cubes: Array
 
 
-def merge(cubes: Array, order: Array, parents: Array, frame: Frame, lowest_id_wins: bool) -> tuple[Array, Array]:
-    """Visit the cubes in `order`. Returns the frame's labels and each cube's void. A void's ID is its founder's."""
+class Merged(NamedTuple):
+    labels: Array  # the frame's cells, by their void's ID, which is that of its founding cube
+    voids: Array  # each cube's
+    recruiters: Array  # for each cube, the one that brought it into its void, which may be itself
+
+
+def merge(cubes: Array, order: Array, parents: Array, frame: Frame, lowest_id_wins: bool) -> Merged:
+    """Visit the cubes in `order`. Those of different `parents` never merge."""
     side = max(1, frame.size // _BUCKET)
     of_cell = np.arange(frame.size) * side // frame.size
     bucket = np.ravel_multi_index(tuple(of_cell[cubes[:, axis]] for axis in range(3)), (side,) * 3)
     count = np.bincount(bucket, minlength=side**3).reshape((side,) * 3)
     waiting = _Waiting(of_cell, count.cumsum().reshape(count.shape) - count, count, np.argsort(bucket))
 
-    labels, voids = np.empty(frame.shape, np.int32), np.zeros(len(cubes), np.int32)
-    threads.each(lambda part: labels[part].fill(0), threads.slabs(frame.size))
+    merged = Merged(
+        np.empty(frame.shape, np.int32), np.zeros(len(cubes), np.int32), np.arange(len(cubes), dtype=np.int32)
+    )
+    threads.each(lambda part: merged.labels[part].fill(0), threads.slabs(frame.size))
     parts = threads.spans(len(order), 2**14)
     for part in track(parts, len(parts), "merging"):
-        _merge(cubes, order[part], parents, frame.wraps, lowest_id_wins, waiting, labels, voids)
-    return labels, voids
+        _merge(cubes, order[part], parents, frame.wraps, lowest_id_wins, waiting, merged)
+    return merged
 
 
 @kernel
 def _merge(
-    cubes: Array,
-    order: Array,
-    parents: Array,
-    wraps: bool,
-    lowest_id_wins: bool,
-    waiting: _Waiting,
-    labels: Array,
-    voids: Array,
+    cubes: Array, order: Array, parents: Array, wraps: bool, lowest_id_wins: bool, waiting: _Waiting, merged: Merged
 ) -> None:
+    labels, voids, _ = merged
     for cube in order:
         if voids[cube] == 0:
             voids[cube] = _nearest_void(cubes, cube, parents, wraps, lowest_id_wins, labels) or cube + 1
             _paint(cubes, cube, voids[cube], labels)
-        _recruit(cubes, cube, parents, wraps, waiting, labels, voids)
+        _recruit(cubes, cube, parents, wraps, waiting, merged)
 
 
 @helper
@@ -80,11 +82,10 @@ def _around(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
 
 
 @helper
-def _recruit(
-    cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Waiting, labels: Array, voids: Array
-) -> None:
+def _recruit(cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Waiting, merged: Merged) -> None:
     """Bring every cube nearby that has no void yet into this one's. None of them is larger than this one."""
     z, y, x, width = unpack(cubes, cube)
+    labels, voids, recruiters = merged
     size, side = len(labels), len(waiting.count)
     for k in range(*_buckets(waiting, z, 2 * width + 2, wraps)):
         for j in range(*_buckets(waiting, y, 2 * width + 2, wraps)):
@@ -103,7 +104,7 @@ def _recruit(
                         _apart(x, other_x, size, wraps),
                     )
                     if apart <= width + other_width + 2 and parents[other] == parents[cube]:
-                        voids[other] = voids[cube]
+                        voids[other], recruiters[other] = voids[cube], cube
                         _paint(cubes, other, voids[cube], labels)
                     else:
                         waiting.cubes[end] = other

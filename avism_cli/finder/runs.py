@@ -20,14 +20,15 @@ class Runs(NamedTuple):
     label: Array
 
 
-def encode(labels: Array) -> Runs:
+def encode(labels: Array, renamed: Array) -> Runs:
+    """A run's label is `renamed[label]`."""
     size = len(labels)
     rows, parts = labels.reshape(-1, size), threads.spans(size * size, max(1, 2**18 // size))
     row_start = np.zeros(size * size + 1, np.int64)
     threads.each(lambda part: _count_runs(rows[part], row_start[1:][part]), parts)
     count = np.cumsum(row_start, out=row_start)[-1]
     runs = Runs(size, row_start, np.empty(count, np.int16), np.empty(count, np.int16), np.empty(count, np.int32))
-    threads.each(lambda part: _list_runs(rows, part.start, part.stop, runs), parts)
+    threads.each(lambda part: _list_runs(rows, part.start, part.stop, renamed, runs), parts)
     return runs
 
 
@@ -68,12 +69,12 @@ def _count_runs(rows: Array, counts: Array) -> None:
 
 
 @kernel
-def _list_runs(rows: Array, first_row: int, end_row: int, runs: Runs) -> None:
+def _list_runs(rows: Array, first_row: int, end_row: int, renamed: Array, runs: Runs) -> None:
     for row in range(first_row, end_row):
         cells, run, first = rows[row], runs.row_start[row], 0
         for x in range(1, runs.size + 1):
             if x == runs.size or cells[x] != cells[x - 1]:
-                runs.first[run], runs.end[run], runs.label[run] = first, x, cells[x - 1]
+                runs.first[run], runs.end[run], runs.label[run] = first, x, renamed[cells[x - 1]]
                 run, first = run + 1, x
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
+from ..model import Array, Grid
 from ..runtime.jit import helper, kernel
 from .frame import Frame
 from .runs import Runs, count_cells, run_at
@@ -21,14 +21,15 @@ class _Chains(NamedTuple):
     row: Array
 
 
-def join_twins(runs: Runs, frame: Frame, centres: Array) -> Array:
+def join_twins(runs: Runs, frame: Frame, grid: Grid, centres: Array) -> Array:
     """For each label, the one that it becomes: its twin's, 0 if it lies wholly in the padding, or itself.
 
-    Labels count the voids in rank order from 1. `centres` has their geometric centres as frame indices z, y, x.
+    Labels count the voids in rank order from 1. `centres` has their geometric centres z, y, x in float32 Mpc.
     """
-    low, high = frame.padding - 0.5, frame.padding + frame.cells - 0.5
-    shifts = frame.cells * ((centres < low).astype(np.int64) - (centres > high))
-    twin_cells = (centres - frame.padding).astype(np.int64) + frame.padding + shifts
+    half = np.float32(grid.box) / np.float32(2)
+    shifts = frame.cells * ((centres < -half).astype(np.int64) - (centres > half))
+    # Truncated towards 0, so a centre below the box rounds up.
+    twin_cells = ((centres - grid.first) / grid.dx).astype(np.int64) + frame.padding + shifts
 
     heirs = np.where(count_cells(runs, frame, len(centres)), np.arange(len(centres), dtype=np.int32), 0)
     count, ends = len(runs.label), np.full((2, len(centres)), _END)

@@ -37,14 +37,14 @@ def _block_means(field: Array, fine: Grid, coarse: Grid) -> Array:
 
 @kernel
 def _add_blocks(field: Array, weight: np.float32, first: int, last: int, means: Array) -> None:
-    """The match with avism.x depends on adding in float32, in the input's storage order."""
+    """The match with avism.x depends on adding in the input's storage order, and rounding each sum but no product."""
     factor = len(field) // len(means)
     for z in range(first * factor, last * factor):
         for y in range(len(field)):
             row, target = field[z, y], means[z // factor, y // factor]
             for x in range(len(target)):
                 for within in range(factor):
-                    target[x] += row[x * factor + within] * weight
+                    target[x] += row[x * factor + within] * np.float64(weight)
 
 
 def _refined(mesh: Mesh, patches: Sequence[list[Mesh]], base: Grid, grid: Grid) -> Pair:
