@@ -1,1 +1,73 @@
+"""A fast cosmic void finder, with the method and the files of AVISM (Monllor-Berbegal et al. 2025).
+
+The public API is the names below and the module `avism_cli.read_voids`. Every other module is internal. The names are
+imported when they are first used, so that the command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import read_voids as read_voids
+    from .analysis.comparison import compare as compare
+    from .analysis.export import export as export
+    from .analysis.membership import members as members
+    from .analysis.membership import members_of_table as members_of_table
+    from .analysis.plots import plot as plot
+    from .analysis.profiles import radial_profiles as radial_profiles
+    from .analysis.scoring import score_mock as score_mock
+    from .analysis.statistics import size_function as size_function
+    from .analysis.statistics import summary as summary
+    from .api import find_voids_in_fields as find_voids_in_fields
+    from .api import find_voids_in_particles as find_voids_in_particles
+    from .api import run as run
+    from .catalogue import Found as Found
+    from .catalogue import Level as Level
+    from .catalogue import Map as Map
+    from .errors import AvismError as AvismError
+    from .model import Cosmology as Cosmology
+    from .model import Thresholds as Thresholds
+    from .outputs.output import Output as Output
+    from .outputs.regions import Box as Box
+    from .outputs.regions import Sphere as Sphere
+    from .prepare.grid import convert_grid as convert_grid
+    from .prepare.mock import make_mock as make_mock
+    from .prepare.particles import convert_particles as convert_particles
+    from .prepare.survey import convert_survey as convert_survey
+
+_NAMES = {
+    "analysis.comparison": ["compare"],
+    "analysis.export": ["export"],
+    "analysis.membership": ["members", "members_of_table"],
+    "analysis.plots": ["plot"],
+    "analysis.profiles": ["radial_profiles"],
+    "analysis.scoring": ["score_mock"],
+    "analysis.statistics": ["size_function", "summary"],
+    "api": ["find_voids_in_fields", "find_voids_in_particles", "run"],
+    "catalogue": ["Found", "Level", "Map"],
+    "errors": ["AvismError"],
+    "model": ["Cosmology", "Thresholds"],
+    "outputs.output": ["Output"],
+    "outputs.regions": ["Box", "Sphere"],
+    "prepare.grid": ["convert_grid"],
+    "prepare.mock": ["make_mock"],
+    "prepare.particles": ["convert_particles"],
+    "prepare.survey": ["convert_survey"],
+}
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "read_voids":
+        return import_module(".read_voids", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "read_voids", "__version__"]

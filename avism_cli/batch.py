@@ -10,7 +10,7 @@ from .errors import AvismError
 from .outputs.record import is_finished
 from .outputs.staging import file_name, settle
 from .outputs.tables import read_levels
-from .plan import Plan
+from .plan import Plan, require_memory
 from .readers import Source
 from .runtime import threads
 from .runtime.mpi import SharedError, Team
@@ -51,7 +51,9 @@ def run_batch(
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / file_name("voids", number))
                 if number not in results:
-                    plan.require_memory(source, count, on_node, sharing.size if sharing else 1, leads)
+                    require_memory(
+                        plan.config, source, plan.method, count, on_node, sharing.size if sharing else 1, leads
+                    )
                 sources[number] = source
     with in_step():
         if sources:
@@ -100,5 +102,5 @@ class _Failures:
         }
         if messages:
             listed = ", ".join(map(str, sorted(messages)))
-            text = f"failed snapshots: {listed}; mend them and run again with --resume. The first: {messages[min(messages)]}"
+            text = f"failed snapshots: {listed}; mend them and use --resume. The first: {messages[min(messages)]}"
             raise SharedError(text) if team else AvismError(text)

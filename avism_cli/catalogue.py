@@ -49,6 +49,11 @@ class Level:
     filling_fraction: float
     mean_density: float  # physical, in Msun/Mpc^3
 
+    @property
+    def cell_centres(self) -> Array:
+        """In Mpc, along any axis."""
+        return (np.arange(self.cells) + 0.5) * (self.box / self.cells) - self.box / 2
+
 
 @dataclass(frozen=True)
 class Found:
@@ -57,6 +62,22 @@ class Found:
     level: Level
     map: Map
     cubes: Array | None = None
+
+
+@dataclass(frozen=True)
+class Ellipsoid:
+    """A void of the mock: its centre and semi-axes in Mpc, largest first, and a unit vector along each as a row."""
+
+    centre: Array
+    semi_axes: Array
+    directions: Array
+
+    def depth(self, points: Array) -> Array:
+        """For points (..., 3): 0 at the centre and 1 on the surface."""
+        return np.linalg.norm((points - self.centre) @ self.directions.T / self.semi_axes, axis=-1)
+
+
+MOCK_TRUTH = "input_data/mock_truth.json"
 
 
 def sphere_radius(volume: Array) -> Array:

@@ -36,7 +36,8 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise AvismError(
-            f"{path}: cannot be written ({error.strerror or error}); check the folder's free space, quota and permissions"
+            f"{path}: cannot be written ({error.strerror or error}); check the folder's free space, "
+            "quota and permissions"
         ) from None
 
 

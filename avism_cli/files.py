@@ -1,10 +1,15 @@
 """Writing a file so that it appears whole or not at all, and decoding text as people save it."""
 
 import codecs
+import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+
+from .errors import AvismError
+
+StrPath = str | os.PathLike[str]
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -12,6 +17,13 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+
+
+def as_paths(paths: StrPath | Sequence[StrPath]) -> list[Path]:
+    found = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
+    if not found:
+        raise AvismError("name at least one input file")
+    return found
 
 
 @contextmanager

@@ -3,10 +3,7 @@
 import logging
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 from .catalogue import Found, Level
 from .config import Config
@@ -15,7 +12,7 @@ from .finder.level import find_level
 from .gridding.fields import make_fields
 from .gridding.particles import Gridder, Task, grid_particles
 from .gridding.slabs import grid_in_slabs
-from .model import Fields, Method, Snapshot
+from .model import Array, Fields, Method, Snapshot
 from .outputs.record import write_record
 from .outputs.staging import staged
 from .outputs.writer import write_levels
@@ -35,7 +32,7 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
     with timing():
         with in_step(), stage("reading"):
             snapshot = source.load(Share(team.rank, team.size) if team else Share())
-        _warn_if_sparse(config, source.particles)
+        _warn_if_sparse(config, source.particles, snapshot.mask)
         with in_step():
             try:
                 fields = grid_snapshot(
@@ -54,7 +51,7 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
                     levels = write_levels(
                         draft, number, config, find_levels(fields, config, plan.method), plan.map_records
                     )
-                    write_record(draft, number, made_from, source.redshift)
+                    write_record(draft, number, made_from, source.redshift, plan.way_to_inputs)
                 log.info("snapshot %d: written to %s; %s", number, plan.output, take_times())
     return levels
 
@@ -78,16 +75,18 @@ def find_levels(fields: list[Fields], config: Config, method: Method) -> Iterato
         yield found
 
 
-def _warn_if_sparse(config: Config, particles: int) -> None:
+def _warn_if_sparse(config: Config, particles: int, mask: Array | None) -> None:
+    filled = 1.0 if mask is None else float(mask.mean())
     for number, grid in zip(config.levels, config.grids, strict=True):
-        per_cell = particles / grid.cells**3
+        per_cell = particles / (filled * grid.cells**3)
         if 0 < per_cell < 0.1:
             log.warning(
                 "level %d has %.2g particles per cell, below 0.1; a coarser grid would be sounder", number, per_cell
             )
         if config.schemes.uses_sph and per_cell / config.neighbours < 0.01:
             log.warning(
-                "level %d has %.2g particles per cell and neighbour, below 0.01; the fields are smoothed over many cells",
+                "level %d has %.2g particles per cell and neighbour, below 0.01; "
+                "the fields are smoothed over many cells",
                 number,
                 per_cell / config.neighbours,
             )

@@ -3,7 +3,7 @@
 import logging
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -30,6 +30,10 @@ class Plan:
     method: Method
     map_records: bool
 
+    @property
+    def way_to_inputs(self) -> str:
+        return os.path.relpath(self.folder.resolve(), self.output.resolve())
+
     def provenance(self, source: Source) -> dict[str, Any]:
         return provenance(self.config, self.method, self.map_records, source.files, self.folder)
 
@@ -42,19 +46,6 @@ class Plan:
             log.warning("%s", warning)
         return source
 
-    def require_memory(
-        self, source: Source, threads: int, sharers: int = 1, parts: int = 1, finds: bool = True
-    ) -> None:
-        """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
-        needed = peak_memory(self.config, source, self.method, threads, parts, finds)
-        allowed, reason = memory.limit(threads, sharers)
-        if needed > allowed:
-            raise AvismError(
-                f"{self.path}: {source.files[0].name} on {self.config.grids[-1].cells} cells a side needs about "
-                f"{memory.describe(needed)} of memory, but {reason} leaves {memory.describe(allowed)}; "
-                "ask for more, or use a coarser grid or --split-snapshot"
-            )
-
     def require_output_folder(self) -> None:
         with writing(self.output):
             self.output.mkdir(parents=True, exist_ok=True)
@@ -64,7 +55,7 @@ class Plan:
 def make_plan(
     path: Path,
     output: Path | None = None,
-    snapshots: Sequence[int] | None = None,
+    snapshots: Iterable[int] | None = None,
     shard: tuple[int, int] | None = None,
     method: Method = "avism",
     map_records: bool = False,
@@ -80,6 +71,15 @@ def make_plan(
             raise AvismError(f"there is no shard {index}/{count}; number N shards from 0 to N - 1, or from 1 to N")
         numbers = numbers[index % count :: count]
     return Plan(config, path, folder, output or folder / "output_files", numbers, method, map_records)
+
+
+def require_memory(
+    config: Config, source: Source, method: Method, threads: int, sharers: int = 1, parts: int = 1, finds: bool = True
+) -> None:
+    """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
+    what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
+    needed = peak_memory(config, source, method, threads, parts, finds)
+    memory.require(needed, what, "use a coarser grid or --split-snapshot", threads, sharers)
 
 
 def require_method(method: str) -> None:

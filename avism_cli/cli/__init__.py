@@ -8,9 +8,14 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..runtime.progress import to_console
+from .analyse import compare, export, members, plot, stats
 from .check import check
 from .common import one_line_errors
+from .convert import convert
+from .mock import mock
 from .run import run
+from .setup import init, warmup
 
 
 class _Commands(click.Group):
@@ -21,7 +26,7 @@ class _Commands(click.Group):
         gc.set_threshold(100_000)
         try:
             with one_line_errors():
-                return super().main(*args, **options, standalone_mode=False)
+                return super().main(*args, **{**options, "standalone_mode": False})
         finally:
             gc.freeze()
 
@@ -35,9 +40,10 @@ def main() -> None:
     Example:
       avism init demo && avism run demo/config/voids.dat
     """
+    to_console()
 
 
-for _command in (run, check):
+for _command in (run, check, init, warmup, convert, mock, export, stats, members, compare, plot):
     main.add_command(_command)
 
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..runtime.progress import to_console
 from .common import config_argument, method_option, snapshots_option, threads_option
 
 if TYPE_CHECKING:
@@ -26,11 +25,10 @@ def check(config: Path, snapshots: list[int] | None, method: "Method", threads: 
       avism check config/voids.dat
     """
     from ..footprint import peak_memory
-    from ..plan import make_plan
+    from ..plan import make_plan, require_memory
     from ..runtime import memory
     from ..runtime.threads import choose
 
-    to_console()
     plan, (count, reason) = make_plan(config, snapshots=snapshots, method=method), choose(threads)
     sources = {number: plan.open(number) for number in plan.snapshots}
     largest = max(sources.values(), key=lambda source: peak_memory(plan.config, source, method, count))
@@ -43,7 +41,7 @@ def check(config: Path, snapshots: list[int] | None, method: "Method", threads: 
     rows.append(("peak memory", f"about {memory.describe(peak_memory(plan.config, largest, method, count))}"))
     for name, value in rows:
         click.echo(f"{name + ':':<16}{value}")
-    plan.require_memory(largest, count)
+    require_memory(plan.config, largest, method, count)
 
 
 def _settings(config: "Config") -> list[tuple[str, str]]:
@@ -66,7 +64,8 @@ def _settings(config: "Config") -> list[tuple[str, str]]:
     rows += [
         (
             "thresholds",
-            f"centre {limits.centre:g}, edge {limits.edge:g}, gradient {limits.gradient:g}, divergence {limits.divergence:g}",
+            f"centre {limits.centre:g}, edge {limits.edge:g}, gradient {limits.gradient:g}, "
+            f"divergence {limits.divergence:g}",
         ),
         ("least radius", f"{limits.min_radius:g} Mpc, and {limits.min_parent_radius:g} Mpc for a parent"),
         ("cubes file", "yes" if config.write_cubes else "no"),

@@ -1,5 +1,6 @@
 """What the commands share: how errors end the process, and options that several of them take."""
 
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ method_option = click.option(
     show_default=True,
     help="avism gives the voids of avism.x; stable gives voids that survive a shift of the box or a little noise.",
 )
+force_option = click.option("--force", "overwrite", is_flag=True, help="Replace files that exist.")
 threads_option = click.option(
     "--threads",
     type=int,
@@ -27,26 +29,28 @@ threads_option = click.option(
 )
 
 
-class _Snapshots(click.ParamType):
-    name = "list"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[int]:
-        numbers: list[int] = []
-        for item in value.split(","):
-            parts = item.strip().replace("-", ":").split(":")
-            if len(parts) > 3 or not all(part.isdecimal() and len(part) <= 5 for part in parts):
-                self.fail(f"{item!r} is neither a snapshot number nor FIRST:LAST[:EVERY]")
-            first, last, every = int(parts[0]), int(parts[:2][-1]), int(parts[2]) if len(parts) == 3 else 1
-            if every == 0 or last < first:
-                self.fail(f"{item!r} needs a step above 0 and FIRST no greater than LAST")
-            numbers += range(first, last + 1, every)
-        if len(set(numbers)) < len(numbers):
-            self.fail(f"{value!r} lists a snapshot twice; a range is written FIRST:LAST:EVERY")
-        return numbers
+def _parse_snapshots(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
+    if value is None:
+        return None
+    numbers: list[int] = []
+    for item in value.split(","):
+        parts = item.strip().replace("-", ":").split(":")
+        if len(parts) > 3 or not all(part.isdecimal() and len(part) <= 5 for part in parts):
+            raise click.BadParameter(f"{item!r} is neither a snapshot number nor FIRST:LAST[:EVERY]")
+        first, last, every = int(parts[0]), int(parts[:2][-1]), int(parts[2]) if len(parts) == 3 else 1
+        if every == 0 or last < first:
+            raise click.BadParameter(f"{item!r} needs a step above 0 and FIRST no greater than LAST")
+        numbers += range(first, last + 1, every)
+    if len(set(numbers)) < len(numbers):
+        raise click.BadParameter(f"{value!r} lists a snapshot twice; a range is written FIRST:LAST:EVERY")
+    return numbers
 
 
 snapshots_option = click.option(
-    "--snapshots", type=_Snapshots(), help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20."
+    "--snapshots",
+    metavar="LIST",
+    callback=_parse_snapshots,
+    help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20.",
 )
 
 
@@ -74,3 +78,20 @@ def one_line_errors() -> Iterator[None]:
             raise
         click.echo(f"error: {message}", err=True)
         sys.exit(getattr(error, "exit_code", 1))
+
+
+def print_table(table: Any) -> None:
+    """A structured array, in aligned columns."""
+    names = table.dtype.names
+    rows = [
+        names,
+        *([f"{value:.6g}" if isinstance(value, float) else str(value) for value in row] for row in table.tolist()),
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+
+
+def suggest_run(config: Path) -> None:
+    argument = f"./{config}" if str(config).startswith("-") else str(config)
+    click.echo(f"Wrote the run folder. Next: avism run {shlex.quote(argument)}")

@@ -1,9 +1,11 @@
 """The settings of a run, what follows from them, and the values that make sense."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from typing import Literal
 
+from ..errors import AvismError
 from ..model import MAX_CELLS, MIN_CELLS, Cosmology, Grid, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
@@ -52,6 +54,23 @@ class Config:
     masclet_divergence: Matter = "all"
     masclet_density: Matter = "all"
 
+    @classmethod
+    def of(cls, box: float, periodic: bool, cosmology: Cosmology, thresholds: Thresholds) -> "Config":
+        if not all(map(math.isfinite, astuple(thresholds))):
+            raise AvismError(f"expected finite thresholds, but found {thresholds}")
+        return cls(
+            hubble=float(cosmology.hubble),
+            omega_matter=float(cosmology.omega_matter),
+            box=float(box),
+            periodic=bool(periodic),
+            centre_threshold=thresholds.centre,
+            edge_threshold=thresholds.edge,
+            gradient_threshold=thresholds.gradient,
+            divergence_threshold=thresholds.divergence,
+            min_radius=thresholds.min_radius,
+            min_parent_radius=thresholds.min_parent_radius,
+        )
+
     @property
     def snapshots(self) -> range:
         return range(self.first, self.last + (1 if self.every > 0 else -1), self.every)
@@ -94,6 +113,12 @@ class Config:
         return Schemes(
             self.density_scheme if density else None, self.velocity_scheme if velocity else None, self.neighbours
         )
+
+    def checked(self) -> "Config":
+        """For settings that come from arguments rather than from a file."""
+        for name, expected in self.faults():
+            raise AvismError(f"expected {expected}, but found {getattr(self, name)}")
+        return self
 
     def faults(self) -> Iterator[tuple[str, str]]:
         """Each setting that cannot work, and what is expected of it. Settings that the input does not use pass."""

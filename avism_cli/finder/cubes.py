@@ -85,7 +85,7 @@ def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -
 @kernel
 def _find_seeds(
     box: tuple[Array, Array, Array, Array],
-    centre: float,
+    centre: np.float32,
     sources: Array,
     widths: Array,
     margin: int,

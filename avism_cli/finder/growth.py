@@ -67,7 +67,7 @@ def _sweep_both_ways(walls: Array, first_bit: int, axis: int, frame: Frame, resu
 def _sweep(
     walls: Array,
     result: Array,
-    bit: int,
+    bit: np.uint8,
     planes: Array,
     strides: tuple[int, int],
     wraps: bool,

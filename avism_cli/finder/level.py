@@ -132,7 +132,8 @@ def _clean_up(
     voids["mass"] = voids["density"] * voids["volume"] * fields.mean_density / (1 + fields.redshift) ** 3
     if len(spanning := voids["id"][spans & (heirs > 0)]):
         log.warning(
-            "voids that reach all the way round the periodic box: %s; their centres and shapes depend on where they are cut",
+            "voids that reach all the way round the periodic box: %s; "
+            "their centres and shapes depend on where they are cut",
             ", ".join(map(str, spanning)),
         )
     return labels, heirs

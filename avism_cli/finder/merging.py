@@ -19,7 +19,7 @@ class _Waiting(NamedTuple):
 
     of_cell: Array  # a cell's bucket along one axis
     start: Array  # [z, y, x]: where the bucket's cubes start in `cubes`
-    count: Array
+    length: Array
     cubes: Array
 
 
@@ -86,15 +86,15 @@ def _recruit(cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Wai
     """Bring every cube nearby that has no void yet into this one's. None of them is larger than this one."""
     z, y, x, width = unpack(cubes, cube)
     labels, voids, recruiters = merged
-    size, side = len(labels), len(waiting.count)
+    size, side = len(labels), len(waiting.length)
     for k in range(*_buckets(waiting, z, 2 * width + 2, wraps)):
         for j in range(*_buckets(waiting, y, 2 * width + 2, wraps)):
             for i in range(*_buckets(waiting, x, 2 * width + 2, wraps)):
                 bucket = wrap(k, side), wrap(j, side), wrap(i, side)
-                if waiting.count[bucket] == 0:
+                if waiting.length[bucket] == 0:
                     continue
                 start = end = waiting.start[bucket]
-                for other in waiting.cubes[start : start + waiting.count[bucket]]:
+                for other in waiting.cubes[start : start + waiting.length[bucket]]:
                     if voids[other]:
                         continue
                     other_z, other_y, other_x, other_width = unpack(cubes, other)
@@ -109,12 +109,12 @@ def _recruit(cubes: Array, cube: int, parents: Array, wraps: bool, waiting: _Wai
                     else:
                         waiting.cubes[end] = other
                         end += 1
-                waiting.count[bucket] = end - start
+                waiting.length[bucket] = end - start
 
 
 @helper
 def _buckets(waiting: _Waiting, centre: int, reach: int, wraps: bool) -> tuple[int, int]:
-    size, side = len(waiting.of_cell), len(waiting.count)
+    size, side = len(waiting.of_cell), len(waiting.length)
     first, end = _around(centre, reach, size, wraps)
     if end - first >= size:
         return 0, side

@@ -98,8 +98,8 @@ def _swap_in_blocks(keys: Array, items: Array, i: int, j: int, pivot: float, sto
         pairs = min(lefts, rights)
         for pair in range(pairs):
             _swap(keys, items, left[pair], right[pair])
-        i = np.int64(left[pairs]) - 1 if pairs < lefts else i + size
-        j = np.int64(right[pairs]) + 1 if pairs < rights else j - size
+        i = int(np.int64(left[pairs])) - 1 if pairs < lefts else i + size
+        j = int(np.int64(right[pairs])) + 1 if pairs < rights else j - size
     return i, j
 
 

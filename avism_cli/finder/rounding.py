@@ -17,7 +17,7 @@ _CLOSE = 0.01  # cells; rounding moves no centre this far
 def rounded_centres(
     centres: Array, cubes: Array, order: Array, cube_labels: Array, recruiters: Array, grid: Grid
 ) -> Array:
-    """Centres given as indices of the padded frame, in float32 Mpc. Only those on a knife's edge are worked out anew."""
+    """From indices of the padded frame to float32 Mpc. Only centres on a knife's edge are worked out anew."""
     index = centres - grid.padding
     positions = grid.position(index).astype(np.float32)
     on_edge = (np.abs(2 * index - np.rint(2 * index)) < 2 * _CLOSE).any(axis=1)

@@ -71,7 +71,7 @@ def _row(margin: int, z: int, y: int, step: Step, count: int) -> tuple[int, int,
 
 @kernel
 def _mark_walls(
-    density: Array, divergence: Array, limits: tuple[float, float, float], corner: tuple[int, int], walls: Array
+    density: Array, divergence: Array, limits: tuple[np.float32, ...], corner: tuple[int, int], walls: Array
 ) -> None:
     """Off the frame the density is NaN. Each comparison is put the way round that then gives the rule for the edge."""
     least_divergence, edge, steep = limits

@@ -167,7 +167,7 @@ def _smooth(
     sums: Array | None,
     factor: float,
 ) -> Lanes:
-    """Sum the weights of the window's cells, or add them times `factor` to `sums`. Bricks start at the tile's corner."""
+    """Sum the weights of the window's cells, or add them times `factor` to `sums`, which holds the tile."""
     weights = spread(0)
     (x0, x1), (y0, y1), (z0, z1) = window
     if x0 >= x1 or y0 >= y1 or z0 >= z1 or support == 0:

@@ -19,7 +19,7 @@ from .bricks import Lattice, lattice_of
 
 # A cell has five sums: mass, cloud weight, and the weighted vx, vy, vz. Three cells of a row fill the lanes.
 _SUMS = 5
-_ONLY = np.array([(LANE % _SUMS == which) & (LANE < 3 * _SUMS) for which in range(_SUMS)], np.float32)
+_ONLY = np.array([(which == LANE % _SUMS) & (LANE < 3 * _SUMS) for which in range(_SUMS)], np.float32)
 # A cloud's share of those three cells, as a polynomial in its offset from the middle one: rows for 1, t and t^2.
 _SHARE = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]], np.float32)
 _SHARE = np.ascontiguousarray(_SHARE[:, LANE.astype(int) // _SUMS])
@@ -108,13 +108,13 @@ def _sort_by_pencil(
 
 
 @helper
-def _shares(offset: float) -> tuple[float, float, float]:
+def _shares(offset: np.float32) -> tuple[float, float, float]:
     t = np.float64(offset)
     return 0.5 * (0.5 - t) ** 2, 0.75 - t * t, 0.5 * (0.5 + t) ** 2
 
 
 @helper
-def _share_inside(cell: int, offset: float, cells: int) -> float:
+def _share_inside(cell: int, offset: np.float32, cells: int) -> float:
     return 1 - _shares(offset)[0] if cell == 0 else 1 - _shares(offset)[2] if cell == cells - 1 else 1.0
 
 

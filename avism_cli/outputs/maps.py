@@ -31,7 +31,8 @@ def read_maps(path: Path, levels: list[Level]) -> list[Map]:
             records = list(scan(file, "little")) if record_order(file, 2**31) else []
         if [record.size for record in records] != sizes:
             raise AvismError(
-                f"it has {file_size(file)} bytes where its catalogue calls for {sum(sizes)}; it is cut off or from another run"
+                f"it has {file_size(file)} bytes where its catalogue calls for {sum(sizes)}; "
+                "it is cut off or from another run"
             )
         remaining = iter(records)
         return [Map(*(_array(file, next(remaining), dtype, level.cells) for dtype in _DTYPES)) for level in levels]

@@ -32,14 +32,15 @@ def provenance(
     )
 
 
-def write_record(folder: Path, number: int, made_from: dict[str, Any], redshift: float) -> None:
-    """Record the files that are in `folder`, which holds this snapshot's alone."""
+def write_record(folder: Path, number: int, made_from: dict[str, Any], redshift: float, run_folder: str) -> None:
+    """Record the files that are in `folder`, which holds this snapshot's alone. `run_folder` leads to the inputs."""
     outputs = {path.name: path.stat().st_size for path in sorted(folder.iterdir())}
     record = {
         "format": FORMAT,
         "version": __version__,
         "snapshot": number,
         "redshift": redshift,
+        "run_folder": run_folder,
         **made_from,
         "outputs": outputs,
     }

@@ -1,4 +1,4 @@
-"""From input files to a `Snapshot`. Opening checks sizes and headers alone; the arrays are read when they are needed."""
+"""From input files to a `Snapshot`. Opening checks sizes and headers alone; the arrays are read later."""
 
 from pathlib import Path
 

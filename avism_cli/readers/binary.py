@@ -159,7 +159,8 @@ def _as_records(
     if count is not None:
         raise _wrong_grid_size(count, [odd.size / 4, odd.size / 8])
     raise AvismError(
-        f"the header's particle count is {length}, but a record of {odd.size} bytes holds {odd.size // 4} float32 numbers; "
+        f"the header's particle count is {length}, but a record of {odd.size} bytes holds {odd.size // 4} "
+        "float32 numbers; "
         "write the file again, with at least one particle"
     )
 
@@ -213,10 +214,15 @@ def _wildness(file: BinaryIO, layout: Layout) -> float:
     return float(np.mean(exponents))
 
 
+def passes_for_float64(redshift: float) -> bool:
+    """Whether a header that can be read both ways is taken as int32 + float64 with this redshift."""
+    return 0 < redshift <= 3 and redshift != 2 and redshift % 0.25 == 0  # 2.0 is the same either way
+
+
 def _choose_header(path: Path, layouts: list[Layout]) -> tuple[Layout, list[str]]:
     """A round redshift in int32 + float64 has the bytes of an unusual one in int64 + float32: 1.0 those of 1.875."""
     standard, other = layouts[0], layouts[-1]
-    if other.redshift == standard.redshift or not (0 < other.redshift <= 3 and other.redshift % 0.25 == 0):
+    if other.redshift == standard.redshift or not passes_for_float64(other.redshift):
         return standard, []
     return other, [
         f"{path}: the header reads as z = {other.redshift:g} (int32 + float64), which is used, and as "

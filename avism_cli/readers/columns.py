@@ -48,6 +48,14 @@ class Column:
         return target
 
 
+def as_float32(values: Array, name: str, first: int = 0) -> Array:
+    """A finite float32 copy in C order."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        copy = np.array(values, np.float32, order="C")
+    require_finite(copy, name, first)
+    return copy
+
+
 def require_finite(values: Array, name: str, first: int = 0) -> None:
     finite = np.isfinite(values)
     if not finite.all():

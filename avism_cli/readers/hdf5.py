@@ -11,7 +11,7 @@ from ..model import LIGHT_SPEED, Array, Particles, Snapshot
 from ..runtime import threads
 from ..runtime.progress import track
 from .checks import ROUNDING, check_particles
-from .columns import require_finite
+from .columns import as_float32
 from .hdf5_header import Header, of_type, open_file, read_header
 from .source import Share, Source
 
@@ -158,10 +158,8 @@ def _read_chunk(
     group: Any, pieces: list[slice], shift: int, config: Config, header: Header, particles: Particles
 ) -> None:
     def convert(name: str, piece: slice, factor: float, offset: float = 0.0) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = (group[name][piece].astype(np.float64) * factor + offset).astype(np.float32)
-        require_finite(values, name, piece.start * values[0].size)
-        return values.T
+        stored = group[name][piece].astype(np.float64)
+        return as_float32(stored * factor + offset, name, piece.start * stored[0].size).T
 
     def read_piece(piece: slice) -> None:
         place = slice(piece.start + shift, piece.stop + shift)

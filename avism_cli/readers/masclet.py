@@ -98,7 +98,8 @@ def _corners(hierarchy: Hierarchy, config: Config) -> list[list[tuple[int, int, 
             first = np.rint(place)
             if np.abs(place - first).max() > 0.25 or first.min() < 0 or (first + patch.size).max() > cells:
                 raise AvismError(
-                    f"the level-{level} patch at {patch.parent_cell} Mpc is not on the grid of a {config.box:g} Mpc box; "
+                    f"the level-{level} patch at {patch.parent_cell} Mpc is not on the grid of a "
+                    f"{config.box:g} Mpc box; "
                     "check the config's box size"
                 )
             corners[-1].append((int(first[2]), int(first[1]), int(first[0])))

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ..errors import AvismError
+
 # Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
 _MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6
 
@@ -22,6 +24,15 @@ def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
             limits.append((max(size - unused, 0), f"{name} of {describe(size)}"))
     return min(limits)
+
+
+def require(needed: float, what: str, remedy: str, threads: int = 1, sharers: int = 1) -> None:
+    allowed, reason = limit(threads, sharers)
+    if needed > allowed:
+        raise AvismError(
+            f"{what} needs about {describe(needed)} of memory, but {reason} leaves {describe(allowed)}; "
+            f"ask for more, or {remedy}"
+        )
 
 
 def peak() -> int:

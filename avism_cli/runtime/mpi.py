@@ -25,7 +25,8 @@ class Team:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
             raise AvismError(
-                f"mpi4py finds no MPI library ({str(error).splitlines()[0]}); load your MPI module, or pip install mpich"
+                f"mpi4py finds no MPI library ({str(error).splitlines()[0]}); load your MPI module, "
+                "or pip install mpich"
             ) from None
         self._world: Any = MPI.COMM_WORLD
         self._host: str = MPI.Get_processor_name()
@@ -34,7 +35,8 @@ class Team:
         for name in _LAUNCHER_SIZES:
             if self.size == 1 and os.environ.get(name, "1") != "1":
                 raise AvismError(
-                    f"{name} is {os.environ[name]} but MPI sees one rank; use the mpiexec of the library that mpi4py loads"
+                    f"{name} is {os.environ[name]} but MPI sees one rank; "
+                    "use the mpiexec of the library that mpi4py loads"
                 )
 
     def gather(self, value: Value) -> list[Value]:

@@ -1,0 +1,63 @@
+"""The catalogue as one table with units."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..catalogue import VOID
+from ..files import StrPath
+from ..model import Array
+from ..origin import read_origin
+from ..outputs.output import Output
+from ..tables import table_of, write_table
+
+_LENGTHS = ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z", "radius", "parent_radius")
+_UNITS = {**dict.fromkeys(_LENGTHS, "Mpc"), "volume": "Mpc3", "mass": "solMass"}
+_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
+
+
+def export(output: Output, path: StrPath | None = None) -> Array:
+    """The voids of all levels as a structured array, which is also written to a .csv, .fits or .hdf5 `path`.
+
+    `touches_mask` and `touches_face` flag the voids that the edge of the data may have cut short. For a survey that
+    `convert_survey` prepared, both centres also come as RA, Dec and redshift.
+    """
+    voids = np.concatenate([level.voids for level in output.levels])
+    columns = {"level": np.concatenate([np.full(len(level.voids), level.number) for level in output.levels])}
+    columns |= {name: voids[name] for name in VOID.names or ()}
+    for name, touching in [("touches_mask", _beside_mask), ("touches_face", _beside_faces)]:
+        columns[name] = np.concatenate(
+            [np.isin(level.voids["id"], touching(output, level.number)) for level in output.levels]
+        )
+
+    units, origin = dict(_UNITS), read_origin(output.run_folder)
+    if origin and origin.kind != "cartesian" and output.mask() is not None:
+        for prefix in ("", "geometric_"):
+            sky = origin.to_sky(np.array([voids[prefix + axis] for axis in "xyz"]))
+            columns |= {prefix + name: values for name, values in zip(("ra", "dec", "redshift"), sky, strict=True)}
+            units |= {f"{prefix}ra": "deg", f"{prefix}dec": "deg"}
+    table = table_of(columns)
+    if path is not None:
+        write_table(Path(path), table, units)
+    return table
+
+
+def _beside_mask(output: Output, level: int) -> Array:
+    """The labels of the cells that are outside the mask or share a face with one that is."""
+    mask = output.mask(level)
+    if mask is None:
+        return np.empty(0)
+    edge = ~mask
+    for axis in range(3):
+        near, inside = np.moveaxis(edge, axis, 0), np.moveaxis(mask, axis, 0)
+        near[1:] |= ~inside[:-1]
+        near[:-1] |= ~inside[1:]
+    labels = output.map(level).labels
+    return np.unique(labels[edge & (labels > 0)])
+
+
+def _beside_faces(output: Output, level: int) -> Array:
+    if output.periodic:
+        return np.empty(0)
+    sides = (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
+    return np.unique([np.moveaxis(output.map(level).labels, axis, 0)[side] for axis in range(3) for side in sides])

@@ -1,0 +1,154 @@
+"""Figures: a slice with the voids' outlines, the size function and the stacked profiles."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from ..errors import AvismError, import_extra, writing
+from ..files import StrPath, whole_file
+from ..model import Array
+from ..outputs.output import Output
+from .profiles import radial_profiles
+from .statistics import size_function
+
+Panel = Literal["all", "slice", "sizes", "profiles"]
+
+_LAYOUTS = {
+    "all": ([["slice", "sizes"], ["slice", "delta"], ["slice", "divergence"]], (12.5, 7.2), (2.0, 1)),
+    "slice": ([["slice"]], (8, 7), None),
+    "sizes": ([["sizes"]], (6, 4.5), None),
+    "profiles": ([["delta"], ["divergence"]], (6, 6.5), None),
+}
+_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7")  # by level; told apart with any colour vision
+
+
+def plot(
+    output: Output,
+    path: StrPath | None = None,
+    *,
+    panel: Panel = "all",
+    axis: Literal["x", "y", "z"] = "z",
+    at: float | None = None,
+) -> Any:
+    """Draw a matplotlib Figure, and write it to a .png or .pdf `path`.
+
+    The slice lies across `axis`, `at` so many Mpc: by default in the middle, or where a survey is widest.
+    """
+    if panel not in _LAYOUTS or axis not in ("x", "y", "z"):
+        raise AvismError(f"the panel is one of {', '.join(_LAYOUTS)}, and the axis is x, y or z")
+    if path is not None and Path(path).suffix.lower() not in (".png", ".pdf"):
+        raise AvismError(f"{path}: the suffix picks the format; end the name in .png or .pdf")
+    layout, size, widths = _LAYOUTS[panel]
+    figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    axes = figure.subplot_mosaic(layout, width_ratios=widths)
+    if "slice" in axes:
+        _draw_slice(axes["slice"], output, "xyz".index(axis), at)
+    if "sizes" in axes:
+        _draw_sizes(axes["sizes"], output)
+    if "delta" in axes:
+        _draw_profiles(axes["delta"], axes["divergence"], output)
+    if path is not None:
+        with writing(Path(path)), whole_file(Path(path)) as draft:
+            figure.savefig(draft, dpi=130)
+    return figure
+
+
+def _style(output: Output, index: int) -> dict[str, str]:
+    level = output.levels[index]
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "label": f"level {level.number}: {len(level.voids)} {'sub-' * (index > 0)}voids",
+    }
+
+
+def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
+    from matplotlib import colormaps
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import LogNorm
+
+    finest, half = output.levels[-1], output.level().box / 2
+    mask = output.mask(finest.number)
+    if at is None:
+        at = 0.0 if mask is None else float(finest.cell_centres[np.moveaxis(mask, axis, 0).sum(axis=(1, 2)).argmax()])
+    if not -half <= at <= half:
+        raise AvismError(f"the slice at {at:g} Mpc is outside the box, which runs from {-half:g} to {half:g}")
+
+    def plane(field: Array) -> Array:
+        return np.moveaxis(field, axis, 0)[min(int((at / half + 1) / 2 * len(field)), len(field) - 1)]
+
+    density = np.maximum(1 + plane(output.map(finest.number).delta), 1e-3)
+    if mask is not None:
+        density = np.where(plane(mask), density, np.nan)
+    colours = colormaps["Greys"].with_extremes(bad="#dde6ee")
+    image = axes.imshow(
+        density.T,
+        origin="lower",
+        extent=(-half, half) * 2,
+        cmap=colours,
+        norm=LogNorm(0.1, 20),
+        interpolation="nearest",
+    )
+    axes.figure.colorbar(image, ax=axes, label=r"density $1 + \delta$", shrink=0.8, pad=0.02, extend="both")
+    for index, level in enumerate(output.levels):
+        edges = _outlines(plane(output.map(level.number).labels)) * (level.box / level.cells) - half
+        style = {
+            "linewidths": 1.3 / (1 + index),
+            "zorder": 20 - index,
+            "capstyle": "projecting",
+            **_style(output, index),
+        }
+        axes.add_collection(LineCollection(edges, **style))
+    across, up = (name for name in "xyz" if name != "xyz"[axis])
+    axes.set(
+        xlabel=f"{across} [comoving Mpc]",
+        ylabel=f"{up} [comoving Mpc]",
+        title=f"Snapshot {output.snapshot}, {'xyz'[axis]} = {at:.1f} Mpc",
+    )
+    axes.legend(loc="upper right", framealpha=0.9).set_zorder(30)
+
+
+def _outlines(labels: Array) -> Array:
+    """Segments (n, 2 ends, 2), in cells, between neighbours with different labels."""
+    upright = np.argwhere(labels[1:] != labels[:-1])[:, None] + [[1, 0], [1, 1]]
+    level = np.argwhere(labels[:, 1:] != labels[:, :-1])[:, None] + [[0, 1], [1, 1]]
+    return np.concatenate([upright, level])
+
+
+def _draw_sizes(axes: Any, output: Output) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    for index, level in enumerate(output.levels):
+        sizes = size_function(output, level.number)
+        sizes = sizes[sizes["count"] > 0]
+        axes.errorbar(
+            sizes["radius"], sizes["density"], sizes["error"], marker="o", markersize=4, **_style(output, index)
+        )
+    axes.set(xlabel="radius $R$ [comoving Mpc]", ylabel=r"$dn / d\ln R$ [Mpc$^{-3}$]", title="Size function")
+    if any(len(level.voids) for level in output.levels):
+        axes.set_xscale("log")
+        axes.set_yscale("log", nonpositive="clip")
+        axes.xaxis.set(
+            major_locator=LogLocator(subs=(1, 2, 3, 5, 7)), major_formatter="{x:g}", minor_formatter=NullFormatter()
+        )
+    axes.legend(fontsize="small")
+
+
+def _draw_profiles(top: Any, bottom: Any, output: Output) -> None:
+    for index, level in enumerate(output.levels):
+        profile, colour = radial_profiles(output, level.number), _style(output, index)["color"]
+        for axes, name in ((top, "delta"), (bottom, "divergence")):
+            mean, error = profile[name], profile[f"{name}_error"]
+            axes.plot(profile["r_over_radius"], mean, **_style(output, index))
+            axes.fill_between(
+                profile["r_over_radius"], mean - error, mean + error, color=colour, alpha=0.25, linewidth=0
+            )
+    top.set(ylabel=r"density contrast $\delta$", title="Stacked profiles")
+    top.legend(fontsize="small")
+    bottom.set_ylabel(
+        r"divergence [$c$/Mpc]" if output.has_velocities else "divergence, linear theory\n" r"[$c$/(273 Mpc)]"
+    )
+    bottom.ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
+    for axes in (top, bottom):
+        axes.set_xlabel("distance from the centre $r / R$")
+        axes.axhline(0, color="grey", linewidth=0.6)

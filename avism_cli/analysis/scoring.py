@@ -1,0 +1,60 @@
+"""Comparing a run on the mock with the voids that were put there."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from ..catalogue import MOCK_TRUTH, Ellipsoid, Level
+from ..errors import AvismError, reading
+from ..model import Array
+from ..outputs.output import Output
+from .comparison import match_voids
+
+_COLUMNS = [
+    ("true_radius", float),
+    ("id", int),
+    ("centre_offset", float),
+    ("radius_error", float),
+    ("ellipticity_error", float),
+]
+
+
+def score_mock(output: Output) -> Array:
+    """A row for each true void. `id` is the found void that it is matched with, or 0, and then the errors are NaN.
+
+    Voids are matched one to one by overlap, and the found one's geometric centre must lie inside the true one. That
+    centre's offset and the radius error are in units of the true radius, (abc)^(1/3).
+    """
+    truth, level = _read_truth(output.run_folder / MOCK_TRUTH), output.level()
+    found = dict(match_voids(_paint(truth, level), output.map().labels).pairs)
+    voids = {int(void["id"]): void for void in level.voids}
+    rows = []
+    for number, true in enumerate(truth, 1):
+        radius, void = np.cbrt(true.semi_axes.prod()), voids.get(found.get(number, 0))
+        centre = np.array([np.inf if void is None else void[f"geometric_{axis}"] for axis in "xyz"])
+        if void is None or true.depth(centre) > 1:
+            rows.append((radius, 0, np.nan, np.nan, np.nan))
+            continue
+        ellipticity = void["ellipticity"] if void["ellipticity"] >= 0 else np.nan
+        errors = np.linalg.norm(centre - true.centre) / radius, void["radius"] / radius - 1
+        rows.append((radius, void["id"], *errors, ellipticity - (1 - true.semi_axes[2] / true.semi_axes[0])))
+    return np.array(rows, _COLUMNS)
+
+
+def _read_truth(path: Path) -> list[Ellipsoid]:
+    with reading(path):
+        try:
+            stored = json.loads(path.read_bytes())["voids"]
+            return [Ellipsoid(**{name: np.array(values, float) for name, values in void.items()}) for void in stored]
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise AvismError("the file is damaged; make the mock again") from None
+
+
+def _paint(truth: list[Ellipsoid], level: Level) -> Array:
+    labels, centres = np.zeros((level.cells,) * 3, np.int32), level.cell_centres
+    for number, void in enumerate(truth, 1):
+        near = [np.flatnonzero(np.abs(centres - middle) < void.semi_axes[0]) for middle in void.centre]
+        points = np.stack(np.meshgrid(*(centres[indices] for indices in near), indexing="ij"), axis=-1)
+        labels[np.ix_(*near)] += number * (void.depth(points) < 1)
+    return labels

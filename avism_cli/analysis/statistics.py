@@ -1,0 +1,69 @@
+"""A run's summary and its size function."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import AvismError
+from ..model import Array
+from ..outputs.output import Output
+from ..tables import table_of
+
+SIZE_UNITS = {"low": "Mpc", "high": "Mpc", "radius": "Mpc", "density": "Mpc-3", "error": "Mpc-3"}
+MAX_BINS = 1000
+
+
+def summary(output: Output) -> Array:
+    """A row per level. The filling fraction is of the volume searched, which for a survey is its mask."""
+    rows = []
+    for level in output.levels:
+        voids, shaped = level.voids, level.voids["ellipticity"] >= 0
+        radii = np.percentile(voids["radius"], [0, 50, 100]) if len(voids) else [np.nan] * 3
+        density = np.average(voids["density"], weights=voids["volume"]) if len(voids) else np.nan
+        ellipticity = np.median(voids["ellipticity"][shaped]) if shaped.any() else np.nan
+        rows.append(
+            (
+                level.number,
+                len(voids),
+                voids["volume"].sum() / searched_volume(output),
+                *radii,
+                density - 1,
+                ellipticity,
+            )
+        )
+    floats = ("filling_fraction", "min_radius", "median_radius", "max_radius", "mean_delta", "median_ellipticity")
+    return np.array(rows, [("level", int), ("voids", int), *((name, float) for name in floats)])
+
+
+def size_function(output: Output, level: int | None = None, bins: int | ArrayLike = 10) -> Array:
+    """Voids per Mpc^3 and per unit of ln R, with Poisson errors. `bins` is their number, or their edges in Mpc."""
+    radii = output.voids(level)["radius"]
+    if isinstance(bins, int | np.integer):
+        require_bins(int(bins))
+        edges = np.geomspace(radii.min() / 1.001, radii.max() * 1.001, bins + 1) if len(radii) else np.ones(1)
+    else:
+        edges = np.asarray(bins, float)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges, prepend=0) > 0).all():
+            raise AvismError("the bins' edges must be positive and increasing")
+    count = np.histogram(radii, edges)[0]
+    per_void = 1 / (searched_volume(output) * np.diff(np.log(edges)))
+    low, high = edges[:-1], edges[1:]
+    return table_of(
+        {
+            "low": low,
+            "high": high,
+            "radius": np.sqrt(low * high),
+            "count": count,
+            "density": count * per_void,
+            "error": np.sqrt(count) * per_void,
+        }
+    )
+
+
+def searched_volume(output: Output) -> float:
+    mask = output.mask()
+    return output.level().box ** 3 * (1.0 if mask is None else float(mask.mean()))
+
+
+def require_bins(count: int) -> None:
+    if not 1 <= count <= MAX_BINS:
+        raise AvismError(f"{count} bins were asked for; choose from 1 to {MAX_BINS}")

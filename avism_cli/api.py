@@ -1,0 +1,157 @@
+"""Running the finder from Python: on a run folder, or straight on arrays."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .batch import run_batch
+from .catalogue import Found, Level
+from .config import Config
+from .errors import AvismError
+from .files import StrPath
+from .model import LIGHT_SPEED, Array, Cosmology, Mesh, Method, Particles, Scheme, Snapshot, Thresholds
+from .pipeline import find_levels, grid_snapshot
+from .plan import make_plan, require_memory, require_method
+from .readers import Share, Source
+from .readers.checks import check_particles
+from .readers.columns import as_float32
+from .runtime import threads as threading
+from .runtime.progress import timing
+
+
+def run(
+    config: StrPath = "config/voids.dat",
+    *,
+    output_dir: StrPath | None = None,
+    snapshots: Iterable[int] | None = None,
+    method: Method = "avism",
+    threads: int | None = None,
+    map_records: bool = False,
+    resume: bool = False,
+    keep_going: bool = False,
+    shard: tuple[int, int] | None = None,
+) -> dict[int, list[Level]]:
+    """Do what `avism run` does, and return each snapshot's levels. Progress goes to the logger "avism"."""
+    output = None if output_dir is None else Path(output_dir)
+    return run_batch(
+        make_plan(Path(config), output, snapshots, shard, method, map_records), threads, resume, keep_going
+    )
+
+
+def find_voids_in_particles(
+    positions: ArrayLike,
+    velocities: ArrayLike | None = None,
+    masses: ArrayLike | None = None,
+    *,
+    box: float,
+    cells: int,
+    periodic: bool,
+    levels: int = 1,
+    density_scheme: Scheme = "sph",
+    velocity_scheme: Scheme = "sph",
+    neighbours: int = 32,
+    thresholds: Thresholds = Thresholds(),
+    cosmology: Cosmology = Cosmology(),
+    redshift: float = 0.0,
+    method: Method = "avism",
+    threads: int | None = None,
+) -> list[Found]:
+    """Find voids on `levels` grids, the first with `cells` cells a side and each next with twice as many.
+
+    Positions (n, 3) are in comoving Mpc within [-box/2, box/2], velocities (n, 3) in km/s, and masses (n,) in Msun.
+    Without velocities, linear theory is used. Without masses, the particles share the box's matter equally.
+    """
+    if not {density_scheme, velocity_scheme} <= set(get_args(Scheme)):
+        raise AvismError(f"a scheme is 'sph' or 'tsc', not {density_scheme!r} and {velocity_scheme!r}")
+    config = replace(
+        Config.of(box, periodic, cosmology, thresholds),
+        coarse_size=(cells,) * 3,
+        max_level=levels - 1,
+        has_velocity=velocities is not None,
+        velocity_scheme=velocity_scheme,
+        density_scheme=density_scheme,
+        neighbours=neighbours,
+    ).checked()
+    count = len(np.atleast_1d(positions))
+    if count < (neighbours if config.schemes.uses_sph else 1):
+        raise AvismError(f"{count} particles are fewer than the {neighbours} neighbours; lower the neighbour count")
+
+    def load(share: object) -> Snapshot:
+        mass = np.full(count, cosmology.background_density * box**3 / count) if masses is None else masses
+        particles = Particles(
+            _copy("positions", positions, (count, 3)),
+            None if velocities is None else _copy("velocities", velocities, (count, 3)) / LIGHT_SPEED,
+            _copy("masses", mass, (count,)),
+        )
+        check_particles(particles, box, periodic)
+        return Snapshot(max(redshift, 0.0), particles)
+
+    return _find(config, Source([], redshift, load, count), method, threads)
+
+
+def find_voids_in_fields(
+    delta: ArrayLike,
+    velocity: ArrayLike | None = None,
+    *,
+    box: float,
+    periodic: bool,
+    levels: int = 1,
+    mask: ArrayLike | None = None,
+    thresholds: Thresholds = Thresholds(),
+    cosmology: Cosmology = Cosmology(),
+    redshift: float = 0.0,
+    method: Method = "avism",
+    threads: int | None = None,
+) -> list[Found]:
+    """Find voids on `levels` grids, the last being the input's own and each before it half as fine.
+
+    `delta` (N, N, N) and the velocity (3, N, N, N), in km/s, are indexed [x, y, z]. Without a velocity, linear theory
+    is used. `mask` is positive inside a survey, and has the first level's size.
+    """
+    shape = np.shape(delta)
+    if len(shape) != 3:
+        raise AvismError(f"delta has the shape {shape}, not (N, N, N)")
+    config = replace(
+        Config.of(box, periodic, cosmology, thresholds),
+        kind="grid",
+        input_size=(shape[0], shape[1], shape[2]),
+        min_level=1 - levels,
+        survey=mask is not None,
+    ).checked()
+
+    def load(share: object) -> Snapshot:
+        flow = None if velocity is None else np.asarray(velocity)
+        if flow is not None and flow.shape != (3, *shape):
+            raise AvismError(f"the velocity has the shape {flow.shape}, not {(3, *shape)}")
+        components = None if flow is None else [_copy("the velocity", part, shape) / LIGHT_SPEED for part in flow]
+        inside = None if mask is None else _copy("the mask", mask, config.grids[0].shape) > 0
+        if inside is not None and not inside.any():
+            raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
+        return Snapshot(
+            max(redshift, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
+        )
+
+    return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), method, threads)
+
+
+def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """A float32 copy with its axes reversed, which is the package's order."""
+    array = np.asarray(values)
+    if array.shape != shape:
+        raise AvismError(f"the shape of {name} is {array.shape}, not {shape}")
+    return as_float32(array.T, name)
+
+
+def _find(config: Config, source: Source, method: Method, threads: int | None) -> list[Found]:
+    require_method(method)
+    if not -1 < source.redshift < np.inf:
+        raise AvismError(f"the redshift is {source.redshift}; it must be finite and above -1")
+    count = threading.choose(threads)[0]
+    require_memory(config, source, method, count)
+    with threading.using(count), timing():
+        fields = grid_snapshot(source.load(Share()), config, method)
+        return list(find_levels(fields, replace(config, write_cubes=True), method))

@@ -1,0 +1,135 @@
+"""`avism convert`. Each option is the argument of the same name of the Python function."""
+
+from typing import Any
+
+import click
+
+from .common import PATH, force_option, suggest_run
+
+_LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
+_MASSES = click.Choice(["msun", "msun/h", "1e10msun", "1e10msun/h"], case_sensitive=False)
+
+_folder = click.argument("folder", type=PATH)
+_hubble = click.option("--hubble", type=float, help="h. Default: 0.678.")
+_omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: 0.31.")
+_snapshot_redshift = click.option("--redshift", type=float, help="Default: 0.")
+_cells = click.option("--cells", type=int, help="Cells a side. Default: as many as the objects support.")
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+@click.group()
+def convert() -> None:
+    """Turn a catalogue, a survey or a grid into a run folder.
+
+    \b
+    Example:
+      avism convert survey galaxies.fits sdss
+    """
+
+
+@convert.command()
+@click.argument("tables", type=PATH, nargs=-1, required=True)
+@_folder
+@click.option(
+    "--preset", type=click.Choice(["uchuu", "tng-haloes", "tng-galaxies"]), help="Columns, units and cosmology."
+)
+@click.option("--position", metavar="COLUMNS", help="Default: x,y,z.")
+@click.option(
+    "--velocity", metavar="COLUMNS", help="In km/s, or none. Default: vx,vy,vz if present, else linear theory."
+)
+@click.option("--mass", metavar="COLUMN", help="Or none, for equal masses. Default: mass, m or mvir if present.")
+@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: mpc.")
+@click.option("--mass-unit", type=_MASSES, help="Default: msun.")
+@click.option("--box", type=float, help="The side, in the length unit. Default: the extent of the objects.")
+@click.option("--periodic/--open", default=None, help="Default: periodic if the box's side is given.")
+@click.option(
+    "--centring",
+    type=click.Choice(["auto", "corner", "none", "data"]),
+    help="Positions run from 0 to L (corner), are centred (none), or are centred on their range (data). Default: auto.",
+)
+@click.option("--min-mass", type=float, help="Leave out lighter objects. In the mass unit.")
+@_hubble
+@_omega_matter
+@_snapshot_redshift
+@_cells
+@force_option
+def particles(**options: Any) -> None:
+    """Convert tables of haloes or galaxies in HDF5, FITS, CSV, text, npy or npz.
+
+    Columns go by name or by number from 1: x,y,z or 6-8, or the name of an (n, 3) array.
+
+    \b
+    Examples:
+      avism convert particles haloes.txt run --position 6-8 --velocity 9-11 --mass 2 \\
+          --box 128 --length-unit mpc/h --mass-unit msun/h --hubble 0.7 --omega-matter 0.25
+      avism convert particles groups_099/ run --preset tng-galaxies --min-mass 0.1
+    """
+    from .. import convert_particles
+
+    suggest_run(convert_particles(**_given(options)))
+
+
+@convert.command()
+@click.argument("table", type=PATH)
+@_folder
+@click.option("--ra", metavar="COLUMN", help="In degrees. Default: ra.")
+@click.option("--dec", metavar="COLUMN", help="In degrees. Default: dec.")
+@click.option("--redshift", metavar="COLUMN", help="Default: z or redshift.")
+@click.option("--cz", metavar="COLUMN", help="In km/s, instead of a redshift.")
+@click.option("--weight", metavar="COLUMN", help="Or none. Default: weight if present.")
+@click.option("--randoms", type=PATH, help="A table with the same columns. Default: drawn from the footprint and n(z).")
+@click.option("--min-redshift", type=float, help="Leave out nearer objects.")
+@click.option("--max-redshift", type=float, help="Leave out more distant objects.")
+@_hubble
+@_omega_matter
+@_cells
+@click.option("--seed", type=click.IntRange(0), help="For the randoms. Default: 0.")
+@force_option
+def survey(**options: Any) -> None:
+    """Convert a redshift survey to particles, a mask and randoms.
+
+    \b
+    Example:
+      avism convert survey galaxies.fits sdss --max-redshift 0.107
+    """
+    from .. import convert_survey
+
+    suggest_run(convert_survey(**_given(options)))
+
+
+@convert.command()
+@click.argument("cubes", type=PATH, nargs=-1, required=True)
+@_folder
+@click.option("--preset", type=click.Choice(["2m++", "manticore"], case_sensitive=False))
+@click.option("--axes", metavar="ORDER", help="What the indices of the NumPy array stand for, such as xyz or zyx.")
+@click.option(
+    "--velocity", type=PATH, multiple=True, help="In km/s: one (3, N, N, N) array, or given for each of vx, vy, vz."
+)
+@click.option(
+    "--quantity", type=click.Choice(["delta", "density"]), help="A density is divided by its mean. Default: delta."
+)
+@click.option("--box", type=float, help="The side, in the length unit.")
+@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: mpc.")
+@click.option("--periodic/--open", help="Default: open.")
+@click.option("--radius", type=float, help="Mask the cells further than this from the centre. In the length unit.")
+@_hubble
+@_omega_matter
+@_snapshot_redshift
+@force_option
+def grid(**options: Any) -> None:
+    """Convert cubes of delta and velocity in npy, npz, HDF5 or FITS.
+
+    A cube is FILE or FILE:NAME. Several are averaged. Without velocities, linear theory is used.
+
+    \b
+    Examples:
+      avism convert grid fields.h5:delta run --velocity fields.h5:v --axes xyz --box 500 --periodic
+      avism convert grid twompp_density.npy run --preset 2m++ --velocity twompp_velocity.npy --radius 200
+      avism convert grid mcmc_*.hdf5 run --preset manticore --box 1000 --hubble 0.681 --radius 200
+    """
+    from .. import convert_grid
+
+    suggest_run(convert_grid(**_given(options)))

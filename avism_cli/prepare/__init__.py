@@ -1,0 +1,1 @@
+"""Making run folders: from catalogues, surveys and grids, the mock test, and the examples."""

@@ -1,0 +1,89 @@
+"""Writing a run folder in the standard forms, and choosing a grid for it."""
+
+import struct
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..config import Config, render_config
+from ..errors import AvismError, writing
+from ..files import whole_file
+from ..model import Array
+from ..readers.binary import passes_for_float64
+from ..records import write_records
+
+Content = Callable[[BinaryIO], object]
+
+CONFIG = "config/voids.dat"
+PARTICLES, GRID = "input_data/bin_file_part00001", "input_data/bin_file_grid00001"
+MASK, RANDOMS = "input_data/mask.dat", "input_data/rands.dat"
+
+TRACER_NEIGHBOURS = 16
+_TRACERS_PER_CELL = 0.17  # just enough for that many neighbours to draw no warning
+_MOST_CELLS = 512
+
+
+def write_folder(folder: Path, files: Mapping[str, Content], overwrite: bool) -> None:
+    """No file gets its name before all are written, and the first, a config, gets it last."""
+    for name in files:
+        if (folder / name).exists() and not overwrite:
+            raise AvismError(f"{folder / name}: exists already; choose another folder, or replace it with --force")
+    with writing(folder), ExitStack() as stack:
+        for name, content in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            with stack.enter_context(whole_file(folder / name)).open("wb") as file:
+                content(file)
+
+
+def cells_for(box: float, tracers_per_volume: float) -> int:
+    """The finest grid that tracers of this density support, with cells no smaller than 1 Mpc."""
+    cells = min(box * np.cbrt(tracers_per_volume / _TRACERS_PER_CELL), box, _MOST_CELLS)
+    return max(8, int(cells) // 4 * 4)
+
+
+def text(content: str) -> Content:
+    return lambda file: file.write(content.encode())
+
+
+def config_file(config: Config) -> Content:
+    return text(render_config(config.checked()))
+
+
+def particle_file(columns: list[Array], redshift: float) -> Content:
+    """x, y, z in Mpc, then vx, vy, vz in km/s if there are any, then the mass in Msun."""
+    stored = np.float32(_checked(redshift))
+    if passes_for_float64(struct.unpack("<d", bytes(4) + stored.tobytes())[0]):
+        stored = np.nextafter(stored, np.float32(0))  # so that the header can be read in only one way
+    return _records(struct.pack("<qf", len(columns[0]), stored), columns)
+
+
+def randoms_file(columns: list[Array]) -> Content:
+    return _records(struct.pack("<i", len(columns[0])), columns)
+
+
+def grid_file(fields: list[Array], redshift: float) -> Content:
+    """Delta, then vx, vy, vz in km/s if there are any, each indexed [z, y, x]."""
+    return _records(struct.pack("<f", _checked(redshift)), fields)
+
+
+def mask_file(mask: Array, box: float) -> Content:
+    return lambda file: file.writelines(
+        [struct.pack("<i3f", len(mask), -box / 2, box / 2, box), mask.astype(np.int8).tobytes()]
+    )
+
+
+def _checked(redshift: float) -> float:
+    if not 0 <= redshift < 1000:
+        raise AvismError(f"the redshift is {redshift:g}; give one from 0 to 1000")
+    return redshift
+
+
+def _records(header: bytes, arrays: Iterable[Array]) -> Content:
+    def write(file: BinaryIO) -> None:
+        write_records(file, [np.frombuffer(header, np.uint8)])
+        write_records(file, (np.asarray(array, "<f4") for array in arrays))
+
+    return write

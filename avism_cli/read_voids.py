@@ -1,0 +1,101 @@
+"""The calls of AVISM's own `read_voids` module, for scripts that were written against it.
+
+    from avism_cli import read_voids
+
+`it` is the snapshot number, and `path` the output folder. `read_region` is ("sphere", x, y, z, R),
+("box", x1, x2, y1, y2, z1, z2) or ("box_cw", x, y, z, w). New code will find `avism_cli.Output` handier.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .files import StrPath
+from .model import Array
+from .outputs.output import Output
+from .outputs.regions import Box, Sphere
+from .outputs.staging import file_name
+
+__all__ = ["read_cubes", "read_void_catalogue", "read_void_map"]
+
+_VOID_KEYS = "id xc yc zc gxc gyc gzc vol R mean_overdensity ellipticity inv_porosity id_father R_father M"
+_CUBE_KEYS = "id uvoid ini_ix end_ix ini_iy end_iy ini_iz end_iz ini_rx end_rx ini_ry end_ry ini_rz end_rz"
+
+
+def read_void_catalogue(
+    it: int,
+    path: StrPath = "",
+    output_format: str = "dictionaries",
+    read_region: Sequence[Any] | None = None,
+    ret_details: bool = True,
+    ret_catalogue: bool = True,
+) -> Any:
+    """`(details, levels)`, or just the one that is asked for."""
+    output, region = _open(it, path), _region(read_region)
+    first = output.levels[0]
+    details = {"nlev": len(output.levels), "levmin": first.number, "levmax": output.levels[-1].number}
+    details |= {"nmax": first.cells, "nmay": first.cells, "nmaz": first.cells}
+    if not ret_catalogue:
+        return {**details, "L0": first.box} if ret_details else None
+    levels = [
+        {
+            "level": level.number,
+            "ncubes": level.cube_count,
+            "nvoids": len(level.voids),
+            "nparents": level.parent_count,
+            "FF": level.filling_fraction,
+            "meandens": level.mean_density,
+            "voids": _formatted(output.voids(level.number, region), _VOID_KEYS, output_format),
+        }
+        for level in output.levels
+    ]
+    return ({**details, "L0": first.box}, levels) if ret_details else levels
+
+
+def read_cubes(
+    it: int, path: StrPath = "", output_format: str = "dictionaries", read_region: Sequence[Any] | None = None
+) -> list[dict[str, Any]]:
+    output, region = _open(it, path), _region(read_region)
+    return [
+        {
+            "level": level.number,
+            "ncubes": level.cube_count,
+            "nmains": len(level.voids),
+            "cubes": _formatted(output.cubes(level.number, region), _CUBE_KEYS, output_format),
+        }
+        for level in output.levels
+    ]
+
+
+def read_void_map(
+    it: int, path: StrPath = "", output_marca: bool = True, output_deltaTot: bool = True, output_div: bool = False
+) -> list[list[Array]]:
+    """For each field that is asked for (labels, delta, divergence), its arrays by level, indexed [x, y, z]."""
+    output = _open(it, path)
+    asked = {"labels": output_marca, "delta": output_deltaTot, "divergence": output_div}
+    return [[getattr(output.map(level.number), name) for level in output.levels] for name in asked if asked[name]]
+
+
+def _open(it: int, path: StrPath) -> Output:
+    return Output(Path(path) / file_name("voids", it))
+
+
+def _region(given: Sequence[Any] | None) -> Box | Sphere | None:
+    match None if given is None else list(given):
+        case None:
+            return None
+        case ["sphere", x, y, z, radius]:
+            return Sphere((x, y, z), radius)
+        case ["box", x1, x2, y1, y2, z1, z2]:
+            return Box((x1, y1, z1), (x2, y2, z2))
+        case ["box_cw", x, y, z, width]:
+            return Box((x - width, y - width, z - width), (x + width, y + width, z + width))
+    raise ValueError(f"read_region must be a sphere, box or box_cw with its numbers, not {given!r}")
+
+
+def _formatted(table: Array, keys: str, output_format: str) -> Any:
+    if output_format == "dictionaries":
+        return [dict(zip(keys.split(), row, strict=True)) for row in table.tolist()]
+    if output_format == "arrays":
+        return {key: table[name].copy() for key, name in zip(keys.split(), table.dtype.names or (), strict=True)}
+    raise ValueError(f"output_format must be 'dictionaries' or 'arrays', not {output_format!r}")

@@ -1,0 +1,23 @@
+"""Compiling every kernel ahead of a job, by running each kind of work on a tiny input."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .api import find_voids_in_fields, find_voids_in_particles
+from .errors import AvismError
+from .runtime.cache import writable_folder
+
+
+def warm_up() -> Path:
+    """Returns the cache's folder."""
+    folder = writable_folder()
+    if folder is None:
+        raise AvismError("there is nowhere to write the compile cache; set NUMBA_CACHE_DIR to a writable folder")
+    random = np.random.default_rng(0)
+    positions, velocities = random.uniform(-50, 50, (2, 4000, 3))
+    find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
+    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
+    delta, *velocity = random.normal(size=(4, 8, 8, 8))
+    find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
+    return folder
