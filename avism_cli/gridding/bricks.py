@@ -6,10 +6,11 @@ import numpy as np
 
 from ..model import Grid
 from ..runtime.jit import helper
-from ..runtime.lanes import LANE, Lanes, maximum, multiply_add, root
+from ..runtime.lanes import LANE, Lanes, maximum, minimum, multiply_add, root
 
 BRICK_X, BRICK_Y, BRICK_Z = 4, 2, 2
 LANE_X, LANE_Y, LANE_Z = LANE % BRICK_X, LANE // BRICK_X % BRICK_Y, LANE // (BRICK_X * BRICK_Y)
+_CUBE_ROOT_OF_4 = 4 ** (1 / 3)
 
 
 class Lattice(NamedTuple):
@@ -33,6 +34,6 @@ def centres(lattice: Lattice, index: Lanes) -> Lanes:
 @helper
 def spline(distance2: Lanes, inverse_support: Lanes) -> Lanes:
     """The cubic spline, without branches and up to a constant factor, which every use divides out."""
-    outer = maximum(1 - root(distance2) * inverse_support, 0)
-    inner = maximum(outer - 0.5, 0)
-    return multiply_add(inner * inner, inner * -4, outer * outer * outer)
+    outer = maximum(multiply_add(root(distance2), 0 - inverse_support, 1), 0)
+    inner = minimum(multiply_add(outer, -_CUBE_ROOT_OF_4, _CUBE_ROOT_OF_4 / 2), 0)
+    return multiply_add(inner * inner, inner, outer * outer * outer)
