@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from ..runtime.progress import to_console
 from .common import PATH, force_option, suggest_run
 
 
@@ -39,4 +40,6 @@ def warmup() -> None:
     """
     from ..warmup import warm_up
 
+    to_console(quiet=True)  # the tiny runs' results mean nothing
+    click.echo("Compiling whatever is not in the cache yet")
     click.echo(f"The kernels are compiled for this CPU and cached in {warm_up()}")

@@ -15,6 +15,7 @@ from .ranking import rank
 from .walls import find_parent_borders, find_walls
 
 HALF_WIDTH = 3
+_GROWS, _PASSED_OVER = 1, 2  # what a cell can be as a seed
 
 
 def grow_cubes(
@@ -24,7 +25,7 @@ def grow_cubes(
     widths = half_widths(find_walls(fields, thresholds, frame, fields.mask if rules.mask_opens_walls else None), frame)
     if parents is not None:
         keep_within_parents(widths, find_parent_borders(parents, frame), frame)
-    divergence, seeds = _list_seeds(fields, thresholds, frame, rules, parents, searched, widths)
+    divergence, seeds = _list_seeds(fields, thresholds.centre, frame, rules, parents, searched, widths)
     del widths
     rank(divergence, seeds.view(np.uint64).ravel())
     if rules.ties_by_fields:
@@ -35,44 +36,37 @@ def grow_cubes(
 
 def rank_cubes(cubes: Array, rules: Rules) -> Array:
     """The cubes' indices, largest first."""
-    sizes = cubes[:, HALF_WIDTH].astype(np.float32)
     if rules.ties_by_fields:  # the order of IDs is that of the seeds' divergence
         return np.argsort(~cubes[:, HALF_WIDTH], kind="stable")
-    return rank(sizes, np.arange(len(cubes), dtype=np.uint64)).astype(np.int64)
+    return rank(cubes[:, HALF_WIDTH].astype(np.float32), np.arange(len(cubes), dtype=np.uint64)).astype(np.int64)
 
 
 def _list_seeds(
-    fields: Fields,
-    thresholds: Thresholds,
-    frame: Frame,
-    rules: Rules,
-    parents: Array | None,
-    searched: Array,
-    widths: Array,
+    fields: Fields, centre: float, frame: Frame, rules: Rules, parents: Array | None, searched: Array, widths: Array
 ) -> tuple[Array, Array]:
-    """The seeds' divergence and their cubes, in storage order. A seed that yields no cube has a half-width of 0."""
-    centre = np.float32(thresholds.centre) + np.float32(1)
-    sources, margin = frame.sources(), 2 if rules.drops_at_edge else 0
-    no_parents = np.empty((0, 0, 0), np.int32)
+    """The seeds' divergence and their cubes, in storage order.
 
-    def list_part(planes: slice) -> tuple[Array, Array]:
-        room = (planes.stop - planes.start) * frame.size**2 + 1
-        divergence, seeds = np.empty(room, np.float32), np.empty((room, 4), np.uint16)
-        count = _find_seeds(
-            (fields.density, fields.divergence, no_parents if parents is None else parents, searched),
-            centre,
-            sources,
-            widths,
-            margin,
-            not rules.ties_by_fields,  # seeds without a cube still sway the quicksort's order of ties
-            (planes.start, planes.stop),
-            divergence,
-            seeds,
-        )
-        return divergence[:count].copy(), seeds[:count].copy()
+    A seed that yields no cube is listed with a half-width of 0, since it still sways the quicksort's order of ties.
+    """
+    roles, sources, parts = np.empty(fields.grid.shape, np.uint8), frame.sources(), threads.slabs(frame.size)
 
-    divergence, seeds = zip(*threads.each(list_part, threads.slabs(frame.size), "seeds"), strict=True)
-    return np.concatenate(divergence), np.concatenate(seeds)
+    def mark(part: slice) -> None:
+        roles[part] = (fields.density[part] < np.float32(centre) + np.float32(1)) & (fields.divergence[part] > 0)
+        if parents is not None:
+            roles[part] *= np.where(searched[parents[part]], np.uint8(_GROWS), np.uint8(_PASSED_OVER)) * (
+                parents[part] > 0
+            )
+
+    def fill(index: int) -> None:
+        own, planes = slice(starts[index], starts[index + 1]), (parts[index].start, parts[index].stop)
+        margin = 2 if rules.drops_at_edge else 0
+        _fill_seeds(roles, fields.divergence, sources, widths, margin, planes, divergence[own], seeds[own])
+
+    threads.each(mark, threads.slabs(frame.cells))
+    starts = np.cumsum([0, *threads.each(lambda part: _count_seeds(roles, sources, part.start, part.stop), parts)])
+    divergence, seeds = np.empty(starts[-1], np.float32), np.empty((starts[-1], 4), np.uint16)
+    threads.each(fill, range(len(parts)), "seeds")
+    return divergence, seeds
 
 
 def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -> None:
@@ -83,41 +77,42 @@ def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -
 
 
 @kernel
-def _find_seeds(
-    box: tuple[Array, Array, Array, Array],
-    centre: np.float32,
+def _count_seeds(roles: Array, sources: Array, first_plane: int, end_plane: int) -> int:
+    count = 0
+    for z in sources[0, first_plane:end_plane]:
+        for y in sources[1]:
+            row, columns = roles[z, y], sources[2]
+            for x in range(len(columns)):
+                count += row[np.uint64(columns[x])] > 0
+    return count
+
+
+@kernel
+def _fill_seeds(
+    roles: Array,
+    divergence: Array,
     sources: Array,
     widths: Array,
     margin: int,
-    barren_too: bool,
     planes: tuple[int, int],
     keys: Array,
     seeds: Array,
-) -> int:
-    density, divergence, parents, searched = box
+) -> None:
+    """A cube that would come within `margin` cells of the frame's edge is dropped."""
     size, count = len(widths), np.uint64(0)
     for z in range(planes[0], planes[1]):
         for y in range(size):
-            row = sources[0, z], sources[1, y]
-            densities, divergences = density[row], divergence[row]
+            row, divergences = roles[sources[0, z], sources[1, y]], divergence[sources[0, z], sources[1, y]]
             row_clearance = min(z, y, size - 1 - z, size - 1 - y)
             for x in range(size):
                 source = np.uint64(sources[2, x])
-                if not (densities[source] < centre) & (divergences[source] > 0):
-                    continue
-                width = widths[z, y, x]
-                if margin and width + margin > min(row_clearance, x, size - 1 - x):
-                    width = 0
-                if len(parents):
-                    parent = parents[row][source]
-                    if parent == 0:
-                        continue
-                    width *= searched[parent]
-                if width or barren_too:
+                if row[source]:
+                    width = widths[z, y, x]
+                    if row[source] != _GROWS or (margin and width + margin > min(row_clearance, x, size - 1 - x)):
+                        width = 0
                     keys[count] = divergences[source]
                     seeds[count, 0], seeds[count, 1], seeds[count, 2], seeds[count, HALF_WIDTH] = z, y, x, width
                     count += np.uint64(1)
-    return int(np.int64(count))
 
 
 @kernel

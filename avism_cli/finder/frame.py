@@ -59,6 +59,12 @@ def wrap(index: int, size: int) -> int:
     return index + size if index < 0 else index - size if index >= size else index
 
 
+@helper
+def around(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
+    """The cells within `reach` of the centre, as a range that is cut at the frame's edge unless it wraps."""
+    return (centre - reach, centre + reach + 1) if wraps else (max(centre - reach, 0), min(centre + reach + 1, size))
+
+
 @kernel
 def _copy_cells(field: Array, z: Array, y: Array, x: Array, beyond: float, copy: Array) -> None:
     for k in range(len(z)):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import Array
+from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import wrap
 from .runs import Runs
@@ -28,14 +29,17 @@ def fill_holes(runs: Runs, wraps: bool, lowest_label_wins: bool) -> None:
     """A hole's cells take the least label that borders it, or else each the first label in the +x direction."""
     count = len(runs.label)
     sets = _Sets(np.arange(count), np.zeros(count, np.int32), np.full(count, _NO_VOID, np.int32))
-    _connect(runs, wraps, sets)
+    # A slab's task touches only its own runs. The sets, and so the result, do not depend on the order of joining.
+    slabs = threads.spans(runs.size, 16)
+    threads.each(lambda slab: _connect_slab(runs, wraps, slab.start, slab.stop, sets), slabs)
+    _connect_seams(runs, np.array([slab.start for slab in slabs[0 if wraps else 1 :]], np.int64), sets)
     _fill(runs, lowest_label_wins, sets)
 
 
 @kernel
-def _connect(runs: Runs, wraps: bool, sets: _Sets) -> None:
+def _connect_slab(runs: Runs, wraps: bool, first_plane: int, end_plane: int, sets: _Sets) -> None:
     size = runs.size
-    for z in range(size):
+    for z in range(first_plane, end_plane):
         for y in range(size):
             row = z * size + y
             first, last = runs.row_start[row], runs.row_start[row + 1] - 1
@@ -49,8 +53,16 @@ def _connect(runs: Runs, wraps: bool, sets: _Sets) -> None:
                     sets.owner[_root(sets, run)[0]] = _OPEN
             if y or wraps:
                 _touch_rows(runs, sets, z * size + wrap(y - 1, size), row, 0 if y else _TURN_Y)
-            if z or wraps:
-                _touch_rows(runs, sets, wrap(z - 1, size) * size + y, row, 0 if z else _TURN_Z)
+            if z > first_plane:
+                _touch_rows(runs, sets, row - size, row, 0)
+
+
+@kernel
+def _connect_seams(runs: Runs, planes: Array, sets: _Sets) -> None:
+    """Join each of these planes to the one below it."""
+    for z in planes:
+        for y in range(runs.size):
+            _touch_rows(runs, sets, wrap(z - 1, runs.size) * runs.size + y, z * runs.size + y, 0 if z else _TURN_Z)
 
 
 @helper

@@ -35,7 +35,7 @@ class _Members(NamedTuple):
 def find_level(
     fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Found | None, with_cubes: bool
 ) -> Found:
-    """Find the voids of one level, inside those of the level `above` if there is one."""
+    """Find one level's voids, inside those of the level `above` if any. The density becomes the map's delta."""
     grid, rules = fields.grid, RULES[method]
     with stage("cubes"):
         frame = rules.frame(fields)
@@ -69,7 +69,8 @@ def find_level(
             filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
             mean_density=fields.mean_density,
         )
-        return Found(level, Map(labels.T, (fields.density - np.float32(1)).T, fields.divergence.T), table)
+        delta = np.subtract(fields.density, np.float32(1), out=fields.density)
+        return Found(level, Map(labels.T, delta.T, fields.divergence.T), table)
 
 
 def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:

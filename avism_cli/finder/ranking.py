@@ -5,13 +5,14 @@ cells. So the match with avism.x depends on making exactly its swaps.
 """
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
 from ..model import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
+from ..runtime.lanes import WIDTH, bits, load
 
 _ONE_TASK = 2**16  # a range of this length is sorted to the end by one thread
-_BLOCK = 64
 
 
 def rank(keys: Array, items: Array) -> Array:
@@ -19,11 +20,10 @@ def rank(keys: Array, items: Array) -> Array:
 
     def advance(bounds: tuple[int, int]) -> list[tuple[int, int]]:
         low, high = bounds
-        stops = np.empty((2, _BLOCK + 1), np.uint64)
         if high - low < _ONE_TASK:
-            _sort(keys, items, low, high, stops, np.empty((64, 2), np.int64))
+            _sort(keys, items, low, high, np.empty((64, 2), np.int64))
             return []
-        left_end, right_start = _split(keys, items, low, high, stops)
+        left_end, right_start = _split(keys, items, low, high)
         return [(low, left_end), (right_start, high)]
 
     ranges = [(0, len(keys) - 1)]
@@ -34,18 +34,18 @@ def rank(keys: Array, items: Array) -> Array:
 
 
 @kernel
-def _split(keys: Array, items: Array, low: int, high: int, stops: Array) -> tuple[int, int]:
-    return _partition(keys, items, low, high, stops)
+def _split(keys: Array, items: Array, low: int, high: int) -> tuple[int, int]:
+    return _partition(keys, items, low, high)
 
 
 @kernel
-def _sort(keys: Array, items: Array, low: int, high: int, stops: Array, stack: Array) -> None:
+def _sort(keys: Array, items: Array, low: int, high: int, stack: Array) -> None:
     stack[0, 0], stack[0, 1], height = low, high, 1
     while height:
         height -= 1
         low, high = stack[height, 0], stack[height, 1]
         while high - low >= 7:
-            left_end, right_start = _partition(keys, items, low, high, stops)
+            left_end, right_start = _partition(keys, items, low, high)
             if left_end - low > high - right_start:  # the longer part waits, which bounds the stack
                 stack[height, 0], stack[height, 1], low = low, left_end, right_start
             else:
@@ -59,14 +59,14 @@ def _sort(keys: Array, items: Array, low: int, high: int, stops: Array, stack: A
 
 
 @helper
-def _partition(keys: Array, items: Array, low: int, high: int, stops: Array) -> tuple[int, int]:
+def _partition(keys: Array, items: Array, low: int, high: int) -> tuple[int, int]:
     """Returns where the lower part ends and where the upper part starts."""
     _swap(keys, items, (low + high) // 2, low + 1)
     for first, second in ((low + 1, high), (low, high), (low + 1, low)):
         if keys[first] > keys[second]:
             _swap(keys, items, first, second)
     pivot = keys[low]
-    i, j = _swap_in_blocks(keys, items, low + 1, high, pivot, stops)
+    i, j = _swap_in_blocks(keys, items, low + 1, high, pivot)
     while True:
         i += 1
         while keys[np.uint64(i)] < pivot:
@@ -81,25 +81,23 @@ def _partition(keys: Array, items: Array, low: int, high: int, stops: Array) -> 
 
 
 @helper
-def _swap_in_blocks(keys: Array, items: Array, i: int, j: int, pivot: float, stops: Array) -> tuple[int, int]:
-    """Make the same swaps as the loop in `_partition` while i and j are far apart, but without its branches.
+def _swap_in_blocks(keys: Array, items: Array, i: int, j: int, pivot: float) -> tuple[int, int]:
+    """Make the same swaps as the loop in `_partition` while i and j are far apart, but with fewer branches.
 
     That loop swaps the n-th key from the left that stops i with the n-th from the right that stops j. So the stops of
-    a block on each side can be listed first and paired afterwards.
+    a block on each side can be found first, as bits, and paired afterwards.
     """
-    left, right = stops[0], stops[1]
-    while j - i > 16:
-        size = min(_BLOCK, (j - i - 1) // 2)
-        lefts = rights = np.uint64(0)
-        for offset in range(1, size + 1):
-            left[lefts], right[rights] = i + offset, j - offset
-            lefts += np.uint64(keys[np.uint64(i + offset)] >= pivot)
-            rights += np.uint64(keys[np.uint64(j - offset)] <= pivot)
-        pairs = min(lefts, rights)
-        for pair in range(pairs):
-            _swap(keys, items, left[pair], right[pair])
-        i = int(np.int64(left[pairs])) - 1 if pairs < lefts else i + size
-        j = int(np.int64(right[pairs])) + 1 if pairs < rights else j - size
+    while j - i > 2 * WIDTH:
+        size = min(4, (j - i - 1) // (2 * WIDTH)) * WIDTH
+        left_start, right_start, left, right = i + 1, j - size, 0, 0
+        for offset in range(0, size, WIDTH):
+            left |= bits(load(keys, left_start + offset) >= pivot) << offset
+            right |= bits(load(keys, right_start + offset) <= pivot) << offset
+        while left and right:
+            i, j = left_start + trailing_zeros(left), right_start + 63 - leading_zeros(right)
+            _swap(keys, items, i, j)
+            left, right = left & (left - 1), right ^ (1 << (j - right_start))
+        i, j = i if left else left_start + size - 1, j if right else right_start
     return i, j
 
 

@@ -4,6 +4,7 @@ A first pass adds up each particle's weights. In the second, each task owns a ti
 that reach it in leaf order, so a cell's sum is the same for any number of threads.
 """
 
+import math
 from itertools import product
 
 import numpy as np
@@ -45,7 +46,7 @@ def deposit(position: Array, mass: Array, support: Array, grid: Grid, wraps: boo
     images = list(product((0, -grid.cells, grid.cells) if wraps else (0,), repeat=3))
 
     def fill(tile: tuple[slice, ...]) -> None:
-        sums = aligned(np.prod(TILE), np.float32), aligned(np.prod(TILE), np.float64)
+        sums = aligned(math.prod(TILE), np.float32), aligned(math.prod(TILE), np.float64)
         scratch = new_scratch(max(TILE))
         for image in images:
             x, y, z = ((part.start + shift, part.stop + shift) for part, shift in zip(tile, image, strict=True))

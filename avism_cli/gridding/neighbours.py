@@ -35,6 +35,7 @@ from ..runtime.lanes import (
     store,
     where,
 )
+from .selection import narrow
 from .tree import LEAF, Tree
 
 Points = tuple[Lanes, Lanes, Lanes]
@@ -50,8 +51,10 @@ class Search(NamedTuple):
 
     members: Array  # the list of particles
     distances: Array  # the squared distances of each member, in lanes
+    spare: Array  # as long as `distances`
     stack: Array  # nodes still to visit
     gaps: Array  # the squared distances of each one's box, in lanes
+    last: Array  # x, y, z and radius of the points of the last search
     state: Array  # the stack's height; the list's length, or 0 if it lacks some neighbour
 
 
@@ -61,8 +64,10 @@ def new_search(neighbours: int) -> Search:
     return Search(
         np.empty(capacity, np.int64),
         aligned(capacity * WIDTH),
+        aligned(capacity * WIDTH),
         np.empty(_DEPTH, np.int64),
         aligned(_DEPTH * WIDTH),
+        np.repeat(np.array([[0], [0], [0], [_FAR]], np.float32), WIDTH, axis=1),
         np.zeros(2, np.int64),
     )
 
@@ -74,25 +79,42 @@ def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least
     It is infinite where the tree has fewer than k particles.
     """
     room = len(search.members) - LEAF
-    radius2 = where(wanted, _FAR, NOWHERE)
-    bound = where(wanted, _FAR, 0)
+    radius2 = where(wanted, maximum(_bound_from_last(search, points), least), NOWHERE)
+    bound = where(wanted, next_up(radius2), 0)
     count, limit, whole = 0, k + k // 2 + LEAF, True
     _start(search)
     while True:
         count = _collect(tree, search, points, bound, count, limit)
         finished = search.state[_PENDING] == 0
         full = count >= room
-        radius2 = _narrow(search.distances, count, k, radius2, least, finished or full)
+        radius2 = narrow(search.distances, count, k, radius2, least, finished or full, search.spare)
         bound = minimum(bound, next_up(maximum(radius2, 0)))
         count = _weed(search, count, bound)
         if finished:
             search.state[_LISTED] = count if whole else 0
+            _remember(search, points, radius2)
             return where(radius2 < _FAR, radius2, np.inf)
         if full and count > room - k:
             # A crowd within `least`, or tied at the radius, cannot change the answer. Leave it to the batches.
             bound, whole = where(radius2 > least, radius2, 0), False
             count = _weed(search, count, bound)
-        limit = min(2 * count + k, room)
+        limit = min(count + count // 2 + k, room)
+
+
+@helper
+def _remember(search: Search, points: Points, radius2: Lanes) -> None:
+    for axis in range(3):
+        store(search.last[axis], 0, points[axis])
+    store(search.last[3], 0, where(radius2 >= 0, root(radius2), _FAR))
+
+
+@helper
+def _bound_from_last(search: Search, points: Points) -> Lanes:
+    """A sphere that takes in one of the last search's spheres has at least k particles."""
+    radius = spread(_FAR)
+    for lane in range(WIDTH):
+        radius = minimum(radius, root(_distance2(search.last, lane, points, np.float32(0))) + search.last[3, lane])
+    return minimum(radius * radius * 1.01, _FAR)
 
 
 @helper
@@ -202,41 +224,3 @@ def _gap(low: np.float32, high: np.float32, point: Lanes, period: np.float32) ->
 @helper
 def _norm2(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     return multiply_add(x, x, multiply_add(y, y, z * z))
-
-
-@helper
-def _narrow(distances: Array, count: int, k: int, high: Lanes, least: np.float32, exact: bool) -> Lanes:
-    """Lower `high` towards each lane's k-th smallest distance, not below `least`; all the way if `exact`.
-
-    Each round counts the distances up to a probe, and moves one end of the bracket to the nearest distance beyond it.
-    """
-    low, low_count, high_count = minimum(least, high), spread(0), spread(count)
-    probe, aim, rounds = high, k - 0.5 if exact else 1.1 * k + 2, 0
-    while some(low < high) and (exact or rounds < 3):
-        inside, last_inside, first_outside = _census(distances, count, probe)
-        enough = inside >= k
-        high, high_count = where(enough, maximum(last_inside, low), high), where(enough, inside, high_count)
-        low, low_count = where(enough, low, minimum(first_outside, high)), where(enough, low_count, inside)
-        low, high = where(inside == k, high, low), where(inside == k - 1, low, high)
-        rounds += 1
-
-        share = minimum((aim - low_count) / (high_count - low_count), 1)
-        share = where(low_count == 0, (share + 2 * root(share)) * (1 / 3), share)  # about share^(2/3), as in a ball
-        if rounds > 4:  # interpolation has stalled on uneven distances
-            share = minimum(maximum(share, 0.25), 0.75)
-        probe = multiply_add(share, high - low, low)
-        probe = where(probe < high, probe, low)
-    return high
-
-
-@helper
-def _census(distances: Array, count: int, probe: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """How many distances are at most `probe`, the greatest of those, and the least of the others."""
-    inside, last_inside, first_outside = spread(0), spread(0), spread(np.inf)
-    for i in range(count):
-        distance2 = load(distances, i * WIDTH)
-        within = distance2 <= probe
-        inside += where(within, 1, 0)
-        last_inside = maximum(last_inside, where(within, distance2, 0))
-        first_outside = minimum(first_outside, where(within, np.inf, distance2))
-    return inside, last_inside, first_outside

@@ -148,6 +148,7 @@ where = _ternary(ir.IRBuilder.select)
 total = _unary(types.float32, _across(ir.IRBuilder.fadd))
 largest = _unary(types.float32, _across(_larger))
 smallest = _unary(types.float32, _across(_smaller))
+bits = _unary(types.int64, _bits)  # a mask as an integer, with lane 0 in the lowest bit
 how_many = _unary(types.int64, lambda builder, mask: builder.ctpop(_bits(builder, mask)))
 some = _unary(types.boolean, lambda builder, mask: builder.icmp_unsigned("!=", _bits(builder, mask), ir.IntType(64)(0)))
 
@@ -210,3 +211,16 @@ def raise_to(context: Any, array: Any, index: Any, value: Any) -> Any:
             builder.atomic_rmw("max", address, bits, "monotonic")
 
     return (types.void(array, index, types.float32), lower) if _holds(array, types.float32) else None
+
+
+@intrinsic
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Start fetching an element of a contiguous array into the cache, without waiting for it."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = _address(context, builder, signature, values, ir.IntType(8), 1)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # for reading, to keep, and data
+
+    return (types.void(array, index), lower) if array.layout == "C" else None
