@@ -15,11 +15,14 @@ def peak_memory(
     """In bytes, for one of `parts` ranks. The finder's part depends on the field; this is for a cosmic web."""
     finest, cells = config.grids[-1], sum(grid.cells**3 for grid in config.grids)
     share = 1 if parts == 1 else _GHOSTS / parts
+    held = source.particles // config.batches(source.particles) if parts == 1 and source.files else source.particles
     gridding = 4.0 * source.mesh_values + (8 if config.kind != "masclet" else 20) * cells * config.has_mesh
     if source.particles:
-        gridding += share * (_gridding(config.schemes, source.particles, cells) + 16 * source.randoms)
+        gridding += share * (_gridding(config.schemes, held, cells, finest.batch) + 16 * source.randoms)
     if source.randoms:
-        gridding = max(gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells) + 20 * cells)
+        gridding = max(
+            gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, finest.batch) + 20 * cells
+        )
 
     frame = finest.cells + 2 * finest.padding * (config.periodic and method == "avism")
     has_parents = config.survey or len(config.levels) > 1
@@ -27,12 +30,12 @@ def peak_memory(
     return _PROGRAM + _PER_THREAD * threads + max(gridding, finding * finds)
 
 
-def _gridding(schemes: Schemes, particles: int, cells: int) -> float:
+def _gridding(schemes: Schemes, particles: int, cells: int, batch: int) -> float:
     moving = schemes.velocity is not None
     per_particle, per_cell, sorted_batch = 16 + 12 * moving, 4 + 12 * moving, 0
     if schemes.uses_sph:
         per_particle += 14 + 4 * moving
     if "tsc" in (schemes.density, schemes.velocity):
         per_cell += 4
-        sorted_batch = 28 * min(particles, max(2**22, cells // 2))
+        sorted_batch = 28 * min(particles, batch)
     return per_particle * particles + per_cell * cells + sorted_batch

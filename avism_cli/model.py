@@ -55,6 +55,11 @@ class Grid:
         box = np.float32(self.box)
         return max(self.cells // 8, int(min(np.float32(50), box / np.float32(2)) / (box / np.float32(self.cells))))
 
+    @property
+    def batch(self) -> int:
+        """The particles that TSC takes at once: enough to be worth a pass over the grid."""
+        return max(2**22, self.cells**3 // 2)
+
     def position(self, index: Any) -> Array:
         """The coordinate in Mpc that the output files give a cell index, which may be fractional or outside the box."""
         return float(self.first) + np.asarray(index, np.float64) * float(self.dx)

@@ -9,10 +9,10 @@ from .catalogue import Found, Level
 from .config import Config
 from .errors import AvismError
 from .finder.level import find_level
-from .gridding.fields import make_fields
-from .gridding.particles import Gridder, Task, grid_particles
+from .gridding.fields import NoMass, make_fields
+from .gridding.particles import Gridder, Task, grid_in_batches, grid_particles
 from .gridding.slabs import grid_in_slabs
-from .model import Array, Fields, Method, Snapshot
+from .model import Array, Fields, Method, Particles, Snapshot
 from .outputs.record import write_record
 from .outputs.staging import staged
 from .outputs.writer import write_levels
@@ -20,7 +20,7 @@ from .plan import Plan
 from .readers import Share, Source
 from .runtime import memory
 from .runtime.mpi import Team
-from .runtime.progress import stage, take_times, timing
+from .runtime.progress import stage, take_times, timing, track
 
 log = logging.getLogger("avism")
 
@@ -31,14 +31,12 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
     in_step = team.agreeing if team else nullcontext
     with timing():
         with in_step(), stage("reading"):
-            snapshot = source.load(Share(team.rank, team.size) if team else Share())
+            snapshot, gridder = _load(config, source, team)
         _warn_if_sparse(config, source.particles, snapshot.mask)
         with in_step():
             try:
-                fields = grid_snapshot(
-                    snapshot, config, plan.method, partial(grid_in_slabs, team) if team else grid_particles
-                )
-            except AvismError as error:
+                fields = grid_snapshot(snapshot, config, plan.method, gridder)
+            except NoMass as error:
                 raise AvismError(f"{source.files[0]}: {error}") from None
         del snapshot
         held = team.gather(memory.peak()) if team else [memory.peak()]
@@ -54,6 +52,21 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
                     write_record(draft, number, made_from, source.redshift, plan.way_to_inputs)
                 log.info("snapshot %d: written to %s; %s", number, plan.output, take_times())
     return levels
+
+
+def _load(config: Config, source: Source, team: Team | None) -> tuple[Snapshot, Gridder]:
+    """This process's part of the snapshot, or its first batch, and the way to grid it."""
+    if team:
+        return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team)
+    batches = config.batches(source.particles)
+
+    def later_batches() -> Iterator[Particles]:
+        for index in track(range(1, batches), batches - 1, "batches"):
+            with stage("reading"):
+                particles = source.load(Share(index, batches)).particles
+            yield particles or Particles.empty(0, False)
+
+    return source.load(Share(0, batches)), partial(grid_in_batches, later_batches()) if batches > 1 else grid_particles
 
 
 def grid_snapshot(

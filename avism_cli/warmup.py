@@ -4,8 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from .analysis.profiles import shell_sums
 from .api import find_voids_in_fields, find_voids_in_particles
 from .errors import AvismError
+from .finder.ranking import rank
 from .runtime.cache import writable_folder
 
 
@@ -19,5 +21,7 @@ def warm_up() -> Path:
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
     find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
-    find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
+    found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
+    shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
+    rank(random.random(2**17, np.float32), np.zeros(2**17, np.uint64))  # a long list has a kernel of its own
     return folder

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..catalogue import Map
 from ..errors import AvismError
 from ..model import Array
 from ..outputs.output import Output
@@ -31,18 +32,8 @@ def radial_profiles(
     info, fields, mask = output.level(level), output.map(level), output.mask(level)
     voids, dx = info.voids[info.voids["radius"] >= min_radius], info.box / info.cells
     centres = (np.stack([voids[f"geometric_{axis}"] for axis in "zyx"], axis=1) + info.box / 2) / dx - 0.5
-    arrays = (
-        np.asarray(fields.delta.T),
-        np.asarray(fields.divergence.T),
-        np.empty((0, 0, 0), bool) if mask is None else mask.T,
-    )
-    sums, periodic = np.zeros((len(voids), bins, 3)), output.periodic
-
-    def add(void: int) -> None:
-        _add_shells(*arrays, periodic, centres[void], reach * voids["radius"][void] / dx, sums[void])
-
     with threading.using(threading.choose(threads)[0]):
-        threading.each(add, range(len(voids)), "profiles")
+        sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / dx, bins)
 
     present = sums[:, :, 0] > 0
     count = present.sum(axis=0)
@@ -57,11 +48,25 @@ def radial_profiles(
     return table_of(columns)
 
 
+def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:
+    """For each void and shell: the cells, and their sums of delta and divergence. Centres are indices z, y, x."""
+    inside = np.empty((0, 0, 0), bool) if mask is None else mask.T
+    arrays, sums = (
+        (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside),
+        np.zeros((len(centres), bins, 3)),
+    )
+
+    def add(void: int) -> None:
+        _add_shells(*arrays, periodic, centres[void], reaches[void], sums[void])
+
+    threading.each(add, range(len(centres)), "profiles")
+    return sums
+
+
 @kernel
 def _add_shells(
     delta: Array, divergence: Array, mask: Array, periodic: bool, centre: Array, reach: float, sums: Array
 ) -> None:
-    """For each shell: the cells, and their sums of delta and divergence. Lengths are in cells."""
     cells, per_cell = len(delta), len(sums) / reach
     for z in range(*_chord(centre[0], reach, cells, periodic)):
         for y in range(*_chord(centre[1], reach, cells, periodic)):

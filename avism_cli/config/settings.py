@@ -114,6 +114,11 @@ class Config:
             self.density_scheme if density else None, self.velocity_scheme if velocity else None, self.neighbours
         )
 
+    def batches(self, particles: int) -> int:
+        """In how many parts one process reads so many particles. Only TSC can do without having them all at once."""
+        whole = self.schemes.uses_sph or self.has_mesh or self.survey
+        return 1 if whole else -(-particles // self.grids[-1].batch)
+
     def checked(self) -> "Config":
         """For settings that come from arguments rather than from a file."""
         for name, expected in self.faults():

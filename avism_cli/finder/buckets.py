@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model import Array
 from ..runtime.jit import helper, kernel
+from ..runtime.lanes import prefetch
 from .cubes import HALF_WIDTH, unpack
 from .frame import around, wrap
 
@@ -68,6 +69,22 @@ def take_neighbours(buckets: Buckets, cube: tuple[int, int, int, int], parent: i
                         for column in range(6):
                             entry[column] = entries[span[1], column]
     return count
+
+
+@helper
+def prefetch_neighbours(buckets: Buckets, cube: tuple[int, int, int, int], wraps: bool, entries: bool) -> None:
+    """Ask ahead for the ranges that `take_neighbours` will read, or, once those have arrived, for their entries."""
+    z, y, x, width = cube
+    side, (first, end) = len(buckets.ranges), _reached(buckets, x, 2 * width + 2, wraps)
+    for k in range(*_reached(buckets, z, 2 * width + 2, wraps)):
+        for j in range(*_reached(buckets, y, 2 * width + 2, wraps)):
+            row = buckets.ranges[wrap(k, side), wrap(j, side)]
+            if not entries:
+                prefetch(row[wrap(first, side)], 0)
+                continue
+            for i in range(first, end):
+                start, stop = row[wrap(i, side)]
+                prefetch(buckets.entries[stop - 1 if start < stop else 0], 0)
 
 
 @helper

@@ -8,6 +8,7 @@ import numpy as np
 from ..model import Array, Fields, Thresholds
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
+from ..runtime.lanes import prefetch
 from .frame import Frame, wrap
 from .growth import half_widths, keep_within_parents
 from .method import Rules
@@ -30,7 +31,7 @@ def grow_cubes(
     rank(divergence, seeds.view(np.uint64).ravel())
     if rules.ties_by_fields:
         _order_ties(seeds, divergence, fields.density, frame)
-    covered = np.zeros((frame.size, frame.size, (frame.size + 63) // 64), np.uint64)
+    covered = np.zeros(((frame.size + 63) // 64, frame.size, frame.size), np.uint64)  # [x // 64, z, y], bit x % 64
     return seeds[len(seeds) - _keep_uncovered(seeds, covered) :][::-1].copy()
 
 
@@ -118,10 +119,12 @@ def _fill_seeds(
 @kernel
 def _keep_uncovered(seeds: Array, covered: Array) -> int:
     """From the last seed to the first, keep those that no kept cube covers. They gather at the end of the list."""
-    size, kept = len(covered), 0
+    size, kept = covered.shape[1], 0
     for i in range(len(seeds) - 1, -1, -1):
+        z, y, x, _ = unpack(seeds, max(i - 32, 0))
+        prefetch(covered[x >> 6, z], y)
         z, y, x, width = unpack(seeds, i)
-        if width == 0 or covered[z, y, x >> 6] >> np.uint64(x & 63) & np.uint64(1):
+        if width == 0 or covered[x >> 6, z, y] >> np.uint64(x & 63) & np.uint64(1):
             continue
         kept += 1
         for column in range(4):
@@ -131,7 +134,7 @@ def _keep_uncovered(seeds: Array, covered: Array) -> int:
                 bits = _bits_below(end - 64 * word) & ~_bits_below(first - 64 * word)
                 for k in range(z - width, z + width + 1):
                     for j in range(y - width, y + width + 1):
-                        covered[wrap(k, size), wrap(j, size), word] |= bits
+                        covered[word, wrap(k, size), wrap(j, size)] |= bits
     return kept
 
 

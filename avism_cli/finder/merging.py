@@ -1,7 +1,7 @@
 """Merging cubes into voids.
 
-Each step depends on all before it, so this runs on one thread. Its time goes into waiting for memory, so the cells
-that are about to be painted are asked for ahead.
+Each step depends on all before it, so this runs on one thread. Its time goes into waiting for memory, so what the
+next cubes need is asked for ahead.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,9 @@ from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import prefetch
 from ..runtime.progress import track
-from .buckets import Buckets, file_cubes, take_neighbours
+from .buckets import Buckets, file_cubes, prefetch_neighbours, take_neighbours
 from .cubes import pieces, unpack
 from .frame import Frame, around, wrap
-
-_AHEAD = 4  # cubes
 
 
 class Merged(NamedTuple):
@@ -51,7 +49,10 @@ def _merge(
 ) -> None:
     labels, voids, recruiters = merged
     for turn, cube in enumerate(order):
-        _prefetch_cube(cubes, parents, voids, order[min(turn + _AHEAD, len(order) - 1)])
+        if turn + 6 < len(order):  # each of these needs what the one before it asked for two turns ago
+            _prefetch_cube(cubes, parents, voids, order[turn + 6])
+            prefetch_neighbours(buckets, unpack(cubes, order[turn + 4]), wraps, False)
+            prefetch_neighbours(buckets, unpack(cubes, order[turn + 2]), wraps, True)
         if voids[cube] == 0:
             voids[cube] = _nearest_void(cubes, cube, parents, wraps, lowest_id_wins, labels) or cube + 1
         # A cube that has just got its void is still filed, and so is painted with its neighbours.

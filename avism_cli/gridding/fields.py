@@ -15,6 +15,10 @@ from .particles import Gridded, Gridder, Task, grid_particles
 _SURVEY_RANGE = 1e-4, 1e3  # of 1 + delta
 
 
+class NoMass(AvismError):
+    """The grid holds no mass to normalise by."""
+
+
 def make_fields(
     snapshot: Snapshot, task: Task, cosmology: Cosmology, gridder: Gridder = grid_particles
 ) -> list[Fields]:
@@ -53,7 +57,9 @@ def _level(snapshot: Snapshot, task: Task, cosmology: Cosmology, grid: Grid, dat
 def _divide_by_mean(field: Array, sample: Array) -> float:
     mean = float(sample.mean(dtype=np.float64))
     if not 0 < mean < np.inf:
-        raise AvismError(f"the mean mass of a cell is {mean:g}; check the masses, and that a mask covers the data")
+        raise NoMass(
+            f"the mean mass of a cell is {mean:g}; check for masses that are all zero, or a mask that misses the data"
+        )
     field /= mean
     return mean
 

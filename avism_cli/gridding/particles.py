@@ -1,7 +1,8 @@
 """The order of the steps that put particles on the grids of all levels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -70,6 +71,22 @@ def grid_particles(particles: Particles, task: Task) -> list[Gridded]:
     """Grid a whole box. This uses the particles up."""
     levels = mass_and_velocity(particles, task, Domain())
     particles.release()
+    return _with_divergence(levels, task)
+
+
+def grid_in_batches(rest: Iterable[Particles], first: Particles, task: Task) -> list[Gridded]:
+    """Grid a whole box with TSC alone, which needs only one batch of the particles in memory at a time."""
+    sums = [tsc.new_sums(grid, task.schemes.velocity is not None) for grid in task.grids]
+    rows = tsc.new_rows(len(first) + 1)  # batches differ by one particle at most
+    for particles in chain([first], rest):
+        with stage("clouds"):
+            for grid, fields in zip(task.grids, sums, strict=True):
+                tsc.add_clouds(particles, grid, fields, rows)
+        particles.release()
+    return _with_divergence([(mass, tsc.mean_velocity(flow)) for mass, *flow in sums], task)
+
+
+def _with_divergence(levels: list[tuple[Array | None, list[Array]]], task: Task) -> list[Gridded]:
     with stage("divergence"):
         return [
             Gridded(mass, divergence(velocity, grid) if velocity else None)
@@ -85,10 +102,13 @@ def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[
         mass, velocity = smoother.on(grid) if smoother else (None, [])
         if "tsc" in (task.schemes.density, task.schemes.velocity):
             with stage("clouds"):
-                sums = tsc.cloud_sums(domain.without_ghosts(particles), grid, task.schemes.velocity == "tsc")
+                sums = tsc.new_sums(grid, task.schemes.velocity == "tsc")
+                tsc.add_clouds(
+                    domain.without_ghosts(particles), grid, sums, tsc.new_rows(min(len(particles), grid.batch))
+                )
                 cloud_mass, *flow = (domain.combine(field, grid) for field in sums)
                 mass = cloud_mass if task.schemes.density == "tsc" else mass
-                velocity = tsc.mean_velocity(flow[0], flow[1:]) if flow else velocity
+                velocity = tsc.mean_velocity(flow) or velocity
         levels.append((mass, velocity))
     return levels
 
@@ -101,8 +121,7 @@ class _Smoother:
         with stage("tree"):
             first = task.grids[0]
             self._tree, order = tree.build(particles.position, first.box if first.periodic else 0)
-            for column in particles.columns[3:]:
-                tree.reorder(column, order)
+            tree.reorder(particles.columns[3:], order)
             domain.reordered(order)
             del order
         self._flow = None

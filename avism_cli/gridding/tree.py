@@ -41,10 +41,16 @@ def build(position: Array, period: float) -> tuple[Tree, Array]:
     return Tree(position, enclose(position, np.empty(0, np.float32)), np.float32(period)), order
 
 
-def reorder(column: Array, order: Array) -> None:
-    """Bring another property of the particles into leaf order, in place."""
-    before = column.copy()
-    threads.each(lambda part: _gather(before, order[part], column[part]), threads.spans(len(order), 2**18))
+def reorder(columns: list[Array], order: Array) -> None:
+    """Bring other properties of the particles into leaf order, in place."""
+    gathered, parts = np.empty(len(order), np.float32), threads.spans(len(order), 2**18)
+
+    def move(column: Array) -> None:
+        threads.each(lambda part: _gather(column, order[part], gathered[part]), parts)
+        threads.each(lambda part: np.copyto(column[part], gathered[part]), parts)
+
+    for column in columns:
+        move(column)
 
 
 def enclose(position: Array, radius: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from ..model import Array, Grid, Particles
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import LANE, accumulate, load, multiply_add
+from ..runtime.lanes import LANE, accumulate, load, multiply_add, prefetch
 from ..runtime.progress import track
 from .bricks import Lattice, lattice_of
 
@@ -25,24 +25,31 @@ _SHARE = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]
 _SHARE = np.ascontiguousarray(_SHARE[:, LANE.astype(int) // _SUMS])
 
 
-def cloud_sums(particles: Particles, grid: Grid, with_velocity: bool) -> list[Array]:
-    """Each cell's mass, followed on request by its cloud weight and weighted velocity components."""
+def new_sums(grid: Grid, with_velocity: bool) -> Array:
+    """Zeros for each cell's mass, and on request for its cloud weight and weighted velocity components."""
+    return np.zeros((_SUMS if with_velocity else 1, *grid.shape), np.float32)
+
+
+def new_rows(count: int) -> Array:
+    """Room to sort so many particles in. Fresh memory is slow to touch, so batches should share it."""
+    return np.empty((count, 7), np.float32)
+
+
+def add_clouds(particles: Particles, grid: Grid, fields: Array, rows: Array) -> None:
     lattice = lattice_of(grid)
-    fields = [np.zeros(grid.shape, np.float32) for _ in range(_SUMS if with_velocity else 1)]
     velocity = np.empty((3, 0), np.float32) if particles.velocity is None else particles.velocity
     side = 2 * max(1, grid.cells // 16)  # even, so that the colours alternate across a periodic face too
     edges = np.arange(side + 1) * grid.cells // side
     pencil_of_cell = np.arange(side).repeat(np.diff(edges))
 
-    piece = max(2**15, 64 * side**2)
-    batch = piece * -(-min(len(particles), max(2**22, grid.cells**3 // 2)) // piece)
-    rows = np.empty((batch, 7), np.float32)
+    piece = max(2**14, 64 * side**2)
 
     def sort(first: int, part: slice) -> Array:
         starts = np.zeros(side**2 + 2, np.int64)
         starts[0] = part.start - first
         source = particles.position, velocity, particles.mass
-        _sort_by_pencil(source, part.start, part.stop, lattice, pencil_of_cell, starts, rows)
+        scratch = np.empty((2, part.stop - part.start), np.uint32)
+        _sort_by_pencil(source, part.start, lattice, pencil_of_cell, scratch, starts, rows)
         return starts
 
     def add(starts: Array, pencil: tuple[int, int]) -> None:
@@ -51,21 +58,18 @@ def cloud_sums(particles: Particles, grid: Grid, with_velocity: bool) -> list[Ar
         if (ranges[:, 0] < ranges[:, 1]).any():
             block = np.zeros((edges[z + 1] - edges[z] + 2, edges[y + 1] - edges[y] + 2, grid.cells + 3, _SUMS))
             _add_clouds(rows, ranges, lattice, grid.periodic, (edges[z], edges[y]), block)
-            for which, field in enumerate(fields):
-                _add_block(block, which, (edges[z], edges[y]), grid.periodic, field)
+            _add_block(block, (edges[z], edges[y]), grid.periodic, fields)
 
-    batches = threads.spans(len(particles), max(batch, 1))
+    batches = threads.spans(len(particles), max(len(rows), 1))
     for part in track(batches, len(batches), "clouds"):
         starts = np.array(threads.each(partial(sort, part.start), threads.spans(part.stop, piece, part.start)))
         for z, y in product((0, 1), repeat=2):
             threads.each(partial(add, starts), list(product(range(z, side, 2), range(y, side, 2))))
-    return fields
 
 
-def mean_velocity(weight: Array, weighted: list[Array]) -> list[Array]:
-    """Divide in place. A cell that no cloud reaches stays at 0."""
-    reached = weight > 0
-    return [np.divide(component, weight, out=component, where=reached) for component in weighted]
+def mean_velocity(flow: list[Array]) -> list[Array]:
+    """Divide the sums that follow the mass, in place. A cell that no cloud reaches stays at 0."""
+    return [np.divide(component, flow[0], out=component, where=flow[0] > 0) for component in flow[1:]]
 
 
 @helper
@@ -76,35 +80,41 @@ def _nearest(coordinate: float, lattice: Lattice) -> tuple[int, np.float32]:
     return cell, np.float32(place - cell)
 
 
-@helper
-def _pencil(position: Array, particle: int, lattice: Lattice, pencil_of_cell: Array) -> int:
-    y, z = _nearest(position[1, particle], lattice)[0], _nearest(position[2, particle], lattice)[0]
-    return pencil_of_cell[np.uint64(z)] * (pencil_of_cell[-1] + 1) + pencil_of_cell[np.uint64(y)]
-
-
 @kernel
 def _sort_by_pencil(
     source: tuple[Array, Array, Array],
     first: int,
-    last: int,
     lattice: Lattice,
     pencil_of_cell: Array,
+    scratch: Array,
     starts: Array,
     rows: Array,
 ) -> None:
     """A counting sort into `rows` from `starts[0]` on. Pencil p ends up in starts[p] .. starts[p + 1]."""
     position, velocity, mass = source
-    for i in range(np.uint64(first), np.uint64(last)):
-        starts[np.uint64(_pencil(position, i, lattice, pencil_of_cell) + 2)] += 1
+    pencils, order, side = scratch[0], scratch[1], pencil_of_cell[-1] + 1
+    for axis in (1, 2):
+        coordinates, cells = position[axis, first:], scratch[axis - 1]
+        for i in range(len(cells)):
+            cells[i] = _nearest(coordinates[i], lattice)[0]
+    for i in range(len(pencils)):
+        pencils[i] = pencil_of_cell[scratch[1, i]] * side + pencil_of_cell[scratch[0, i]]
+        starts[pencils[i] + np.uint32(2)] += 1
+    base = starts[0]
     for pencil in range(1, len(starts)):
         starts[pencil] += starts[pencil - 1]
-    for i in range(np.uint64(first), np.uint64(last)):
-        cursor = np.uint64(_pencil(position, i, lattice, pencil_of_cell) + 1)
-        row = rows[np.uint64(starts[cursor])]
-        starts[cursor] += 1
+    for i, pencil in enumerate(pencils):
+        order[np.uint64(starts[pencil + 1] - base)] = i
+        starts[pencil + 1] += 1
+    # Reading here and there within a piece is cheaper than writing so.
+    for place in range(len(order)):
+        row, particle = rows[np.uint64(base + place)], np.uint64(first) + order[place]
         for axis in range(3):
-            row[axis], row[3 + axis] = position[axis, i], velocity[axis, i] if velocity.size else np.float32(0)
-        row[6] = mass[i]
+            row[axis], row[3 + axis] = (
+                position[axis, particle],
+                velocity[axis, particle] if velocity.size else np.float32(0),
+            )
+        row[6] = mass[particle]
 
 
 @helper
@@ -125,7 +135,10 @@ def _add_clouds(
     """The block has a border of one cell, and one more cell per row for the unused lane."""
     row_stride = block.shape[2] * _SUMS
     plane_stride = block.shape[1] * row_stride
-    for first, last in ranges:
+    for piece, (first, last) in enumerate(ranges):
+        ahead = ranges[min(piece + 1, len(ranges) - 1)]
+        for i in range(ahead[0], ahead[1], 2):
+            prefetch(rows[i], 0)
         for i in range(first, last):
             row = rows[np.uint64(i)]
             (x, tx), (y, ty), (z, tz) = _nearest(row[0], lattice), _nearest(row[1], lattice), _nearest(row[2], lattice)
@@ -133,8 +146,8 @@ def _add_clouds(
             for axis in range(3):
                 carried = multiply_add(row[3 + axis], load(_ONLY[2 + axis], 0), carried)
             carried *= multiply_add(multiply_add(load(_SHARE[2], 0), tx, load(_SHARE[1], 0)), tx, load(_SHARE[0], 0))
-            if not periodic:
-                cells = lattice.cells
+            cells = lattice.cells
+            if not periodic and (min(x, y, z) == 0 or max(x, y, z) == cells - 1):
                 carried /= _share_inside(x, tx, cells) * _share_inside(y, ty, cells) * _share_inside(z, tz, cells)
             start = (z - corner[0]) * plane_stride + (y - corner[1]) * row_stride + x * _SUMS
             for k, z_share in enumerate(_shares(tz)):
@@ -143,16 +156,18 @@ def _add_clouds(
 
 
 @kernel
-def _add_block(block: Array, which: int, corner: tuple[int, int], periodic: bool, field: Array) -> None:
+def _add_block(block: Array, corner: tuple[int, int], periodic: bool, fields: Array) -> None:
     """What lies beyond a face wraps round, or in an open box is left out."""
-    cells = len(field)
+    cells = fields.shape[1]
     for k in range(block.shape[0]):
         for j in range(block.shape[1]):
-            z, y = corner[0] + k - 1, corner[1] + j - 1
-            if periodic or (0 <= z < cells and 0 <= y < cells):
-                sums, row = block[k, j], field[z % cells, y % cells]
+            z, y, sums = corner[0] + k - 1, corner[1] + j - 1, block[k, j]
+            if not (periodic or (0 <= z < cells and 0 <= y < cells)):
+                continue
+            for which in range(len(fields)):
+                row = fields[which, z % cells, y % cells]
                 for x in range(cells):
-                    row[x] += sums[x + 1, which]
+                    row[x] += np.float32(sums[x + 1, which])
                 if periodic:
                     row[cells - 1] += sums[0, which]
                     row[0] += sums[cells + 1, which]

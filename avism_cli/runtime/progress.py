@@ -47,8 +47,12 @@ def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
     if not (label and _bars.get()):
         yield from items
         return
-    with click.progressbar(items, count, label=f"  {label:<22}") as bar:
-        yield from bar
+    _bars.set(False)  # one bar at a time
+    try:
+        with click.progressbar(items, count, label=f"  {label:<22}") as bar:
+            yield from bar
+    finally:
+        _bars.set(True)
     click.echo("\033[A\033[K", nl=False)
 
 

@@ -1,0 +1,90 @@
+"""Measure how the cost grows with size, awkward input, threads and ranks, and how quickly the program starts."""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import click
+from hard_inputs import ORDINARY, write_hard_input
+from inside import parallel_bounds, vector_instructions
+from make_workload import write_workload
+from measure import AVISM, apart, folder_option, measure, median, run_avism, warm_up, workload
+
+_REPEATS = 3
+
+
+def _ratio(title: str, runs: list[tuple[Path, int]]) -> None:
+    """The two runs take turns, so that a change in the machine's speed falls on both."""
+    times = [[run_avism(place, threads=threads) for place, threads in runs] for _ in range(_REPEATS)]
+    first, second = (median(list(column)) for column in zip(*times, strict=True))
+    click.echo(
+        f"{title:<32}{first.seconds:6.2f} s / {second.seconds:5.2f} s = {first.seconds / second.seconds:.2f}"
+        f"   {first.peak / 1e6:.0f} MB"
+    )
+
+
+def size(folder: Path) -> None:
+    for pair in [("sph-256", "sph-128"), ("grid-512", "grid-256")]:
+        _ratio(" / ".join(pair), [(workload(name, folder, write_workload), 2) for name in pair])
+
+
+def hard(folder: Path) -> None:
+    for name, ordinary in ORDINARY.items():
+        places = workload(name, folder, write_hard_input), workload(ordinary, folder, write_workload)
+        _ratio(f"{name} / {ordinary}", [(place, 2) for place in places])
+
+
+def threads(folder: Path) -> None:
+    place = workload("sph-256", folder, write_workload)
+    _ratio("sph-256, 1 thread / 2 threads", [(place, 1), (place, 2)])
+
+
+def serial(folder: Path) -> None:
+    for name in ("sph-256", "grid-256"):
+        click.echo(f"{name}: {apart(parallel_bounds, workload(name, folder, write_workload))}")
+
+
+def ranks(folder: Path) -> None:
+    place = workload("sph-256", folder, write_workload)
+    launcher = (
+        shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}") or "mpiexec"
+    )
+    runs = run_avism(place), measure([launcher, "-n", "4", *AVISM, "run", "--split-snapshot"], place)
+    for title, run in zip(("serial", "4 ranks"), runs, strict=True):
+        peaks = re.findall(r"peak memory so far (.*)", run.log)[0]
+        click.echo(f"sph-256, {title}: {run.seconds:.1f} s; peak memory during gridding {peaks}")
+
+
+def start(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        place, cache = Path(name), {"NUMBA_CACHE_DIR": f"{name}/cache"}
+        measure([*AVISM, "init", "."], place)
+        click.echo(f"first run, compiling  {measure([*AVISM, 'run'], place, **cache).seconds:.2f} s")
+        for title, argument in [("warm run", "run"), ("--help", "--help")]:
+            click.echo(
+                f"{title:<22}{median([measure([*AVISM, argument], place, **cache) for _ in range(5)]).seconds:.2f} s"
+            )
+
+
+def vectors(folder: Path) -> None:
+    click.echo(apart(vector_instructions))
+
+
+_PARTS = {part.__name__: part for part in (size, hard, threads, serial, ranks, start, vectors)}
+
+
+@click.command(help=__doc__)
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+@folder_option
+def main(parts: tuple[str, ...], folder: Path) -> None:
+    warm_up()
+    for part in parts or _PARTS:
+        _PARTS[part](folder)
+        click.echo()
+
+
+if __name__ == "__main__":
+    main()

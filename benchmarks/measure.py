@@ -1,0 +1,82 @@
+"""What the benchmarks share: making a workload once, and timing a whole process."""
+
+import os
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import click
+
+AVISM = [sys.executable, "-m", "avism_cli"]
+
+folder_option = click.option(
+    "--folder",
+    type=click.Path(path_type=Path, resolve_path=True),
+    default=Path(__file__).parent / "workloads",
+    help="Where the workloads are made and kept.",
+)
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak: float  # bytes
+    log: str
+
+    @property
+    def stages(self) -> str:
+        return ", ".join(
+            f"{name} {seconds}" for name, seconds in re.findall(r"[:,;] ([a-z -]+) (\d+\.\d+) s", self.log)
+        )
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in another process. Memory that this one has held would count towards its children's peaks."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def workload(name: str, folder: Path, write: Callable[[str, Path], None]) -> Path:
+    place = folder / name
+    if not (place / "complete").exists():
+        apart(write, name, place)
+        (place / "complete").touch()
+    return place
+
+
+def measure(command: Sequence[str | Path], place: Path, **variables: str) -> Measured:
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(command, cwd=place, env=os.environ | variables, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        log.seek(0)
+        if status:
+            raise click.ClickException(f"{command} failed in {place}:\n{log.read()[-2000:]}")
+        return Measured(seconds, 1024 * usage.ru_maxrss, log.read())
+
+
+def median(runs: list[Measured]) -> Measured:
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+
+
+def run_avism(place: Path, *options: str, threads: int = 2) -> Measured:
+    return measure([*AVISM, "run", "--threads", str(threads), *options], place)
+
+
+def warm_up() -> None:
+    subprocess.run([*AVISM, "warmup"], check=True, stdout=subprocess.DEVNULL)
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    click.echo(
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}\n"
+    )

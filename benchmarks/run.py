@@ -1,0 +1,82 @@
+"""Time `avism run` on the standard workloads, and avism.x too where its builds are given."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+import numpy as np
+from make_workload import WORKLOADS, write_workload
+from measure import AVISM, Measured, apart, folder_option, measure, median, run_avism, warm_up, workload
+
+import avism_cli
+
+_STANDARD = ("sph-128", "sph-dense", "sph-sparse", "tsc-256", "grid-256")
+_PAUSE = 2.0  # seconds that avism.x sleeps when it starts
+_BUILD = click.Path(exists=True, dir_okay=False, path_type=Path, resolve_path=True)
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(WORKLOADS)))
+@click.option("--avism-open", type=_BUILD, help="avism.x built for open boxes.")
+@click.option("--avism-periodic", type=_BUILD, help="avism.x built for periodic boxes.")
+@click.option("--threads", default=2, show_default=True)
+@click.option("--repeats", default=5, show_default=True, help="Our time is the median of so many runs.")
+@folder_option
+def main(
+    names: tuple[str, ...],
+    avism_open: Path | None,
+    avism_periodic: Path | None,
+    threads: int,
+    repeats: int,
+    folder: Path,
+) -> None:
+    warm_up()
+    all_agree = True
+    for name in names or _STANDARD:
+        side, cells, _, settings = WORKLOADS[name]
+        place = workload(name, folder, write_workload)
+        ours = median([run_avism(place, "--output-dir", "ours", threads=threads) for _ in range(repeats)])
+        budget = 300e6 + 40 * cells**3 + 56 * side**3
+        click.echo(f"{name}\n  avism    {ours.seconds:7.2f} s  {ours.peak / 1e6:5.0f} MB", nl=False)
+        click.echo(f"  (estimate {_estimate(place, threads)}, budget {budget / 1e6:.0f} MB)\n           {ours.stages}")
+        if build := avism_periodic if settings.get("periodic", 1) else avism_open:
+            theirs = _run_fortran(build, place, threads)
+            agree, verdict = apart(_agreement, place, side == 0)
+            all_agree &= agree
+            seconds = theirs.seconds - _PAUSE
+            click.echo(f"  avism.x  {seconds:7.2f} s  {theirs.peak / 1e6:5.0f} MB")
+            click.echo(f"  ratio    {seconds / ours.seconds:7.1f} x  {verdict}")
+    sys.exit(0 if all_agree else 1)
+
+
+def _estimate(place: Path, threads: int) -> str:
+    report = subprocess.check_output([*AVISM, "check", "--threads", str(threads)], cwd=place, text=True)
+    return re.findall(r"peak memory: +about (.*)", report)[0]
+
+
+def _run_fortran(build: Path, place: Path, threads: int) -> Measured:
+    shutil.rmtree(place / "output_files", ignore_errors=True)
+    command = ["bash", "-c", 'ulimit -s unlimited; exec "$0"', build]
+    return measure(command, place, OMP_NUM_THREADS=str(threads), OMP_STACKSIZE="4000m")
+
+
+def _agreement(place: Path, exact: bool) -> tuple[bool, str]:
+    """Grid input must give the same labels. Particles must give the same fields to 3e-4, and the same void cells."""
+    runs = avism_cli.Output(place / "ours"), avism_cli.Output(place / "output_files")
+    ours, theirs, (row,) = runs[0].map(), runs[1].map(), avism_cli.compare(*runs)
+    off = np.abs(ours.delta - theirs.delta) > 3e-4 * np.maximum(1 + theirs.delta, 1)
+    off |= np.abs(ours.divergence - theirs.divergence) > 3e-4 * theirs.divergence.std()
+    agree = bool(
+        off.mean() <= 2e-3 and row["void_cells_shared"] >= 0.99 and (row["labels_identical"] == 1 or not exact)
+    )
+    return agree, (
+        f"{'agree' if agree else 'DISAGREE'}: fields off in {off.mean():.3%} of cells, "
+        f"{row['void_cells_shared']:.3%} of void cells shared, {row['labels_identical']:.3%} of labels identical"
+    )
+
+
+if __name__ == "__main__":
+    main()

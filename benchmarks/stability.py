@@ -1,0 +1,89 @@
+"""Measure how many void cells keep their void when the input is shifted, turned or disturbed, for both methods."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import numpy as np
+from make_workload import WORKLOADS, cosmic_web, lognormal_grid, write_workload
+from measure import folder_option, median, run_avism, warm_up, workload
+
+import avism_cli
+from avism_cli.analysis.comparison import match_voids
+from avism_cli.finder.level import find_level
+from avism_cli.model import Array, Fields, Grid, Method
+
+_METHODS: tuple[Method, ...] = ("avism", "stable")
+_SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)
+
+
+def _grid_trials(method: Method) -> Iterator[tuple[str, Array, Array]]:
+    """Each trial's name, the undisturbed labels, and the disturbed ones moved back."""
+    _, cells, box, _ = WORKLOADS["grid-128"]
+    delta, vx, vy, vz = lognormal_grid(cells, box, np.random.default_rng(1))
+
+    def find(delta: Array, *velocity: Array) -> avism_cli.Map:
+        return avism_cli.find_voids_in_fields(delta, velocity, box=box, periodic=True, method=method)[0].map
+
+    plain = find(delta, vx, vy, vz)
+    shifted = find(*(np.roll(field, _SHIFT, _AXES) for field in (delta, vx, vy, vz)))
+    yield "grid-128 shifted by whole cells", plain.labels, np.roll(shifted.labels, -_SHIFT, _AXES)
+    yield "grid-128 mirrored", plain.labels, find(*(field[::-1] for field in (delta, -vx, vy, vz))).labels[::-1]
+    yield "grid-128 with x and z swapped", plain.labels, find(*(field.T for field in (delta, vz, vy, vx))).labels.T
+
+    noise = np.random.default_rng(2).standard_normal(delta.shape, "f4") * np.float32(1e-4) * plain.divergence.std()
+    fields = Fields(Grid(cells, box, True), np.ascontiguousarray(delta.T + 1), plain.divergence.T + noise, 1.0, 0.0)
+    noisy = find_level(fields, 0, avism_cli.Thresholds(), method, None, False)
+    yield "grid-128, noise of 1e-4 in divergence", plain.labels, noisy.map.labels
+
+
+def _particle_trials(method: Method) -> Iterator[tuple[str, Array, Array]]:
+    side, cells, box, _ = WORKLOADS["sph-128"]
+    position, velocity, mass = cosmic_web(side, box, np.random.default_rng(1))
+    moved = (position.T + (_SHIFT / cells + 0.5) * box) % box - box / 2
+    plain, shifted = (
+        avism_cli.find_voids_in_particles(points, velocity.T, mass, box=box, cells=cells, periodic=True, method=method)[
+            0
+        ]
+        for points in (position.T, moved)
+    )
+    yield "sph-128 shifted by whole cells", plain.map.labels, np.roll(shifted.map.labels, -_SHIFT, _AXES)
+
+
+def _mock_voids_found() -> list[int]:
+    with tempfile.TemporaryDirectory() as folder:
+        config, found = avism_cli.make_mock(folder), []
+        for method in _METHODS:
+            avism_cli.run(config, method=method)
+            found.append(int((avism_cli.score_mock(avism_cli.Output(folder))["id"] > 0).sum()))
+        return found
+
+
+def _row(title: str, *cells: object) -> None:
+    click.echo(f"{title:<42}" + "".join(f"{cell!s:>10}" for cell in cells))
+
+
+@click.command(help=__doc__)
+@folder_option
+def main(folder: Path) -> None:
+    warm_up()
+    _row("void cells that keep their void", *_METHODS)
+    for trials in (_grid_trials, _particle_trials):
+        for results in zip(*map(trials, _METHODS), strict=True):
+            _row(results[0][0], *(f"{match_voids(plain, other).kept:.3%}" for _, plain, other in results))
+
+    place = workload("grid-256", folder, write_workload)
+    times = [[run_avism(place, "--method", method, "--output-dir", method) for method in _METHODS] for _ in range(5)]
+    (both,) = avism_cli.compare(*(avism_cli.Output(place / method) for method in _METHODS))
+    _row("grid-256, seconds", *(f"{median(list(runs)).seconds:.2f}" for runs in zip(*times, strict=True)))
+    _row("grid-256, voids", both["voids_a"], both["voids_b"])
+    _row("grid-256, void cells that both share", f"{both['void_cells_shared']:.4%}")
+    _row("mock, voids found of 50", *_mock_voids_found())
+    for method in _METHODS:
+        shutil.rmtree(place / method)
+
+
+if __name__ == "__main__":
+    main()
