@@ -71,16 +71,35 @@ BLOCKS = {
     "MASCLET": _MASCLET,
 }
 
-CURRENT = [entry for block in BLOCKS.values() for entry in block]
+
+@dataclass(frozen=True)
+class Layout:
+    blocks: list[list[Entry]]
+    has_title: bool = True
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [entry for block in self.blocks for entry in block]
+
+    @property
+    def line_numbers(self) -> list[int]:
+        """Where avism.x looks for the values, from 1. A block has three banner lines, and a value one label line."""
+        numbers, line = [], int(self.has_title)
+        for block in self.blocks:
+            line += 3
+            numbers += [line + 2 * place for place in range(1, len(block) + 1)]
+            line += 2 * len(block)
+        return numbers
 
 
-def _without(layout: list[Entry], *absent: Entry) -> list[Entry]:
-    return [entry for entry in layout if entry not in absent]
+def _without(layout: Layout, *absent: Entry) -> list[list[Entry]]:
+    return [[entry for entry in block if entry not in absent] for block in layout.blocks]
 
 
-_JUNE_2025 = _without(CURRENT, _READER, _SURVEY)
-_MAY_2025 = _without(_JUNE_2025, _HDF5)
-_MARCH_2025 = [*_without(_MAY_2025, _DIVERGENCE, *_MASCLET), _PIECES, *_MASCLET]
-_MANUAL_2025 = _without(_JUNE_2025, _CUBES, *_MASCLET)
+CURRENT = Layout(list(BLOCKS.values()))
+_JUNE_2025 = Layout(_without(CURRENT, _READER, _SURVEY))
+_MAY_2025 = Layout(_without(_JUNE_2025, _HDF5))
+_MARCH_2025 = Layout([*_without(_MAY_2025, _DIVERGENCE)[:4], [_CUBES, _PIECES], _MASCLET])
+_MANUAL_2025 = Layout(_JUNE_2025.blocks[:4], has_title=False)
 
 LAYOUTS = [CURRENT, _JUNE_2025, _MAY_2025, _MARCH_2025, _MANUAL_2025]

@@ -1,19 +1,21 @@
 """Reading and writing the text of voids.dat.
 
-Labels are never read, since users edit them. The value lines are picked out, and the layout is the one that they fit.
+Labels are never read, since users edit them. The layout is the one that the values fit.
 """
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..errors import AvismError, reading
 from ..files import decode_lines
 from ..listinput import leading_numbers, quote
-from .layouts import BLOCKS, CURRENT, LAYOUTS, Entry
+from .layouts import BLOCKS, CURRENT, LAYOUTS, Entry, Layout
 from .settings import Config
 
 Line = tuple[int, str]  # its number, from 1, and its text
+Fit = tuple[dict[str, Any], dict[str, Line]]  # Config's arguments, and the line that each comes from
 
 _MAX_BYTES = 2**20
 _DEFAULTS = Config()
@@ -35,24 +37,37 @@ def read_config(path: Path) -> Config:
 
 
 def parse_config(raw: bytes) -> Config:
-    lines = _value_lines(decode_lines(raw))
+    text = decode_lines(raw)
+    values, places = _fit_by_line_number(text) or _fit_by_order(_value_lines(text))
+    config = Config(**values)
+    for name, expected in config.faults():
+        if name not in places:
+            raise AvismError(f"this layout has no line for {name}, which the input needs; use the current layout")
+        raise _Misfit(places[name], expected)
+    return config
+
+
+def _fit_by_line_number(text: list[str]) -> Fit | None:
+    """As avism.x reads it, whatever stands on the other lines."""
+    for layout in LAYOUTS:
+        # A manual's layout with more below it may be a longer one that has lost its title.
+        if layout.has_title or not any(leading_numbers(line, 1) for line in text[layout.line_numbers[-1] :]):
+            with suppress(_Misfit, IndexError):
+                return _fit(layout, [(number, text[number - 1]) for number in layout.line_numbers])
+    return None
+
+
+def _fit_by_order(lines: list[Line]) -> Fit:
+    """For a file with lines added or removed."""
     if not lines:
         raise AvismError("the file is empty or holds no values; `avism init FOLDER` writes one to start from")
     misfits = []
     for layout in LAYOUTS:
         try:
-            values, places = _fit(layout, lines)
+            return _fit(layout, lines)
         except _Misfit as misfit:
-            misfits.append((len(layout) == len(lines), misfit.line, misfit))
-            continue
-        config = Config(**values)
-        for name, expected in config.faults():
-            if name not in places:
-                raise AvismError(f"this layout has no line for {name}, which the input needs; use the current layout")
-            raise _Misfit(places[name], expected)
-        return config
-    # The layout that was followed furthest is the likeliest.
-    raise max(misfits, key=lambda misfit: (misfit[1], misfit[0]))[2]
+            misfits.append((misfit.line, len(layout.entries) == len(lines), misfit))
+    raise max(misfits, key=lambda misfit: misfit[:2])[2]  # the layout that was followed furthest is the likeliest
 
 
 def render_config(config: Config) -> str:
@@ -83,8 +98,6 @@ def _value_lines(text: list[str]) -> list[Line]:
         place += 0 if unlabelled else 1
         values += lines[place : place + 1]
         place += 1
-    while values and not leading_numbers(values[-1][1], 1) and len(values) not in map(len, LAYOUTS):
-        values.pop()  # notes at the end of the file
     return values
 
 
@@ -94,17 +107,17 @@ def _reads_as_label(lines: list[Line], place: int) -> bool:
     return lines[place + 1][0] == number + 1 and bool(re.search(r"[^\d\s.,+*;/edqEDQ-]", line))
 
 
-def _fit(layout: list[Entry], lines: list[Line]) -> tuple[dict[str, Any], dict[str, Line]]:
-    """Config's arguments, and the line that each comes from."""
+def _fit(layout: Layout, lines: list[Line]) -> Fit:
+    entries = layout.entries
     values: dict[str, Any] = {}
     places: dict[str, Line] = {}
-    for entry, line in zip(layout, lines, strict=False):
+    for entry, line in zip(entries, lines, strict=False):
         values |= _read_entry(entry, line)
         places |= dict.fromkeys(entry.names, line)
-    if len(lines) < len(layout):
-        raise _Misfit((lines[-1][0] + 1, "the end of the file"), f"'{layout[len(lines)].label}'")
+    if len(lines) < len(entries):
+        raise _Misfit((lines[-1][0] + 1, "the end of the file"), f"'{entries[len(lines)].label}'")
     if layout is not CURRENT:  # an older layout can pass for the start of a longer one that has a mistake
-        for line in lines[len(layout) :]:
+        for line in lines[len(entries) :]:
             if leading_numbers(line[1], 1):
                 raise _Misfit(line, "the end of the file")
     return values, places

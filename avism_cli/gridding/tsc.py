@@ -20,8 +20,8 @@ from .bricks import Lattice, lattice_of
 # A cell has five sums: mass, cloud weight, and the weighted vx, vy, vz. Three cells of a row fill the lanes.
 _SUMS = 5
 _ONLY = np.array([(which == LANE % _SUMS) & (LANE < 3 * _SUMS) for which in range(_SUMS)], np.float32)
-# A cloud's share of those three cells, as a polynomial in its offset from the middle one: rows for 1, t and t^2.
-_SHARE = np.array([[0.125, 0.75, 0.125, 0], [-0.5, 0, 0.5, 0], [0.5, -1, 0.5, 0]], np.float32)
+# A cloud at the offset t from the middle cell gives each of the three the share a + b (t + c)^2. Rows: a, b, c.
+_SHARE = np.array([[0, 0.75, 0, 0], [0.5, -1, 0.5, 0], [-0.5, 0, 0.5, 0]], np.float32)
 _SHARE = np.ascontiguousarray(_SHARE[:, LANE.astype(int) // _SUMS])
 
 
@@ -145,7 +145,8 @@ def _add_clouds(
             carried = multiply_add(row[6], load(_ONLY[0], 0), load(_ONLY[1], 0))
             for axis in range(3):
                 carried = multiply_add(row[3 + axis], load(_ONLY[2 + axis], 0), carried)
-            carried *= multiply_add(multiply_add(load(_SHARE[2], 0), tx, load(_SHARE[1], 0)), tx, load(_SHARE[0], 0))
+            shifted = tx + load(_SHARE[2], 0)
+            carried *= multiply_add(load(_SHARE[1], 0), shifted * shifted, load(_SHARE[0], 0))
             cells = lattice.cells
             if not periodic and (min(x, y, z) == 0 or max(x, y, z) == cells - 1):
                 carried /= _share_inside(x, tx, cells) * _share_inside(y, ty, cells) * _share_inside(z, tz, cells)

@@ -47,7 +47,8 @@ class Footprint:
     def draw(self, count: int, distance: Array, weight: Array, random: np.random.Generator) -> Array:
         """Points (3, count), uniform over the covered sky, that follow the smoothed density of these distances."""
         areas = self._areas()
-        ring, along = (part[random.choice(len(areas), count, p=areas / areas.sum())] for part in _layout(self.rings))
+        pixels = random.choice(len(areas), count, p=areas / areas.sum())
+        ring, along = (part[pixels] for part in _layout(self.rings))
         longitude = 2 * np.pi * (along + random.random(count)) / _ring_sizes(self.rings)[ring]
         edges = _ring_edges(self.rings)
         height = random.uniform(edges[ring], edges[ring + 1])

@@ -1,5 +1,6 @@
 """Opening a table in HDF5, FITS, npy, npz or text. The format is told from the file's first bytes."""
 
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -41,7 +42,7 @@ def open_arrays(path: Path) -> Iterator[Mapping[str, Any] | None]:
             start = file.read(520)
         try:
             arrays = _arrays(path, start, stack)
-        except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        except (ValueError, TypeError, EOFError, Warning, zipfile.BadZipFile) as error:
             raise AvismError(
                 f"the file is cut off, damaged or holds more than plain arrays ({error}); save it again"
             ) from None
@@ -66,9 +67,16 @@ def _arrays(path: Path, start: bytes, stack: ExitStack) -> Mapping[str, Any] | N
         memory.require(sum(member.file_size for member in archive.infolist()), "this archive", "save it as HDF5")
         return dict(stack.enter_context(np.load(path)))
     if start.startswith(b"SIMPLE  =") or path.name.lower().endswith((".fits.gz", ".fit.gz")):
-        units = stack.enter_context(import_extra("astropy.io.fits", "astro").open(path))
-        filled = [(index, unit) for index, unit in enumerate(units) if unit.data is not None]
-        return {unit.name or f"HDU{index}": unit.data for index, unit in filled}
+        fits = import_extra("astropy.io.fits", "astro")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "File may have been truncated")
+            units = stack.enter_context(fits.open(path))
+            filled = [(index, unit) for index, unit in enumerate(units) if unit.data is not None]
+        names = [unit.name for _, unit in filled]
+        return {
+            unit.name if names.count(unit.name) == 1 and unit.name else f"HDU{index}": unit.data
+            for index, unit in filled
+        }
     return None
 
 

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from support import avism, lumpy_particles, smooth_fields
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled():
+    """Compile once, so that no test's output or time limit depends on which test comes first."""
+    assert avism("warmup", timeout=600).returncode == 0
+
+
+@pytest.fixture(autouse=True)
+def _no_thread_settings(monkeypatch):
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def columns(random):
+    """x, y, z, vx, vy, vz and mass of particles with voids among them."""
+    return lumpy_particles(random)
+
+
+@pytest.fixture
+def fields(random):
+    """Delta, vx, vy and vz, indexed [x, y, z]."""
+    return smooth_fields(random, 24)

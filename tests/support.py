@@ -1,0 +1,201 @@
+"""Running the real command, and writing inputs without the help of the package's own writers."""
+
+import os
+import struct
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import avism_cli
+from avism_cli.config import Config, render_config
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+REAL = ROOT.parent / "shared" / "real"
+BIN = Path(sys.executable).parent
+AVISM = [sys.executable, "-m", "avism_cli"]
+
+BOX, LIGHT_SPEED, HUBBLE = 80.0, 299792.458, 0.678
+BASE = Config(box=BOX, periodic=True, coarse_size=(24,) * 3, input_size=(24,) * 3, neighbours=16)
+
+needs_real_data = pytest.mark.skipif(not REAL.is_dir(), reason="the real catalogues are not distributed")
+
+
+def avism(*arguments, cwd=None, env=None, launcher=(), command=AVISM, timeout=120, **options):
+    return subprocess.run(
+        [*map(str, (*launcher, *command, *arguments))],
+        cwd=cwd,
+        env=os.environ | {name: str(value) for name, value in (env or {}).items()},
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        **options,
+    )
+
+
+def succeeds(*arguments, **options):
+    done = avism(*arguments, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def refuses(words, *arguments, **options):
+    """The command fails with one line that has all the words, and leaves no output file."""
+    done = avism(*(arguments or ["run"]), **options)
+    assert done.returncode != 0
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("error: ")
+    for word in [words] if isinstance(words, str) else words:
+        assert word in line
+    if "cwd" in options:
+        assert not list(options["cwd"].glob("output_files/*"))
+
+
+def run(folder, **options):
+    """Run in this process, and return the bytes that were written."""
+    avism_cli.run(folder / "config/voids.dat", **options)
+    return written(options.get("output_dir", folder / "output_files"))
+
+
+def written(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*[0-9]") if path.name[0] != "."}
+
+
+def assert_same_fields(ours, theirs, tolerance=3e-4, share=2e-3):
+    for level in theirs.levels:
+        a, b = ours.map(level.number), theirs.map(level.number)
+        assert np.mean(np.abs(a.delta - b.delta) > tolerance * np.maximum(1 + b.delta, 1)) <= share
+        assert np.mean(np.abs(a.divergence - b.divergence) > tolerance * b.divergence.std()) <= share
+
+
+def write(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+def configure(folder, **changes):
+    write(folder / "config/voids.dat", render_config(replace(BASE, **changes)).encode())
+    return folder
+
+
+def records(items, order="<", piece=2**31):
+    content = b""
+    for item in items:
+        raw = item if isinstance(item, bytes) else item.tobytes("F")
+        starts = range(0, max(len(raw), 1), piece)
+        for start in starts:
+            part = raw[start : start + piece]
+            content += struct.pack(f"{order}i", len(part) if start == starts[-1] else -len(part)) + part
+            content += struct.pack(f"{order}i", -len(part) if start else len(part))
+    return content
+
+
+def binary(header, arrays, order="<", width=4, stream=False, piece=2**31):
+    items = [header, *(np.asarray(array).astype(f"{order}f{width}") for array in arrays)]
+    return header + b"".join(item.tobytes("F") for item in items[1:]) if stream else records(items, order, piece)
+
+
+def particle_run(folder, columns, number=1, header="qf", redshift=0.0, count=None, form=None, **changes):
+    head = struct.pack((form or {}).get("order", "<") + header, len(columns[0]) if count is None else count, redshift)
+    write(folder / f"input_data/bin_file_part{number:05d}", binary(head, columns, **(form or {})))
+    return configure(folder, **{"has_velocity": len(columns) == 7, **changes})
+
+
+def grid_run(folder, fields, number=1, header="f", redshift=0.0, form=None, **changes):
+    head = struct.pack((form or {}).get("order", "<") + header, redshift)
+    write(folder / f"input_data/bin_file_grid{number:05d}", binary(head, fields, **(form or {})))
+    return configure(
+        folder, **{"kind": "grid", "input_size": fields[0].shape, "has_velocity": len(fields) == 4, **changes}
+    )
+
+
+def add_mask(folder, mask):
+    write(folder / "input_data/mask.dat", struct.pack("<i3f", len(mask), -40, 40, 80) + mask.astype("i1").tobytes("F"))
+
+
+def add_randoms(folder, random, count=20000):
+    columns = [*random.uniform(-40, 40, (3, count)), np.ones(count)]
+    write(folder / "input_data/rands.dat", binary(struct.pack("<i", count), columns))
+
+
+def hdf5_run(
+    folder, columns, name="simu_arepo/snap_001", code="arepo", shares=(1,), redshift=0.0, dtype="f8", kind=1, **changes
+):
+    """Chunk k holds `shares[k]` parts of the particles."""
+    length, h = (3.085678e21 if code == "arepo" else 3.085678e24), (1 if code == "swift" else HUBBLE)
+    scale, columns = h * 3.085678e24 / length, np.array(columns, float)
+    ends = np.cumsum([0, *shares]) * columns.shape[1] // sum(shares)
+    for index in range(len(shares)):
+        part = columns[:, ends[index] : ends[index + 1]]
+        path = folder / (f"{name}.{index}.hdf5" if len(shares) > 1 else f"{name}.hdf5")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with h5py.File(path, "w") as file:
+            header, this_type = file.create_group("Header").attrs, np.arange(2 if code == "gadget" else 6) == kind
+            header.update(NumPart_ThisFile=part.shape[1] * this_type, NumPart_Total=columns.shape[1] * this_type)
+            header.update(
+                NumFilesPerSnapshot=len(shares), MassTable=0.0 * this_type, BoxSize=BOX * scale, Redshift=redshift
+            )
+            if code == "swift":
+                header.update(BoxSize=[BOX] * 3, Redshift=[redshift], NumFilesPerSnapshot=[len(shares)])
+                units = {
+                    "length in cgs (U_L)": length,
+                    "mass in cgs (U_M)": 1.98841e43,
+                    "time in cgs (U_t)": length / 1e5,
+                }
+                file.create_group("Units").attrs.update({f"Unit {key}": [value] for key, value in units.items()})
+            else:
+                attributes = file.create_group("Parameters").attrs if code == "gadget" else header
+                attributes.update(HubbleParam=h, UnitLength_in_cm=length, UnitMass_in_g=1.989e43)
+            if part.size:
+                file[f"PartType{kind}/Coordinates"] = ((part[:3].T + BOX / 2) * scale).astype(dtype)
+                file[f"PartType{kind}/Velocities"] = (
+                    part[3:6].T * (1 if code == "swift" else (1 + redshift) ** 0.5)
+                ).astype(dtype)
+                file[f"PartType{kind}/Masses"] = (part[6] * h / 1e10).astype(dtype)
+    reader = "flamingo" if code == "swift" else "arepo"
+    return configure(
+        folder, **{"kind": "hdf5", "files": len(shares), "part_type": kind + 1, "hdf5_reader": reader, **changes}
+    )
+
+
+def _waves(random, cells):
+    k = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(cells)] * 3, indexing="ij"))
+    k2 = np.maximum((k**2).sum(axis=0), 1e-9)
+    modes = np.fft.fftn(random.normal(size=(cells,) * 3)) * np.exp(-1.5 * k2) * (k2 > 1e-9)
+    delta, shift = np.fft.ifftn(modes).real, np.fft.ifftn(1j * k / k2 * modes, axes=(1, 2, 3)).real
+    return delta / delta.std(), shift / delta.std()
+
+
+def smooth_fields(random, cells):
+    delta, shift = _waves(random, cells)
+    return np.array([np.exp(delta) / np.exp(delta).mean() - 1, *(100 * shift)], "f4")
+
+
+def lumpy_particles(random, side=20):
+    shift = _waves(random, side)[1].reshape(3, -1)
+    position = (np.indices((side,) * 3).reshape(3, -1) + 1.3 * shift) % side * BOX / side - BOX / 2
+    return np.array([*position, *(100 * shift), random.uniform(1e12, 3e12, side**3)], "f4")[
+        :, random.permutation(side**3)
+    ]
+
+
+def cell_centres(cells, box=BOX):
+    """Indexed [axis, x, y, z]."""
+    return (np.indices((cells,) * 3) + 0.5) * box / cells - box / 2
+
+
+def bubbles(cells, *shapes):
+    """Delta and velocity of expanding periodic ellipsoids, each a centre and semi-axes in Mpc."""
+    fields = np.zeros((4, cells, cells, cells))
+    for centre, semi_axes in shapes:
+        offset = (cell_centres(cells) - np.reshape(centre, (3, 1, 1, 1)) + BOX / 2) % BOX - BOX / 2
+        inside = np.clip(1 - ((offset / np.reshape(semi_axes, (-1, 1, 1, 1))) ** 2).sum(axis=0), 0, None)
+        fields += [-0.9 * (inside > 0), *(30 * offset * inside**0.25)]
+    fields[0][fields[0] == 0] = 20
+    return fields.astype("f4")

@@ -1,0 +1,20 @@
+import sys
+
+from support import ROOT, avism
+
+
+def test_kernels_stay_inside_their_arrays():
+    files = [f"tests/test_{name}.py" for name in ("gridding", "finder", "stable")]
+    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
+    done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)
+    assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_the_bounds_check_sees_vector_loads():
+    script = """
+import numpy as np
+from avism_cli.runtime.lanes import load, total
+from numba import njit
+njit(lambda values: total(load(values, 5)))(np.zeros(20, "f4"))
+"""
+    assert "IndexError" in avism("-c", script, command=[sys.executable], env={"NUMBA_BOUNDSCHECK": 1}).stderr

@@ -1,0 +1,72 @@
+"""The compile cache on shared file systems."""
+
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from support import grid_run, run, succeeds, written
+
+# The smallest piece of work that needs a kernel.
+DIVERGENCE = """
+import logging, numpy as np
+from avism_cli.gridding.divergence import divergence
+from avism_cli.model import Grid
+logging.basicConfig(level=logging.INFO)
+print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
+"""
+
+EVERY_KERNEL = """
+import importlib, pkgutil, avism_cli
+from avism_cli.runtime.cache import KernelCache
+from avism_cli.warmup import warm_up
+warm_up()
+for module in pkgutil.walk_packages(avism_cli.__path__, "avism_cli."):
+    if not module.name.endswith("__main__"):
+        for name, value in vars(importlib.import_module(module.name)).items():
+            if isinstance(getattr(value, "_cache", None), KernelCache):
+                print(name, len(value.signatures))
+"""
+
+
+def compiles(**env):
+    done = succeeds("-c", DIVERGENCE, command=[sys.executable], env=env)
+    assert done.stdout == "3.0\n"
+    return "compiling" in done.stderr
+
+
+def test_four_cold_starts_share_one_cache(tmp_path, fields):
+    expected, env = run(grid_run(tmp_path, fields)), {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+
+    def start(name):
+        return succeeds("run", "--output-dir", name, cwd=tmp_path, env=env, timeout=600).stdout
+
+    assert all("compiling" in log for log in ThreadPoolExecutor(4).map(start, "abcd"))
+    assert "compiling" not in start("e")
+    assert all(written(tmp_path / name) == expected for name in "abcde")
+
+
+def test_a_run_with_nowhere_to_write_the_cache(tmp_path, fields):
+    expected = run(grid_run(tmp_path, fields))
+    done = succeeds("run", cwd=tmp_path, env={"NUMBA_CACHE_DIR": tmp_path / "config/voids.dat/cache"}, timeout=600)
+    assert "nowhere to cache" in done.stderr
+    assert written(tmp_path / "output_files") == expected
+
+
+@pytest.mark.parametrize("damage", [lambda raw: raw[: len(raw) // 2], lambda raw: raw[:3000] + bytes(500) + raw[3500:]])
+def test_a_damaged_cache_is_rebuilt(damage, tmp_path):
+    assert compiles(NUMBA_CACHE_DIR=tmp_path)
+    (entry,) = tmp_path.rglob("*.bin")
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert compiles(NUMBA_CACHE_DIR=tmp_path)
+    assert not compiles(NUMBA_CACHE_DIR=tmp_path)
+
+
+def test_each_type_of_cpu_keeps_its_own_entries(tmp_path):
+    nodes = [{"NUMBA_CACHE_DIR": tmp_path}, {"NUMBA_CACHE_DIR": tmp_path, "NUMBA_CPU_NAME": "generic"}]
+    assert [compiles(**env) for env in nodes * 2] == [True, True, False, False]
+
+
+def test_warmup_compiles_every_kernel_once():
+    counts = dict(map(str.split, succeeds("-c", EVERY_KERNEL, command=[sys.executable]).stdout.splitlines()))
+    assert len(counts) > 30
+    assert {name for name, signatures in counts.items() if signatures == "0"} == set()
