@@ -50,7 +50,7 @@ def plot(
         _draw_profiles(axes["delta"], axes["divergence"], output)
     if path is not None:
         with writing(Path(path)), whole_file(Path(path)) as draft:
-            figure.savefig(draft, dpi=130)
+            figure.savefig(draft, dpi=130, bbox_inches="tight")
     return figure
 
 
@@ -65,7 +65,7 @@ def _style(output: Output, index: int) -> dict[str, str]:
 def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
-    from matplotlib.colors import LogNorm
+    from matplotlib.colors import LogNorm, to_rgba
 
     finest, half = output.levels[-1], output.level().box / 2
     mask = output.mask(finest.number)
@@ -81,17 +81,14 @@ def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
     if mask is not None:
         density = np.where(plane(mask), density, np.nan)
     colours = colormaps["Greys"].with_extremes(bad="#dde6ee")
-    image = axes.imshow(
-        density.T,
-        origin="lower",
-        extent=(-half, half) * 2,
-        cmap=colours,
-        norm=LogNorm(0.1, 20),
-        interpolation="nearest",
-    )
+    placing = {"origin": "lower", "extent": (-half, half) * 2, "interpolation": "nearest"}
+    image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 20), **placing)
     axes.figure.colorbar(image, ax=axes, label=r"density $1 + \delta$", shrink=0.8, pad=0.02, extend="both")
     for index, level in enumerate(output.levels):
-        edges = _outlines(plane(output.map(level.number).labels)) * (level.box / level.cells) - half
+        labels = plane(output.map(level.number).labels)
+        tint = (labels.T > 0)[..., None] * to_rgba(_style(output, index)["color"], 0.12)
+        axes.imshow(tint, **placing)
+        edges = _outlines(labels) * (level.box / level.cells) - half
         style = {
             "linewidths": 1.3 / (1 + index),
             "zorder": 20 - index,
@@ -103,7 +100,7 @@ def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
     axes.set(
         xlabel=f"{across} [comoving Mpc]",
         ylabel=f"{up} [comoving Mpc]",
-        title=f"Snapshot {output.snapshot}, {'xyz'[axis]} = {at:.1f} Mpc",
+        title=f"Snapshot {output.snapshot}, slice at {'xyz'[axis]} = {at:.1f} Mpc",
     )
     axes.legend(loc="upper right", framealpha=0.9).set_zorder(30)
 

@@ -1,6 +1,8 @@
 """What the headers of Arepo, Gadget-4 and SWIFT files say, in this package's units."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,14 +31,20 @@ class Header:
     to_msun: float
 
 
-def open_file(path: Path) -> Any:
+@contextmanager
+def open_file(path: Path) -> Iterator[Any]:
     with path.open("rb") as plain:  # for the system's own word on a missing or unreadable file
         file_size(plain)
     try:
-        return h5py.File(path, "r", locking=False)  # cluster file systems often have no locks
+        file = h5py.File(path, "r", locking=False)  # cluster file systems often have no locks
     except OSError as error:
         cause = "cut off" if "truncated" in str(error) else "damaged, or is not HDF5"
         raise AvismError(f"the file is {cause}; copy it again") from None
+    with file:
+        try:
+            yield file
+        except (KeyError, RuntimeError) as error:  # how h5py reports a broken link or damaged metadata
+            raise AvismError(f"the file is damaged ({error}); copy it again") from None
 
 
 def read_header(file: Any, kind: int, swift: bool, default_hubble: float) -> Header:

@@ -25,6 +25,7 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _EMPTY = re.compile(r'[\s,;|"]*')
 _KNOWN_NAMES = re.compile(r"(x|y|ra|dec)\b", re.IGNORECASE)
+_TOTAL = re.compile(r'[\s,;|"]*(grand )?(total|sum|mean|average)s?\b', re.IGNORECASE)
 _SAMPLE = 200
 
 
@@ -56,6 +57,10 @@ def parse_text(raw: bytes, path: Path) -> Table:
     if titles := [index for index in plain if index < (header if names else start)]:
         log.info("%s: took the %d lines from line %d for a title", path, len(titles), titles[0] + 1)
 
+    if _TOTAL.match(lines[plain[-1]]):
+        raise AvismError(
+            f"line {plain[-1] + 1} looks like a total, not an object: {quote(lines[plain[-1]])}; remove it"
+        )
     rows = _Rows([index + 1 for index in plain if index >= start], lines, separator, len(usual))
     names = names or [""] * len(usual)
     columns = [
@@ -141,7 +146,8 @@ class _Rows:
         for row, cell in enumerate(cells):
             if not _NUMBER.fullmatch(cell):
                 raise AvismError(
-                    f"{self.name(row)}: column {column + 1} holds {quote(cell)}, not a number; mend or remove the row"
+                    f"{self.name(row)}: column {column + 1} holds {quote(cell)}, not a plain number; "
+                    "mend or remove the row"
                 )
         with_comma = [row for row, cell in enumerate(cells) if "," in cell]
         maybe_thousands = self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in with_comma)

@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+#SBATCH --job-name=avism
+#SBATCH --nodes=1
+#SBATCH --ntasks=1
+#SBATCH --cpus-per-task=16
+#SBATCH --time=01:00:00
+#
+#   ./run.sh [CONFIG] [OPTIONS]    install into .venv if need be, then `avism run`; sbatch takes this file too
+#   ./run.sh --test [OPTIONS]      install into .venv-test if need be, then pytest
+#
+# PYTHON names the interpreter to install with.
+set -euo pipefail
+
+repository=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
+# sbatch runs a copy of this file from its spool folder.
+[ -d "$repository/avism_cli" ] || repository=${AVISM_HOME:-${SLURM_SUBMIT_DIR:-$PWD}}
+if [ ! -d "$repository/avism_cli" ]; then
+  echo "error: $repository is not the avism repository; submit from there, or set AVISM_HOME to it" >&2
+  exit 1
+fi
+
+install() {
+  local environment=$repository/$1 extras=$2
+  cmp -s "$repository/pyproject.toml" "$environment/installed" && return
+  mkdir -p "$environment"
+  (
+    flock 9 2>/dev/null || true  # the jobs of an array take turns, where the file system has locks
+    cmp -s "$repository/pyproject.toml" "$environment/installed" && exit
+    echo "Installing avism into $environment"
+    "${PYTHON:-python3}" -m venv "$environment"
+    "$environment/bin/python" -m pip install --quiet --editable "${repository}[$extras]"
+    cp "$repository/pyproject.toml" "$environment/installed"
+  ) 9>"$environment/lock"
+}
+
+if [ "${1:-}" = --test ]; then
+  install .venv-test test,lint  # apart from .venv, so that the tests' MPI library never hides a cluster's own
+  cd "$repository"
+  exec .venv-test/bin/python -m pytest "${@:2}"
+fi
+
+install .venv astro,plot
+[ $# -gt 0 ] || [ -f config/voids.dat ] || cd "$repository"
+exec "$repository/.venv/bin/avism" run "$@"
