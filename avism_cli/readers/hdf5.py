@@ -15,6 +15,7 @@ from .columns import as_float32
 from .hdf5_header import Header, of_type, open_file, read_header
 from .source import Share, Source
 
+_DATASETS = ("Coordinates", "Velocities", "Masses")
 _PIECE = 2**18  # particles
 # Configs give L and h to a few digits. Up to these shares a difference is taken for rounding.
 _BOX_TOLERANCE, _HUBBLE_TOLERANCE = 2e-3, 5e-3
@@ -27,14 +28,18 @@ def open_hdf5(config: Config, folder: Path, number: int) -> Source:
         header = read_header(file, kind, config.hdf5_reader == "flamingo", config.hubble)
         warnings = [f"{first}: {line}" for line in _compare(header, config)]
         behind = _virtual_sources(file, f"PartType{kind}")
+        stands_in = bool(behind) and _is_plain_join(file[f"PartType{kind}"])
         files = header.files or config.files
         if config.files not in ({files} if chunked else {1, len(behind)}):
             raise AvismError(
                 f"the snapshot has {files if chunked else len(behind) or 1} files, but the config says {config.files}; "
                 "correct its files per snapshot"
             )
-    paths = (first.with_name(first.name.replace(".0.hdf5", f".{k}.hdf5")) for k in range(files)) if chunked else [first]
-    counts = {path: _count(path, kind, config, header) for path in paths}
+    chunks = (first.with_name(first.name.replace(".0.hdf5", f".{k}.hdf5")) for k in range(files))
+    counts = {path: _count(path, kind, config, header) for path in (chunks if chunked else [first])}
+    if stands_in and not chunked:  # older HDF5 libraries lock a virtual file's chunks, and read zeros where that fails
+        direct = {path: _count(path, kind, config, header) for path in behind}
+        counts = direct if sum(direct.values()) == counts[first] else counts
     total = sum(counts.values())
     with reading(first):
         if header.total is not None and (header.total - total) % 2**32:  # some writers drop the high word
@@ -49,7 +54,7 @@ def open_hdf5(config: Config, folder: Path, number: int) -> Source:
     def load(share: Share) -> Snapshot:
         return Snapshot(header.redshift, _read(counts, kind, config, header, share))
 
-    return Source([*counts, *behind], header.redshift, load, total, warnings=warnings)
+    return Source(list(dict.fromkeys([first, *counts, *behind])), header.redshift, load, total, warnings=warnings)
 
 
 def _first_file(config: Config, folder: Path, number: int) -> tuple[Path, bool]:
@@ -92,7 +97,7 @@ def _compare(header: Header, config: Config) -> list[str]:
 def _virtual_sources(file: Any, group: str) -> list[Path]:
     """The chunks behind a virtual file. HDF5 would read a missing one as fill values, so each is looked at."""
     found: dict[Path, None] = {}
-    for name in ("Coordinates", "Velocities", "Masses"):
+    for name in _DATASETS:
         dataset = file.get(f"{group}/{name}")
         for source in dataset.virtual_sources() if dataset is not None and dataset.is_virtual else ():
             if source.file_name == "." or source.vspace.get_select_npoints() == 0:
@@ -107,6 +112,15 @@ def _virtual_sources(file: Any, group: str) -> list[Path]:
                     raise AvismError(f"{source.dset_name} is missing or cut off; copy the chunk again")
             found[path] = None
     return list(found)
+
+
+def _is_plain_join(group: Any) -> bool:
+    """Whether a virtual file's datasets all come from those of the same name in its chunks, as SWIFT writes them."""
+    return all(
+        dataset.is_virtual
+        and all(source.dset_name.strip("/") == dataset.name[1:] for source in dataset.virtual_sources())
+        for dataset in (group[name] for name in _DATASETS if name in group)
+    )
 
 
 def _count(path: Path, kind: int, config: Config, header: Header) -> int:
