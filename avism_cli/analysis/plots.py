@@ -48,6 +48,7 @@ def plot(
         _draw_sizes(axes["sizes"], output)
     if "delta" in axes:
         _draw_profiles(axes["delta"], axes["divergence"], output)
+    axes[layout[0][0]].legend(framealpha=0.9, loc="upper right" if "slice" in axes else "best").set_zorder(30)
     if path is not None:
         with writing(Path(path)), whole_file(Path(path)) as draft:
             figure.savefig(draft, dpi=130, bbox_inches="tight")
@@ -83,12 +84,10 @@ def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
     colours = colormaps["Greys"].with_extremes(bad="#dde6ee")
     placing = {"origin": "lower", "extent": (-half, half) * 2, "interpolation": "nearest"}
     image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 20), **placing)
+    axes.imshow((plane(output.map().labels).T > 0)[..., None] * to_rgba(_COLOURS[0], 0.12), **placing)
     axes.figure.colorbar(image, ax=axes, label=r"density $1 + \delta$", shrink=0.8, pad=0.02, extend="both")
     for index, level in enumerate(output.levels):
-        labels = plane(output.map(level.number).labels)
-        tint = (labels.T > 0)[..., None] * to_rgba(_style(output, index)["color"], 0.12)
-        axes.imshow(tint, **placing)
-        edges = _outlines(labels) * (level.box / level.cells) - half
+        edges = _outlines(plane(output.map(level.number).labels)) * (level.box / level.cells) - half
         style = {
             "linewidths": 1.3 / (1 + index),
             "zorder": 20 - index,
@@ -102,7 +101,6 @@ def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
         ylabel=f"{up} [comoving Mpc]",
         title=f"Snapshot {output.snapshot}, slice at {'xyz'[axis]} = {at:.1f} Mpc",
     )
-    axes.legend(loc="upper right", framealpha=0.9).set_zorder(30)
 
 
 def _outlines(labels: Array) -> Array:
@@ -128,7 +126,6 @@ def _draw_sizes(axes: Any, output: Output) -> None:
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 3, 5, 7)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )
-    axes.legend(fontsize="small")
 
 
 def _draw_profiles(top: Any, bottom: Any, output: Output) -> None:
@@ -141,7 +138,6 @@ def _draw_profiles(top: Any, bottom: Any, output: Output) -> None:
                 profile["r_over_radius"], mean - error, mean + error, color=colour, alpha=0.25, linewidth=0
             )
     top.set(ylabel=r"density contrast $\delta$", title="Stacked profiles")
-    top.legend(fontsize="small")
     bottom.set_ylabel(
         r"divergence [$c$/Mpc]" if output.has_velocities else "divergence, linear theory\n" r"[$c$/(273 Mpc)]"
     )

@@ -28,7 +28,12 @@ def grow_cubes(
         keep_within_parents(widths, find_parent_borders(parents, frame), frame)
     divergence, seeds = _list_seeds(fields, thresholds.centre, frame, rules, parents, searched, widths)
     del widths
-    rank(divergence, seeds.view(np.uint64).ravel())
+    words = seeds.view(np.uint64).ravel()
+    if rules.ties_by_fields:  # then seeds that yield no cube have no say
+        growing = seeds[:, HALF_WIDTH] > 0
+        divergence, words = divergence[growing], words[growing]
+        seeds = words.view(np.uint16).reshape(-1, 4)
+    rank(divergence, words)
     if rules.ties_by_fields:
         _order_ties(seeds, divergence, fields.density, frame)
     covered = np.zeros(((frame.size + 63) // 64, frame.size, frame.size), np.uint64)  # [x // 64, z, y], bit x % 64
@@ -74,7 +79,11 @@ def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -
     """Among seeds of equal divergence, rank the emptier one higher. The seeds are in ascending order."""
     equal = divergence[1:] == divergence[:-1]
     tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal)) if len(seeds) else np.empty(0, int)
-    seeds[tied] = seeds[tied[np.lexsort((-frame.at(density, seeds[tied]), divergence[tied]))]]
+    words = seeds.view(np.uint64).ravel()
+    emptiness = -frame.at(density, words[tied].view(np.uint16).reshape(-1, 4))
+    words[tied] = words[
+        tied[np.argsort(divergence[tied] + 1j * emptiness, kind="stable")]
+    ]  # by real part, then imaginary
 
 
 @kernel
