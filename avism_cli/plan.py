@@ -78,8 +78,10 @@ def require_memory(
 ) -> None:
     """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
     what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
-    needed = peak_memory(config, source, method, threads, parts, finds)
-    memory.require(needed, what, "use a coarser grid or --split-snapshot", threads, sharers)
+    remedy = "use a coarser grid or --split-snapshot"
+    memory.require(peak_memory(config, source, method, threads, parts, parts == 1), what, remedy, threads, sharers)
+    if parts > 1 and finds:  # by then the node's other ranks have given up their memory
+        memory.require(peak_memory(config, source, method, threads, parts), what, remedy, threads)
 
 
 def require_method(method: str) -> None:
