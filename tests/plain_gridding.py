@@ -3,6 +3,8 @@
 import numpy as np
 from support import cell_centres
 
+from avism_cli.model import Grid
+
 
 def distances(a, b, period):
     offset = np.abs(a[:, None].astype(float) - b)
@@ -21,6 +23,16 @@ def volumes(position, mass, k, period):
     return radius, mass * 4 / 3 * np.pi * radius**3 / mass[nearest].sum(axis=1)
 
 
+def rounds_inside(point, grid):
+    """Whether avism.x, in float32, puts the nearest cell inside a support that ends exactly on it."""
+    cell = np.rint((point - grid.first) / grid.step).clip(0, grid.cells - 1)
+    offset = point - (cell.astype("f8") * grid.step + grid.first).astype("f4")
+    fused = np.float32(0)
+    for value in offset.astype("f8"):
+        fused = np.float32(value * value + fused)
+    return np.sqrt((offset * offset).sum()) * (np.float32(1) / np.sqrt(fused)) < 1
+
+
 def sph(position, velocity, mass, k, cells, box, periodic, wraps=False, mask=None):
     centres, dx, period = cell_centres(cells, box).reshape(3, -1).T, box / cells, box * periodic
     radius, volume = volumes(position, mass, k, period)
@@ -35,7 +47,10 @@ def sph(position, velocity, mass, k, cells, box, periodic, wraps=False, mask=Non
     shares = spline(distances(centres, position, period * wraps), support)
     home = np.ravel_multi_index(((position - centres[0]) / dx).astype(int).T, (cells,) * 3)
     for particle in np.flatnonzero((shares.sum(axis=0) < 1e-12) | (support < dx / 4)):
-        shares[:, particle] = np.arange(len(centres)) == home[particle]
+        inside = support[particle] >= max(dx / 4, to_cells[:, particle].min()) and rounds_inside(
+            position[particle], Grid(cells, box, periodic)
+        )
+        shares[:, particle] = np.arange(len(centres)) == (to_cells[:, particle].argmin() if inside else home[particle])
     return (shares @ (mass / shares.sum(axis=0))).reshape((cells,) * 3), flow.T.reshape(3, cells, cells, cells)
 
 

@@ -83,6 +83,14 @@ def test_a_cell_takes_a_whole_crowd_within_dx(random):
     np.testing.assert_allclose(ours[1], expected[1], atol=1e-3)
 
 
+def test_crowds_at_an_open_face_have_a_single_cell_within_reach(random):
+    position = random.uniform(-40, 40, (6000, 3)).astype("f4")
+    position[:, 0] = random.uniform(-40, -38, 6000)
+    velocity, mass = np.zeros(position.shape), np.ones(len(position))
+    ours = grid(position, velocity, mass, Schemes(neighbours=4), 8, False)
+    np.testing.assert_allclose(ours[0], plain.sph(position, velocity, mass, 4, 8, BOX, False)[0], rtol=1e-3, atol=1e-3)
+
+
 def test_cells_outside_a_mask_make_no_search(random):
     position, mask = scatter("clustered", random, 900), cell_centres(12)[0] < 0
     velocity, mass = random.normal(size=position.shape), np.ones(len(position))

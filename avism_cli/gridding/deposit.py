@@ -18,10 +18,9 @@ from .tree import LEAF, enclose
 from .windows import (
     TILE,
     Block,
-    Point,
     Scratch,
     add_weights,
-    home,
+    lone_cell,
     new_scratch,
     place_in_tile,
     sum_weights,
@@ -99,7 +98,7 @@ def _fill(
                     cells = window(point, support[i], lattice, wraps)
                     add_weights(point, support[i], lattice, cells, tile, scratch, recent, mass[i] / weights[i])
                 else:
-                    _add_to_home(point, mass[i], lattice, tile, sums)
+                    _add_to_cell(lone_cell(point, support[i], lattice), mass[i], tile, sums)
             leaves += 1
             if leaves % _LEAVES_PER_FLUSH == 0:
                 _flush(recent, sums)
@@ -127,7 +126,7 @@ def _touches(box: Array, tile: Block, lattice: Lattice) -> bool:
 
 
 @helper
-def _add_to_home(point: Point, mass: float, lattice: Lattice, tile: Block, sums: Array) -> None:
-    x, y, z = home(point[0], lattice), home(point[1], lattice), home(point[2], lattice)
+def _add_to_cell(cell: tuple[int, int, int], mass: float, tile: Block, sums: Array) -> None:
+    x, y, z = cell
     if tile[0][0] <= x < tile[0][1] and tile[1][0] <= y < tile[1][1] and tile[2][0] <= z < tile[2][1]:
         sums[place_in_tile(x - tile[0][0], y - tile[1][0], z - tile[2][0])] += mass

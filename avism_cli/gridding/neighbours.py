@@ -223,4 +223,4 @@ def _gap(low: np.float32, high: np.float32, point: Lanes, period: np.float32) ->
 
 @helper
 def _norm2(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
-    return multiply_add(x, x, multiply_add(y, y, z * z))
+    return multiply_add(z, z, multiply_add(y, y, x * x))  # in the order of avism.x, for `windows.lone_cell`

@@ -85,6 +85,26 @@ def home(coordinate: float, lattice: Lattice) -> int:
 
 
 @helper
+def lone_cell(point: Point, support: np.float32, lattice: Lattice) -> tuple[int, int, int]:
+    """The cell that takes all of a particle with no cell inside its support: its home, as a rule.
+
+    Often the nearest cell lies exactly on the support. The match with avism.x depends on these float32 steps, which
+    round about one such cell in eight to the inside.
+    """
+    (x, dx), (y, dy), (z, dz) = _nearest(point[0], lattice), _nearest(point[1], lattice), _nearest(point[2], lattice)
+    if support >= 0.25 * lattice.dx and np.sqrt(dx * dx + dy * dy + dz * dz) * (np.float32(1) / support) < 1:
+        return x, y, z
+    return home(point[0], lattice), home(point[1], lattice), home(point[2], lattice)
+
+
+@helper
+def _nearest(coordinate: float, lattice: Lattice) -> tuple[int, np.float32]:
+    """The nearest cell, and the offset from its centre in Mpc."""
+    cell = min(int((coordinate - lattice.first) / lattice.step + 0.5), lattice.cells - 1)
+    return cell, np.float32(coordinate) - np.float32(cell * np.float64(lattice.step) + lattice.first)
+
+
+@helper
 def window(point: Point, support: float, lattice: Lattice, wraps: bool) -> Block:
     """The cells that can have a share. If it wraps, they can lie outside the box."""
     return (
