@@ -30,7 +30,8 @@ def rounds_inside(point, grid):
     fused = np.float32(0)
     for value in offset.astype("f8"):
         fused = np.float32(value * value + fused)
-    return np.sqrt((offset * offset).sum()) * (np.float32(1) / np.sqrt(fused)) < 1
+    x, y, z = offset
+    return np.sqrt(np.float32(float(x) ** 2 + float(y * y)) + z * z) * (np.float32(1) / np.sqrt(fused)) < 1
 
 
 def sph(position, velocity, mass, k, cells, box, periodic, wraps=False, mask=None):

@@ -92,7 +92,8 @@ def lone_cell(point: Point, support: np.float32, lattice: Lattice) -> tuple[int,
     round about one such cell in eight to the inside.
     """
     (x, dx), (y, dy), (z, dz) = _nearest(point[0], lattice), _nearest(point[1], lattice), _nearest(point[2], lattice)
-    if support >= 0.25 * lattice.dx and np.sqrt(dx * dx + dy * dy + dz * dz) * (np.float32(1) / support) < 1:
+    distance = np.sqrt(np.float32(np.float64(dx) * dx + dy * dy) + dz * dz)  # with one product not rounded
+    if support >= 0.25 * lattice.dx and distance * (np.float32(1) / support) < 1:
         return x, y, z
     return home(point[0], lattice), home(point[1], lattice), home(point[2], lattice)
 
