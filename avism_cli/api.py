@@ -17,7 +17,7 @@ from .model import LIGHT_SPEED, Array, Cosmology, Mesh, Method, Particles, Schem
 from .pipeline import find_levels, grid_snapshot
 from .plan import make_plan, require_memory, require_method
 from .readers import Share, Source
-from .readers.checks import check_particles
+from .readers.checks import check_particles, checked_mask
 from .readers.columns import as_float32
 from .runtime import threads as threading
 from .runtime.progress import timing
@@ -128,9 +128,7 @@ def find_voids_in_fields(
         if flow is not None and flow.shape != (3, *shape):
             raise AvismError(f"the velocity has the shape {flow.shape}, not {(3, *shape)}")
         components = None if flow is None else [_copy("the velocity", part, shape) / LIGHT_SPEED for part in flow]
-        inside = None if mask is None else _copy("the mask", mask, config.grids[0].shape) > 0
-        if inside is not None and not inside.any():
-            raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
+        inside = None if mask is None else checked_mask(_copy("the mask", mask, config.grids[0].shape))
         return Snapshot(
             max(redshift, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
         )

@@ -82,10 +82,3 @@ MOCK_TRUTH = "input_data/mock_truth.json"
 
 def sphere_radius(volume: Array) -> Array:
     return np.cbrt(volume * 3 / (4 * np.pi))
-
-
-def rows_by_id(voids: Array) -> Array:
-    """A look-up from a label to its row in `voids`, and to -1 for label 0."""
-    rows = np.full(voids["id"].max(initial=0) + 1, -1, np.int32)
-    rows[voids["id"]] = np.arange(len(voids))
-    return rows

@@ -79,7 +79,7 @@ def _brick_start(x: int, y: int, z: int) -> int:
 
 
 @helper
-def home(coordinate: float, lattice: Lattice) -> int:
+def _home(coordinate: float, lattice: Lattice) -> int:
     """The cell whose centre is at or below the coordinate."""
     return min(int((coordinate - lattice.first) / lattice.dx), lattice.cells - 1)
 
@@ -95,7 +95,7 @@ def lone_cell(point: Point, support: np.float32, lattice: Lattice) -> tuple[int,
     distance = np.sqrt(np.float32(np.float64(dx) * dx + dy * dy) + dz * dz)  # with one product not rounded
     if support >= 0.25 * lattice.dx and distance * (np.float32(1) / support) < 1:
         return x, y, z
-    return home(point[0], lattice), home(point[1], lattice), home(point[2], lattice)
+    return _home(point[0], lattice), _home(point[1], lattice), _home(point[2], lattice)
 
 
 @helper
@@ -121,7 +121,7 @@ def _span(coordinate: float, support: float, lattice: Lattice, wraps: bool) -> S
     centre, radius = (np.float64(coordinate) - lattice.first) * per_cell, support * per_cell
     first, end = int(np.ceil(centre - radius)), int(np.floor(centre + radius)) + 1
     if radius < 0.25:  # avism.x looks no further than the home cell for so small a support
-        first, end = max(first, home(coordinate, lattice)), min(end, home(coordinate, lattice) + 1)
+        first, end = max(first, _home(coordinate, lattice)), min(end, _home(coordinate, lattice) + 1)
     lowest = int(np.ceil(centre - lattice.cells / 2)) if wraps else 0
     return max(first, lowest), min(end, lowest + lattice.cells)
 

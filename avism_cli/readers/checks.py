@@ -1,4 +1,4 @@
-"""What every set of particles must satisfy, wherever it comes from."""
+"""What particles and masks must satisfy, wherever they come from."""
 
 import logging
 
@@ -44,6 +44,14 @@ def check_particles(
     for column, (least, greatest) in zip(particles.position, ranges, strict=True):
         if least < -half or greatest >= half:
             _bring_inside(column, half, periodic)
+
+
+def checked_mask(values: Array) -> Array:
+    """True where the values are positive, which some must be."""
+    mask = values > 0
+    if not mask.any():
+        raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
+    return mask
 
 
 def _bring_inside(column: Array, half: np.float32, periodic: bool) -> None:

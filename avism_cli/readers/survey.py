@@ -10,6 +10,7 @@ from ..errors import AvismError, reading
 from ..model import Array, Snapshot
 from ..records import file_size
 from .binary import RANDOMS_HEADERS, find_layouts, read_particles
+from .checks import checked_mask
 from .source import Share, Source
 
 _MASK_HEADER = 16  # bytes: the cells a side, and three floats that are not used
@@ -59,7 +60,4 @@ def read_mask(path: Path, cells: int) -> Array:
                 f"the mask has {side} cells a side, but the first level has {cells}; make them the same size"
             )
         file.seek(_MASK_HEADER)
-        mask = np.fromfile(file, np.int8).reshape((cells,) * 3) > 0
-        if not mask.any():
-            raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
-        return mask
+        return checked_mask(np.fromfile(file, np.int8).reshape((cells,) * 3))
