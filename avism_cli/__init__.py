@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from .api import find_voids_in_fields as find_voids_in_fields
     from .api import find_voids_in_particles as find_voids_in_particles
     from .api import run as run
-    from .catalogue import Found as Found
-    from .catalogue import Level as Level
-    from .catalogue import Map as Map
-    from .errors import AvismError as AvismError
-    from .model import Cosmology as Cosmology
-    from .model import Thresholds as Thresholds
+    from .model.catalogue import Found as Found
+    from .model.catalogue import Level as Level
+    from .model.catalogue import Map as Map
+    from .model.errors import AvismError as AvismError
+    from .model.parameters import Cosmology as Cosmology
+    from .model.parameters import Thresholds as Thresholds
     from .outputs.output import Output as Output
     from .outputs.regions import Box as Box
     from .outputs.regions import Sphere as Sphere
@@ -46,9 +46,9 @@ _NAMES = {
     "analysis.scoring": ["score_mock"],
     "analysis.statistics": ["size_function", "summary"],
     "api": ["find_voids_in_fields", "find_voids_in_particles", "run"],
-    "catalogue": ["Found", "Level", "Map"],
-    "errors": ["AvismError"],
-    "model": ["Cosmology", "Thresholds"],
+    "model.catalogue": ["Found", "Level", "Map"],
+    "model.errors": ["AvismError"],
+    "model.parameters": ["Cosmology", "Thresholds"],
     "outputs.output": ["Output"],
     "outputs.regions": ["Box", "Sphere"],
     "prepare.grid": ["convert_grid"],

@@ -8,16 +8,19 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .batch import run_batch
-from .catalogue import Found, Level
 from .config import Config
-from .errors import AvismError
-from .files import StrPath
-from .model import LIGHT_SPEED, Array, Cosmology, Mesh, Method, Particles, Scheme, Snapshot, Thresholds
-from .pipeline import find_levels, grid_snapshot
-from .plan import make_plan, require_memory, require_method
+from .formats.files import StrPath
+from .formats.mask import checked_mask
+from .jobs.batch import run_batch
+from .jobs.pipeline import find_levels, grid_snapshot
+from .jobs.plan import make_plan, require_memory, require_method
+from .model.catalogue import Found, Level
+from .model.errors import AvismError
+from .model.grid import Array
+from .model.inputs import Mesh, Particles, Snapshot
+from .model.parameters import LIGHT_SPEED, Cosmology, Method, Scheme, Thresholds
 from .readers import Share, Source
-from .readers.checks import check_particles, checked_mask
+from .readers.checks import check_particles
 from .readers.columns import as_float32
 from .runtime import threads as threading
 from .runtime.progress import timing

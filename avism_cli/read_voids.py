@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .files import StrPath
-from .model import Array
+from .formats.files import StrPath
+from .model.grid import Array
 from .outputs.output import Output
 from .outputs.regions import Box, Sphere
 from .outputs.staging import file_name

@@ -67,7 +67,7 @@ def vector_instructions() -> str:
     """Count the packed arithmetic in the hot kernels' x86 assembly. Numba only shows that of a fresh compilation."""
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
-        from avism_cli.warmup import warm_up
+        from avism_cli.cli.warmup import warm_up
 
         warm_up()
     packed = re.compile(r"\tv(?:p?(?:add|sub|mul|div|min|max|cmp|sqrt)|fn?m(?:add|sub))\w*\t.*?%([yz])mm")

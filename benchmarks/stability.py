@@ -13,7 +13,9 @@ from measure import folder_option, median, run_avism, warm_up, workload
 import avism_cli
 from avism_cli.analysis.comparison import match_voids
 from avism_cli.finder.level import find_level
-from avism_cli.model import Array, Fields, Grid, Method
+from avism_cli.model.grid import Array, Grid
+from avism_cli.model.inputs import Fields
+from avism_cli.model.parameters import Method
 
 _METHODS: tuple[Method, ...] = ("avism", "stable")
 _SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)

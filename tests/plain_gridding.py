@@ -3,7 +3,7 @@
 import numpy as np
 from support import cell_centres
 
-from avism_cli.model import Grid
+from avism_cli.model.grid import Grid
 
 
 def distances(a, b, period):

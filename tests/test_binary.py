@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import BASE, binary, grid_run, particle_run, records, run, succeeds, write
 
 from avism_cli import AvismError, Output
+from avism_cli.formats.records import scan, write_records
 from avism_cli.readers import Share, open_snapshot
-from avism_cli.records import scan, write_records
 
 FORMS = [
     {"order": order, "width": width, **layout}

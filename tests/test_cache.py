@@ -10,7 +10,7 @@ from support import grid_run, run, succeeds, written
 DIVERGENCE = """
 import logging, numpy as np
 from avism_cli.gridding.divergence import divergence
-from avism_cli.model import Grid
+from avism_cli.model.grid import Grid
 logging.basicConfig(level=logging.INFO)
 print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
 """
@@ -18,7 +18,7 @@ print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
 EVERY_KERNEL = """
 import importlib, pkgutil, avism_cli
 from avism_cli.runtime.cache import KernelCache
-from avism_cli.warmup import warm_up
+from avism_cli.cli.warmup import warm_up
 warm_up()
 for module in pkgutil.walk_packages(avism_cli.__path__, "avism_cli."):
     if not module.name.endswith("__main__"):

@@ -10,7 +10,7 @@ from avism_cli import Thresholds
 from avism_cli.finder.frame import Frame
 from avism_cli.finder.growth import half_widths
 from avism_cli.finder.ranking import rank
-from avism_cli.model import Grid, refine
+from avism_cli.model.grid import Grid, refine
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 34, 35, 200, 5000, 70000])

@@ -9,7 +9,9 @@ import avism_cli
 from avism_cli.gridding import sph, tree
 from avism_cli.gridding.deposit import deposit
 from avism_cli.gridding.particles import Domain, Task, mass_and_velocity
-from avism_cli.model import Grid, Particles, Schemes
+from avism_cli.model.grid import Grid
+from avism_cli.model.inputs import Particles
+from avism_cli.model.parameters import Schemes
 
 
 def scatter(kind, random, count=1500):

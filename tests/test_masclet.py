@@ -14,7 +14,7 @@ from support import (
 )
 
 from avism_cli import Output
-from avism_cli.model import refine
+from avism_cli.model.grid import refine
 
 CELLS, UNIT = 16, 9.1717e18
 # Per level: each patch's first cell and its size in x, y, z, in cells of that level.

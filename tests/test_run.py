@@ -146,7 +146,7 @@ def test_a_survey_is_normalised_inside_its_mask_on_every_level(scheme, tmp_path,
 
 def test_tsc_in_batches_equals_tsc_at_once(tmp_path, columns, monkeypatch):
     run(particle_run(tmp_path, columns, density_scheme="tsc", velocity_scheme="tsc", max_level=1))
-    monkeypatch.setattr("avism_cli.model.Grid.batch", 1100)
+    monkeypatch.setattr("avism_cli.model.grid.Grid.batch", 1100)
     run(tmp_path, output_dir=tmp_path / "batches")
     assert_same_fields(Output(tmp_path / "batches"), Output(tmp_path), 1e-5, 0)
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..catalogue import Map
-from ..errors import AvismError
-from ..model import Array
+from ..model.catalogue import Map
+from ..model.errors import AvismError
+from ..model.grid import Array
 from ..outputs.output import Output
 from ..runtime import threads
 

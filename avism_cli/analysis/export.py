@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalogue import VOID
-from ..files import StrPath
-from ..model import Array
-from ..origin import read_origin
+from ..formats.files import StrPath
+from ..formats.tables import table_of, write_table
+from ..model.catalogue import VOID
+from ..model.grid import Array
 from ..outputs.output import Output
-from ..tables import table_of, write_table
+from ..survey.origin import read_origin
 
 _LENGTHS = ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z", "radius", "parent_radius")
 _UNITS = {**dict.fromkeys(_LENGTHS, "Mpc"), "volume": "Mpc3", "mass": "solMass"}

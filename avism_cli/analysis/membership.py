@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import AvismError
-from ..files import StrPath
-from ..model import Array
-from ..origin import Origin, read_origin
+from ..formats.files import StrPath
+from ..formats.tables import open_table, table_of, write_table
+from ..model.errors import AvismError
+from ..model.grid import Array
 from ..outputs.output import Output
-from ..tables import open_table, table_of, write_table
+from ..survey.origin import Origin, read_origin
 
 log = logging.getLogger("avism")
 

@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..errors import AvismError, import_extra, writing
-from ..files import StrPath, whole_file
-from ..model import Array
+from ..formats.files import StrPath
+from ..model.errors import AvismError, import_extra, writing
+from ..model.grid import Array
 from ..outputs.output import Output
+from ..runtime.drafts import whole_file
 from .profiles import radial_profiles
 from .statistics import size_function
 

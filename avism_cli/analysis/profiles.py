@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..catalogue import Map
-from ..errors import AvismError
-from ..model import Array
+from ..formats.tables import table_of
+from ..model.catalogue import Map
+from ..model.errors import AvismError
+from ..model.grid import Array
 from ..outputs.output import Output
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
-from ..tables import table_of
 from .statistics import require_bins
 
 

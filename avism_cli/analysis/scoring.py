@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalogue import MOCK_TRUTH, Ellipsoid, Level
-from ..errors import AvismError, reading
-from ..model import Array
+from ..model.catalogue import MOCK_TRUTH, Ellipsoid, Level
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
 from ..outputs.output import Output
 from .comparison import match_voids
 

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import AvismError
-from ..model import Array
+from ..formats.tables import table_of
+from ..model.errors import AvismError
+from ..model.grid import Array
 from ..outputs.output import Output
-from ..tables import table_of
 
 SIZE_UNITS = {"low": "Mpc", "high": "Mpc", "radius": "Mpc", "density": "Mpc-3", "error": "Mpc-3"}
 MAX_BINS = 1000

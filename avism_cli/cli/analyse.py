@@ -61,7 +61,7 @@ def stats(
       avism stats sdss --min-radius 15 --save-profiles profiles.csv
     """
     from ..analysis.statistics import SIZE_UNITS
-    from ..tables import write_table
+    from ..formats.tables import write_table
 
     output = api.Output(run, snapshot)
     number, sizes = output.level(level).number, api.size_function(output, level, bins)

@@ -9,7 +9,7 @@ from .common import config_argument, method_option, snapshots_option, threads_op
 
 if TYPE_CHECKING:
     from ..config import Config
-    from ..model import Method
+    from ..model.parameters import Method
 
 
 @click.command()
@@ -24,8 +24,8 @@ def check(config: Path, snapshots: list[int] | None, method: "Method", threads: 
     Example:
       avism check config/voids.dat
     """
-    from ..footprint import peak_memory
-    from ..plan import make_plan, require_memory
+    from ..jobs.estimate import peak_memory
+    from ..jobs.plan import make_plan, require_memory
     from ..runtime import memory
     from ..runtime.threads import choose
 

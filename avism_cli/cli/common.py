@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from ..errors import AvismError
+from ..model.errors import AvismError
 
 PATH = click.Path(path_type=Path)
 

@@ -14,7 +14,7 @@ from ..runtime.progress import to_console
 from .common import PATH, config_argument, describe, method_option, snapshots_option, threads_option
 
 if TYPE_CHECKING:
-    from ..model import Method
+    from ..model.parameters import Method
 
 
 def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -66,8 +66,8 @@ def run(
     Example:
       avism run config/voids.dat --snapshots 10:90:20 --resume
     """
-    from ..batch import run_batch
-    from ..plan import make_plan
+    from ..jobs.batch import run_batch
+    from ..jobs.plan import make_plan
     from ..runtime.mpi import SharedError, Team
 
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -38,7 +38,7 @@ def warmup() -> None:
     Example:
       srun --partition=compute avism warmup
     """
-    from ..warmup import warm_up
+    from .warmup import warm_up
 
     to_console(quiet=True)  # the tiny runs' results mean nothing
     click.echo("Compiling whatever is not in the cache yet")

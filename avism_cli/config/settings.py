@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Literal
 
-from ..errors import AvismError
-from ..model import MAX_CELLS, MIN_CELLS, Cosmology, Grid, Scheme, Schemes, Thresholds
+from ..model.errors import AvismError
+from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
+from ..model.parameters import Cosmology, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
 Matter = Literal["all", "dark matter", "gas"]

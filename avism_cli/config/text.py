@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import AvismError, reading
-from ..files import decode_lines
-from ..listinput import leading_numbers, quote
+from ..formats.files import decode_lines
+from ..formats.listinput import leading_numbers, quote
+from ..model.errors import AvismError, reading
 from .layouts import BLOCKS, CURRENT, LAYOUTS, Entry, Layout
 from .settings import Config
 

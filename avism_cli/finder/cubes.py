@@ -5,7 +5,9 @@ A list of cubes is a uint16 array with one row each: the centre's z, y, x in the
 
 import numpy as np
 
-from ..model import Array, Fields, Thresholds
+from ..model.grid import Array
+from ..model.inputs import Fields
+from ..model.parameters import Thresholds
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import prefetch

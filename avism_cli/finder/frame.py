@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 

@@ -7,7 +7,7 @@ through the frame gives that depth everywhere, and the least over the six direct
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import Frame

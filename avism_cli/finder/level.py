@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..catalogue import CUBE, VOID, Found, Level, Map, sphere_radius
-from ..model import Array, Fields, Grid, Method, Thresholds, refine
+from ..model.catalogue import CUBE, VOID, Found, Level, Map, sphere_radius
+from ..model.grid import Array, Grid, refine
+from ..model.inputs import Fields
+from ..model.parameters import Method, Thresholds
 from ..runtime.progress import stage
 from .cubes import HALF_WIDTH, grow_cubes, rank_cubes
 from .frame import Frame

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array, Fields, Method
+from ..model.grid import Array
+from ..model.inputs import Fields
+from ..model.parameters import Method
 from .frame import Frame
 
 

@@ -7,7 +7,7 @@ cells. So the match with avism.x depends on making exactly its swaps.
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, bits, load

@@ -7,7 +7,7 @@ taking the same running float32 mean, over the cubes in the order in which they 
 
 import numpy as np
 
-from ..model import Array, Grid
+from ..model.grid import Array, Grid
 from ..runtime.jit import helper, kernel
 from .cubes import unpack
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import Frame

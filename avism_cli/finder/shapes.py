@@ -6,7 +6,7 @@ cells below the cut count as one period further on.
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime.jit import helper, kernel
 from .cubes import HALF_WIDTH, unpack
 from .frame import Frame, wrap

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array, Grid
+from ..model.grid import Array, Grid
 from ..runtime.jit import helper, kernel
 from .frame import Frame
 from .runs import Runs, count_cells, run_at

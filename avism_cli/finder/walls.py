@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from ..model import Array, Fields, Thresholds
+from ..model.grid import Array
+from ..model.inputs import Fields
+from ..model.parameters import Thresholds
 from ..runtime.jit import helper, kernel
 from .frame import Block, Frame
 

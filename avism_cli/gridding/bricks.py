@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Grid
+from ..model.grid import Grid
 from ..runtime.jit import helper
 from ..runtime.lanes import LANE, Lanes, maximum, minimum, multiply_add, root
 

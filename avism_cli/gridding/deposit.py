@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from ..model import Array, Grid
+from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, accumulate, aligned, load, spread, store

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from ..model import Array, Cosmology, Grid
+from ..model.grid import Array, Grid
+from ..model.parameters import Cosmology
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 

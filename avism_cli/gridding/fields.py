@@ -5,8 +5,10 @@ from functools import reduce
 
 import numpy as np
 
-from ..errors import AvismError
-from ..model import Array, Cosmology, Fields, Grid, Snapshot
+from ..model.errors import AvismError
+from ..model.grid import Array, Grid
+from ..model.inputs import Fields, Snapshot
+from ..model.parameters import Cosmology
 from ..runtime.progress import stage
 from . import mesh
 from .divergence import linear_divergence

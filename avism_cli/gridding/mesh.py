@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..model import Array, Grid, Mesh, refine
+from ..model.grid import Array, Grid, refine
+from ..model.inputs import Mesh
 from ..runtime import threads
 from ..runtime.jit import kernel
 from .divergence import divergence

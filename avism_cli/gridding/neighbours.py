@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime.jit import helper
 from ..runtime.lanes import (
     WIDTH,

@@ -6,7 +6,9 @@ from itertools import chain
 
 import numpy as np
 
-from ..model import Array, Grid, Particles, Schemes, refine
+from ..model.grid import Array, Grid, refine
+from ..model.inputs import Particles
+from ..model.parameters import Schemes
 from ..runtime.progress import stage
 from . import sph, tree, tsc
 from .deposit import deposit

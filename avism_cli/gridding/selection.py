@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime.jit import helper
 from ..runtime.lanes import WIDTH, Lanes, load, maximum, minimum, multiply_add, root, some, spread, store, where
 

@@ -10,7 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model import Array, Grid, Particles
+from ..model.grid import Array, Grid
+from ..model.inputs import Particles
 from ..runtime.mpi import Team
 from ..runtime.progress import stage
 from .divergence import divergence

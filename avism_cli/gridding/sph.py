@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model import Array, Grid
+from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import (

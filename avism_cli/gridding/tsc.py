@@ -10,7 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from ..model import Array, Grid, Particles
+from ..model.grid import Array, Grid
+from ..model.inputs import Particles
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import LANE, accumulate, load, multiply_add, prefetch

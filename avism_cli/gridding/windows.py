@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 from ..runtime.jit import helper
 from ..runtime.lanes import (
     LANE,

@@ -5,10 +5,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..catalogue import Level, Map
-from ..errors import AvismError, reading
-from ..model import Array
-from ..records import Record, file_size, record_order, scan, write_records
+from ..formats.records import Record, file_size, record_order, scan, write_records
+from ..model.catalogue import Level, Map
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
 
 _DTYPES = ("<i4", "<f4", "<f4")
 

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalogue import Level, Map
 from ..config import read_config
-from ..errors import AvismError
-from ..files import StrPath
-from ..model import Array, refine
-from ..readers.survey import read_mask
+from ..formats.files import StrPath
+from ..formats.mask import read_mask
+from ..model.catalogue import Level, Map
+from ..model.errors import AvismError
+from ..model.grid import Array, refine
+from .listings import read_cube_levels, read_levels
 from .maps import read_maps
-from .record import read_record
+from .provenance import read_record
 from .regions import Box, Sphere, cells_around, ids_within
 from .staging import file_name
-from .tables import read_cube_levels, read_levels
 
 
 class Output:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..catalogue import Level
-from ..model import Array
+from ..model.catalogue import Level
+from ..model.grid import Array
 
 Point = tuple[float, float, float]
 

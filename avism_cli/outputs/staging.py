@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import writing
+from ..model.errors import writing
 
 _active: set[tuple[Path, int]] = set()
 

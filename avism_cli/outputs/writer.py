@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from ..catalogue import Found, Level
 from ..config import Config
+from ..model.catalogue import Found, Level
 from ..runtime.progress import stage
-from . import maps, tables
+from . import listings, maps
 from .staging import file_name
 
 
@@ -18,16 +18,16 @@ def write_levels(folder: Path, number: int, config: Config, results: Iterable[Fo
         voids = stack.enter_context((folder / file_name("voids", number)).open("w"))
         fields = stack.enter_context((folder / file_name("map", number)).open("wb"))
         cubes = stack.enter_context((folder / file_name("cubes", number)).open("w")) if config.write_cubes else None
-        tables.write_voids_head(voids, config.levels, config.grids[0])
+        listings.write_voids_head(voids, config.levels, config.grids[0])
         if cubes:
-            tables.write_cubes_head(cubes, config.levels)
+            listings.write_cubes_head(cubes, config.levels)
         levels = []
         for found in results:
             with stage("writing"):
-                tables.write_voids(voids, found.level)
+                listings.write_voids(voids, found.level)
                 maps.write_map(fields, found.map, map_records)
                 if cubes and found.cubes is not None:
-                    tables.write_cubes(cubes, found.level, found.cubes)
+                    listings.write_cubes(cubes, found.level, found.cubes)
             levels.append(found.level)
         with stage("writing"):
             for file in filter(

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ..config import Config
-from ..model import LIGHT_SPEED, Array
+from ..formats.records import write_records
+from ..model.grid import Array
+from ..model.parameters import LIGHT_SPEED
 from ..readers.masclet import MASS_UNIT
-from ..records import write_records
 from . import folder as files
 
 Contents = dict[str, files.Content]

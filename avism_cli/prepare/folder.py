@@ -9,11 +9,11 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config, render_config
-from ..errors import AvismError, writing
-from ..files import whole_file
-from ..model import Array
+from ..formats.records import write_records
+from ..model.errors import AvismError, writing
+from ..model.grid import Array
 from ..readers.binary import passes_for_float64
-from ..records import write_records
+from ..runtime.drafts import whole_file
 
 Content = Callable[[BinaryIO], object]
 

@@ -9,13 +9,14 @@ from typing import Any, Literal
 import numpy as np
 
 from ..config import Config
-from ..errors import AvismError
-from ..files import StrPath, as_paths
-from ..listinput import quote
-from ..model import MAX_CELLS, Array, Cosmology, Grid, Thresholds
+from ..formats.files import StrPath, as_paths
+from ..formats.listinput import quote
+from ..formats.tables import open_arrays
+from ..model.errors import AvismError
+from ..model.grid import MAX_CELLS, Array, Grid
+from ..model.parameters import Cosmology, Thresholds
 from ..readers.columns import as_float32
 from ..runtime import memory
-from ..tables import open_arrays
 from . import folder as files
 from .units import LengthUnit, to_mpc
 

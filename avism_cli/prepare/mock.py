@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalogue import MOCK_TRUTH, Ellipsoid
 from ..config import Config
-from ..files import StrPath
-from ..model import Array, Cosmology, Thresholds
+from ..formats.files import StrPath
+from ..model.catalogue import MOCK_TRUTH, Ellipsoid
+from ..model.grid import Array
+from ..model.parameters import Cosmology, Thresholds
 from . import folder as files
 
 _BOX, _CELLS, _PARTICLES, _VOIDS = 147.5, 128, 1_000_000, 50

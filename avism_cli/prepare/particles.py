@@ -8,14 +8,16 @@ from typing import Literal
 
 import numpy as np
 
-from .. import origin
 from ..config import Config
-from ..errors import AvismError, reading
-from ..files import StrPath, as_paths
-from ..model import Array, Cosmology, Particles, Thresholds
+from ..formats.files import StrPath, as_paths
+from ..formats.tables import Table, open_table
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
+from ..model.inputs import Particles
+from ..model.parameters import Cosmology, Thresholds
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
-from ..tables import Table, open_table
+from ..survey import origin
 from . import folder as files
 from .presets import Preset, PresetName, preset_for
 from .units import LengthUnit, MassUnit, to_mpc, to_msun

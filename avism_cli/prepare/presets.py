@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from ..errors import AvismError, reading
-from ..model import Cosmology
+from ..model.errors import AvismError, reading
+from ..model.parameters import Cosmology
 from .units import LengthUnit, MassUnit
 
 PresetName = Literal["uchuu", "tng-haloes", "tng-galaxies"]
@@ -40,7 +40,7 @@ def preset_for(name: PresetName | None, files: list[Path]) -> Preset:
 
 def _tng(path: Path, haloes: bool) -> Preset:
     """`path` is the group catalogue's folder or any one of its chunks."""
-    from ..readers.hdf5_header import attribute, open_file
+    from ..formats.hdf5 import attribute, open_file
 
     if path.is_dir():
         found = sorted([*path.glob("fof_subhalo_tab_*.hdf5"), *path.glob("groups_*.hdf5")])

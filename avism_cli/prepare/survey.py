@@ -6,15 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from .. import origin
 from ..config import Config
-from ..errors import AvismError
-from ..files import StrPath
-from ..model import LIGHT_SPEED, Array, Cosmology, Grid, Thresholds
+from ..formats.files import StrPath
+from ..formats.tables import Table, open_table
+from ..model.errors import AvismError
+from ..model.grid import Array, Grid
+from ..model.parameters import LIGHT_SPEED, Cosmology, Thresholds
 from ..runtime import memory
-from ..tables import Table, open_table
+from ..survey import origin
+from ..survey.footprint import Footprint
 from . import folder as files
-from .footprint import Footprint
 
 log = logging.getLogger("avism")
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ..errors import AvismError
+from ..model.errors import AvismError
 
 LengthUnit = Literal["mpc", "mpc/h", "kpc", "kpc/h"]
 MassUnit = Literal["msun", "msun/h", "1e10msun", "1e10msun/h"]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ..config import Config
-from ..errors import AvismError
+from ..model.errors import AvismError
 from .binary import open_grid, open_particles
 from .masclet import open_masclet
 from .source import Share, Source

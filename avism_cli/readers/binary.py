@@ -15,9 +15,9 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config
-from ..errors import AvismError, reading
-from ..model import Mesh, Particles, Snapshot
-from ..records import ByteOrder, Record, file_size, record_order, scan
+from ..formats.records import ByteOrder, Record, file_size, record_order, scan
+from ..model.errors import AvismError, reading
+from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
 from .columns import Column, delta_to_density, kilometres_to_light
 from .source import Share, Source

@@ -4,8 +4,9 @@ import logging
 
 import numpy as np
 
-from ..errors import AvismError
-from ..model import Array, Particles
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..model.inputs import Particles
 from ..runtime import threads
 
 log = logging.getLogger("avism")
@@ -44,14 +45,6 @@ def check_particles(
     for column, (least, greatest) in zip(particles.position, ranges, strict=True):
         if least < -half or greatest >= half:
             _bring_inside(column, half, periodic)
-
-
-def checked_mask(values: Array) -> Array:
-    """True where the values are positive, which some must be."""
-    mask = values > 0
-    if not mask.any():
-        raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
-    return mask
 
 
 def _bring_inside(column: Array, half: np.float32, periodic: bool) -> None:

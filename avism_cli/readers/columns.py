@@ -6,9 +6,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..errors import AvismError
-from ..model import LIGHT_SPEED, Array
-from ..records import ByteOrder, Record
+from ..formats.records import ByteOrder, Record
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..model.parameters import LIGHT_SPEED
 from ..runtime import threads
 
 Finish = Callable[[Array], object]

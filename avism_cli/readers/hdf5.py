@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..config import Config
-from ..errors import AvismError, reading
-from ..model import LIGHT_SPEED, Array, Particles, Snapshot
+from ..formats.hdf5 import of_type, open_file
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
+from ..model.inputs import Particles, Snapshot
+from ..model.parameters import LIGHT_SPEED
 from ..runtime import threads
 from ..runtime.progress import track
 from .checks import ROUNDING, check_particles
 from .columns import as_float32
-from .hdf5_header import Header, of_type, open_file, read_header
+from .hdf5_header import Header, read_header
 from .source import Share, Source
 
 _DATASETS = ("Coordinates", "Velocities", "Masses")

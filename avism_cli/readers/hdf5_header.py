@@ -1,17 +1,11 @@
 """What the headers of Arepo, Gadget-4 and SWIFT files say, in this package's units."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
-
-from ..errors import AvismError
-from ..records import file_size
+from ..formats.hdf5 import attribute, of_type
+from ..model.errors import AvismError
 
 _MPC, _MSUN, _KM = 3.0856776e24, 1.98841e33, 1e5  # in cgs
 
@@ -29,22 +23,6 @@ class Header:
     to_mpc: float
     to_km_s: float  # peculiar
     to_msun: float
-
-
-@contextmanager
-def open_file(path: Path) -> Iterator[Any]:
-    with path.open("rb") as plain:  # for the system's own word on a missing or unreadable file
-        file_size(plain)
-    try:
-        file = h5py.File(path, "r", locking=False)  # cluster file systems often have no locks
-    except OSError as error:
-        cause = "cut off" if "truncated" in str(error) else "damaged, or is not HDF5"
-        raise AvismError(f"the file is {cause}; copy it again") from None
-    with file:
-        try:
-            yield file
-        except (KeyError, RuntimeError) as error:  # how h5py reports a broken link or damaged metadata
-            raise AvismError(f"the file is damaged ({error}); copy it again") from None
 
 
 def read_header(file: Any, kind: int, swift: bool, default_hubble: float) -> Header:
@@ -93,22 +71,6 @@ def read_header(file: Any, kind: int, swift: bool, default_hubble: float) -> Hea
         to_km_s=to_km_s,
         to_msun=to_msun,
     )
-
-
-def attribute(file: Any, name: str) -> Any:
-    """A number from whichever group the code keeps it in, or None. SWIFT stores numbers as arrays."""
-    return of_type(file, name, 0)
-
-
-def of_type(file: Any, name: str, kind: int) -> Any:
-    """One entry of an attribute that has one per particle type, or None."""
-    for group in ("Header", "Parameters", "Units", "Cosmology"):
-        if group in file and name in file[group].attrs:
-            values = np.ravel(file[group].attrs[name])
-            if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-                raise AvismError(f"{name} in /{group} is {values.tolist()}, not finite numbers; write the file again")
-            return values[kind].item() if kind < len(values) else None
-    return None
 
 
 def _in_units(cgs: float | None, unit: float, default: float) -> float:

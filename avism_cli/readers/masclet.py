@@ -7,9 +7,9 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config
-from ..errors import AvismError, reading
-from ..model import Mesh, Particles, Snapshot
-from ..records import ByteOrder, Record, record_order, scan
+from ..formats.records import ByteOrder, Record, record_order, scan
+from ..model.errors import AvismError, reading
+from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
 from .columns import Column, delta_to_density
 from .masclet_grids import Hierarchy, Outline, read_hierarchy

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..errors import AvismError, reading
-from ..files import decode_lines
-from ..listinput import leading_numbers, quote
+from ..formats.files import decode_lines
+from ..formats.listinput import leading_numbers, quote
+from ..model.errors import AvismError, reading
 
 
 @dataclass(frozen=True)

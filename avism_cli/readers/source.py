@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from ..model import Snapshot
+from ..model.inputs import Snapshot
 
 
 class Share(NamedTuple):

@@ -23,7 +23,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
-from ..files import whole_file
+from .drafts import whole_file
 
 log = logging.getLogger("avism")
 

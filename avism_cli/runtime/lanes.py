@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ..model import Array
+from ..model.grid import Array
 
 WIDTH = 16
 LANE = np.arange(WIDTH, dtype=np.float32)  # each lane's own number

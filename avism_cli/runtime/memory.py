@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ..errors import AvismError
+from ..model.errors import AvismError
 
 # Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
 _MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
-from ..errors import AvismError, import_extra
-from ..model import Array
+from ..model.errors import AvismError, import_extra
+from ..model.grid import Array
 from . import threads
 
 Value = TypeVar("Value")

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from ..errors import AvismError
+from ..model.errors import AvismError
 from . import progress
 
 Item = TypeVar("Item")

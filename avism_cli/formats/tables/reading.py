@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import AvismError, import_extra, reading
+from ...model.errors import AvismError, import_extra, reading
+from ...model.grid import Array
+from ...runtime import memory
 from ..listinput import quote
-from ..model import Array
 from ..records import file_size
-from ..runtime import memory
 from .table import Column, Table
 from .text import parse_text
 
@@ -51,7 +51,7 @@ def open_arrays(path: Path) -> Iterator[Mapping[str, Any] | None]:
 
 def _arrays(path: Path, start: bytes, stack: ExitStack) -> Mapping[str, Any] | None:
     if b"\x89HDF" in (start[:4], start[512:516]):
-        from ..readers.hdf5_header import open_file
+        from ..hdf5 import open_file
 
         found: dict[str, Any] = {}
         stack.enter_context(open_file(path)).visititems(

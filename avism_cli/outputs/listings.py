@@ -9,9 +9,9 @@ from typing import TextIO
 
 import numpy as np
 
-from ..catalogue import CUBE, VOID, Level
-from ..errors import AvismError, reading
-from ..model import Array, Grid
+from ..model.catalogue import CUBE, VOID, Level
+from ..model.errors import AvismError, reading
+from ..model.grid import Array, Grid
 
 _ROWS_AT_ONCE = 2**16
 

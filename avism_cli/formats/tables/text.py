@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import AvismError
+from ...model.errors import AvismError
+from ...model.grid import Array
 from ..files import decode_lines
 from ..listinput import quote
-from ..model import Array
 from .table import Column, Table
 
 log = logging.getLogger("avism")

@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .errors import AvismError, import_extra, reading
-from .model import LIGHT_SPEED, Array, Cosmology
+from ..model.errors import AvismError, import_extra, reading
+from ..model.grid import Array
+from ..model.parameters import LIGHT_SPEED, Cosmology
 
 FORMAT = 1
 PATH = "input_data/origin.json"

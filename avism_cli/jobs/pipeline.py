@@ -5,22 +5,24 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
 
-from .catalogue import Found, Level
-from .config import Config
-from .errors import AvismError
-from .finder.level import find_level
-from .gridding.fields import NoMass, make_fields
-from .gridding.particles import Gridder, Task, grid_in_batches, grid_particles
-from .gridding.slabs import grid_in_slabs
-from .model import Array, Fields, Method, Particles, Snapshot
-from .outputs.record import write_record
-from .outputs.staging import staged
-from .outputs.writer import write_levels
+from ..config import Config
+from ..finder.level import find_level
+from ..gridding.fields import NoMass, make_fields
+from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
+from ..gridding.slabs import grid_in_slabs
+from ..model.catalogue import Found, Level
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..model.inputs import Fields, Particles, Snapshot
+from ..model.parameters import Method
+from ..outputs.provenance import write_record
+from ..outputs.staging import staged
+from ..outputs.writer import write_levels
+from ..readers import Share, Source
+from ..runtime import memory
+from ..runtime.mpi import Team
+from ..runtime.progress import stage, take_times, timing, track
 from .plan import Plan
-from .readers import Share, Source
-from .runtime import memory
-from .runtime.mpi import Team
-from .runtime.progress import stage, take_times, timing, track
 
 log = logging.getLogger("avism")
 

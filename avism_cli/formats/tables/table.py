@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import AvismError
+from ...model.errors import AvismError
+from ...model.grid import Array
 from ..listinput import quote
-from ..model import Array
 
 _UNIT = re.compile(r"\s*[\[(].*")  # as in "x [Mpc/h]" or "x(17)"
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .model import Array
+from .grid import Array
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
 VOID = np.dtype(

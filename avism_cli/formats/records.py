@@ -12,8 +12,8 @@ from typing import BinaryIO, Literal
 
 import numpy as np
 
-from .errors import AvismError
-from .model import Array
+from ..model.errors import AvismError
+from ..model.grid import Array
 
 ByteOrder = Literal["little", "big"]
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from .. import __version__
 from ..config import Config
-from ..errors import reading
-from ..model import Method
+from ..model.errors import reading
+from ..model.parameters import Method
 from .staging import file_name
 
 FORMAT = 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model import Array
+from ..model.grid import Array
 
 _PER_PIXEL = 12  # so many objects to a pixel that one inside the footprint is hardly ever empty
 _SHELLS = 200

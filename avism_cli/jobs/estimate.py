@@ -1,8 +1,8 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
-from .config import Config
-from .model import Method, Schemes
-from .readers import Source
+from ..config import Config
+from ..model.parameters import Method, Schemes
+from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and Numba with the kernels loaded
 _PER_THREAD = 4e6

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .analysis.profiles import shell_sums
-from .api import find_voids_in_fields, find_voids_in_particles
-from .errors import AvismError
-from .finder.ranking import rank
-from .runtime.cache import writable_folder
+from ..analysis.profiles import shell_sums
+from ..api import find_voids_in_fields, find_voids_in_particles
+from ..finder.ranking import rank
+from ..model.errors import AvismError
+from ..runtime.cache import writable_folder
 
 
 def warm_up() -> Path:

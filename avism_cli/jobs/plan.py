@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-from .config import Config, read_config
-from .config.settings import MAX_SNAPSHOT
-from .errors import AvismError, writing
-from .footprint import peak_memory
-from .model import Method
-from .outputs.record import provenance
-from .readers import Source, open_snapshot
-from .runtime import memory
+from ..config import Config, read_config
+from ..config.settings import MAX_SNAPSHOT
+from ..model.errors import AvismError, writing
+from ..model.parameters import Method
+from ..outputs.provenance import provenance
+from ..readers import Source, open_snapshot
+from ..runtime import memory
+from .estimate import peak_memory
 
 log = logging.getLogger("avism")
 

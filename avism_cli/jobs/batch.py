@@ -4,16 +4,16 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
-from . import __version__
-from .catalogue import Level
-from .errors import AvismError
-from .outputs.record import is_finished
-from .outputs.staging import file_name, settle
-from .outputs.tables import read_levels
+from .. import __version__
+from ..model.catalogue import Level
+from ..model.errors import AvismError
+from ..outputs.listings import read_levels
+from ..outputs.provenance import is_finished
+from ..outputs.staging import file_name, settle
+from ..readers import Source
+from ..runtime import threads
+from ..runtime.mpi import SharedError, Team
 from .plan import Plan, require_memory
-from .readers import Source
-from .runtime import threads
-from .runtime.mpi import SharedError, Team
 
 log = logging.getLogger("avism")
 
@@ -63,7 +63,7 @@ def run_batch(
     with threads.using(count):
         for number, source in sources.items():
             if number not in done and number not in failures.messages:
-                from .pipeline import process  # Numba is imported only once there is work for it
+                from .pipeline import process
 
                 log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
                 with failures.catching(number):

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import AvismError, import_extra, writing
-from ..files import whole_file
-from ..model import Array
+from ...model.errors import AvismError, import_extra, writing
+from ...model.grid import Array
+from ...runtime.drafts import whole_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

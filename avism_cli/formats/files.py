@@ -1,13 +1,11 @@
-"""Writing a file so that it appears whole or not at all, and decoding text as people save it."""
+"""Paths as users give them, and text as people save it."""
 
 import codecs
 import os
-import secrets
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
-from .errors import AvismError
+from ..model.errors import AvismError
 
 StrPath = str | os.PathLike[str]
 
@@ -24,17 +22,6 @@ def as_paths(paths: StrPath | Sequence[StrPath]) -> list[Path]:
     if not found:
         raise AvismError("name at least one input file")
     return found
-
-
-@contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
-    """Yield a hidden name to write to, with the same suffix. It becomes `path` if the block succeeds."""
-    draft = path.with_name(f".{secrets.token_hex(6)}.{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def decode_lines(raw: bytes) -> list[str]:

@@ -1,0 +1,38 @@
+"""`mask.dat`: which cells are inside a survey."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
+from .records import file_size
+
+_MASK_HEADER = 16  # bytes: the cells a side, and three floats that are not used
+
+
+def read_mask(path: Path, cells: int) -> Array:
+    """True inside the survey. The mask must have the first level's size."""
+    with reading(path), path.open("rb") as file:
+        size, start = file_size(file), file.read(4)
+        sides = [int.from_bytes(start, "little"), int.from_bytes(start, "big")]
+        side = next((side for side in sides if _MASK_HEADER + side**3 == size), None)
+        if side is None:
+            raise AvismError(
+                f"a mask of {sides[0]} cells a side does not fit the file's {size} bytes; it is cut off, or is not "
+                "an int32, three float32 and one int8 per cell, so write it again"
+            )
+        if side != cells:
+            raise AvismError(
+                f"the mask has {side} cells a side, but the first level has {cells}; make them the same size"
+            )
+        file.seek(_MASK_HEADER)
+        return checked_mask(np.fromfile(file, np.int8).reshape((cells,) * 3))
+
+
+def checked_mask(values: Array) -> Array:
+    """True where the values are positive, which some must be."""
+    mask = values > 0
+    if not mask.any():
+        raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
+    return mask

@@ -1,0 +1,66 @@
+"""What the readers hand to the gridding, and the gridding to the finder."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .grid import Array, Grid
+
+
+@dataclass
+class Particles:
+    """Float32 positions (3, n) in comoving Mpc, velocities (3, n) in units of c, and masses (n,) in Msun."""
+
+    position: Array
+    velocity: Array | None
+    mass: Array
+
+    @classmethod
+    def empty(cls, count: int, with_velocity: bool) -> "Particles":
+        velocity = np.empty((3, count), np.float32) if with_velocity else None
+        return cls(np.empty((3, count), np.float32), velocity, np.empty(count, np.float32))
+
+    def __len__(self) -> int:
+        return len(self.mass)
+
+    @property
+    def columns(self) -> list[Array]:
+        """x, y, z, then vx, vy, vz if present, then mass."""
+        return [*self.position, *(() if self.velocity is None else self.velocity), self.mass]
+
+    def release(self) -> None:
+        """Give up the arrays, so that their memory is free whoever else refers to this object."""
+        self.position, self.velocity, self.mass = np.empty((3, 0), np.float32), None, np.empty(0, np.float32)
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """1 + delta and three velocity components in c on a block of cells. A field that is not wanted is None."""
+
+    density: Array | None
+    velocity: list[Array] | None
+    corner: tuple[int, int, int] = (0, 0, 0)  # of a refined patch: its first cell's [z, y, x] at its own level
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """All that is read for one snapshot: particles, a mesh or both, and a survey's mask and randoms."""
+
+    redshift: float
+    particles: Particles | None = None
+    mesh: Mesh | None = None
+    patches: tuple[list[Mesh], ...] | None = None  # of levels 1, 2, ... in MASCLET input; None in any other
+    mask: Array | None = None  # at the first level's size
+    randoms: Particles | None = None
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data."""
+
+    grid: Grid
+    density: Array
+    divergence: Array
+    mean_density: float  # physical, in Msun/Mpc^3
+    redshift: float
+    mask: Array | None = None

@@ -1,0 +1,54 @@
+"""The parameters of the stages."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Scheme = Literal["tsc", "sph"]
+Method = Literal["avism", "stable"]
+
+
+LIGHT_SPEED = np.float32(299792.458)  # km/s
+
+
+@dataclass(frozen=True)
+class Cosmology:
+    """A flat universe of matter and a cosmological constant."""
+
+    hubble: float = 0.678
+    omega_matter: float = 0.31
+
+    @property
+    def background_density(self) -> float:
+        """The mean comoving density of matter in Msun/Mpc^3, with avism.x's value of the critical density."""
+        return 2.7844e11 * self.omega_matter * self.hubble**2
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """What counts as a void: the finder block of voids.dat."""
+
+    centre: float = -0.6  # delta below which a cell can seed a cube
+    edge: float = 10.0  # delta at which growth stops
+    gradient: float = 0.25  # gradient of delta, per Mpc, at which growth stops
+    divergence: float = 0.0  # in c/Mpc; growth stops below it
+    min_radius: float = 3.0  # Mpc
+    min_parent_radius: float = 3.0  # Mpc; smaller voids are not searched for sub-voids
+
+
+@dataclass(frozen=True)
+class Schemes:
+    """How particles are put on a grid."""
+
+    density: Scheme | None = "sph"  # None for a field that is not wanted
+    velocity: Scheme | None = "sph"
+    neighbours: int = 32
+
+    @property
+    def uses_sph(self) -> bool:
+        return "sph" in (self.density, self.velocity)
+
+    @property
+    def for_randoms(self) -> "Schemes":
+        return Schemes(self.density, None, min(8 * self.neighbours, 256))
