@@ -8,6 +8,7 @@ taking the same running float32 mean, over the cubes in the order in which they 
 import numpy as np
 
 from ..model.grid import Array, Grid
+from ..runtime.arithmetic import fused
 from ..runtime.jit import helper, kernel
 from .cubes import unpack
 
@@ -47,17 +48,11 @@ def _running_means(
         for axis, index in enumerate((z, y, x)):
             low, high = _faces(index - padding, width, first, dx)
             centre = (low + high) / np.float32(2)
-            means[void, axis] = _fused(means[void, axis], before, centre * volume) / after if before else centre
+            means[void, axis] = fused(means[void, axis], before, centre * volume) / after if before else centre
         volumes[void] = after
 
 
 @helper
 def _faces(index: int, width: int, first: np.float32, dx: np.float32) -> tuple[np.float32, np.float32]:
     half = dx / np.float32(2)
-    return _fused(index - width, dx, first) - half, _fused(index + width, dx, first) + half
-
-
-@helper
-def _fused(a: float, b: np.float32, c: np.float32) -> np.float32:
-    """a * b + c with the product not rounded, as the compiler of avism.x has it."""
-    return np.float32(np.float64(a) * np.float64(b) + np.float64(c))
+    return fused(index - width, dx, first) - half, fused(index + width, dx, first) + half

@@ -7,6 +7,7 @@ import numpy as np
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Mesh
 from ..runtime import threads
+from ..runtime.arithmetic import fused
 from ..runtime.jit import kernel
 from .divergence import divergence
 
@@ -45,7 +46,7 @@ def _add_blocks(field: Array, weight: np.float32, first: int, last: int, means: 
             row, target = field[z, y], means[z // factor, y // factor]
             for x in range(len(target)):
                 for within in range(factor):
-                    target[x] += row[x * factor + within] * np.float64(weight)
+                    target[x] = fused(row[x * factor + within], weight, target[x])
 
 
 def _refined(mesh: Mesh, patches: Sequence[list[Mesh]], base: Grid, grid: Grid) -> Pair:

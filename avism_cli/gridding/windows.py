@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.grid import Array
+from ..runtime.arithmetic import fused
 from ..runtime.jit import helper
 from ..runtime.lanes import (
     LANE,
@@ -92,7 +93,7 @@ def lone_cell(point: Point, support: np.float32, lattice: Lattice) -> tuple[int,
     round about one such cell in eight to the inside.
     """
     (x, dx), (y, dy), (z, dz) = _nearest(point[0], lattice), _nearest(point[1], lattice), _nearest(point[2], lattice)
-    distance = np.sqrt(np.float32(np.float64(dx) * dx + dy * dy) + dz * dz)  # with one product not rounded
+    distance = np.sqrt(fused(dx, dx, dy * dy) + dz * dz)
     if support >= 0.25 * lattice.dx and distance * (np.float32(1) / support) < 1:
         return x, y, z
     return _home(point[0], lattice), _home(point[1], lattice), _home(point[2], lattice)
@@ -102,7 +103,7 @@ def lone_cell(point: Point, support: np.float32, lattice: Lattice) -> tuple[int,
 def _nearest(coordinate: float, lattice: Lattice) -> tuple[int, np.float32]:
     """The nearest cell, and the offset from its centre in Mpc."""
     cell = min(int((coordinate - lattice.first) / lattice.step + 0.5), lattice.cells - 1)
-    return cell, np.float32(coordinate) - np.float32(cell * np.float64(lattice.step) + lattice.first)
+    return cell, np.float32(coordinate) - fused(cell, lattice.step, lattice.first)
 
 
 @helper
