@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .outputs.output import Output as Output
     from .outputs.regions import Box as Box
     from .outputs.regions import Sphere as Sphere
+    from .outputs.saving import save as save
     from .prepare.grid import convert_grid as convert_grid
     from .prepare.mock import make_mock as make_mock
     from .prepare.particles import convert_particles as convert_particles
@@ -51,6 +52,7 @@ _NAMES = {
     "model.parameters": ["Cosmology", "Thresholds"],
     "outputs.output": ["Output"],
     "outputs.regions": ["Box", "Sphere"],
+    "outputs.saving": ["save"],
     "prepare.grid": ["convert_grid"],
     "prepare.mock": ["make_mock"],
     "prepare.particles": ["convert_particles"],

@@ -1,6 +1,6 @@
 """Running the finder from Python: on a run folder, or straight on arrays."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -13,12 +13,13 @@ from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .jobs.batch import run_batch
 from .jobs.pipeline import find_levels, grid_snapshot
-from .jobs.plan import make_plan, require_memory, require_method
-from .model.catalogue import Found, Level
+from .jobs.plan import make_plan, require_memory, with_options
+from .model.catalogue import Context, Found, Level
 from .model.errors import AvismError
 from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
 from .model.parameters import LIGHT_SPEED, Cosmology, Method, Scheme, Thresholds
+from .outputs.provenance import settings_of
 from .readers import Share, Source
 from .readers.checks import check_particles
 from .readers.columns import as_float32
@@ -31,18 +32,21 @@ def run(
     *,
     output_dir: StrPath | None = None,
     snapshots: Iterable[int] | None = None,
-    method: Method = "avism",
+    method: Method | None = None,
+    settings: Mapping[str, object] | None = None,
     threads: int | None = None,
     map_records: bool = False,
     resume: bool = False,
     keep_going: bool = False,
     shard: tuple[int, int] | None = None,
 ) -> dict[int, list[Level]]:
-    """Do what `avism run` does, and return each snapshot's levels. Progress goes to the logger "avism"."""
+    """Do what `avism run` does, and return each snapshot's levels. Progress goes to the logger "avism".
+
+    `settings` override the config by name, as `--set` does: {"cells": 256, "neighbours": 20}.
+    """
     output = None if output_dir is None else Path(output_dir)
-    return run_batch(
-        make_plan(Path(config), output, snapshots, shard, method, map_records), threads, resume, keep_going
-    )
+    given = with_options(settings, method=method, map_records=map_records)
+    return run_batch(make_plan(Path(config), output, snapshots, shard, given), threads, resume, keep_going)
 
 
 def find_voids_in_particles(
@@ -78,6 +82,7 @@ def find_voids_in_particles(
         velocity_scheme=velocity_scheme,
         density_scheme=density_scheme,
         neighbours=neighbours,
+        method=method,
     ).checked()
     count = len(np.atleast_1d(positions))
     if count < (neighbours if config.schemes.uses_sph else 1):
@@ -93,7 +98,7 @@ def find_voids_in_particles(
         check_particles(particles, box, periodic)
         return Snapshot(max(redshift, 0.0), particles)
 
-    return _find(config, Source([], redshift, load, count), method, threads)
+    return _find(config, Source([], redshift, load, count), threads)
 
 
 def find_voids_in_fields(
@@ -124,6 +129,8 @@ def find_voids_in_fields(
         input_size=(shape[0], shape[1], shape[2]),
         min_level=1 - levels,
         survey=mask is not None,
+        has_velocity=velocity is not None,
+        method=method,
     ).checked()
 
     def load(share: object) -> Snapshot:
@@ -136,7 +143,7 @@ def find_voids_in_fields(
             max(redshift, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
         )
 
-    return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), method, threads)
+    return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), threads)
 
 
 def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -147,12 +154,14 @@ def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     return as_float32(array.T, name)
 
 
-def _find(config: Config, source: Source, method: Method, threads: int | None) -> list[Found]:
-    require_method(method)
+def _find(config: Config, source: Source, threads: int | None) -> list[Found]:
     if not -1 < source.redshift < np.inf:
         raise AvismError(f"the redshift is {source.redshift}; it must be finite and above -1")
     count = threading.choose(threads)[0]
-    require_memory(config, source, method, count)
+    require_memory(config, source, count)
     with threading.using(count), timing():
-        fields = grid_snapshot(source.load(Share()), config, method)
-        return list(find_levels(fields, replace(config, write_cubes=True), method))
+        config, snapshot = replace(config, write_cubes=True), source.load(Share())
+        context = Context({"redshift": float(snapshot.redshift), "settings": settings_of(config)}, snapshot.mask)
+        fields = grid_snapshot(snapshot, config)
+        del snapshot
+        return [replace(found, context=context) for found in find_levels(fields, config)]

@@ -1,9 +1,5 @@
 """Measurements that look inside the program. Each needs a process of its own."""
 
-import os
-import re
-import sys
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -12,15 +8,6 @@ from pathlib import Path
 from typing import Any
 
 _CORES = (16, 128)
-_HOT = {
-    "gridding.sph": ["_measure", "_visit"],
-    "gridding.deposit": ["_weigh", "_fill"],
-    "gridding.tsc": ["_add_clouds"],
-    "gridding.divergence": ["_add_derivative"],
-    "finder.walls": ["_mark_walls"],
-    "finder.growth": ["_sweep"],
-    "finder.ranking": ["_split"],
-}
 
 
 def parallel_bounds(place: Path) -> str:
@@ -60,23 +47,4 @@ def parallel_bounds(place: Path) -> str:
     for cores in _CORES:
         shared = sum(max(whole / cores, longest) for batch in batches.values() for whole, longest in batch)
         lines.append(f"  at most {total / (sum(serial.values()) + shared):.1f} times faster on {cores} cores")
-    return "\n".join(lines)
-
-
-def vector_instructions() -> str:
-    """Count the packed arithmetic in the hot kernels' x86 assembly. Numba only shows that of a fresh compilation."""
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["NUMBA_CACHE_DIR"] = cache
-        from avism_cli.cli.warmup import warm_up
-
-        warm_up()
-    packed = re.compile(r"\tv(?:p?(?:add|sub|mul|div|min|max|cmp|sqrt)|fn?m(?:add|sub))\w*\t.*?%([yz])mm")
-    lines = []
-    for module, names in _HOT.items():
-        for name in names:
-            (assembly,) = getattr(sys.modules[f"avism_cli.{module}"], name).inspect_asm().values()
-            widths = packed.findall(assembly)
-            lines.append(
-                f"{module + '.' + name:<38}{widths.count('z'):5d} of 512 bits, {widths.count('y'):4d} of 256 bits"
-            )
     return "\n".join(lines)

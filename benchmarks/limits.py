@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 from hard_inputs import ORDINARY, write_hard_input
-from inside import parallel_bounds, vector_instructions
+from inside import parallel_bounds
 from make_workload import write_workload
 from measure import AVISM, apart, folder_option, measure, median, run_avism, warm_up, workload
 
@@ -69,11 +69,7 @@ def start(folder: Path) -> None:
             )
 
 
-def vectors(folder: Path) -> None:
-    click.echo(apart(vector_instructions))
-
-
-_PARTS = {part.__name__: part for part in (size, hard, threads, serial, ranks, start, vectors)}
+_PARTS = {part.__name__: part for part in (size, hard, threads, serial, ranks, start)}
 
 
 @click.command(help=__doc__)

@@ -15,6 +15,10 @@ TEXT = render_config(CONFIG)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
 
 
+def parsed(raw):
+    return parse_config(raw).config
+
+
 def edited(change_label=lambda label: label, change_value=lambda value: value, without=()):
     lines, result = TEXT.splitlines(), []
     for index, line in enumerate(lines):
@@ -59,17 +63,17 @@ def with_value(label, value):
     ids=lambda raw: "",
 )
 def test_files_as_people_save_them_read_alike(raw):
-    assert parse_config(raw) == CONFIG
+    assert parsed(raw) == CONFIG
 
 
 def test_older_layouts_get_defaults_for_what_they_lack():
     june, absent = ("HDF5 reader", "survey"), {"files": 1}
-    assert parse_config(edited(without=june).encode()) == CONFIG
-    assert parse_config(edited(without=(*june, "HDF5:")).encode()) == replace(CONFIG, **absent)
+    assert parsed(edited(without=june).encode()) == CONFIG
+    assert parsed(edited(without=(*june, "HDF5:")).encode()) == replace(CONFIG, **absent)
     march = edited(without=(*june, "HDF5:", "divergence threshold")).replace("five array", "pieces\n0\nfive array")
-    assert parse_config(march.encode()) == replace(CONFIG, **absent, divergence_threshold=0.0)
+    assert parsed(march.encode()) == replace(CONFIG, **absent, divergence_threshold=0.0)
     manual = edited(without=(*june, "write", "five", "divergence from", "density from"))
-    assert parse_config(manual.encode()) == replace(CONFIG, write_cubes=False, masclet_density="all")
+    assert parsed(manual.encode()) == replace(CONFIG, write_cubes=False, masclet_density="all")
 
 
 @needs_real_data
@@ -111,7 +115,7 @@ def test_the_real_layouts(name, expected):
 def test_an_error_gives_the_line_what_was_expected_and_what_was_found(label, value, words):
     raw, line = with_value(label, value)
     with pytest.raises(AvismError) as error:
-        parse_config(raw)
+        parsed(raw)
     assert str(error.value).startswith(f"line {line}: expected")
     assert words in str(error.value) and str(error.value).endswith(f"found '{value}'")
 
@@ -120,7 +124,7 @@ def test_an_error_gives_the_line_what_was_expected_and_what_was_found(label, val
 def test_a_missing_value_never_shifts_the_others(index):
     lines = TEXT.splitlines()
     with pytest.raises(AvismError, match="line"):
-        parse_config("\n".join(lines[: index + 1] + lines[index + 2 :]).encode())
+        parsed("\n".join(lines[: index + 1] + lines[index + 2 :]).encode())
 
 
 @seeded
@@ -139,7 +143,7 @@ def test_a_missing_value_never_shifts_the_others(index):
     )
 )
 def test_a_config_survives_the_round_trip(config):
-    assert parse_config(render_config(config).encode()) == config
+    assert parsed(render_config(config).encode()) == config
 
 
 @seeded
@@ -156,4 +160,4 @@ def test_a_cut_or_altered_file_raises_only_our_error(start, length, inserted):
         raw[:start] + raw[start + length :],
     ):
         with suppress(AvismError):
-            assert not list(parse_config(altered).faults())
+            assert not list(parsed(altered).faults())

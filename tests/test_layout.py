@@ -23,7 +23,9 @@ def imported_parts(path):
 
 
 def test_the_docs_name_every_part_of_the_package():
-    assert sorted(documented_order()) == sorted(path.stem for path in PACKAGE.iterdir() if path.name[0] != "_")
+    assert sorted(documented_order()) == sorted(
+        path.stem for path in PACKAGE.iterdir() if path.name[0] != "_" and path.suffix in ("", ".py")
+    )
 
 
 @pytest.mark.parametrize("part", documented_order()[:-1])

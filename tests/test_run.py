@@ -221,3 +221,11 @@ def test_help_imports_nothing_heavy_and_every_command_has_an_example():
 def test_every_public_name_can_be_imported():
     assert all(getattr(avism_cli, name).__doc__ for name in avism_cli.__all__)
     assert avism_cli.read_voids.read_void_map
+
+
+def test_a_seam_of_voids_on_periodic_faces_draws_a_warning(tmp_path, random):
+    """Matter this smooth holds no void, and the default's deposit empties the box's edges."""
+    position = cell_centres(24).reshape(3, -1) + random.normal(0, 0.03, (3, 24**3))
+    particle_run(tmp_path, [*position, np.ones(24**3)], neighbours=64, centre_threshold=-0.1)
+    assert "seam" in succeeds("run", cwd=tmp_path).stderr and len(Output(tmp_path).voids())
+    assert succeeds("run", "--method", "stable", cwd=tmp_path).stderr == "" and not len(Output(tmp_path).voids())

@@ -7,7 +7,7 @@ import numpy as np
 from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.output import Output
+from ..outputs.results import AnyResults, as_results
 from ..runtime import threads
 
 _COLUMNS = [
@@ -24,16 +24,16 @@ class Matching(NamedTuple):
     kept: float  # of the same cells, those that are in a pair's both voids
 
 
-def compare(a: Output, b: Output) -> Array:
+def compare(a: AnyResults, b: AnyResults) -> Array:
     """A row for each level of the same size in both. Voids are matched one to one, greatest overlap first.
 
     Differences in delta are relative to max(1, 1 + delta), and those in divergence to its standard deviation, in `b`.
     """
+    a, b = as_results(a), as_results(b)
     common = [(first, second) for first in a.levels for second in b.levels if first.cells == second.cells]
     if not common or not np.isclose(a.level().box, b.level().box, rtol=1e-4):
         grids = (
-            f"{out.folder} has {[level.cells for level in out.levels]} cells in {out.level().box:g} Mpc"
-            for out in (a, b)
+            f"{out.name} has {[level.cells for level in out.levels]} cells in {out.level().box:g} Mpc" for out in (a, b)
         )
         raise AvismError(f"the runs have no grid in common: {' and '.join(grids)}")
     rows = []

@@ -8,20 +8,20 @@ from ..formats.files import StrPath
 from ..formats.tables import table_of, write_table
 from ..model.catalogue import VOID
 from ..model.grid import Array
-from ..outputs.output import Output
-from ..survey.origin import read_origin
+from ..outputs.results import AnyResults, Results, as_results
 
 _LENGTHS = ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z", "radius", "parent_radius")
 _UNITS = {**dict.fromkeys(_LENGTHS, "Mpc"), "volume": "Mpc3", "mass": "solMass"}
 _FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
 
 
-def export(output: Output, path: StrPath | None = None) -> Array:
+def export(output: AnyResults, path: StrPath | None = None) -> Array:
     """The voids of all levels as a structured array, which is also written to a .csv, .fits or .hdf5 `path`.
 
     `touches_mask` and `touches_face` flag the voids that the edge of the data may have cut short. For a survey that
     `convert_survey` prepared, both centres also come as RA, Dec and redshift.
     """
+    output = as_results(output)
     voids = np.concatenate([level.voids for level in output.levels])
     columns = {"level": np.concatenate([np.full(len(level.voids), level.number) for level in output.levels])}
     columns |= {name: voids[name] for name in VOID.names or ()}
@@ -30,7 +30,7 @@ def export(output: Output, path: StrPath | None = None) -> Array:
             [np.isin(level.voids["id"], touching(output, level.number)) for level in output.levels]
         )
 
-    units, origin = dict(_UNITS), read_origin(output.run_folder)
+    units, origin = dict(_UNITS), output.origin
     if origin and origin.kind != "cartesian" and output.mask() is not None:
         for prefix in ("", "geometric_"):
             sky = origin.to_sky(np.array([voids[prefix + axis] for axis in "xyz"]))
@@ -42,7 +42,7 @@ def export(output: Output, path: StrPath | None = None) -> Array:
     return table
 
 
-def _beside_mask(output: Output, level: int) -> Array:
+def _beside_mask(output: Results, level: int) -> Array:
     """The labels of the cells that are outside the mask or share a face with one that is."""
     mask = output.mask(level)
     if mask is None:
@@ -56,7 +56,7 @@ def _beside_mask(output: Output, level: int) -> Array:
     return np.unique(labels[edge & (labels > 0)])
 
 
-def _beside_faces(output: Output, level: int) -> Array:
+def _beside_faces(output: Results, level: int) -> Array:
     if output.periodic:
         return np.empty(0)
     sides = (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))

@@ -11,17 +11,18 @@ from ..formats.files import StrPath
 from ..formats.tables import open_table, table_of, write_table
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.output import Output
-from ..survey.origin import Origin, read_origin
+from ..outputs.results import AnyResults, as_results
+from ..survey.origin import Origin
 
 log = logging.getLogger("avism")
 
 
-def members(output: Output, positions: ArrayLike) -> Array:
+def members(output: AnyResults, positions: ArrayLike) -> Array:
     """The void IDs (objects, levels) at positions (n, 3) in the box's comoving Mpc, and 0 outside voids.
 
     A periodic box wraps positions. Beyond an open one there are no voids.
     """
+    output = as_results(output)
     points, box = np.asarray(positions, float), output.level().box
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
@@ -35,7 +36,7 @@ def members(output: Output, positions: ArrayLike) -> Array:
 
 
 def members_of_table(
-    output: Output,
+    output: AnyResults,
     table: StrPath,
     path: StrPath | None = None,
     *,
@@ -49,7 +50,8 @@ def members_of_table(
     If a converter made the run folder, the table is read as that one's input was. Otherwise, or if `scale` or `shift`
     is given, a position in the box is `scale * (x, y, z) + shift`. The column `name` is copied to the result.
     """
-    origin = read_origin(output.run_folder) if scale is None and shift is None else None
+    output = as_results(output)
+    origin = output.origin if scale is None and shift is None else None
     origin = origin or Origin("cartesian", "x,y,z", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
     origin = replace(origin, columns=columns or origin.columns)
     with open_table(Path(table)) as objects:

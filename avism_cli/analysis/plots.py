@@ -8,7 +8,7 @@ import numpy as np
 from ..formats.files import StrPath
 from ..model.errors import AvismError, import_extra, writing
 from ..model.grid import Array
-from ..outputs.output import Output
+from ..outputs.results import AnyResults, Results, as_results
 from ..runtime.drafts import whole_file
 from .profiles import radial_profiles
 from .statistics import size_function
@@ -25,7 +25,7 @@ _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7")  # by level; told apart 
 
 
 def plot(
-    output: Output,
+    output: AnyResults,
     path: StrPath | None = None,
     *,
     panel: Panel = "all",
@@ -36,6 +36,7 @@ def plot(
 
     The slice lies across `axis`, `at` so many Mpc: by default in the middle, or where a survey is widest.
     """
+    output = as_results(output)
     if panel not in _LAYOUTS or axis not in ("x", "y", "z"):
         raise AvismError(f"the panel is one of {', '.join(_LAYOUTS)}, and the axis is x, y or z")
     if path is not None and Path(path).suffix.lower() not in (".png", ".pdf"):
@@ -56,7 +57,7 @@ def plot(
     return figure
 
 
-def _style(output: Output, index: int) -> dict[str, str]:
+def _style(output: Results, index: int) -> dict[str, str]:
     level = output.levels[index]
     return {
         "color": _COLOURS[index % len(_COLOURS)],
@@ -64,7 +65,7 @@ def _style(output: Output, index: int) -> dict[str, str]:
     }
 
 
-def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
+def _draw_slice(axes: Any, output: Results, axis: int, at: float | None) -> None:
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, to_rgba
@@ -97,10 +98,11 @@ def _draw_slice(axes: Any, output: Output, axis: int, at: float | None) -> None:
         }
         axes.add_collection(LineCollection(edges, **style))
     across, up = (name for name in "xyz" if name != "xyz"[axis])
+    epoch = "" if output.redshift is None else f", redshift {output.redshift:.3g}"
     axes.set(
         xlabel=f"{across} [comoving Mpc]",
         ylabel=f"{up} [comoving Mpc]",
-        title=f"Snapshot {output.snapshot}, slice at {'xyz'[axis]} = {at:.1f} Mpc",
+        title=f"Snapshot {output.snapshot}{epoch}: the {across}-{up} plane, {at:.1f} Mpc from the box's centre",
     )
 
 
@@ -111,7 +113,7 @@ def _outlines(labels: Array) -> Array:
     return np.concatenate([upright, level])
 
 
-def _draw_sizes(axes: Any, output: Output) -> None:
+def _draw_sizes(axes: Any, output: Results) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     for index, level in enumerate(output.levels):
@@ -129,7 +131,7 @@ def _draw_sizes(axes: Any, output: Output) -> None:
         )
 
 
-def _draw_profiles(top: Any, bottom: Any, output: Output) -> None:
+def _draw_profiles(top: Any, bottom: Any, output: Results) -> None:
     for index, level in enumerate(output.levels):
         profile, colour = radial_profiles(output, level.number), _style(output, index)["color"]
         for axes, name in ((top, "delta"), (bottom, "divergence")):

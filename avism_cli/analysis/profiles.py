@@ -6,14 +6,14 @@ from ..formats.tables import table_of
 from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.output import Output
+from ..outputs.results import AnyResults, as_results
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
 from .statistics import require_bins
 
 
 def radial_profiles(
-    output: Output,
+    output: AnyResults,
     level: int | None = None,
     *,
     bins: int = 15,
@@ -26,6 +26,7 @@ def radial_profiles(
     Every void of at least `min_radius` Mpc counts alike, and the errors are those of the mean over voids. Shells wrap
     round a periodic box. Cells beyond an open face or outside a mask are left out.
     """
+    output = as_results(output)
     require_bins(bins)
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")

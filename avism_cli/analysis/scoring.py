@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..formats.files import StrPath
 from ..model.catalogue import MOCK_TRUTH, Ellipsoid, Level
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
-from ..outputs.output import Output
+from ..outputs.results import AnyResults, as_results
 from .comparison import match_voids
 
 _COLUMNS = [
@@ -20,13 +21,17 @@ _COLUMNS = [
 ]
 
 
-def score_mock(output: Output) -> Array:
+def score_mock(output: AnyResults, mock: StrPath | None = None) -> Array:
     """A row for each true void. `id` is the found void that it is matched with, or 0, and then the errors are NaN.
 
     Voids are matched one to one by overlap, and the found one's geometric centre must lie inside the true one. That
-    centre's offset and the radius error are in units of the true radius, (abc)^(1/3).
+    centre's offset and the radius error are in units of the true radius, (abc)^(1/3). `mock` is the folder that
+    `make_mock` wrote, and by default the run's own.
     """
-    truth, level = _read_truth(output.run_folder / MOCK_TRUTH), output.level()
+    output = as_results(output)
+    if (folder := mock or getattr(output, "run_folder", None)) is None:
+        raise AvismError("results in memory do not know their mock; name its folder with mock=")
+    truth, level = _read_truth(Path(folder) / MOCK_TRUTH), output.level()
     found = dict(match_voids(_paint(truth, level), output.map().labels).pairs)
     voids = {int(void["id"]): void for void in level.voids}
     rows = []

@@ -6,14 +6,16 @@ from numpy.typing import ArrayLike
 from ..formats.tables import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.output import Output
+from ..outputs.results import AnyResults, Results, as_results
 
 SIZE_UNITS = {"low": "Mpc", "high": "Mpc", "radius": "Mpc", "density": "Mpc-3", "error": "Mpc-3"}
 MAX_BINS = 1000
+_LEAST_SPAN = 1.5  # of the size function, as a ratio of radii
 
 
-def summary(output: Output) -> Array:
+def summary(output: AnyResults) -> Array:
     """A row per level. The filling fraction is of the volume searched, which for a survey is its mask."""
+    output = as_results(output)
     rows = []
     for level in output.levels:
         voids, shaped = level.voids, level.voids["ellipticity"] >= 0
@@ -34,12 +36,13 @@ def summary(output: Output) -> Array:
     return np.array(rows, [("level", int), ("voids", int), *((name, float) for name in floats)])
 
 
-def size_function(output: Output, level: int | None = None, bins: int | ArrayLike = 10) -> Array:
+def size_function(output: AnyResults, level: int | None = None, bins: int | ArrayLike = 10) -> Array:
     """Voids per Mpc^3 and per unit of ln R, with Poisson errors. `bins` is their number, or their edges in Mpc."""
+    output = as_results(output)
     radii = output.voids(level)["radius"]
     if isinstance(bins, int | np.integer):
         require_bins(int(bins))
-        edges = np.geomspace(radii.min() / 1.001, radii.max() * 1.001, bins + 1) if len(radii) else np.ones(1)
+        edges = _edges(radii, int(bins)) if len(radii) else np.ones(1)
     else:
         edges = np.asarray(bins, float)
         if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges, prepend=0) > 0).all():
@@ -59,7 +62,13 @@ def size_function(output: Output, level: int | None = None, bins: int | ArrayLik
     )
 
 
-def searched_volume(output: Output) -> float:
+def _edges(radii: Array, bins: int) -> Array:
+    """Radii that are all alike would leave the bins no width, and the density no meaning."""
+    spare = max(np.sqrt(_LEAST_SPAN * radii.min() / radii.max()), 1.001)
+    return np.geomspace(radii.min() / spare, radii.max() * spare, bins + 1)
+
+
+def searched_volume(output: Results) -> float:
     mask = output.mask()
     return output.level().box ** 3 * (1.0 if mask is None else float(mask.mean()))
 

@@ -5,43 +5,50 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .common import config_argument, method_option, snapshots_option, threads_option
+from .common import config_argument, method_option, settings_option, snapshots_option, threads_option
 
 if TYPE_CHECKING:
     from ..config import Config
-    from ..model.parameters import Method
 
 
 @click.command()
 @config_argument
 @snapshots_option
 @method_option
+@settings_option
 @threads_option
-def check(config: Path, snapshots: list[int] | None, method: "Method", threads: int | None) -> None:
+def check(
+    config: Path, snapshots: list[int] | None, method: str | None, settings: dict[str, str], threads: int | None
+) -> None:
     """Check CONFIG and every snapshot's headers, and estimate the memory, without running.
 
     \b
     Example:
       avism check config/voids.dat
     """
+    from ..config.names import NAMES, as_line
     from ..jobs.estimate import peak_memory
-    from ..jobs.plan import make_plan, require_memory
+    from ..jobs.plan import make_plan, require_memory, with_options
     from ..runtime import memory
     from ..runtime.threads import choose
 
-    plan, (count, reason) = make_plan(config, snapshots=snapshots, method=method), choose(threads)
+    plan = make_plan(config, snapshots=snapshots, settings=with_options(settings, method=method))
+    count, reason = choose(threads)
     sources = {number: plan.open(number) for number in plan.snapshots}
-    largest = max(sources.values(), key=lambda source: peak_memory(plan.config, source, method, count))
+    largest = max(sources.values(), key=lambda source: peak_memory(plan.config, source, count))
 
     rows = _settings(plan.config)
     for number, source in sources.items():
         particles = f", {source.particles} particles" if source.particles else ""
         rows.append((f"snapshot {number}", f"{source.files[0]}, z = {source.redshift:.4g}{particles}"))
-    rows += [("output", str(plan.output)), ("method", method), ("threads", f"{count} ({reason})")]
-    rows.append(("peak memory", f"about {memory.describe(peak_memory(plan.config, largest, method, count))}"))
+    rows += [("output", str(plan.output)), ("method", plan.config.method), ("threads", f"{count} ({reason})")]
+    rows.append(("peak memory", f"about {memory.describe(peak_memory(plan.config, largest, count))}"))
     for name, value in rows:
         click.echo(f"{name + ':':<16}{value}")
-    require_memory(plan.config, largest, method, count)
+    click.echo("\nSettings by name, for --set or for lines at the end of the config:")
+    for name in NAMES.values():
+        click.echo(f"  {as_line(plan.config, name)}")
+    require_memory(plan.config, largest, count)
 
 
 def _settings(config: "Config") -> list[tuple[str, str]]:

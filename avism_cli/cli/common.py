@@ -17,9 +17,8 @@ config_argument = click.argument("config", type=PATH, default="config/voids.dat"
 method_option = click.option(
     "--method",
     type=click.Choice(["avism", "stable"]),
-    default="avism",
-    show_default=True,
-    help="avism gives the voids of avism.x; stable gives voids that survive a shift of the box or a little noise.",
+    help="avism, the default, gives the voids of avism.x. stable gives voids that survive a shift of the box "
+    "or a little noise, and no seam at periodic faces.",
 )
 force_option = click.option("--force", "overwrite", is_flag=True, help="Replace files that exist.")
 threads_option = click.option(
@@ -51,6 +50,23 @@ snapshots_option = click.option(
     metavar="LIST",
     callback=_parse_snapshots,
     help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20.",
+)
+
+
+def _parse_settings(context: click.Context, option: click.Parameter, items: tuple[str, ...]) -> dict[str, str]:
+    for item in items:
+        if "=" not in item:
+            raise click.BadParameter(f"{item!r} is not NAME=VALUE, such as cells=256")
+    return dict(item.split("=", 1) for item in items)
+
+
+settings_option = click.option(
+    "--set",
+    "settings",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_parse_settings,
+    help="Override a setting of the config. `avism check` lists the names.",
 )
 
 

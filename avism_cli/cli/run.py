@@ -6,15 +6,12 @@ import sys
 import traceback
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from ..runtime.progress import to_console
-from .common import PATH, config_argument, describe, method_option, snapshots_option, threads_option
-
-if TYPE_CHECKING:
-    from ..model.parameters import Method
+from .common import PATH, config_argument, describe, method_option, settings_option, snapshots_option, threads_option
 
 
 def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -32,6 +29,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @threads_option
 @snapshots_option
 @method_option
+@settings_option
 @click.option("--map-records", is_flag=True, help="Write the map as Fortran records, as avism.x did before mid-2026.")
 @click.option("--resume", is_flag=True, help="Skip snapshots that were finished with the same settings and inputs.")
 @click.option("--keep-going", is_flag=True, help="Go on after a bad snapshot, and list it at the end.")
@@ -48,7 +46,8 @@ def run(
     output_dir: Path | None,
     threads: int | None,
     snapshots: list[int] | None,
-    method: "Method",
+    method: str | None,
+    settings: dict[str, str],
     map_records: bool,
     resume: bool,
     keep_going: bool,
@@ -67,22 +66,23 @@ def run(
       avism run config/voids.dat --snapshots 10:90:20 --resume
     """
     from ..jobs.batch import run_batch
-    from ..jobs.plan import make_plan
+    from ..jobs.plan import make_plan, with_options
     from ..runtime.mpi import SharedError, Team
 
     for number in (signal.SIGTERM, signal.SIGINT):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)
+    given = with_options(settings, method=method, map_records=map_records)
     if not (mpi or split_snapshot):
         to_console(quiet)
-        run_batch(make_plan(config, output_dir, snapshots, shard, method, map_records), threads, resume, keep_going)
+        run_batch(make_plan(config, output_dir, snapshots, shard, given), threads, resume, keep_going)
         return
 
     team = Team()
     to_console(quiet, f"rank {team.rank}: ", silent=split_snapshot and team.rank > 0)
     try:
         with team.agreeing():
-            plan = make_plan(config, output_dir, snapshots, shard, method, map_records)
+            plan = make_plan(config, output_dir, snapshots, shard, given)
         run_batch(plan, threads, resume, keep_going, team, split_snapshot)
     except SharedError:
         if team.rank == 0:

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
-from ..model.parameters import Cosmology, Scheme, Schemes, Thresholds
+from ..model.parameters import Cosmology, Method, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
 Matter = Literal["all", "dark matter", "gas"]
@@ -54,6 +54,9 @@ class Config:
     masclet_sizes: tuple[int, int, int, int, int] = (1000, 10, 64, 64, 64)
     masclet_divergence: Matter = "all"
     masclet_density: Matter = "all"
+    # These have no line of their own, and are set by name. Each default is the behaviour from before it existed.
+    method: Method = "avism"
+    map_records: bool = False
 
     @classmethod
     def of(cls, box: float, periodic: bool, cosmology: Cosmology, thresholds: Thresholds) -> "Config":
@@ -128,6 +131,8 @@ class Config:
 
     def faults(self) -> Iterator[tuple[str, str]]:
         """Each setting that cannot work, and what is expected of it. Settings that the input does not use pass."""
+        if self.method not in get_args(Method):
+            raise AvismError(f"there is no method {self.method!r}; choose {' or '.join(get_args(Method))}")
         if self.every == 0:
             yield "every", "a step between snapshots that is not 0"
         elif not (self.snapshots and 0 <= min(self.first, self.last) <= max(self.first, self.last) <= MAX_SNAPSHOT):
@@ -150,6 +155,21 @@ class Config:
             yield "part_type", "part type 1 (gas) or 2 (dark matter)"
         if self.schemes.uses_sph and not 2 <= self.neighbours <= MAX_NEIGHBOURS:
             yield "neighbours", f"from 2 to {MAX_NEIGHBOURS} neighbours"
+
+    def ignores(self, name: str) -> bool:
+        """Whether a setting can have no effect on this run."""
+        used_if = {
+            "coarse_size": not self.has_mesh,
+            "input_size": self.has_mesh,
+            "neighbours": self.schemes.uses_sph,
+            "density_scheme": self.schemes.density is not None,
+            "velocity_scheme": self.schemes.velocity is not None,
+            "min_parent_radius": len(self.levels) > 1,
+            **dict.fromkeys(("files", "part_type", "dark_matter_mass", "hdf5_reader"), self.kind == "hdf5"),
+            **dict.fromkeys(("masclet_divergence", "masclet_density"), self.kind == "masclet"),
+            **dict.fromkeys(("most_cubes", "most_particles", "masclet_sizes"), False),
+        }
+        return not used_if.get(name, True)
 
     def _grid_faults(self) -> Iterator[tuple[str, str]]:
         name, size = ("input_size", self.input_size) if self.has_mesh else ("coarse_size", self.coarse_size)

@@ -4,7 +4,9 @@ Labels are never read, since users edit them. The layout is the one that the val
 """
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from ..formats.files import decode_lines
 from ..formats.listinput import leading_numbers, quote
 from ..model.errors import AvismError, reading
 from .layouts import BLOCKS, CURRENT, LAYOUTS, Entry, Layout
+from .names import WITHOUT_A_LINE, as_line, as_text, field_of, parse_value
 from .settings import Config
 
 Line = tuple[int, str]  # its number, from 1, and its text
@@ -19,6 +22,7 @@ Fit = tuple[dict[str, Any], dict[str, Line]]  # Config's arguments, and the line
 
 _MAX_BYTES = 2**20
 _DEFAULTS = Config()
+_NAMED = re.compile(r"""\s*([A-Za-z][\w-]*)\s*=\s*("(?:[^"\\]|\\.)*"|.*?)\s*(?:(?<=\s)[!#].*)?""")
 _DECIMAL_COMMA = re.compile(r"(?<![\d.])[+-]?\d+,\d")
 
 
@@ -28,23 +32,74 @@ class _Misfit(AvismError):
         self.line = line[0]
 
 
+@dataclass(frozen=True)
+class Reading:
+    """A config, and what its user should hear of how it came about."""
+
+    config: Config
+    notes: list[str]
+    warnings: list[str]
+
+
 def read_config(path: Path) -> Config:
+    return read_with_settings(path, {}).config
+
+
+def read_with_settings(path: Path, settings: Mapping[str, object]) -> Reading:
+    """`settings` are by name, and win over the file."""
+    given = {field: _given_value(field, value) for field, value in ((field_of(n), v) for n, v in settings.items())}
     with reading(path), path.open("rb") as file:
         raw = file.read(_MAX_BYTES + 1)
         if len(raw) > _MAX_BYTES:
             raise AvismError("larger than 1 MiB, so it is no voids.dat; name the config file")
-        return parse_config(raw)
+        return parse_config(raw, given)
 
 
-def parse_config(raw: bytes) -> Config:
-    text = decode_lines(raw)
+def parse_config(raw: bytes, given: Mapping[str, Any] | None = None) -> Reading:
+    text, given = decode_lines(raw), given or {}
     values, places = _fit_by_line_number(text) or _fit_by_order(_value_lines(text))
-    config = Config(**values)
+    (named, named_places), warnings = _named_lines(text, max(number for number, _ in places.values()))
+    config, places = Config(**{**values, **named, **given}), places | named_places
     for name, expected in config.faults():
+        if name in given:
+            raise AvismError(f"expected {expected}, but was given {as_line(config, name)}")
         if name not in places:
-            raise AvismError(f"this layout has no line for {name}, which the input needs; use the current layout")
+            raise AvismError(f"expected {expected}; add a line '{name} = ...' at the end of the file")
         raise _Misfit(places[name], expected)
-    return config
+    sources = {name: f"line {line[0]}" for name, line in named_places.items()} | dict.fromkeys(given, "the options")
+    notes = [f"{as_line(config, name)}, from {source}" for name, source in sources.items()]
+    warnings += [f"{as_line(config, name)} has no effect on this run" for name in sources if config.ignores(name)]
+    return Reading(config, notes, warnings)
+
+
+def _given_value(field: str, value: object) -> Any:
+    try:
+        return parse_value(field, as_text(value))
+    except AvismError as error:
+        raise AvismError(f"there is no {field} {quote(as_text(value))}: {error}") from None
+
+
+def _named_lines(text: list[str], last_value: int) -> tuple[Fit, list[str]]:
+    """The `name = value` lines below the line `last_value`, and warnings about any that do not count."""
+    values, places, warnings = {}, {}, []
+    for number, line in enumerate(text, 1):
+        if not (named := _NAMED.fullmatch(line)):
+            continue
+        if number <= last_value:  # it stands where a label does, and may be one
+            with suppress(AvismError):
+                parse_value(field_of(named[1]), named[2])
+                warnings.append(f"line {number}: {quote(line)} is ignored; move it below the last line of values")
+            continue
+        try:
+            field = field_of(named[1])
+        except AvismError as error:
+            warnings.append(f"line {number} is ignored: {error}")
+            continue
+        try:
+            values[field], places[field] = parse_value(field, named[2]), (number, line)
+        except AvismError as error:
+            raise AvismError(f"line {number}: {error}, but found {quote(line)}; start a remark with #") from None
+    return (values, places), warnings
 
 
 def _fit_by_line_number(text: list[str]) -> Fit | None:
@@ -71,12 +126,13 @@ def _fit_by_order(lines: list[Line]) -> Fit:
 
 
 def render_config(config: Config) -> str:
-    """The 2026 layout, line for line, so that avism.x reads it too."""
+    """The 2026 layout, line for line, so that avism.x reads it too; then the settings that have no line."""
     lines = ["*** Settings for avism. Keep each value on the line below its label."]
     for title, entries in BLOCKS.items():
         lines += ["*" * 79, f"*  {title}", "*" * 79]
         for entry in entries:
             lines += [f"{entry.label} ".ljust(78, "-") + ">", ",".join(map(repr, _numbers_of(config, entry)))]
+    lines += [as_line(config, name) for name in WITHOUT_A_LINE if getattr(config, name) != getattr(_DEFAULTS, name)]
     return "\n".join(lines) + "\n"
 
 

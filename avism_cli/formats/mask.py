@@ -1,5 +1,6 @@
 """`mask.dat`: which cells are inside a survey."""
 
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -36,3 +37,7 @@ def checked_mask(values: Array) -> Array:
     if not mask.any():
         raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
     return mask
+
+
+def mask_bytes(mask: Array, box: float) -> bytes:
+    return struct.pack("<i3f", len(mask), -box / 2, box / 2, box) + mask.astype(np.int8).tobytes()

@@ -38,7 +38,9 @@ def run_batch(
 
     with in_step():
         count, reason = threads.choose(requested_threads, on_cpus)
-        log.info("avism %s, method %s, %d thread%s (%s)", __version__, plan.method, count, "s" * (count > 1), reason)
+        log.info(
+            "avism %s, method %s, %d thread%s (%s)", __version__, plan.config.method, count, "s" * (count > 1), reason
+        )
         if sharing:
             _require_splittable(plan, sharing)
     with in_step():
@@ -51,9 +53,8 @@ def run_batch(
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / file_name("voids", number))
                 if number not in results:
-                    require_memory(
-                        plan.config, source, plan.method, count, on_node, sharing.size if sharing else 1, leads
-                    )
+                    parts = sharing.size if sharing else 1
+                    require_memory(plan.config, source, count, sharers=on_node, parts=parts, finds=leads)
                 sources[number] = source
     with in_step():
         if sources:

@@ -1,7 +1,7 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
 from ..config import Config
-from ..model.parameters import Method, Schemes
+from ..model.parameters import Schemes
 from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and Numba with the kernels loaded
@@ -9,9 +9,7 @@ _PER_THREAD = 4e6
 _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 
 
-def peak_memory(
-    config: Config, source: Source, method: Method, threads: int, parts: int = 1, finds: bool = True
-) -> float:
+def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, finds: bool = True) -> float:
     """In bytes, for one of `parts` ranks. The finder's part depends on the field; this is for a cosmic web."""
     finest, cells = config.grids[-1], sum(grid.cells**3 for grid in config.grids)
     share = 1 if parts == 1 else _GHOSTS / parts
@@ -24,7 +22,7 @@ def peak_memory(
             gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, finest.batch) + 20 * cells
         )
 
-    frame = finest.cells + 2 * finest.padding * (config.periodic and method == "avism")
+    frame = finest.cells + 2 * finest.padding * (config.periodic and config.method == "avism")
     has_parents = config.survey or len(config.levels) > 1
     finding = (12 + 2 * has_parents) * finest.cells**3 + 6.5 * frame**3
     return _PROGRAM + _PER_THREAD * threads + max(gridding, finding * finds)

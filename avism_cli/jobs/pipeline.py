@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
 
+import numpy as np
+
 from ..config import Config
 from ..finder.level import find_level
 from ..gridding.fields import NoMass, make_fields
@@ -14,10 +16,9 @@ from ..model.catalogue import Found, Level
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import Fields, Particles, Snapshot
-from ..model.parameters import Method
 from ..outputs.provenance import write_record
 from ..outputs.staging import staged
-from ..outputs.writer import write_levels
+from ..outputs.writer import Contents, write_levels
 from ..readers import Share, Source
 from ..runtime import memory
 from ..runtime.mpi import Team
@@ -37,7 +38,7 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
         _warn_if_sparse(config, source.particles, snapshot.mask)
         with in_step():
             try:
-                fields = grid_snapshot(snapshot, config, plan.method, gridder)
+                fields = grid_snapshot(snapshot, config, gridder)
             except NoMass as error:
                 raise AvismError(f"{source.files[0]}: {error}") from None
         del snapshot
@@ -48,10 +49,10 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
         with in_step():
             if fields:
                 with staged(plan.output, number) as draft:
-                    levels = write_levels(
-                        draft, number, config, find_levels(fields, config, plan.method), plan.map_records
+                    levels = write_levels(draft, number, Contents.of(config), find_levels(fields, config))
+                    write_record(
+                        draft, number, {"redshift": source.redshift, "run_folder": plan.way_to_inputs, **made_from}
                     )
-                    write_record(draft, number, made_from, source.redshift, plan.way_to_inputs)
                 log.info("snapshot %d: written to %s; %s", number, plan.output, take_times())
     return levels
 
@@ -71,23 +72,37 @@ def _load(config: Config, source: Source, team: Team | None) -> tuple[Snapshot, 
     return source.load(Share(0, batches)), partial(grid_in_batches, later_batches()) if batches > 1 else grid_particles
 
 
-def grid_snapshot(
-    snapshot: Snapshot, config: Config, method: Method, gridder: Gridder = grid_particles
-) -> list[Fields]:
-    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and method == "stable")
+def grid_snapshot(snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles) -> list[Fields]:
+    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and config.method == "stable")
     return make_fields(snapshot, task, config.cosmology, gridder)
 
 
-def find_levels(fields: list[Fields], config: Config, method: Method) -> Iterator[Found]:
+def find_levels(fields: list[Fields], config: Config) -> Iterator[Found]:
     """Voids in voids, from the coarsest level on. This empties `fields`, to free each level once it is done."""
     found = None
     for number in config.levels:
-        found = find_level(fields.pop(0), number, config.thresholds, method, found, config.write_cubes)
-        level, radii = found.level, found.level.voids["radius"]
-        sizes = f", radii {radii.min():.2f} to {radii.max():.2f} Mpc" if len(radii) else ""
-        log.info("level %d: %d voids, filling fraction %.4f%s", number, len(radii), level.filling_fraction, sizes)
+        found = find_level(fields.pop(0), number, config.thresholds, config.method, found, config.write_cubes)
+        log.info("%s", found.level)
         log.info("level %d: %s", number, take_times())
+        if number == config.min_level and config.periodic and config.method == "avism":
+            _warn_of_seam(found.map.labels.T, config)
         yield found
+
+
+def _warn_of_seam(labels: Array, config: Config) -> None:
+    """The default's SPH deposit stops at periodic faces. It shows where more void cells lie on them than anywhere."""
+    if config.schemes.density != "sph":
+        return
+    places = [0, -1, *np.linspace(len(labels) / 6, len(labels) * 5 / 6, 12).astype(int)]
+    shares = np.mean([(labels.take(places, axis) > 0).swapaxes(0, axis).mean(axis=(1, 2)) for axis in range(3)], axis=0)
+    faces, inside = shares[:2].mean(), shares[2:]
+    if faces > max(2 * inside.mean(), inside.max()):
+        log.warning(
+            "voids fill %.1f%% of the periodic faces but %.1f%% of the interior. The default method's SPH density "
+            "does not wrap, which can leave such a seam of false voids; use --method stable",
+            100 * faces,
+            100 * inside.mean(),
+        )
 
 
 def _warn_if_sparse(config: Config, particles: int, mask: Array | None) -> None:

@@ -3,15 +3,15 @@
 import logging
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
-from ..config import Config, read_config
+from ..config import Config, read_with_settings
+from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT
 from ..model.errors import AvismError, writing
-from ..model.parameters import Method
 from ..outputs.provenance import provenance
 from ..readers import Source, open_snapshot
 from ..runtime import memory
@@ -27,15 +27,13 @@ class Plan:
     folder: Path  # that the inputs lie in
     output: Path
     snapshots: list[int]
-    method: Method
-    map_records: bool
 
     @property
     def way_to_inputs(self) -> str:
         return os.path.relpath(self.folder.resolve(), self.output.resolve())
 
     def provenance(self, source: Source) -> dict[str, Any]:
-        return provenance(self.config, self.method, self.map_records, source.files, self.folder)
+        return provenance(self.config, source.files, self.folder)
 
     def open(self, number: int) -> Source:
         """Check a snapshot's headers, and say what is unusual about them."""
@@ -57,11 +55,14 @@ def make_plan(
     output: Path | None = None,
     snapshots: Iterable[int] | None = None,
     shard: tuple[int, int] | None = None,
-    method: Method = "avism",
-    map_records: bool = False,
+    settings: Mapping[str, object] | None = None,
 ) -> Plan:
-    require_method(method)
-    config, folder = read_config(path), run_folder(path)
+    read, folder = read_with_settings(path, settings or {}), run_folder(path)
+    config = read.config
+    for note in read.notes:
+        log.info("%s", note)
+    for warning in read.warnings:
+        log.warning("%s: %s", path, warning)
     numbers = list(dict.fromkeys(map(int, config.snapshots if snapshots is None else snapshots)))
     if not numbers or not all(0 <= number <= MAX_SNAPSHOT for number in numbers):
         raise AvismError(f"name at least one snapshot, and only numbers from 0 to {MAX_SNAPSHOT}")
@@ -70,23 +71,27 @@ def make_plan(
         if count < 1 or not 0 <= index <= count:
             raise AvismError(f"there is no shard {index}/{count}; number N shards from 0 to N - 1, or from 1 to N")
         numbers = numbers[index % count :: count]
-    return Plan(config, path, folder, output or folder / "output_files", numbers, method, map_records)
+    return Plan(config, path, folder, output or folder / "output_files", numbers)
 
 
 def require_memory(
-    config: Config, source: Source, method: Method, threads: int, sharers: int = 1, parts: int = 1, finds: bool = True
+    config: Config, source: Source, threads: int, *, sharers: int = 1, parts: int = 1, finds: bool = True
 ) -> None:
     """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
     what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
     remedy = "use a coarser grid or --split-snapshot"
-    memory.require(peak_memory(config, source, method, threads, parts, parts == 1), what, remedy, threads, sharers)
+    memory.require(peak_memory(config, source, threads, parts, parts == 1), what, remedy, threads, sharers)
     if parts > 1 and finds:  # by then the node's other ranks have given up their memory
-        memory.require(peak_memory(config, source, method, threads, parts), what, remedy, threads)
+        memory.require(peak_memory(config, source, threads, parts), what, remedy, threads)
 
 
-def require_method(method: str) -> None:
-    if method not in get_args(Method):
-        raise AvismError(f"there is no method {method!r}; choose {' or '.join(get_args(Method))}")
+def with_options(settings: Mapping[str, object] | None, **options: object) -> dict[str, object]:
+    """Add the settings that have an option of their own, where that is given."""
+    joined = {field_of(name): value for name, value in (settings or {}).items()}
+    for name, value in options.items():
+        if value and as_text(joined.setdefault(name, value)) != as_text(value):
+            raise AvismError(f"{name} is given both as {value} and as {joined[name]}; give it once")
+    return joined
 
 
 def run_folder(config_path: Path) -> Path:

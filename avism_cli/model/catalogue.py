@@ -1,6 +1,7 @@
 """What the finder returns and the output files hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class Map:
     delta: Array
     divergence: Array
 
+    def __repr__(self) -> str:
+        return f"<Map of {' x '.join(map(str, np.shape(self.labels)))} cells: labels, delta, divergence>"
+
 
 @dataclass(frozen=True)
 class Level:
@@ -49,10 +53,26 @@ class Level:
     filling_fraction: float
     mean_density: float  # physical, in Msun/Mpc^3
 
+    def __str__(self) -> str:
+        radii = self.voids["radius"]
+        sizes = f", radii {radii.min():.2f} to {radii.max():.2f} Mpc" if len(radii) else ""
+        return f"level {self.number}: {len(radii)} voids, filling fraction {self.filling_fraction:.4f}{sizes}"
+
+    def __repr__(self) -> str:
+        return f"<Level of {self.cells}^3 cells in {self.box:g} Mpc, {self}>"
+
     @property
     def cell_centres(self) -> Array:
         """In Mpc, along any axis."""
         return (np.arange(self.cells) + 0.5) * (self.box / self.cells) - self.box / 2
+
+
+@dataclass(frozen=True)
+class Context:
+    """What analysis must know of a run beyond its voids."""
+
+    record: dict[str, Any]  # as runNNNNN.json has it
+    mask: Array | None  # [z, y, x], at the size of the run's first level
 
 
 @dataclass(frozen=True)
@@ -62,6 +82,10 @@ class Found:
     level: Level
     map: Map
     cubes: Array | None = None
+    context: Context | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        return f"<Found on {self.level.cells}^3 cells in {self.level.box:g} Mpc, {self.level}>"
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`voidsNNNNN` and `cubesNNNNN`. Both are a line on the run, then for each level a line and a table."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -45,15 +46,7 @@ def write_cubes(file: TextIO, level: Level, cubes: Array) -> None:
 def read_levels(path: Path) -> list[Level]:
     with _lines(path) as lines:
         count, _, _, cells, _, _, box = next(lines).split()
-        levels = []
-        for index in range(int(count)):
-            number, cubes, voids, parents, filling, density = next(lines).split()
-            table = _read_table(lines, int(voids), VOID)
-            size = int(cells) << index
-            levels.append(
-                Level(int(number), size, float(box), table, int(cubes), int(parents), float(filling), float(density))
-            )
-        return levels
+        return [_read_level(lines, int(cells) << index, float(box)) for index in range(int(count))]
 
 
 def read_cube_levels(path: Path) -> list[CubeLevel]:
@@ -64,6 +57,19 @@ def read_cube_levels(path: Path) -> list[CubeLevel]:
             number, cubes, voids = map(int, next(lines).split())
             levels.append(CubeLevel(number, voids, _read_table(lines, cubes, CUBE)))
         return levels
+
+
+def as_stored(level: Level) -> Level:
+    """The level as it would be read back from its file."""
+    file = io.StringIO()
+    write_voids(file, level)
+    return _read_level(iter(file.getvalue().splitlines()), level.cells, float(_text(float(level.box))))
+
+
+def _read_level(lines: Iterator[str], cells: int, box: float) -> Level:
+    number, cubes, voids, parents, filling, density = next(lines).split()
+    table = _read_table(lines, int(voids), VOID)
+    return Level(int(number), cells, box, table, int(cubes), int(parents), float(filling), float(density))
 
 
 def _text(value: float) -> str:

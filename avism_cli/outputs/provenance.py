@@ -9,7 +9,6 @@ from typing import Any
 from .. import __version__
 from ..config import Config
 from ..model.errors import reading
-from ..model.parameters import Method
 from .staging import file_name
 
 FORMAT = 1
@@ -17,33 +16,26 @@ FORMAT = 1
 _NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
 
 
-def provenance(
-    config: Config, method: Method, map_records: bool, inputs: list[Path], run_folder: Path
-) -> dict[str, Any]:
-    """All that decides the outputs, as it reads back from JSON."""
-    settings = {name: value for name, value in asdict(config).items() if name not in _NO_EFFECT}
+def settings_of(config: Config) -> dict[str, Any]:
+    """The settings that decide the outputs, as they read back from JSON."""
+    used = {name: value for name, value in asdict(config).items() if name not in _NO_EFFECT}
+    return json.loads(json.dumps(used, default=lambda number: number.item()))
+
+
+def provenance(config: Config, inputs: list[Path], run_folder: Path) -> dict[str, Any]:
+    """All that decides the outputs."""
     files = {}
     for path in inputs:
         with reading(path):
             status = path.stat()
         files[os.path.relpath(path, run_folder)] = {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
-    return json.loads(
-        json.dumps({"settings": {**settings, "method": method, "map_records": map_records}, "inputs": files})
-    )
+    return {"settings": settings_of(config), "inputs": files}
 
 
-def write_record(folder: Path, number: int, made_from: dict[str, Any], redshift: float, run_folder: str) -> None:
-    """Record the files that are in `folder`, which holds this snapshot's alone. `run_folder` leads to the inputs."""
+def write_record(folder: Path, number: int, facts: dict[str, Any]) -> None:
+    """Record the facts and the files that are in `folder`, which holds this snapshot's alone."""
     outputs = {path.name: path.stat().st_size for path in sorted(folder.iterdir())}
-    record = {
-        "format": FORMAT,
-        "version": __version__,
-        "snapshot": number,
-        "redshift": redshift,
-        "run_folder": run_folder,
-        **made_from,
-        "outputs": outputs,
-    }
+    record = {"format": FORMAT, "version": __version__, "snapshot": number, **facts, "outputs": outputs}
     (folder / file_name("record", number)).write_text(json.dumps(record, indent=1) + "\n")
 
 
@@ -62,7 +54,9 @@ def read_record(folder: Path, number: int) -> dict[str, Any]:
 def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
     record = read_record(folder, number)
     return (
-        all(record.get(part) == facts for part, facts in made_from.items())
+        bool(record)
+        and settings_of(Config()) | record["settings"] == made_from["settings"]  # a later setting was at its default
+        and record["inputs"] == made_from["inputs"]
         and {file_name("voids", number), file_name("map", number)} <= record["outputs"].keys()
         and all(
             (folder / name).is_file() and (folder / name).stat().st_size == size

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config, render_config
+from ..formats.mask import mask_bytes
 from ..formats.records import write_records
 from ..model.errors import AvismError, writing
 from ..model.grid import Array
@@ -70,9 +71,7 @@ def grid_file(fields: list[Array], redshift: float) -> Content:
 
 
 def mask_file(mask: Array, box: float) -> Content:
-    return lambda file: file.writelines(
-        [struct.pack("<i3f", len(mask), -box / 2, box / 2, box), mask.astype(np.int8).tobytes()]
-    )
+    return lambda file: file.write(mask_bytes(mask, box))
 
 
 def _checked(redshift: float) -> float:

@@ -26,6 +26,13 @@ class Origin:
     to_mpc: float = 1.0
     cosmology: Cosmology = Cosmology()
 
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Origin":
+        x, y, z = map(float, stored["offset"])
+        return cls(
+            stored["kind"], stored["columns"], (x, y, z), float(stored["to_mpc"]), Cosmology(**stored["cosmology"])
+        )
+
     def to_box(self, columns: Array) -> Array:
         """From the catalogue's three columns (3, n) to comoving Mpc in the box."""
         if self.kind == "cartesian":
@@ -71,10 +78,7 @@ def read_origin(run_folder: Path) -> Origin | None:
             stored: dict[str, Any] = json.loads(path.read_bytes())
             if stored["format"] > FORMAT:
                 raise AvismError("a later version of avism wrote this; upgrade")
-            x, y, z = map(float, stored["offset"])
-            return Origin(
-                stored["kind"], stored["columns"], (x, y, z), float(stored["to_mpc"]), Cosmology(**stored["cosmology"])
-            )
+            return Origin.of(stored)
         except (ValueError, KeyError, TypeError):
             raise AvismError("the file is damaged; convert the catalogue again") from None
 

@@ -1,0 +1,41 @@
+"""Writing results that were found in memory."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..config.settings import MAX_SNAPSHOT
+from ..formats.files import StrPath
+from ..formats.mask import mask_bytes
+from ..model.catalogue import Found
+from ..model.errors import AvismError
+from ..model.grid import Grid
+from .output import Output, output_folder
+from .provenance import write_record
+from .results import as_levels, as_results
+from .staging import file_name, staged
+from .writer import Contents, write_levels
+
+
+def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, overwrite: bool = False) -> Output:
+    """Write the files of a run to `folder`, or to its `output_files/` if it has one, and open them."""
+    levels, place = as_levels(found), output_folder(Path(folder))
+    if not 0 <= snapshot <= MAX_SNAPSHOT:
+        raise AvismError(f"the snapshot's number is {snapshot}; choose one from 0 to {MAX_SNAPSHOT}")
+    if (place / file_name("voids", snapshot)).exists() and not overwrite:
+        raise AvismError(f"{place}: holds a snapshot {snapshot}; choose another number or folder, or overwrite=True")
+
+    results, first, last = as_results(levels), levels[0].level, levels[-1].level
+    contents = Contents(
+        range(first.number, last.number + 1),
+        Grid(first.cells, first.box, results.periodic),
+        with_cubes=all(each.cubes is not None for each in levels),
+        map_records=False,
+    )
+    facts: dict[str, Any] = {"run_folder": ".", "settings": {}, "inputs": {}, "origin": None}
+    with staged(place, snapshot) as draft:
+        write_levels(draft, snapshot, contents, levels)
+        if (mask := results.mask()) is not None:
+            (draft / file_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
+        write_record(draft, snapshot, facts | (levels[0].context.record if levels[0].context else {}))
+    return Output(place, snapshot)
