@@ -1,0 +1,138 @@
+"""Programs written against a release keep working, and what it stored opens whole. See released/README.md."""
+
+import hashlib
+import json
+import os
+import shutil
+
+import h5py
+import interface
+import numpy as np
+import pytest
+from astropy.table import Table
+from support import ROOT, records, run, succeeds, written
+
+import avism_cli
+from avism_cli import AvismError, Output, read_voids
+
+RELEASED = ROOT / "tests/released"
+INTERFACE = json.loads((RELEASED / "interface.json").read_text())
+DIGESTS = json.loads((RELEASED / "digests.json").read_text())
+FOLDERS = {"box": ["--method", "stable", "--map-records"], "survey": [], "levels": []}  # and their runs' options
+TABLES = {"box": "haloes.csv", "survey": "galaxies.csv"}
+
+# These defaults are now None, which stands for the released value unless the config or the table states another.
+LEFT_TO_THE_FILE = {("run", "method"), ("avism run", "--method"), ("avism check", "--method")}
+
+
+@pytest.fixture(params=FOLDERS)
+def folder(request, tmp_path):
+    """A copy whose input files have their times back, which git does not keep."""
+    copy = shutil.copytree(RELEASED / request.param, tmp_path / request.param)
+    for name, facts in json.loads((copy / "output_files/run00001.json").read_text())["inputs"].items():
+        os.utime(copy / name, ns=(facts["modified_ns"],) * 2)
+    return copy
+
+
+def read_table(path):
+    if path.suffix == ".hdf5":
+        with h5py.File(path) as file:
+            return {(name, column.attrs.get("unit")): column[:] for name, column in file.items()}
+    return {(column.name, column.unit): column.data for column in Table.read(path).itercols()}
+
+
+def assert_extends(path, released):
+    """Columns may be added at the end, but none renamed, reordered or redefined."""
+    new, old = read_table(path), read_table(released)
+    assert list(new)[: len(old)] == list(old) or (path.suffix == ".hdf5" and set(new) >= set(old))
+    for key, values in old.items():
+        np.testing.assert_allclose(new[key], values, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", INTERFACE["callables"])
+def test_a_released_call_still_binds_alike(name):
+    old, new = INTERFACE["callables"][name], interface.describe()["callables"][name]
+    positional = [item for item in old if item[1] != "KEYWORD_ONLY"]
+    assert [item[:2] for item in new[: len(positional)]] == [item[:2] for item in positional]
+    defaults = {parameter: default for parameter, _, default in new}
+    for parameter, _, default in old:
+        now = defaults.pop(parameter)
+        assert default is None or now == ("None" if (name, parameter) in LEFT_TO_THE_FILE else default)
+    assert None not in defaults.values()
+
+
+def test_released_attributes_remain():
+    for name, attributes in INTERFACE["attributes"].items():
+        assert set(attributes) <= set(interface.attributes(getattr(avism_cli, name)))
+    output = Output(RELEASED / "levels")
+    assert (output.folder, output.snapshot, len(output.levels)) == (RELEASED / "levels/output_files", 1, 2)
+    assert issubclass(AvismError, Exception)
+
+
+@pytest.mark.parametrize("command", INTERFACE["commands"])
+def test_a_released_command_line_still_parses_alike(command):
+    new = interface.describe()["commands"][command]
+    for name, old in INTERFACE["commands"][command].items():
+        now = new.pop(name)
+        assert (now["flag"], now["type"]) == (old["flag"], old["type"]) and set(now["choices"]) >= set(old["choices"])
+        assert now["required"] <= old["required"] and now["many"] >= old["many"]
+        assert now["default"] == (None if (command, name) in LEFT_TO_THE_FILE else old["default"])
+    assert not any(added["required"] for added in new.values())
+
+
+def test_a_released_run_opens_whole(folder):
+    output, raw = Output(folder), written(folder / "output_files")
+    rows = [line.split() for line in raw["voids00001"].decode().splitlines()]
+    voids = [list(map(float, row)) for row in rows if len(row) == 15]
+    assert [list(void) for level in output.levels for void in level.voids.tolist()] == voids != []
+    assert sum(level["nvoids"] for level in read_voids.read_void_catalogue(1, output.folder)[1]) == len(voids)
+
+    maps = [output.map(level.number) for level in output.levels]
+    arrays = [field for each in maps for field in (each.labels, each.delta, each.divergence)]
+    stream = records(arrays) if folder.name == "box" else b"".join(array.tobytes("F") for array in arrays)
+    assert stream == raw["map00001"]
+    assert (output.periodic, output.has_velocities) == (folder.name != "survey",) * 2
+    if folder.name == "survey":
+        assert output.mask().tobytes("F") == (folder / "input_data/mask.dat").read_bytes()[16:]
+    if folder.name == "levels":
+        cubes = [list(map(float, line.split())) for line in raw["cubes00001"].decode().splitlines()]
+        listed = [list(cube) for level in (-1, 0) for cube in output.cubes(level).tolist()]
+        assert listed == [row for row in cubes if len(row) == 14]
+
+
+def test_a_released_run_gives_its_tables_again(folder, tmp_path):
+    for name in ("voids.csv", "voids.fits", "voids.hdf5"):
+        avism_cli.export(Output(folder), tmp_path / name)
+        assert_extends(tmp_path / name, folder / name)
+    succeeds("stats", folder, "--save-profiles", "profiles.csv", "--save-sizes", "sizes.csv", cwd=tmp_path)
+    assert_extends(tmp_path / "profiles.csv", folder / "profiles.csv")
+    assert list(read_table(tmp_path / "sizes.csv"))[:6] == list(read_table(folder / "sizes.csv"))
+    if folder.name in TABLES:
+        succeeds("members", folder, RELEASED / TABLES[folder.name], cwd=tmp_path)
+        assert_extends(tmp_path / "members.csv", folder / "members.csv")
+
+
+def test_a_released_run_is_not_redone_and_would_give_the_same_bytes(folder):
+    assert "skipped" in succeeds("run", "--resume", *FOLDERS[folder.name], cwd=folder).stdout
+    succeeds("run", "--output-dir", "again", *FOLDERS[folder.name], cwd=folder)
+    assert written(folder / "again") == written(folder / "output_files")
+    old, new = (json.loads((folder / name / "run00001.json").read_text()) for name in ("output_files", "again"))
+    assert new.pop("settings").items() >= old.pop("settings").items()
+    assert {**new, "version": None}.items() >= {**old, "version": None}.items()
+
+
+def test_a_released_mocks_truth_scores_its_run(tmp_path):
+    avism_cli.run(avism_cli.make_mock(tmp_path))
+    shutil.copy(RELEASED / "mock_truth.json", tmp_path / "input_data")
+    assert (avism_cli.score_mock(Output(tmp_path))["id"] > 0).tolist() == [True] * 50
+
+
+@pytest.mark.parametrize("method", ["avism", "stable"])
+@pytest.mark.parametrize("case", DIGESTS)
+def test_both_methods_write_the_released_bytes(case, method, tmp_path):
+    if not (ROOT / case).is_dir():
+        pytest.skip("this case is not distributed")
+    for threads in (1, 2, 7, 64):
+        files = run(ROOT / case, output_dir=tmp_path, method=method, threads=threads)
+        digest = hashlib.sha256(b"".join(files[name] for name in sorted(files)))
+        assert digest.hexdigest() == DIGESTS[case][method]
