@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .prepare.grid import convert_grid as convert_grid
     from .prepare.mock import make_mock as make_mock
     from .prepare.particles import convert_particles as convert_particles
+    from .prepare.snapshot import convert_snapshot as convert_snapshot
     from .prepare.survey import convert_survey as convert_survey
 
 _NAMES = {
@@ -56,6 +57,7 @@ _NAMES = {
     "prepare.grid": ["convert_grid"],
     "prepare.mock": ["make_mock"],
     "prepare.particles": ["convert_particles"],
+    "prepare.snapshot": ["convert_snapshot"],
     "prepare.survey": ["convert_survey"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}

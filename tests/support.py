@@ -12,13 +12,21 @@ import numpy as np
 import pytest
 
 import avism_cli
-from avism_cli.config import Config, render_config
+from avism_cli.config import Config, read_config, render_config
+from avism_cli.readers import Share, open_snapshot
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 REAL = ROOT.parent / "shared" / "real"
 BIN = Path(sys.executable).parent
 AVISM = [sys.executable, "-m", "avism_cli"]
+
+# The command as it runs where the module that is named first is not installed.
+WITHOUT = [
+    sys.executable,
+    "-c",
+    "import sys; from avism_cli.cli import main; sys.modules[sys.argv[1]] = None; main(sys.argv[2:])",
+]
 
 BOX, LIGHT_SPEED, HUBBLE = 80.0, 299792.458, 0.678
 BASE = Config(box=BOX, periodic=True, coarse_size=(24,) * 3, input_size=(24,) * 3, neighbours=16)
@@ -199,3 +207,8 @@ def bubbles(cells, *shapes):
         fields += [-0.9 * (inside > 0), *(30 * offset * inside**0.25)]
     fields[0][fields[0] == 0] = 20
     return fields.astype("f4")
+
+
+def load(folder):
+    config = read_config(folder / "config/voids.dat")
+    return config, open_snapshot(config, folder, 1).load(Share())

@@ -1,23 +1,15 @@
 import csv
 import json
-import sys
 
 import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
-from support import BOX, DATA, bubbles, cell_centres, configure, grid_run, refuses, run, succeeds, write
+from support import BOX, DATA, WITHOUT, bubbles, cell_centres, configure, grid_run, refuses, run, succeeds, write
 
 import avism_cli
 from avism_cli import AvismError, Box, Output, Sphere, read_voids
 from avism_cli.analysis.comparison import match_voids
-
-WITHOUT = """
-import sys
-from avism_cli.cli import main
-sys.modules[sys.argv[1]] = None
-main(sys.argv[2:])
-"""
 
 
 @pytest.fixture
@@ -221,5 +213,5 @@ def test_a_run_without_voids_can_be_analysed(tmp_path):
     ],
 )
 def test_a_missing_extra_is_named(module, arguments, extra, finished, tmp_path):
-    command = ["env", "-C", tmp_path, sys.executable, "-c", WITHOUT]
+    command = ["env", "-C", tmp_path, *WITHOUT]
     refuses(f"'.[{extra}]'", module, *arguments, command=command)

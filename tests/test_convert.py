@@ -5,19 +5,12 @@ import numpy as np
 import pytest
 from astropy.cosmology import FlatLambdaCDM
 from astropy.io import fits
-from support import BOX, REAL, cell_centres, grid_run, needs_real_data, refuses, run, succeeds
+from support import BOX, REAL, cell_centres, grid_run, load, needs_real_data, refuses, run, succeeds
 
 import avism_cli
 from avism_cli import AvismError, Output
-from avism_cli.config import read_config
-from avism_cli.readers import Share, open_snapshot
 
 C = 299792.458
-
-
-def load(folder):
-    config = read_config(folder / "config/voids.dat")
-    return config, open_snapshot(config, folder, 1).load(Share())
 
 
 def save_csv(path, names, columns):
@@ -118,6 +111,7 @@ def test_drawn_randoms_follow_the_footprint_and_the_redshifts(decline, tmp_path,
 def test_poles_cz_weights_and_own_randoms(tmp_path, random):
     data, randoms = sky(random, 2000), sky(random, 9000)
     data[:, :4] = [[0, 360, 77, 77], [30, 30, 90, -90], [0.04] * 4]
+    randoms[:, 0] = 77, -90, 0.04
     weights = random.uniform(1, 2, 2000)
     save_csv(tmp_path / "s.csv", "a,d,v,w", [*data[:2], data[2] * C, weights])
     save_csv(tmp_path / "r.csv", "a,d,v", [*randoms[:2], randoms[2] * C])

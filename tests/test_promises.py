@@ -22,7 +22,13 @@ FOLDERS = {"box": ["--method", "stable", "--map-records"], "survey": [], "levels
 TABLES = {"box": "haloes.csv", "survey": "galaxies.csv"}
 
 # These defaults are now None, which stands for the released value unless the config or the table states another.
-LEFT_TO_THE_FILE = {("run", "method"), ("avism run", "--method"), ("avism check", "--method")}
+LEFT_TO_THE_FILE = {
+    ("convert_survey", "ra"),
+    ("convert_survey", "dec"),
+    ("run", "method"),
+    ("avism run", "--method"),
+    ("avism check", "--method"),
+}
 
 
 @pytest.fixture(params=FOLDERS)

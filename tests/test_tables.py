@@ -60,7 +60,7 @@ def test_untidy_text_reads_as_clean_text(raw, tmp_path):
         (EUROPEAN.replace("1234,5", "1.234"), "decimals or thousands"),
         (CLEAN + "end,,\n", "line 6"),
         ("".join(f"a,{line}\n" for line in CLEAN.splitlines()) + "Total,1,2,3\n", "line 6 looks like a total"),
-        (CLEAN.replace("x,y,z", "x,x,z"), "no column 'y'"),
+        (CLEAN.replace("x,y,z", "x,x,z"), "'x' (column 1) or 'x' (column 2)"),
         ("x,y,z\n", "no row of numbers"),
         ("", "empty"),
     ],

@@ -1,18 +1,20 @@
 """Which void each object of a catalogue is in."""
 
 import logging
-from dataclasses import replace
+from functools import reduce
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..formats.files import StrPath
-from ..formats.tables import open_table, table_of, write_table
+from ..formats.tables import Tables, table_of, write_table
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, as_results
+from ..outputs.results import AnyResults, Results, as_results
 from ..survey.origin import Origin
+from ..survey.placing import Placed, read_positions
 
 log = logging.getLogger("avism")
 
@@ -23,21 +25,27 @@ def members(output: AnyResults, positions: ArrayLike) -> Array:
     A periodic box wraps positions. Beyond an open one there are no voids.
     """
     output = as_results(output)
-    points, box = np.asarray(positions, float), output.level().box
+    points = np.asarray(positions, float)
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
-    share = (points / box + 0.5) % 1 if output.periodic else points / box + 0.5
-    inside = ((share >= 0) & (share <= 1)).all(axis=1)
     ids = np.zeros((len(points), len(output.levels)), np.int32)
     for index, level in enumerate(output.levels):
-        cells = np.minimum((share[inside] * level.cells).astype(int), level.cells - 1)
+        inside, cells = _cells(output, points, level.cells)
         ids[inside, index] = output.map(level.number).labels[tuple(cells.T)]
     return ids
 
 
+def _cells(output: Results, points: Array, cells: int) -> tuple[Array, Array]:
+    """Which points are in the box, and their cells."""
+    share = points / output.level().box + 0.5
+    share = share % 1 if output.periodic else share
+    inside = np.asarray(((share >= 0) & (share <= 1)).all(axis=1))
+    return inside, np.minimum((share[inside] * cells).astype(int), cells - 1)
+
+
 def members_of_table(
     output: AnyResults,
-    table: StrPath,
+    table: Tables,
     path: StrPath | None = None,
     *,
     columns: str | None = None,
@@ -49,31 +57,42 @@ def members_of_table(
 
     If a converter made the run folder, the table is read as that one's input was. Otherwise, or if `scale` or `shift`
     is given, a position in the box is `scale * (x, y, z) + shift`. The column `name` is copied to the result.
+    `environment` is "void", "wall", "edge" for a cell beside a mask, which was not searched, or "outside".
     """
     output = as_results(output)
     origin = output.origin if scale is None and shift is None else None
-    origin = origin or Origin("cartesian", "x,y,z", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
-    origin = replace(origin, columns=columns or origin.columns)
-    with open_table(Path(table)) as objects:
-        positions = origin.to_box(objects.numbers(origin.columns, 3)).T
-        beyond, half = np.abs(positions).max(axis=1, initial=0), output.level().box / 2
-        if output.periodic and (beyond > 1.05 * half).any():
-            raise AvismError(
-                f"positions reach {beyond.max():.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "
-                "set --scale and --shift"
-            )
-        if not output.periodic and (beyond > half).any():
-            log.warning(
-                "%s: %d of %d objects lie outside the box, and so in no void", table, (beyond > half).sum(), len(beyond)
-            )
-        result = {"row": np.arange(1, len(positions) + 1)}
-        if name:
-            result["name"] = objects.select(name, 1)[0].texts()
-            if len(result["name"]) != len(positions):
-                raise AvismError("the name and position columns differ in length")
-    for level, ids in zip(output.levels, members(output, positions).T, strict=True):
-        result[f"void_level_{level.number}".replace("-", "minus_")] = ids
-    rows = table_of(result)
+    origin = origin or Origin("cartesian", "", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
+    placed = read_positions(table, origin, columns, name, fixed_scale=scale is not None)
+    beyond, half = np.abs(placed.position).max(axis=0, initial=0) * placed.kept, output.level().box / 2
+    if output.periodic and (beyond > 1.1 * half).any():
+        raise AvismError(
+            f"positions reach {beyond.max():.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "
+            "set --scale and --shift"
+        )
+    ids = members(output, placed.position.T) * placed.kept[:, None]
+    environment = np.where(ids.any(axis=1), "void", _environment(output, placed))
+    if outside := (environment == "outside").sum():
+        log.warning(
+            "%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids)
+        )
+
+    result = {"row": np.arange(1, len(ids) + 1), **({} if placed.names is None else {"name": placed.names})}
+    for level, column in zip(output.levels, ids.T, strict=True):
+        result[f"void_level_{level.number}".replace("-", "minus_")] = column
+    rows = table_of({**result, "environment": environment})
     if path is not None:
         write_table(Path(path), rows)
     return rows
+
+
+def _environment(output: Results, placed: Placed) -> Array:
+    """For objects in no void."""
+    mask, kinds = output.mask(), np.full(len(placed.kept), "outside")
+    inside, cells = _cells(output, placed.position.T, output.level().cells)
+    if mask is None:
+        kinds[inside] = "wall"
+    else:
+        steps = product((-1, 0, 1), repeat=3)
+        beside = reduce(np.logical_or, (mask[tuple((cells + step).clip(0, len(mask) - 1).T)] for step in steps))
+        kinds[inside] = np.select([mask[tuple(cells.T)], beside], ["wall", "edge"], "outside")
+    return np.where(placed.kept, kinds, "outside")

@@ -85,15 +85,15 @@ def stats(
 
 @click.command()
 @click.argument("run", type=PATH)
-@click.argument("table", type=PATH)
+@click.argument("table", type=PATH, nargs=-1, required=True)
 @_snapshot
 @_output("members.csv", ".csv, .fits or .hdf5")
 @click.option("--columns", help="The three coordinates. Default: those that were converted, or else x,y,z.")
 @click.option("--name", metavar="COLUMN", help="A column of names or IDs to copy to the result.")
 @click.option("--scale", type=float, help="Mpc per unit of the table. Default: as converted, or else 1.")
 @click.option("--shift", type=float, help="Mpc to add after scaling, such as -L/2. Default: as converted, or else 0.")
-def members(run: Path, table: Path, snapshot: int | None, path: Path, **options: Any) -> None:
-    """For each object of TABLE, write the ID of its void at each level, or 0.
+def members(run: Path, table: tuple[Path, ...], snapshot: int | None, path: Path, **options: Any) -> None:
+    """For each object of TABLE, write its void's ID at each level, or 0, and its environment.
 
     \b
     Example:

@@ -10,9 +10,9 @@ _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
 _MASSES = click.Choice(["msun", "msun/h", "1e10msun", "1e10msun/h"], case_sensitive=False)
 
 _folder = click.argument("folder", type=PATH)
-_hubble = click.option("--hubble", type=float, help="h. Default: 0.678.")
-_omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: 0.31.")
-_snapshot_redshift = click.option("--redshift", type=float, help="Default: 0.")
+_hubble = click.option("--hubble", type=float, help="h. Default: as stated, or else 0.678.")
+_omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: as stated, or else 0.31.")
+_snapshot_redshift = click.option("--redshift", type=float, help="Default: as stated, or else 0.")
 _cells = click.option("--cells", type=int, help="Cells a side. Default: as many as the objects support.")
 
 
@@ -22,7 +22,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 @click.group()
 def convert() -> None:
-    """Turn a catalogue, a survey or a grid into a run folder.
+    """Turn a snapshot, a catalogue, a survey or a grid into a run folder.
 
     \b
     Example:
@@ -41,9 +41,9 @@ def convert() -> None:
     "--velocity", metavar="COLUMNS", help="In km/s, or none. Default: vx,vy,vz if present, else linear theory."
 )
 @click.option("--mass", metavar="COLUMN", help="Or none, for equal masses. Default: mass, m or mvir if present.")
-@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: mpc.")
-@click.option("--mass-unit", type=_MASSES, help="Default: msun.")
-@click.option("--box", type=float, help="The side, in the length unit. Default: the extent of the objects.")
+@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: as stated, or else mpc.")
+@click.option("--mass-unit", type=_MASSES, help="Default: as stated, or else msun.")
+@click.option("--box", type=float, help="The side, in the length unit. Default: as stated, or the objects' extent.")
 @click.option("--periodic/--open", default=None, help="Default: periodic if the box's side is given.")
 @click.option(
     "--centring",
@@ -57,7 +57,7 @@ def convert() -> None:
 @_cells
 @force_option
 def particles(**options: Any) -> None:
-    """Convert tables of haloes or galaxies in HDF5, FITS, CSV, text, npy or npz.
+    """Convert tables of haloes or galaxies in HDF5, FITS, Parquet, text, npy or npz.
 
     Columns go by name or by number from 1: x,y,z or 6-8, or the name of an (n, 3) array.
 
@@ -73,14 +73,20 @@ def particles(**options: Any) -> None:
 
 
 @convert.command()
-@click.argument("table", type=PATH)
+@click.argument("table", type=PATH, nargs=-1, required=True)
 @_folder
-@click.option("--ra", metavar="COLUMN", help="In degrees. Default: ra.")
-@click.option("--dec", metavar="COLUMN", help="In degrees. Default: dec.")
+@click.option("--ra", metavar="COLUMN", help="Default: ra, RAJ2000 or the like.")
+@click.option("--dec", metavar="COLUMN", help="Default: dec, DEJ2000 or the like.")
 @click.option("--redshift", metavar="COLUMN", help="Default: z or redshift.")
 @click.option("--cz", metavar="COLUMN", help="In km/s, instead of a redshift.")
-@click.option("--weight", metavar="COLUMN", help="Or none. Default: weight if present.")
-@click.option("--randoms", type=PATH, help="A table with the same columns. Default: drawn from the footprint and n(z).")
+@click.option("--angle-unit", type=click.Choice(["deg", "rad", "hours"]), help="Default: as stated, or else deg.")
+@click.option(
+    "--weight", help="A column, arithmetic on columns such as 'A*(B+C-1)', or none. Default: weight if present."
+)
+@click.option(
+    "--randoms", type=PATH, multiple=True, help="Once for each table. Default: made from the footprint and n(z)."
+)
+@click.option("--random-weight", help="Default: as --weight, with 1 for the columns that the randoms lack.")
 @click.option("--min-redshift", type=float, help="Leave out nearer objects.")
 @click.option("--max-redshift", type=float, help="Leave out more distant objects.")
 @_hubble
@@ -133,3 +139,28 @@ def grid(**options: Any) -> None:
     from .. import convert_grid
 
     suggest_run(convert_grid(**_given(options)))
+
+
+@convert.command()
+@click.argument("paths", type=PATH, nargs=-1, required=True)
+@_folder
+@click.option("--part-type", type=click.Choice(["dm", "gas"], case_sensitive=False), help="Default: dm.")
+@click.option("--box", type=float, help="The side, in the unit of the positions. Default: the header's.")
+@click.option("--length-unit", type=_LENGTHS, help="Default: the header's, or else the one that fits the masses.")
+@click.option("--hubble", type=float, help="h. Default: the header's.")
+@click.option("--omega-matter", type=float, help="Omega_m. Default: the header's.")
+@click.option("--cells", type=int, help="Cells a side. Default: one cell per particle.")
+@force_option
+def snapshot(**options: Any) -> None:
+    """Link snapshots of Gadget, Arepo, GIZMO or SWIFT into a run folder. No particle is copied.
+
+    A path is a snapshot, any one of its chunks, or a folder that holds snapshots.
+
+    \b
+    Examples:
+      avism convert snapshot output/snapdir_* run
+      avism convert snapshot ics.dat run --box 50000 --hubble 0.7 --omega-matter 0.3
+    """
+    from .. import convert_snapshot
+
+    suggest_run(convert_snapshot(**_given(options)))

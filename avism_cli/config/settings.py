@@ -57,6 +57,8 @@ class Config:
     # These have no line of their own, and are set by name. Each default is the behaviour from before it existed.
     method: Method = "avism"
     map_records: bool = False
+    length_unit: Literal["auto", "mpc", "mpc/h", "kpc", "kpc/h"] = "auto"
+    override_header: bool = False
 
     @classmethod
     def of(cls, box: float, periodic: bool, cosmology: Cosmology, thresholds: Thresholds) -> "Config":
@@ -149,8 +151,8 @@ class Config:
                 yield name, "a radius that is not negative"
         if self.survey and self.periodic:
             yield "survey", "survey 0 in a periodic box: a survey cannot be periodic, and 1 turns the survey on"
-        if self.kind == "hdf5" and self.files < 1:
-            yield "files", "at least one file per snapshot"
+        if self.kind == "hdf5" and self.files < 0:
+            yield "files", "the files per snapshot, or 0 to go by each header"
         if self.kind == "hdf5" and self.part_type not in (1, 2):
             yield "part_type", "part type 1 (gas) or 2 (dark matter)"
         if self.schemes.uses_sph and not 2 <= self.neighbours <= MAX_NEIGHBOURS:
@@ -165,7 +167,10 @@ class Config:
             "density_scheme": self.schemes.density is not None,
             "velocity_scheme": self.schemes.velocity is not None,
             "min_parent_radius": len(self.levels) > 1,
-            **dict.fromkeys(("files", "part_type", "dark_matter_mass", "hdf5_reader"), self.kind == "hdf5"),
+            **dict.fromkeys(
+                ("files", "part_type", "dark_matter_mass", "hdf5_reader", "length_unit", "override_header"),
+                self.kind == "hdf5",
+            ),
             **dict.fromkeys(("masclet_divergence", "masclet_density"), self.kind == "masclet"),
             **dict.fromkeys(("most_cubes", "most_particles", "masclet_sizes"), False),
         }

@@ -2,10 +2,6 @@
 
 import codecs
 import os
-from collections.abc import Sequence
-from pathlib import Path
-
-from ..model.errors import AvismError
 
 StrPath = str | os.PathLike[str]
 
@@ -15,13 +11,6 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-
-
-def as_paths(paths: StrPath | Sequence[StrPath]) -> list[Path]:
-    found = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
-    if not found:
-        raise AvismError("name at least one input file")
-    return found
 
 
 def decode_lines(raw: bytes) -> list[str]:
@@ -36,3 +25,10 @@ def decode_lines(raw: bytes) -> list[str]:
     for typed, plain in [("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\N{MINUS SIGN}", "-"), ("\xa0", " ")]:
         text = text.replace(typed, plain)
     return text.rstrip("\x1a").split("\n")  # not splitlines(), which also breaks at characters that labels can hold
+
+
+def is_latin_1(raw: bytes) -> bool:
+    """Whether `decode_lines` has to guess, since the file is in no encoding that can be told."""
+    if raw.isascii() or any(raw.startswith(mark) for mark, _ in _MARKS):
+        return False
+    return raw.decode(errors="ignore").encode() != raw

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from ..model.errors import AvismError
+from ..model.errors import AvismError, import_extra
+from .listinput import quote
 from .records import file_size
 
 
@@ -16,16 +16,51 @@ from .records import file_size
 def open_file(path: Path) -> Iterator[Any]:
     with path.open("rb") as plain:  # for the system's own word on a missing or unreadable file
         file_size(plain)
-    try:
-        file = h5py.File(path, "r", locking=False)  # cluster file systems often have no locks
-    except OSError as error:
-        cause = "cut off" if "truncated" in str(error) else "damaged, or is not HDF5"
-        raise AvismError(f"the file is {cause}; copy it again") from None
+    file = _open(path)
     with file:
         try:
             yield file
         except (KeyError, RuntimeError) as error:  # how h5py reports a broken link or damaged metadata
             raise AvismError(f"the file is damaged ({error}); copy it again") from None
+
+
+def _open(path: Path) -> Any:
+    """Cluster file systems often have no locks. But a file that is open in this process must be opened as it was."""
+    import h5py
+
+    for locking in (False, None, True, "best-effort"):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            failure = str(error)
+        if "locking" not in failure:
+            break
+    if "truncated" in failure:
+        raise AvismError("the file is cut off; copy it again")
+    if "already open for write" in failure or "lock" in failure:
+        raise AvismError("the file is open for writing in another program; close it there")
+    raise AvismError("the file is damaged, or is not HDF5; copy it again")
+
+
+def is_hdf5(start: bytes) -> bool:
+    """From a file's first 520 bytes."""
+    return b"\x89HDF" in (start[:4], start[512:516])
+
+
+def require_filters(dataset: Any) -> None:
+    """Load the decompressors that a dataset needs, or say what to install."""
+    import h5py
+
+    settings = dataset.id.get_create_plist()
+    for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            what = f"{dataset.name} is compressed with HDF5 filter {code} ({quote(name.decode(errors='replace'))})"
+            try:
+                import_extra("hdf5plugin", "compression")
+            except AvismError as error:
+                raise AvismError(f"{what}: {error}") from None
+            if not h5py.h5z.filter_avail(code):
+                raise AvismError(f"{what}, which hdf5plugin lacks; set HDF5_PLUGIN_PATH to that filter's folder")
 
 
 def attribute(file: Any, name: str) -> Any:

@@ -79,7 +79,15 @@ def require_memory(
 ) -> None:
     """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
     what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
-    remedy = "use a coarser grid or --split-snapshot"
+    remedy = "lower max_level" if config.has_mesh else "use fewer cells"
+    if (
+        source.files
+        and not config.has_mesh
+        and peak_memory(config, source, threads, 64) < 0.7 * peak_memory(config, source, threads, parts)
+    ):
+        remedy += ", or more nodes with --split-snapshot"
+    elif config.kind == "grid" and config.min_level == config.max_level:
+        remedy = f"use block means, with --set min_level={config.min_level - 1} --set max_level={config.max_level - 1}"
     memory.require(peak_memory(config, source, threads, parts, parts == 1), what, remedy, threads, sharers)
     if parts > 1 and finds:  # by then the node's other ranks have given up their memory
         memory.require(peak_memory(config, source, threads, parts), what, remedy, threads)

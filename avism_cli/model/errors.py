@@ -1,10 +1,18 @@
 """The one error that the package raises for anything that a user can put right."""
 
+import errno
 import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+
+_WRITING_REMEDIES = {
+    errno.ENOENT: "make its folder first",
+    **dict.fromkeys((errno.ENOTDIR, errno.EEXIST), "a file stands where a folder is needed, so choose another place"),
+    errno.EISDIR: "a folder has that name, so choose another",
+    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "choose a folder that you may write to"),
+}
 
 
 class AvismError(Exception):
@@ -23,6 +31,10 @@ def reading(path: Path) -> Iterator[None]:
         raise AvismError(f"{path}: {error}") from None
     except FileNotFoundError:
         raise AvismError(f"{path}: no such file; check its name and folder") from None
+    except IsADirectoryError:
+        raise AvismError(f"{path}: this is a folder; name the file in it") from None
+    except PermissionError:
+        raise AvismError(f"{path}: you may not read it; ask its owner") from None
     except OSError as error:
         raise AvismError(
             f"{path}: cannot be read ({error.strerror or error}); check that it is whole and readable"
@@ -35,10 +47,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise AvismError(
-            f"{path}: cannot be written ({error.strerror or error}); check the folder's free space, "
-            "quota and permissions"
-        ) from None
+        remedy = _WRITING_REMEDIES.get(error.errno or 0, "check the folder's free space, quota and permissions")
+        raise AvismError(f"{path}: cannot be written ({error.strerror or error}); {remedy}") from None
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

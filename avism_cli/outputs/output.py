@@ -64,6 +64,8 @@ class Output(Results):
 
     @cached_property
     def _cubes(self) -> list[Array]:
+        if not self._file("cubes").exists():
+            raise AvismError(f"{self._file('cubes')}: no such file; run the snapshot with --set write_cubes=yes")
         return [level.cubes for level in read_cube_levels(self._file("cubes"))]
 
     def _file(self, kind: str) -> Path:

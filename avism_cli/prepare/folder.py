@@ -12,8 +12,9 @@ from ..config import Config, render_config
 from ..formats.mask import mask_bytes
 from ..formats.records import write_records
 from ..model.errors import AvismError, writing
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..readers.binary import passes_for_float64
+from ..runtime import memory
 from ..runtime.drafts import whole_file
 
 Content = Callable[[BinaryIO], object]
@@ -23,6 +24,7 @@ PARTICLES, GRID = "input_data/bin_file_part00001", "input_data/bin_file_grid0000
 MASK, RANDOMS = "input_data/mask.dat", "input_data/rands.dat"
 
 TRACER_NEIGHBOURS = 16
+RANDOMS_EACH = 8  # they are gridded with 8 times the neighbours, so this smooths them as much as the tracers
 _TRACERS_PER_CELL = 0.17  # just enough for that many neighbours to draw no warning
 _MOST_CELLS = 512
 
@@ -45,6 +47,16 @@ def cells_for(box: float, tracers_per_volume: float) -> int:
     return max(8, int(cells) // 4 * 4)
 
 
+def mask_of(contains: Callable[[Array], Array], grid: Grid) -> Array:
+    """The cells [z, y, x] whose centres, given as (3, ...), a volume contains."""
+    memory.require(2 * grid.cells**3, "the mask", "give fewer --cells")
+    centres = grid.position(np.arange(grid.cells))
+    mask = np.array([contains(np.array(np.broadcast_arrays(centres, centres[:, None], z))) for z in centres])
+    if not mask.any():
+        raise AvismError("no cell's centre lies inside the data's volume; give more --cells")
+    return mask
+
+
 def text(content: str) -> Content:
     return lambda file: file.write(content.encode())
 
@@ -55,7 +67,7 @@ def config_file(config: Config) -> Content:
 
 def particle_file(columns: list[Array], redshift: float) -> Content:
     """x, y, z in Mpc, then vx, vy, vz in km/s if there are any, then the mass in Msun."""
-    stored = np.float32(_checked(redshift))
+    stored = np.float32(checked_redshift(redshift))
     if passes_for_float64(struct.unpack("<d", bytes(4) + stored.tobytes())[0]):
         stored = np.nextafter(stored, np.float32(0))  # so that the header can be read in only one way
     return _records(struct.pack("<qf", len(columns[0]), stored), columns)
@@ -67,14 +79,14 @@ def randoms_file(columns: list[Array]) -> Content:
 
 def grid_file(fields: list[Array], redshift: float) -> Content:
     """Delta, then vx, vy, vz in km/s if there are any, each indexed [z, y, x]."""
-    return _records(struct.pack("<f", _checked(redshift)), fields)
+    return _records(struct.pack("<f", checked_redshift(redshift)), fields)
 
 
 def mask_file(mask: Array, box: float) -> Content:
     return lambda file: file.write(mask_bytes(mask, box))
 
 
-def _checked(redshift: float) -> float:
+def checked_redshift(redshift: float) -> float:
     if not 0 <= redshift < 1000:
         raise AvismError(f"the redshift is {redshift:g}; give one from 0 to 1000")
     return redshift

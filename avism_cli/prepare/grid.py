@@ -1,7 +1,6 @@
 """From cubes of density and velocity to a run folder."""
 
 import logging
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -9,16 +8,17 @@ from typing import Any, Literal
 import numpy as np
 
 from ..config import Config
-from ..formats.files import StrPath, as_paths
+from ..formats.files import StrPath
 from ..formats.listinput import quote
-from ..formats.tables import open_arrays
+from ..formats.tables import Tables, open_arrays
+from ..formats.tables.opening import as_sources, name_of
+from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, Array, Grid
 from ..model.parameters import Cosmology, Thresholds
 from ..readers.columns import as_float32
 from ..runtime import memory
 from . import folder as files
-from .units import LengthUnit, to_mpc
 
 log = logging.getLogger("avism")
 
@@ -26,12 +26,12 @@ _TWO_MASS_SPACING = 400 / 256  # Mpc/h
 
 
 def convert_grid(
-    cubes: StrPath | Sequence[StrPath],
+    cubes: Tables,
     folder: StrPath,
     *,
     preset: Literal["2m++", "manticore"] | None = None,
     axes: str | None = None,
-    velocity: StrPath | Sequence[StrPath] = (),
+    velocity: Tables = (),
     quantity: Literal["delta", "density"] = "delta",
     box: float | None = None,
     length_unit: LengthUnit | None = None,
@@ -44,7 +44,8 @@ def convert_grid(
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert grid`.
 
-    A cube is "FILE" or "FILE:NAME", and several are averaged. `axes` says what an array's indices stand for, such as
+    A cube is "FILE", "FILE:NAME", an array or a dict that holds one,
+    and several are averaged. `axes` says what an array's indices stand for, such as
     "xyz" or "zyx". `velocity`, in km/s, is one array of shape (3, N, N, N) or (N, N, N, 3), or three cubes for vx, vy
     and vz. `box` and `radius` are in the length unit.
     """
@@ -57,21 +58,23 @@ def convert_grid(
         )
     if box is None and preset != "2m++":
         raise AvismError("give the side of the box with --box")
-    scale, paths = to_mpc(length_unit or ("mpc/h" if preset == "2m++" else "mpc"), hubble), as_paths(cubes)
+    scale = named_unit(length_unit or ("mpc/h" if preset == "2m++" else "mpc"), "length").factor(hubble)
+    sources = as_sources(cubes)
+    name = name_of(sources[0])
 
     if preset == "manticore":
-        field, *momenta = (_mean([Path(f"{path}:{name}") for path in paths]) for name in ("density", "p0", "p1", "p2"))
-        _require_alike(paths[0], field, momenta)
+        field, *momenta = (_mean([_part(each, key) for each in sources]) for key in ("density", "p0", "p1", "p2"))
+        _require_alike(name, field, momenta)
         flow = [np.divide(momentum, field, out=np.zeros_like(field), where=field > 0) for momentum in momenta]
     else:
-        field, flow = _mean(paths), _velocity(as_paths(velocity) if velocity else [])
-        _require_alike(paths[0], field, flow)
+        field, flow = _mean(sources), _velocity(velocity, hubble, redshift)
+        _require_alike(name, field, flow)
     if preset == "manticore" or quantity == "density":
         if field.min() < 0 or field.max() == 0:
-            raise AvismError(f"{paths[0]}: a density cannot be negative or all zero; is this delta?")
+            raise AvismError(f"{name}: a density cannot be negative or all zero; is this delta?")
         field = field / float(field.mean(dtype=np.float64)) - 1
     elif field.min() >= 0:
-        log.warning("%s: delta is nowhere negative; if this is a density, say --quantity density", paths[0])
+        log.warning("%s: delta is nowhere negative; if this is a density, say --quantity density", name)
 
     side = float(f"{scale * (len(field) * _TWO_MASS_SPACING if box is None else box):.8g}")
     config = replace(
@@ -96,47 +99,58 @@ def convert_grid(
     return Path(folder) / files.CONFIG
 
 
-def _mean(paths: list[Path]) -> Array:
-    total = _load(paths[0], 3)
-    for path in paths[1:]:
-        cube = _load(path, 3)
-        _require_alike(path, total, [cube])
+def _part(source: Any, name: str) -> Any:
+    return Path(f"{source}:{name}") if isinstance(source, Path) else source[name]
+
+
+def _mean(sources: list[Any]) -> Array:
+    total = _load(sources[0], 3)[0]
+    for source in sources[1:]:
+        cube = _load(source, 3)[0]
+        _require_alike(name_of(source), total, [cube])
         total = np.add(total, cube, dtype=np.float64)
-    return (total / len(paths)).astype(np.float32)
+    return (total / len(sources)).astype(np.float32)
 
 
-def _velocity(paths: list[Path]) -> list[Array]:
-    if len(paths) in (0, 3):
-        return [_load(path, 3) for path in paths]
-    if len(paths) != 1:
+def _velocity(given: Tables, hubble: float, redshift: float) -> list[Array]:
+    sources = [] if given is None or (isinstance(given, list | tuple | str) and not given) else as_sources(given)
+    if len(sources) not in (0, 1, 3):
         raise AvismError("give --velocity once, for an array of all three components, or three times")
-    array = _load(paths[0], 4)
+    arrays = []
+    for source in sources:
+        array, unit = _load(source, 4 if len(sources) == 1 else 3)
+        if unit and unit.kind != "velocity":
+            raise AvismError(f"{name_of(source)}: its unit {quote(unit.text)} is no known velocity; write it as km/s")
+        arrays.append(unit.convert(array, hubble, redshift) if unit else array)
+    if len(arrays) != 1:
+        return arrays
     if 3 not in (array.shape[0], array.shape[3]):
-        raise AvismError(f"{paths[0]}: the velocity has the shape {array.shape}, not (3, N, N, N) or (N, N, N, 3)")
-    return list(array if len(array) == 3 else np.moveaxis(array, 3, 0))
+        raise AvismError(
+            f"{name_of(source)}: the velocity has the shape {array.shape}, not (3, N, N, N) or (N, N, N, 3)"
+        )
+    return list(arrays[0] if len(array) == 3 else np.moveaxis(arrays[0], 3, 0))
 
 
-def _load(place: Path, dimensions: int) -> Array:
-    file, _, name = str(place).rpartition(":")
-    path, name = (Path(file), name) if file and not place.exists() else (place, "")
-    with open_arrays(path) as arrays:
+def _load(source: Any, dimensions: int) -> tuple[Array, Unit | None]:
+    """The array, and its unit as a velocity's."""
+    with open_arrays(source) as arrays:
         if arrays is None:
             raise AvismError("this is not npy, npz, HDF5 or FITS; save the cube in one of those")
-        array = _pick(arrays, name.strip("/"), dimensions)
+        fitting = [array for array in arrays if len(array.shape) == dimensions]
+        if len(fitting) != 1:
+            present = ", ".join(f"{quote(array.name)} {array.shape}" for array in arrays[:20])
+            raise AvismError(
+                f"expected one array with {dimensions} axes, but there are: {present}; name one as FILE:NAME"
+            )
+        (array,) = fitting
         if max(array.shape) > MAX_CELLS:
             raise AvismError(f"the shape {array.shape} is beyond the limit of {MAX_CELLS} cells a side")
-        memory.require(40 * sorted(array.shape)[-1] ** 3, "a grid of this size", "coarsen it first")
-        return as_float32(array[...], name or "the array")
-
-
-def _pick(arrays: Mapping[str, Any], name: str, dimensions: int) -> Any:
-    fitting = {key: array for key, array in arrays.items() if array.ndim == dimensions and array.dtype.kind in "iuf"}
-    chosen = [array for key, array in fitting.items() if name.lower() in ("", key.lower())]
-    if len(chosen) != 1:
-        present = ", ".join(f"{quote(key)} {array.shape}" for key, array in list(arrays.items())[:20])
-        wanted = f"an array {quote(name)}" if name else "one array"
-        raise AvismError(f"expected {wanted} with {dimensions} axes, but there are: {present}; name one as FILE:NAME")
-    return chosen[0]
+        memory.require(40 * max(array.shape) ** 3, "a grid of this size", "coarsen it first")
+        values = np.ma.asanyarray(array.values(...))
+        if values.dtype.kind not in "iuf":
+            raise AvismError(f"the array holds {values.dtype}, not numbers")
+        filled = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
+        return as_float32(filled, array.name or "the array"), array.unit("velocity")
 
 
 def _require_alike(path: Path, field: Array, others: list[Array]) -> None:

@@ -1,34 +1,42 @@
 """From a table of haloes or galaxies in a box to a run folder."""
 
 import logging
-from collections.abc import Sequence
+import math
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
 from ..config import Config
-from ..formats.files import StrPath, as_paths
-from ..formats.tables import Table, open_table
+from ..formats.files import StrPath
+from ..formats.tables import Tables
+from ..formats.tables.opening import as_sources, name_of
+from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, reading
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..model.inputs import Particles
-from ..model.parameters import Cosmology, Thresholds
+from ..model.parameters import Thresholds
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
+from ..runtime import memory
 from ..survey import origin
+from ..survey.lattice import even_points
+from ..survey.origin import Origin
 from . import folder as files
-from .presets import Preset, PresetName, preset_for
-from .units import LengthUnit, MassUnit, to_mpc, to_msun
+from .objects import Objects, Request, read_objects
+from .presets import PresetName, preset_for
+from .sanity import Hull, merge_repeats, strays, unfilled_share, warn_of_gaps
 
 log = logging.getLogger("avism")
 
 Centring = Literal["auto", "corner", "none", "data"]
 
+_MOST_SPILLED = 0.05  # as a share of the objects, and of the box
+
 
 def convert_particles(
-    tables: StrPath | Sequence[StrPath],
+    tables: Tables,
     folder: StrPath,
     *,
     preset: PresetName | None = None,
@@ -49,133 +57,145 @@ def convert_particles(
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert particles`.
 
+    A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined.
     Columns are picked by name or by number from 1; "none" leaves out the velocity or the mass. `box` is in the length
     unit, and `min_mass` in the mass unit. The box is periodic if its size is known, unless `periodic` says otherwise.
     """
-    known = preset_for(preset, as_paths(tables))
-    known = replace(
-        known, position=position or known.position, velocity=velocity or known.velocity, mass=mass or known.mass
-    )
-    cosmology = Cosmology(
-        known.cosmology.hubble if hubble is None else hubble,
-        known.cosmology.omega_matter if omega_matter is None else omega_matter,
-    )
-    scale, box = to_mpc(length_unit or known.length_unit, cosmology.hubble), known.box if box is None else box
-    periodic = box is not None or preset is not None if periodic is None else periodic
-    if periodic and box is None:
-        raise AvismError("a periodic box needs its size; give --box in the table's length unit")
-
-    known, columns = _read(known)
-    with reading(known.files[0]):
-        if known.mass:
-            columns = _cut(columns, min_mass)
-        elif min_mass is not None:
-            raise AvismError("a mass cut needs a mass column; name it with --mass")
-        side = float(np.ptp(columns[:3], axis=1).max() * 1.001 if box is None else box) * scale
-        config = Config.of(float(f"{side:.8g}"), periodic, cosmology, Thresholds()).checked()
-        place = origin.Origin(
-            "cartesian", known.position or "", _offset(columns[:3] * scale, side, centring, periodic, box), scale
+    request = Request(position, velocity, mass, length_unit, mass_unit, min_mass, hubble, omega_matter, redshift)
+    objects = read_objects(tables, request, preset_for(preset))
+    with reading(name_of(as_sources(tables)[0])):
+        if objects.position.shape[1] < files.TRACER_NEIGHBOURS:
+            raise AvismError(
+                f"{objects.position.shape[1]} objects are too few; at least {files.TRACER_NEIGHBOURS} are needed"
+            )
+        side = _stated_side(objects, box, periodic)
+        wraps = side is not None or preset is not None if periodic is None else periodic
+        if wraps and side is None:
+            raise AvismError("a periodic box needs its size; give --box in the table's length unit")
+    if side is None:
+        _refuse_strays(objects)
+        side, centring = (
+            float(np.ptp(objects.position, axis=1).max() * 1.001),
+            "data" if centring == "auto" else centring,
         )
+    config = Config.of(float(f"{side:.8g}"), wraps, objects.cosmology, Thresholds()).checked()
+    offset = _offset(objects.position, side, centring, wraps)
+    place = Origin("cartesian", objects.columns, offset, objects.to_mpc, objects.cosmology, objects.redshift)
 
-        count = columns.shape[1]
-        shared_out = np.full(count, cosmology.background_density * side**3 / count)
-        masses = columns[-1] * to_msun(mass_unit or known.mass_unit, cosmology.hubble) if known.mass else shared_out
-        particles = Particles(as_float32(place.to_box(columns[:3]), "a position"), None, as_float32(masses, "a mass"))
-        check_particles(particles, config.box, periodic)
-        if count < files.TRACER_NEIGHBOURS:
-            raise AvismError(f"{count} objects are too few; at least {files.TRACER_NEIGHBOURS} are needed")
-        velocities = list(as_float32(columns[3:6] * known.to_km_s, "a velocity")) if known.velocity else []
+    count = objects.position.shape[1]
+    masses = (
+        np.full(count, config.cosmology.background_density * side**3 / count) if objects.mass is None else objects.mass
+    )
+    centred = _inside(objects, objects.position + np.array(offset)[:, None], config)
+    centred, masses, velocities = merge_repeats(centred, masses, objects.velocity)
+    particles, count = Particles(as_float32(centred, "a position"), None, as_float32(masses, "a mass")), len(masses)
+    if count < files.TRACER_NEIGHBOURS:
+        raise AvismError(f"the objects are at only {count} places; at least {files.TRACER_NEIGHBOURS} are needed")
 
-    cells = files.cells_for(side, count / side**3) if cells is None else cells
+    hull = Hull(particles.position)
+    unfilled = _unfilled(hull, count, config, insists=periodic is True)
+    config = replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
+    check_particles(particles, config.box, config.periodic)
+    warn_of_gaps(particles.position, hull, side)
+    cells = files.cells_for(side, count / side**3 / (1 - unfilled)) if cells is None else cells
     config = replace(
         config,
         coarse_size=(cells,) * 3,
-        most_particles=count,
-        has_velocity=bool(velocities),
+        most_particles=count * (2 * files.RANDOMS_EACH if unfilled else 1),
+        has_velocity=bool(len(velocities)),
         neighbours=files.TRACER_NEIGHBOURS,
-    )
-    data = files.particle_file(
-        [*particles.position, *velocities, particles.mass], known.redshift if redshift is None else redshift
-    )
-    contents = {files.CONFIG: files.config_file(config), files.PARTICLES: data, origin.PATH: files.text(place.render())}
+    ).checked()
+    columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
+    contents = {
+        files.CONFIG: files.config_file(config),
+        files.PARTICLES: files.particle_file(columns, objects.redshift),
+        origin.PATH: files.text(place.render()),
+        **(_masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}),
+    }
     files.write_folder(Path(folder), contents, overwrite)
-    log.info(
-        "%d objects in %s box of %.6g Mpc, on %d cells a side",
-        count,
-        "a periodic" if periodic else "an open",
-        side,
-        cells,
-    )
+    kind = "a periodic" if config.periodic else "an open"
+    log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, cells)
     return Path(folder) / files.CONFIG
 
 
-def _read(known: Preset) -> tuple[Preset, Array]:
-    """The columns that were used, and their values: position, then velocity and mass if present."""
-    parts: list[Array] = []
-    for path in known.files:
-        with open_table(path) as table:
-            known = known if parts else _with_defaults(known, table)
-            wanted = [(known.position, 3), (known.velocity, 3), (known.mass, 1)]
-            groups = [table.numbers(selection, count) for selection, count in wanted if selection]
-            if len({group.shape[1] for group in groups}) > 1:
-                raise AvismError("the position, velocity and mass columns differ in length")
-            parts.append(np.concatenate(groups))
-    if not any(part.size for part in parts):
-        raise AvismError(f"{known.files[0]}: the table has no rows")
-    return known, np.concatenate(parts, axis=1)
-
-
-def _with_defaults(known: Preset, table: Table) -> Preset:
-    position = known.position or table.first_of("x,y,z", "position", "pos", "coordinates")
-    if position is None:
-        raise AvismError("no columns are named x, y and z; pick them with --position, by name or by number from 1")
-    velocity = known.velocity or table.first_of("vx,vy,vz", "velocity", "vel", "velocities") or "none"
-    mass = known.mass or table.first_of("mass", "m", "mvir", "masses") or "none"
-    log.info(
-        "position from %r, velocity from %s, mass from %s",
-        position,
-        "linear theory" if velocity == "none" else repr(velocity),
-        "equal shares" if mass == "none" else repr(mass),
-    )
-    return replace(
-        known,
-        position=position,
-        velocity=None if velocity == "none" else velocity,
-        mass=None if mass == "none" else mass,
-    )
-
-
-def _cut(columns: Array, min_mass: float | None) -> Array:
-    mass = columns[-1]
-    if mass.min() < 0:
-        raise AvismError(f"row {mass.argmin() + 1}: the mass is negative ({mass.min():g}); masses must be 0 or more")
-    kept = (mass > 0) & (mass >= (min_mass or 0))
-    if not kept.any():
+def _stated_side(objects: Objects, box: float | None, periodic: bool | None) -> float | None:
+    """In Mpc. Only an open box can be a part of the one that the file states."""
+    if box is None:
+        return objects.box
+    if objects.box and periodic is not False and not math.isclose(box * objects.to_mpc, objects.box, rel_tol=2e-3):
         raise AvismError(
-            f"no object is left, as the greatest mass is {mass.max():g}; the cut is in the table's mass unit"
+            f"the file states a box of {objects.box / objects.to_mpc:g} where --box gives {box:g}; leave the option out"
         )
-    if not kept.all():
-        reason = f"a mass below {min_mass:g}" if min_mass else "no mass"
-        log.log(
-            logging.INFO if min_mass else logging.WARNING,
-            "left out %d of %d rows, which have %s",
-            (~kept).sum(),
-            len(kept),
-            reason,
-        )
-    return columns[:, kept]
+    return box * objects.to_mpc
 
 
-def _offset(
-    position: Array, side: float, centring: Centring, periodic: bool, box: float | None
-) -> tuple[float, float, float]:
-    low, high, slack = position.min(axis=1), position.max(axis=1), ROUNDING * side
-    if centring == "auto":
-        from_corner = low.min() >= -slack and (periodic or high.max() <= side + slack)
-        centred = periodic or max(-low.min(), high.max()) <= side / 2 + slack
-        centring = "data" if box is None else "corner" if from_corner else "none" if centred else "data"
+def _refuse_strays(objects: Objects) -> None:
+    for axis, values in zip("xyz", objects.position, strict=True):
+        if len(rows := np.append(strays(values), strays(-values))) and len(values) >= 100:
+            rest = np.delete(objects.position, rows, axis=1)
+            if np.ptp(values) > 1.2 * np.ptp(rest, axis=1).max():
+                raise AvismError(
+                    f"{objects.describe(int(rows[0]))}: {axis} is {values[rows[0]] / objects.to_mpc:g}, far from the "
+                    f"others; {len(rows)} such rows would set the size of the box, so remove them"
+                )
+
+
+def _offset(position: Array, side: float, centring: Centring, periodic: bool) -> tuple[float, float, float]:
+    low, high = position.min(axis=1), position.max(axis=1)
     offsets = {"corner": np.full(3, -side / 2), "none": np.zeros(3), "data": -(low + high) / 2}
+    if centring == "auto":
+        outside = {
+            name: int((np.abs(position + offset[:, None]) > side * (0.5 + ROUNDING)).any(axis=0).sum())
+            for name, offset in offsets.items()
+            if name != "data" or not periodic
+        }
+        centring = cast(Centring, min(outside, key=outside.__getitem__))
+        meaning = {"corner": "to run from 0 to L", "none": "to be centred on 0", "data": "to lie anywhere"}
+        log.info("positions are taken %s; --centring overrides that", meaning[centring])
     if centring not in offsets:
         raise AvismError(f"there is no centring {centring!r}; choose auto, {', '.join(offsets)}")
     x, y, z = offsets[centring].tolist()
     return x, y, z
+
+
+def _inside(objects: Objects, position: Array, config: Config) -> Array:
+    """Wrap the few objects that a halo finder or a velocity has put just beyond a periodic face."""
+    beyond = np.abs(position).max(axis=0) / config.box - 0.5
+    outside = beyond > ROUNDING
+    if not outside.any():
+        return position
+    if config.periodic and outside.mean() < _MOST_SPILLED and beyond.max() < _MOST_SPILLED:
+        log.info("wrapped %d objects that lie up to %.3g Mpc beyond a face", outside.sum(), beyond.max() * config.box)
+        return np.where(outside, (position + config.box / 2) % config.box - config.box / 2, position)
+    row, span = int(beyond.argmax()), np.ptp(position, axis=1).max() / objects.to_mpc
+    remedy = (
+        "remove such rows" if outside.mean() < _MOST_SPILLED else "check --box, which is in that unit, and --centring"
+    )
+    raise AvismError(
+        f"{objects.describe(row)} and {outside.sum() - 1} more lie outside the box of {config.box / objects.to_mpc:g}; "
+        f"the positions span {span:g} in the table's unit, so {remedy}"
+    )
+
+
+def _unfilled(hull: Hull, count: int, config: Config, insists: bool) -> float:
+    """The share of the cube to mask."""
+    share = unfilled_share(hull, count, config.box)
+    if share > 0.999:
+        raise AvismError("the objects fill no volume to speak of; check the columns, and that --box is in their unit")
+    if share and insists:
+        log.warning("%.0f%% of the periodic box is empty, and will count as void; --open would mask it", 100 * share)
+    elif share:
+        doubt = ", so the box is open; if it should be full, check that --box is in the table's unit" * config.periodic
+        log.warning("the objects leave %.0f%% of the cube empty, which is masked%s", 100 * share, doubt)
+    return 0.0 if insists else share
+
+
+def _masking(hull: Hull, grid: Grid, count: int, filled: float) -> dict[str, files.Content]:
+    mask = files.mask_of(hull.contains, grid)
+    memory.require(60 * files.RANDOMS_EACH * count / filled, "masking this volume", "cut the table down to a cube")
+    points = (even_points(int(files.RANDOMS_EACH * count / filled)) - 0.5) * grid.box
+    points = points[:, hull.contains(points)]
+    return {
+        files.MASK: files.mask_file(mask, grid.box),
+        files.RANDOMS: files.randoms_file([*points, np.ones(points.shape[1])]),
+    }

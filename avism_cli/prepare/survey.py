@@ -8,32 +8,37 @@ import numpy as np
 
 from ..config import Config
 from ..formats.files import StrPath
-from ..formats.tables import Table, open_table
+from ..formats.tables import Tables
+from ..formats.units import AngleUnit
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..model.parameters import LIGHT_SPEED, Cosmology, Thresholds
-from ..runtime import memory
+from ..model.parameters import Cosmology, Thresholds
 from ..survey import origin
+from ..survey.columns import MAX_REDSHIFT, SkyColumns
 from ..survey.footprint import Footprint
+from ..survey.origin import Origin
 from . import folder as files
+from .galaxies import GalaxyReader
+from .sanity import among_randoms, merge_repeats
 
 log = logging.getLogger("avism")
 
-_RANDOMS_EACH = 8  # they are gridded with 8 times the neighbours, so this smooths them as much as the galaxies
-_FEWEST = 128
+_MOST_OUTSIDE = 0.05  # of the galaxies, that may lie outside the randoms
 _MARGIN = 3  # cells around the data, since the finder keeps two cells away from an open face
 
 
 def convert_survey(
-    table: StrPath,
+    table: Tables,
     folder: StrPath,
     *,
-    ra: str = "ra",
-    dec: str = "dec",
+    ra: str | None = None,
+    dec: str | None = None,
     redshift: str | None = None,
     cz: str | None = None,
     weight: str | None = None,
-    randoms: StrPath | None = None,
+    angle_unit: AngleUnit | None = None,
+    randoms: Tables = None,
+    random_weight: str | None = None,
     min_redshift: float | None = None,
     max_redshift: float | None = None,
     hubble: float = Cosmology.hubble,
@@ -44,41 +49,44 @@ def convert_survey(
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert survey`.
 
-    `ra` and `dec` (degrees), `redshift` or `cz` (km/s), and `weight` pick columns by name or by number from 1. The
-    table of `randoms` has the same columns; without one, randoms are drawn from the data's footprint and n(z).
+    A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined. `ra`,
+    `dec`, and `redshift` or `cz` pick columns by name or by number from 1, and `weight` can also be arithmetic on them.
+    Without `randoms`, they are drawn from the data's footprint and n(z).
     """
     if redshift and cz:
         raise AvismError("give a redshift column or a cz column, not both")
     config = replace(
         Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), coarse_size=(cells or 8,) * 3
     ).checked()
-    limits = -np.inf if min_redshift is None else min_redshift, np.inf if max_redshift is None else max_redshift
-    with open_table(Path(table)) as data:
-        redshift = None if cz else redshift or data.first_of("z", "redshift")
-        if not (radial := redshift or cz or data.first_of("cz")):
-            raise AvismError("no column is named z, redshift or cz; pick one with --redshift or --cz")
-        place = origin.Origin("redshift" if redshift else "cz", f"{ra},{dec},{radial}", cosmology=config.cosmology)
-        weight = weight or data.first_of("weight") or "none"
-        log.info("RA, Dec and %s from %r, weights from %r", place.kind, place.columns, weight)
-        position, weights, redshifts = _read(data, place, weight, limits)
+    columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
+    reader = GalaxyReader(columns, weight, (min_redshift, max_redshift))
+    galaxies = reader.galaxies(table)
+    place = Origin(
+        "cz" if reader.columns.kind == "cz" else "redshift",
+        f"{reader.columns.ra},{reader.columns.dec},{reader.columns.radial}",
+        cosmology=config.cosmology,
+        redshift_range=(max(reader.limits[0], 0.0), min(reader.limits[1], MAX_REDSHIFT)),
+        angle_unit=angle_unit,
+    )
+    position = place.from_sky(galaxies.ra, galaxies.dec, galaxies.redshift)
+    position, weights, (redshifts,) = merge_repeats(position, galaxies.weight, galaxies.redshift[None])
 
-    if randoms is None:
+    if randoms is None or (isinstance(randoms, list | tuple) and not randoms):
         footprint = Footprint.of(position)
-        count = _RANDOMS_EACH * len(weights)
+        count = files.RANDOMS_EACH * len(weights)
         random_position = footprint.draw(count, np.linalg.norm(position, axis=0), weights, np.random.default_rng(seed))
         random_weights = np.ones(count)
     else:
-        with open_table(Path(randoms)) as data:
-            weighted = data.has(weight) or (weight.isdecimal() and int(weight) <= len(data.columns))
-            random_position, random_weights, _ = _read(data, place, weight if weighted else "none", limits)
+        points = reader.randoms(randoms, random_weight)
+        random_position, random_weights = place.from_sky(points.ra, points.dec, points.redshift), points.weight
+        kept = _covered(position, random_position)
+        position, weights, redshifts = position[:, kept], weights[kept], redshifts[kept]
         footprint = Footprint.of(random_position)
 
     grid, offset = _box_around(
         np.concatenate([position, random_position], axis=1), len(weights) / footprint.volume, cells
     )
-    mask = _mask(footprint, grid, offset)
-    if not mask.any():
-        raise AvismError(f"{table}: no cell of the grid lies inside the survey; give more --cells")
+    mask = files.mask_of(lambda centres: footprint.contains((centres.T - offset).T), grid)
     config = replace(
         config,
         box=grid.box,
@@ -103,22 +111,19 @@ def convert_survey(
     return Path(folder) / files.CONFIG
 
 
-def _read(table: Table, place: origin.Origin, weight: str, limits: tuple[float, float]) -> tuple[Array, Array, Array]:
-    """Positions (3, n) around the observer, weights and redshifts."""
-    columns = table.numbers(place.columns if weight == "none" else f"{place.columns},{weight}", 3 + (weight != "none"))
-    weights = columns[3] if weight != "none" else np.ones(columns.shape[1])
-    redshifts = columns[2] / (float(LIGHT_SPEED) if place.kind == "cz" else 1)
-    kept = (redshifts >= limits[0]) & (redshifts <= limits[1])
-    if not kept.all():
-        log.info("left out %d of %d rows, which are outside the range of redshifts", (~kept).sum(), len(kept))
-    if kept.sum() < _FEWEST or np.ptp(redshifts[kept]) == 0:
-        raise AvismError(f"{kept.sum()} objects are too few, or all at one redshift; at least {_FEWEST} are needed")
-    if weights.min() < 0 or not 0 < weights[kept].max() < 1e30:
+def _covered(position: Array, randoms: Array) -> Array:
+    """Which galaxies to keep. Where randoms have no galaxies, the finder would see one great void."""
+    kept = among_randoms(position, randoms)
+    if (outside := int((~kept).sum())) > _MOST_OUTSIDE * len(kept):
+        which = "no galaxy lies among" if not kept.any() else f"{outside} of {len(kept)} galaxies lie outside"
+        raise AvismError(f"{which} the randoms; give the --randoms of every part of the survey, or cut both alike")
+    if (idle := 1 - among_randoms(randoms[:, :: randoms.shape[1] // 10**5 + 1], position).mean()) > 0.2:
         raise AvismError(
-            f"the weights run from {weights.min():g} to {weights.max():g}; they must be 0 or more, and not all zero"
+            f"{idle:.0%} of the randoms are far from any galaxy; give the galaxies of every part, or cut both alike"
         )
-    columns[2, ~kept] = 0  # so that errors name the table's own rows
-    return place.to_box(columns[:3])[:, kept], weights[kept], redshifts[kept]
+    if outside:
+        log.warning("left out %d of %d galaxies, which lie outside the randoms", outside, len(kept))
+    return kept
 
 
 def _box_around(position: Array, tracers_per_volume: float, cells: int | None) -> tuple[Grid, Array]:
@@ -126,9 +131,3 @@ def _box_around(position: Array, tracers_per_volume: float, cells: int | None) -
     extent = float((high - low).max())
     cells = max(cells or files.cells_for(extent, tracers_per_volume) + 2 * _MARGIN, 2 * _MARGIN + 2)
     return Grid(cells, float(f"{extent * cells / (cells - 2 * _MARGIN):.5g}"), False), -(low + high) / 2
-
-
-def _mask(footprint: Footprint, grid: Grid, observer: Array) -> Array:
-    memory.require(2 * grid.cells**3, "the mask", "give fewer --cells")
-    x, y, z = grid.position(np.arange(grid.cells)) - observer[:, None]
-    return np.array([footprint.contains(np.array(np.broadcast_arrays(x, y[:, None], height))) for height in z])

@@ -6,6 +6,7 @@ from ..config import Config
 from ..model.errors import AvismError
 from .binary import open_grid, open_particles
 from .masclet import open_masclet
+from .simulations.series import open_simulation
 from .source import Share, Source
 from .survey import add_survey
 
@@ -13,14 +14,8 @@ __all__ = ["Share", "Source", "open_snapshot"]
 
 
 def open_snapshot(config: Config, folder: Path, number: int) -> Source:
-    if config.kind == "hdf5":
-        from .hdf5 import open_hdf5  # importing h5py would slow the start of every other run
-
-        source = open_hdf5(config, folder, number)
-    else:
-        source = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet}[config.kind](
-            config, folder, number
-        )
+    openers = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet, "hdf5": open_simulation}
+    source = openers[config.kind](config, folder, number)
     if config.schemes.uses_sph and source.particles < config.neighbours:
         raise AvismError(
             f"{source.files[0]}: {source.particles} particles are fewer than the {config.neighbours} neighbours; "

@@ -19,7 +19,7 @@ from ..formats.records import ByteOrder, Record, file_size, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
-from .columns import Column, delta_to_density, kilometres_to_light
+from .columns import FloatRecord, delta_to_density, kilometres_to_light
 from .source import Share, Source
 
 # Headers as `struct` codes, the standard one first.
@@ -39,7 +39,7 @@ class Layout:
     header: str
     count: int  # of numbers in a column
     redshift: float
-    columns: list[Column]
+    columns: list[FloatRecord]
     order: ByteOrder
     stream: bool
 
@@ -149,13 +149,13 @@ def _as_records(
     layouts = []
     for header in possible:
         length, redshift = _parse_header(first.read(file), header, order, count)
-        columns = [column for record in records if (column := Column.of(record, length, order))]
+        columns = [column for record in records if (column := FloatRecord.of(record, length, order))]
         if len(columns) == len(records) and length > 0:
             layouts.append(Layout(header, length, redshift, columns, order, stream=False))
     if layouts:
         return layouts
     length = _parse_header(first.read(file), possible[0], order, count)[0]
-    odd = next((record for record in records if not Column.of(record, length, order)), records[0])
+    odd = next((record for record in records if not FloatRecord.of(record, length, order)), records[0])
     if count is not None:
         raise _wrong_grid_size(count, [odd.size / 4, odd.size / 8])
     raise AvismError(
@@ -171,7 +171,9 @@ def _as_stream(file: BinaryIO, headers: Sequence[str], widths: Sequence[int], co
         (length, redshift), offset = _parse_header(start, header, order, count), struct.calcsize(f"<{header}")
         if length > 0 and size == offset + width * length * item:
             dtype = np.dtype(f"{_SIGNS[order]}f{item}")
-            columns = [Column(Record.plain(offset + i * length * item, length * item), dtype) for i in range(width)]
+            columns = [
+                FloatRecord(Record.plain(offset + i * length * item, length * item), dtype) for i in range(width)
+            ]
             yield Layout(header, length, redshift, columns, order, stream=True)
 
 

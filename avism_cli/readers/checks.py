@@ -15,7 +15,7 @@ ROUNDING = 1e-4  # of the box: how far beyond a face a particle may lie
 
 
 def check_particles(
-    particles: Particles, box: float, periodic: bool, whole: bool = True, slack: float = ROUNDING
+    particles: Particles, box: float, periodic: bool, whole: bool = True, slack: float = ROUNDING, remedy: str = ""
 ) -> None:
     """Refuse what cannot be gridded, and bring particles that lie just beyond a face inside. All values are finite.
 
@@ -36,7 +36,7 @@ def check_particles(
     if max(-low, high) > box * (0.5 + slack):
         raise AvismError(
             f"positions run from {low:.6g} to {high:.6g}, outside the box of {-box / 2:.6g} to {box / 2:.6g} Mpc; "
-            + _likely_cause(low, high, box)
+            + (remedy or _likely_cause(low, high, box))
         )
     if periodic and whole and len(particles) > 1000 and high - low < 0.9 * box:
         log.warning(

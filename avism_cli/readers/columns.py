@@ -18,12 +18,12 @@ _PIECE = 2**18  # numbers that are read, converted and checked while they are in
 
 
 @dataclass(frozen=True)
-class Column:
+class FloatRecord:
     record: Record
     dtype: np.dtype
 
     @classmethod
-    def of(cls, record: Record, count: int, order: ByteOrder) -> "Column | None":
+    def of(cls, record: Record, count: int, order: ByteOrder) -> "FloatRecord | None":
         """The record as `count` floats, or None if its size does not allow that."""
         for width in (4, 8):
             if record.size == count * width:

@@ -11,7 +11,7 @@ from ..formats.records import ByteOrder, Record, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
-from .columns import Column, delta_to_density
+from .columns import FloatRecord, delta_to_density
 from .masclet_grids import Hierarchy, Outline, read_hierarchy
 from .source import Share, Source
 
@@ -51,8 +51,8 @@ def _records(file: BinaryIO, most: int) -> tuple[list[Record], ByteOrder]:
     return list(islice(scan(file, order), most + 1)), order
 
 
-def _column(record: Record, count: int, order: ByteOrder, what: str) -> Column:
-    column = Column.of(record, count, order)
+def _column(record: Record, count: int, order: ByteOrder, what: str) -> FloatRecord:
+    column = FloatRecord.of(record, count, order)
     if column is None:
         raise AvismError(
             f"{what} has {record.size // 4} values, not {count}; "
@@ -65,7 +65,7 @@ def _needed_patches(hierarchy: Hierarchy, config: Config) -> list[list[Outline]]
     return hierarchy.patches[: max(config.max_level, 0)]
 
 
-def _gas_columns(file: BinaryIO, hierarchy: Hierarchy, config: Config) -> list[list[Column]]:
+def _gas_columns(file: BinaryIO, hierarchy: Hierarchy, config: Config) -> list[list[FloatRecord]]:
     """Delta and the velocity of the base grid, and of each patch up to the run's highest level."""
     blocks = 1 + sum(map(len, hierarchy.patches))
     records, order = _records(file, max(_RECORDS_PER_PATCH) * blocks)
@@ -126,7 +126,7 @@ def _read_gas(path: Path, hierarchy: Hierarchy, config: Config) -> tuple[Mesh, t
         )
 
 
-def _dark_columns(file: BinaryIO, hierarchy: Hierarchy) -> list[list[Column]]:
+def _dark_columns(file: BinaryIO, hierarchy: Hierarchy) -> list[list[FloatRecord]]:
     """Per level x, y, z, vx, vy, vz, and above level 0 the mass."""
     expected = 9 + sum(len(patches) + 8 for patches in hierarchy.patches)
     records, order = _records(file, expected)

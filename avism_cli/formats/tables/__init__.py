@@ -1,7 +1,7 @@
 """Users' tables in, and result tables out."""
 
-from .reading import open_arrays, open_table
-from .table import Table
+from .opening import Tables, each_table, open_arrays, open_table
+from .table import Column, Table
 from .writing import table_of, write_table
 
-__all__ = ["Table", "open_arrays", "open_table", "table_of", "write_table"]
+__all__ = ["Column", "Table", "Tables", "each_table", "open_arrays", "open_table", "table_of", "write_table"]

@@ -2,40 +2,73 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...model.errors import AvismError
 from ...model.grid import Array
 from ..listinput import quote
+from ..simulation import Facts
+from ..units import Unit, parse_unit
 
-_UNIT = re.compile(r"\s*[\[(].*")  # as in "x [Mpc/h]" or "x(17)"
+_BRACKETS = re.compile(r"(.*?\S)\s*[\[(]([^\[\]]*?|\[.*\])[\])]\s*")  # as in "x [Mpc/h]" or "x(17)"
+_SUFFIX = re.compile(r"(.+?)(?:_(c?[kmg]pc|msun|deg|rad|km_?s)(_?h(?:inv)?)?|(?:\s*/\s*|\s+(?:in\s+)?)(\S.*))", re.I)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """The columns of an (n, 3) array share its name. Nothing is read until it is asked for."""
 
-    name: str
-    numbers: Callable[[], Array]
+    name: str  # empty if it has none
+    numbers: Callable[[], Array]  # float64, with NaN for what is missing or no number
     texts: Callable[[], Array]
+    unit: Callable[[str], Unit | None] = lambda kind: None  # what the file states, for a quantity of this kind
+    component: int = 0  # of its array
+    part: str = ""  # of a file that holds several tables
+
+    @property
+    def bare_name(self) -> str:
+        """Without a unit after it or HDF5 groups before it."""
+        return split_name(self.name)[0].rpartition("/")[2]
+
+    def stated_unit(self, kind: str) -> Unit | None:
+        inside, after_name = self.unit(kind), parse_unit(split_name(self.name)[1])
+        if inside and after_name and after_name.kind != "unknown" and not inside.agrees_with(after_name):
+            raise AvismError(f"column {quote(self.name)} is also stated to be in {quote(inside.text)}; correct one")
+        return inside or after_name
+
+
+def split_name(name: str) -> tuple[str, str]:
+    """A column's name, and the unit after it."""
+    if bracketed := _BRACKETS.fullmatch(name):
+        return bracketed[1], "" if bracketed[2].isdecimal() else bracketed[2]
+    if suffixed := _SUFFIX.fullmatch(name):
+        text = suffixed[4] or suffixed[2].replace("_", "/") + "/h" * bool(suffixed[3])
+        unit = parse_unit(text) if len(text) > 1 and re.search("pc|sun|sol|deg|rad|km", text, re.I) else None
+        if unit and unit.kind != "unknown":
+            return suffixed[1], text
+    return name, ""
 
 
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
     row_name: Callable[[int], str] = lambda row: f"row {row + 1}"
+    facts: Facts = field(default_factory=Facts)
+    remark: str = ""  # on the columns' names, for a user who asks for one in vain
 
     def has(self, selection: str) -> bool:
-        return all(self._named(name) for name in selection.split(","))
+        return all(self.named(name) for name in selection.split(","))
 
-    def first_of(self, *selections: str) -> str | None:
-        return next(filter(self.has, selections), None)
+    def like(self, pattern: str) -> list[Column]:
+        """The columns whose bare names match in any case."""
+        return [column for column in self.columns if re.fullmatch(pattern, column.bare_name, re.IGNORECASE)]
 
     def select(self, selection: str, count: int) -> list[Column]:
         """Names, or numbers from 1, apart by commas. `6-8` is a range, and `name:5` one column of an array."""
-        chosen = self._named(selection) or [
+        chosen = self.named(selection) or [
             column for item in selection.split(",") for column in self._find(item.strip())
         ]
         if len(chosen) != count:
@@ -44,43 +77,85 @@ class Table:
             )
         return chosen
 
+    def selection_of(self, columns: list[Column]) -> str:
+        """What selects these columns again, by name where that leaves no doubt."""
+        with suppress(AvismError):
+            for name in (columns[0].name, ",".join(column.name for column in columns)):
+                if all(column.name for column in columns) and self.has(name):
+                    with suppress(AvismError):
+                        if self.select(name, len(columns)) == columns:
+                            return name
+        return ",".join(str(self.columns.index(column) + 1) for column in columns)
+
     def numbers(self, selection: str, count: int) -> Array:
         """The selected columns as finite float64, with the shape (count, rows)."""
         columns = self.select(selection, count)
-        values = [column.numbers() for column in columns]
-        if len({len(column) for column in values}) > 1:
-            raise AvismError(f"the columns {quote(selection)} differ in length")
+        return self.stack(columns, [column.numbers() for column in columns])
+
+    def stack(self, columns: list[Column], values: list[Array], needed: Array | bool = True) -> Array:
+        """The columns' values as one array. They must be finite in the rows that are `needed`."""
+        if len({len(each) for each in values} | ({len(needed)} if isinstance(needed, np.ndarray) else set())) > 1:
+            raise AvismError(f"the columns {', '.join(map(self.describe, columns))} differ in length from the others")
         for column, numbers in zip(columns, values, strict=True):
-            if len(bad := np.flatnonzero(~np.isfinite(numbers))):
-                found = "NaN or missing" if np.isnan(numbers[bad[0]]) else "infinite"
+            if len(bad := np.flatnonzero(~np.isfinite(numbers) & needed)):
                 more = f", and in {len(bad) - 1} more rows" if len(bad) > 1 else ""
                 raise AvismError(
-                    f"{self.row_name(int(bad[0]))}: column {quote(column.name)} is {found}{more}; mend or remove them"
+                    f"{self.row_name(int(bad[0]))}: {self._fault(column, bad[0])}{more}; mend or remove them"
                 )
         return np.array(values)
 
-    def _named(self, name: str) -> list[Column]:
-        """An exact name wins over one that differs in case, by a unit after it or by HDF5 groups before it."""
-        for plain in (
-            str,
-            str.lower,
-            lambda text: _UNIT.sub("", text.lower()),
-            lambda text: text.lower().rpartition("/")[2],
+    def describe(self, column: Column) -> str:
+        return quote(column.name) if column.name else str(self.columns.index(column) + 1)
+
+    def ambiguity(self, columns: list[Column], what: str, option: str) -> AvismError:
+        if len({column.part for column in columns}) > 1 and len({column.bare_name for column in columns}) == 1:
+            parts = list(dict.fromkeys(column.part for column in columns))
+            return AvismError(
+                f"the file holds the tables {', '.join(map(quote, parts))}; pick one as FILE:{parts[0]}, "
+                "or name several so to join them"
+            )
+        listed = " or ".join(f"{quote(each.name)} (column {self.columns.index(each) + 1})" for each in columns)
+        return AvismError(
+            f"{what} could be {listed}; pick one{option and f' with {option}'}, by exact name or by number"
+        )
+
+    def named(self, name: str) -> list[Column]:
+        """An exact name wins over one that differs by a unit after it, by HDF5 groups before it, or in case."""
+        name = name.strip()
+        for fits in (
+            lambda column: column.name == name,
+            lambda column: column.bare_name == name,
+            lambda column: name.lower() in (column.name.lower(), column.bare_name.lower()),
         ):
-            if found := [column for column in self.columns if plain(column.name) in (name, name.strip().lower())]:
+            if name and (found := list(filter(fits, self.columns))):
+                if len(firsts := [column for column in found if column.component == 0]) > 1:
+                    raise self.ambiguity(firsts, quote(name), "")
                 return found
         return []
 
+    def _fault(self, column: Column, row: int) -> str:
+        text = str(column.texts()[row])
+        if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
+            return f"column {self.describe(column)} is infinite"
+        if text.lower() == "nan" or column.texts().dtype.kind != "U":
+            return f"column {self.describe(column)} is NaN or missing"
+        return f"column {self.columns.index(column) + 1} holds {quote(text)}, so its number is missing"
+
     def _find(self, item: str) -> list[Column]:
-        if found := self._named(item):
+        if found := self.named(item):
             return found
         if numbered := re.fullmatch(r"(?:(.+):)?(\d{1,9})(?:-(\d{1,9}))?", item):
-            among = self._named(numbered[1]) if numbered[1] else self.columns
+            among = self.named(numbered[1]) if numbered[1] else self.columns
             first, last = int(numbered[2]), int(numbered[3] or numbered[2])
             if 1 <= first <= last <= len(among):
-                return among[first - 1 : last]
-        names = list(dict.fromkeys(column.name for column in self.columns if not column.name.isdecimal()))
-        listed = (
-            f", named {', '.join(map(quote, names[:30]))}{', ...' * (len(names) > 30)}" if names else " without names"
-        )
-        raise AvismError(f"there is no column {quote(item)}; the table has columns 1 to {len(self.columns)}{listed}")
+                chosen = among[first - 1 : last]
+                twins = [column for column in among if column.name == chosen[0].name and column.component == 0]
+                if len({column.part for column in twins}) > 1:
+                    raise self.ambiguity(twins, "", "")
+                return chosen
+        raise AvismError(f"there is no column {quote(item)}; {self.listing()}")
+
+    def listing(self) -> str:
+        names = list(dict.fromkeys(column.name for column in self.columns if column.name))
+        listed = f", named {', '.join(map(quote, names[:30]))}{', ...' * (len(names) > 30)}" if names else ""
+        return f"the table has columns 1 to {len(self.columns)}{listed or ' without names'}{self.remark}"

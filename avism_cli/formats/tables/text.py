@@ -14,17 +14,21 @@ import numpy as np
 
 from ...model.errors import AvismError
 from ...model.grid import Array
-from ..files import decode_lines
+from ..files import decode_lines, is_latin_1
 from ..listinput import quote
-from .table import Column, Table
+from ..units import Unit, parse_unit
+from .header import Head, is_comment, read_head
+from .remarks import Remarks
+from .table import Column, Table, split_name
 
 log = logging.getLogger("avism")
+
+SEXAGESIMAL = re.compile(r"""[+-]?\d{1,3}[ :hd°] ?\d\d?[ :m'] ?\d\d?(\.\d*)?[s"]?""")
 
 _SEPARATORS = (";", "\t", "|", ",", None)  # None is any run of blanks
 _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _EMPTY = re.compile(r'[\s,;|"]*')
-_KNOWN_NAMES = re.compile(r"(x|y|ra|dec)\b", re.IGNORECASE)
 _TOTAL = re.compile(r'[\s,;|"]*(grand )?(total|sum|mean|average)s?\b', re.IGNORECASE)
 _SAMPLE = 200
 
@@ -32,45 +36,73 @@ _SAMPLE = 200
 def parse_text(raw: bytes, path: Path) -> Table:
     lines = decode_lines(raw)
     if any("\0" in line for line in lines[:_SAMPLE]):
-        raise AvismError("this is neither text, HDF5, FITS, npy nor npz; unpack it, or save it in one of those")
+        raise AvismError("this is no table in a format that avism knows; save it as CSV, FITS, HDF5 or Parquet")
     filled = [index for index, line in enumerate(lines) if not _EMPTY.fullmatch(line)]
-    plain = [index for index in filled if not _is_comment(lines[index])]
+    plain = [index for index in filled if not is_comment(lines[index])]
     sample = [lines[index] for index in plain[:: len(plain) // _SAMPLE + 1]]
-    separator = max(_SEPARATORS, key=lambda candidate: sum(sum(_numeric(_cells(line, candidate))) for line in sample))
+    separator = max(_SEPARATORS, key=lambda candidate: sum(_worth(_cells(line, candidate)) for line in sample))
     patterns = Counter(pattern for line in sample if any(pattern := _numeric(_cells(line, separator))))
     if not patterns:
         raise AvismError("there is no row of numbers in it; check that it is the right file")
     usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)))
 
     start = next(index for index in plain if _is_row(_cells(lines[index], separator), usual))
-    header, names = _header(lines, [index for index in filled if index < start], separator, len(usual))
-    passed = [index for index in plain if header < index < start and names]
-    passed += [index for index in filled if index > start and _is_comment(lines[index])]
-    if passed:
-        log.warning(
-            "%s: left out as no data: %d lines, the first being line %d, %s",
-            path,
-            len(passed),
-            passed[0] + 1,
-            quote(lines[passed[0]]),
-        )
-    if titles := [index for index in plain if index < (header if names else start)]:
-        log.info("%s: took the %d lines from line %d for a title", path, len(titles), titles[0] + 1)
+    data = [index for index in plain if index >= start]
+    first_rows = [_cells(lines[index], separator) for index in data[:_SAMPLE]]
+    if _numbers_the_columns(first_rows):
+        log.info("%s: line %d is a header of numbers; here columns are counted from 1", path, start + 1)
+        head, data = Head([""] * len(usual), [""] * len(usual), [start]), data[1:]
+    else:
+        above = {index: lines[index] for index in filled if index < start}
+        head = read_head(above, partial(_cells, separator=separator), first_rows, len(usual))
+    _report_other_lines(path, lines, [index for index in filled if index < start], head)
+    if passed := [index for index in filled if index > start and is_comment(lines[index])]:
+        _warn_left_out(path, lines, passed)
 
     if _TOTAL.match(lines[plain[-1]]):
         raise AvismError(
             f"line {plain[-1] + 1} looks like a total, not an object: {quote(lines[plain[-1]])}; remove it"
         )
-    rows = _Rows([index + 1 for index in plain if index >= start], lines, separator, len(usual))
-    names = names or [""] * len(usual)
-    columns = [
-        Column(name or str(at + 1), partial(rows.numbers, at), partial(rows.texts, at)) for at, name in enumerate(names)
-    ]
-    return Table(columns, rows.name)
+    rows = _Rows([index + 1 for index in data], lines, separator, len(usual), is_latin_1(raw))
+    remarks = Remarks([lines[index] for index in filled if index < start and index not in head.lines])
+    described, columns = remarks.numbered(len(usual)), []
+    for at, (name, unit) in enumerate(zip(head.names, head.units, strict=True)):
+        other_name, component, other_unit = described.get(at, ("", 0, ""))
+        unit_of = partial(_unit, unit or other_unit, remarks, name)
+        numbers, texts = partial(rows.numbers, at), partial(rows.texts, at)
+        columns.append(Column(name or other_name, numbers, texts, unit_of, 0 if name else component))
+    return Table(columns, rows.name, remarks.facts(), head.remark)
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#") and not line.startswith(("#N/A", "#NUM!", "#VALUE!", "#DIV/0!", "#REF!"))
+def _unit(own: str, remarks: Remarks, name: str, kind: str) -> Unit | None:
+    """What the comments say of all positions, say, counts where a column has no unit of its own."""
+    plain, after_name = split_name(name)
+    return parse_unit(own) or (None if parse_unit(after_name) else remarks.unit(plain, kind))
+
+
+def _report_other_lines(path: Path, lines: list[str], above: list[int], head: "Head") -> None:
+    others = [index for index in above if index not in head.lines and not is_comment(lines[index])]
+    if titles := [index for index in others if not head.lines or index < head.lines[0]]:
+        log.info("%s: took the %d lines from line %d for a title", path, len(titles), titles[0] + 1)
+    if len(others) > len(titles):
+        _warn_left_out(path, lines, others[len(titles) :])
+
+
+def _warn_left_out(path: Path, lines: list[str], passed: list[int]) -> None:
+    first = f"line {passed[0] + 1}, {quote(lines[passed[0]])}"
+    log.warning("%s: left out as no data: %d lines, the first being %s", path, len(passed), first)
+
+
+def _worth(cells: list[str]) -> int:
+    """How many numbers a way of splitting a line finds."""
+    return sum(1 if _NUMBER.fullmatch(cell) else 3 * bool(SEXAGESIMAL.fullmatch(cell)) for cell in cells)
+
+
+def _numbers_the_columns(rows: list[list[str]]) -> bool:
+    """As pandas writes for an array. A row of data does not hold whole numbers where all the others have decimals."""
+    head = [cell for cell in rows[0] if cell]
+    counts = any(head == [str(first + step) for step in range(len(head))] for first in (0, 1))
+    return counts and len(head) > 1 and len(rows) > 1 and not any(all(map(str.isdecimal, row)) for row in rows[1:])
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -84,7 +116,7 @@ def _cells(line: str, separator: str | None) -> list[str]:
 
 
 def _numeric(cells: list[str]) -> tuple[bool, ...]:
-    return tuple(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    return tuple(bool(_NUMBER.fullmatch(cell) or SEXAGESIMAL.fullmatch(cell)) for cell in cells)
 
 
 def _is_row(cells: list[str], usual: tuple[bool, ...]) -> bool:
@@ -95,32 +127,9 @@ def _is_row(cells: list[str], usual: tuple[bool, ...]) -> bool:
     return 2 * sum(numeric) > sum(usual) and sum(numeric) > 1
 
 
-def _header(lines: list[str], above: list[int], separator: str | None, width: int) -> tuple[int, list[str]]:
-    """The line that names the columns, even in a comment, and the names; or -1 and none."""
-    candidates = []
-    for index in above:
-        text = lines[index].lstrip("# ") if _is_comment(lines[index]) else lines[index]
-        for names in (_cells(text, separator), re.sub(r"\s+(?=[\[(])", "", text).split()):
-            while len(names) > width and not names[-1]:
-                names.pop()
-            if len(names) <= width < len(names) + 2 * bool(separator) + 1 and 2 * sum(map(bool, names)) > width:
-                merit = (
-                    len(names) == width,
-                    any(map(_KNOWN_NAMES.match, names)),
-                    not _is_comment(lines[index]),
-                    len(set(names)),
-                )
-                candidates.append((merit, index, names))
-                break
-    if not candidates:
-        return -1, []
-    _, index, names = max(candidates)
-    return index, names + [""] * (width - len(names))
-
-
 class _Rows:
-    def __init__(self, numbers: list[int], lines: list[str], separator: str | None, width: int) -> None:
-        self._numbers, self._separator = numbers, separator
+    def __init__(self, numbers: list[int], lines: list[str], separator: str | None, width: int, latin_1: bool) -> None:
+        self._numbers, self._separator, self._latin_1 = numbers, separator, latin_1
         self._lines = [lines[number - 1] for number in numbers]
         for row, line in enumerate(self._lines):
             if '"' in line or len(line.split(separator)) != width:
@@ -134,7 +143,15 @@ class _Rows:
         return f"line {self._numbers[row]}"
 
     def texts(self, column: int) -> Array:
-        return np.array([[*_cells(line, self._separator), ""][column] for line in self._lines])
+        texts = [[*_cells(line, self._separator), ""][column] for line in self._lines]
+        if self._latin_1 and (odd := next((text for text in texts if not text.isascii()), None)):
+            log.warning(
+                "the table is not UTF-8, and its encoding cannot be told. Read as Latin-1, column %d has %s; "
+                "if that is garbled, save the table as UTF-8",
+                column + 1,
+                quote(odd),
+            )
+        return np.array(texts)
 
     def numbers(self, column: int) -> Array:
         try:
@@ -143,12 +160,7 @@ class _Rows:
             )
         except ValueError:
             cells = self.texts(column).tolist()
-        for row, cell in enumerate(cells):
-            if not _NUMBER.fullmatch(cell):
-                raise AvismError(
-                    f"{self.name(row)}: column {column + 1} holds {quote(cell)}, not a plain number; "
-                    "mend or remove the row"
-                )
+        cells = [cell if _NUMBER.fullmatch(cell) else "nan" for cell in cells]
         with_comma = [row for row, cell in enumerate(cells) if "," in cell]
         maybe_thousands = self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in with_comma)
         if with_comma and (maybe_thousands or any("." in cell for cell in cells)):

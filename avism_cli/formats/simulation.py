@@ -1,0 +1,106 @@
+"""What the HDF5 files of Arepo, Gadget, GIZMO and SWIFT state about their units and their universe."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..model.errors import AvismError, reading
+from .hdf5 import attribute, of_type, open_file
+from .units import Unit, cgs_unit
+
+_KINDS = ("length", "mass", "velocity")
+
+# Each code's names for a dataset's size in cgs, and for its powers of h and of the scale factor.
+_SCALINGS = [
+    ("to_cgs", "h_scaling", "a_scaling"),
+    ("CGSConversionFactor", "h-scale-exponent", "aexp-scale-exponent"),
+    ("Conversion factor to CGS (not including cosmological corrections)", "h-scale exponent", "a-scale exponent"),
+]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What a file does not state is None."""
+
+    hubble: float | None = None
+    omega_matter: float | None = None
+    redshift: float | None = None
+    box: float | None = None  # in `box_unit`, or else in the unit of the positions
+    box_unit: Unit | None = None
+
+
+def read_facts(file: Any) -> Facts:
+    redshift, scale_factor = attribute(file, "Redshift"), attribute(file, "Scale-factor") or attribute(file, "Time")
+    if redshift is None and scale_factor:
+        redshift = 1 / scale_factor - 1
+    hubble = attribute(file, "h") if is_swift(file) else attribute(file, "HubbleParam")
+    if hubble == 1 and (constant := attribute(file, "Hubble")):  # Gadget-4 in units that have no h
+        units = code_units(file)
+        known = "length" in units and "velocity" in units
+        hubble = constant * units["velocity"].size / units["length"].size / 100 if known else None
+        hubble = None if hubble is None or math.isclose(hubble, 1) else hubble
+    sides = [side for axis in range(3) if (side := of_type(file, "BoxSize", axis))]
+    if sides and max(sides) > 1.0001 * min(sides):
+        shape = " x ".join(f"{side:g}" for side in sides)
+        raise AvismError(f"the box is {shape}, and avism needs a cube; save the particles as a table, and convert that")
+    omega = next(filter(None, (attribute(file, name) for name in ("Omega0", "Omega_m", "Omega_Matter"))), None)
+    return Facts(hubble or None, omega, redshift, sides[0] if sides else None, code_units(file).get("length"))
+
+
+def is_swift(file: Any) -> bool:
+    return bool(attribute(file, "Unit length in cgs (U_L)"))
+
+
+def code_units(file: Any) -> dict[str, Unit]:
+    """The units of length, mass and velocity that the header states, without any scale factor."""
+    if is_swift(file):
+        length, time = attribute(file, "Unit length in cgs (U_L)"), attribute(file, "Unit time in cgs (U_t)")
+        sizes, h = (length, attribute(file, "Unit mass in cgs (U_M)"), length / time if time else None), 0
+    elif attribute(file, "UnitLength_In_CGS"):  # GIZMO has divided its length and mass by h
+        length, mass, speed = (attribute(file, f"Unit{kind}_In_CGS") for kind in ("Length", "Mass", "Velocity"))
+        hubble = attribute(file, "HubbleParam")
+        sizes, h = (length * (hubble or 1), mass and mass * (hubble or 1), speed), -bool(hubble)
+    else:
+        names = ("UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s")
+        length, mass, speed = (attribute(file, name) for name in names)
+        sizes, h = (length, mass, speed), -(attribute(file, "HubbleParam") != 1)
+    stated = [(kind, size) for kind, size in zip(_KINDS, sizes, strict=True) if size is not None]
+    return {kind: cgs_unit(kind, size, h * (kind != "velocity")) for kind, size in stated}
+
+
+def dataset_unit(dataset: Any, kind: str) -> Unit | None:
+    """From a dataset's own scalings, for a quantity of this kind."""
+    for names in _SCALINGS:
+        values = [np.ravel(dataset.attrs.get(name, ())) for name in names]
+        if kind in _KINDS and all(value.size == 1 and value.dtype.kind in "iuf" for value in values):
+            size, h, a = (float(value[0]) for value in values)
+            if size:  # Arepo writes zeros for a quantity that it has no scalings for
+                return cgs_unit(kind, size, h, a - (kind == "length"))
+    return None
+
+
+def group_chunks(path: Path, dataset: str) -> list[Path]:
+    """Those chunks of a group catalogue that have rows. `path` is its folder or any one of them."""
+    if path.is_dir():
+        found = sorted(
+            [*path.glob("fof_subhalo_tab_*.hdf5"), *path.glob("groups_*.hdf5"), *path.glob("fof_tab_*.hdf5")]
+        )
+        if len({chunk.name.partition(".")[0] for chunk in found}) != 1:
+            raise AvismError(f"{path}: expected the group catalogue of one snapshot there; name one of its chunks")
+        path = found[0]
+    with reading(path), open_file(path) as file:
+        count = int(attribute(file, "NumFiles") or 1)
+    chunked, files = re.fullmatch(r"(.*)\.\d+\.hdf5", path.name), []
+    counters = ["Ngroups_ThisFile"] if dataset.startswith("Group") else ["Nsubgroups_ThisFile", "Nsubhalos_ThisFile"]
+    for index in range(count if chunked else 1):
+        chunk = path.with_name(f"{chunked[1]}.{index}.hdf5") if chunked else path
+        with reading(chunk), open_file(chunk) as file:
+            if dataset in file or any(attribute(file, name) for name in counters):
+                files.append(chunk)
+    if not files:
+        raise AvismError(f"{path}: the catalogue has no {dataset}; check the preset")
+    return files

@@ -1,0 +1,188 @@
+"""The formats that a library reads: HDF5, FITS, Parquet, astropy's text formats, and tables in memory."""
+
+import codecs
+import os
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...model.errors import AvismError, import_extra
+from ..hdf5 import require_filters
+from ..simulation import Facts, code_units, dataset_unit, is_swift, read_facts
+from ..units import Unit
+from .arrays import Stored, stated, stored_array, stored_fields
+from .remarks import facts_in
+
+Loaded = tuple[list[Stored], Facts]
+
+_UNIT_KEYS = ("unit", "units", "bunit")
+_NULL_KEYS = ("_fillvalue", "missing_value", "null")
+_ASTROPY_META = "__table_column_meta__"
+
+
+def read_hdf5(file: Any) -> Loaded:
+    datasets: dict[str, Any] = {}
+    file.visititems(lambda name, item: datasets.update({name: item} if hasattr(item, "dtype") else {}))
+    arrays, header_units = [], code_units(file)
+    for name, dataset in datasets.items():
+        if name.endswith(_ASTROPY_META) or dataset.shape is None:
+            continue
+        if dataset.dtype.names and dataset.ndim == 1:
+            meta = datasets.get(f"{name}.{_ASTROPY_META}")
+            units = {} if meta is None else _astropy_units([line.decode() for line in meta[:]])
+            listed = np.ravel(_attribute(dataset, _UNIT_KEYS))
+            if len(listed) == len(dataset.dtype.names):
+                units |= dict(zip(dataset.dtype.names, listed, strict=True))
+            found = stored_fields(dataset, name, units)
+        else:
+            unit = partial(_hdf5_unit, dataset, header_units)
+            found = [Stored(name, dataset.shape, dataset.__getitem__, unit, name.rpartition("/")[0])]
+        arrays += [replace(array, values=partial(_hdf5_values, dataset, array.values)) for array in found]
+    facts = read_facts(file)
+    notes = {**file.attrs, **(file["Header"].attrs if "Header" in file else {})}
+    return arrays, facts if facts.hubble else facts_in(notes)
+
+
+def _attribute(dataset: Any, keys: tuple[str, ...]) -> Any:
+    return next((dataset.attrs[key] for key in dataset.attrs if key.lower() in keys), None)
+
+
+def _hdf5_unit(dataset: Any, header_units: dict[str, Unit], kind: str) -> Unit | None:
+    if (text := _attribute(dataset, _UNIT_KEYS)) is not None:
+        return stated(np.ravel(text)[0])(kind)
+    if own := dataset_unit(dataset, kind):
+        return own
+    name = dataset.name.rpartition("/")[2]
+    if kind == "velocity" and "velocity" in header_units and not is_swift(dataset.file):
+        power = {"GroupVel": -1, "SubhaloVel": 0, "Velocities": 0.5}.get(name)  # of a, in the family of Gadget
+        return None if power is None else replace(header_units[kind], a=power)
+    return header_units.get(kind)
+
+
+def _hdf5_values(dataset: Any, read: Callable[[Any], Any], key: Any) -> Any:
+    require_filters(dataset)
+    values, null = read(key), _attribute(dataset, _NULL_KEYS)
+    return values if null is None else np.ma.masked_where(values == np.ravel(null)[0], values)
+
+
+def read_fits(path: Path, stack: ExitStack) -> Loaded:
+    """Tables come before images, so that a column's number is its place in the table."""
+    fits = import_extra("astropy.io.fits", "astro")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "File may have been truncated")
+        units = stack.enter_context(fits.open(path))
+        filled = [(index, unit) for index, unit in enumerate(units) if unit.data is not None]
+    names, tables, images, notes = [unit.name for _, unit in filled], [], [], dict(units[0].header)
+    for index, unit in filled:
+        part = unit.name if unit.name and names.count(unit.name) == 1 else f"HDU{index}"
+        notes |= dict(unit.header)
+        if unit.is_image:
+            images.append(Stored(part, unit.data.shape, unit.data.__getitem__, stated(unit.header.get("BUNIT")), part))
+            continue
+        for number, column in enumerate(unit.columns, 1):
+            remark = re.search(r"\[(.+)\]", unit.header.comments[f"TTYPE{number}"] if column.name else "")
+            shape, values = (
+                (len(unit.data), *unit.data.dtype[number - 1].shape),
+                partial(_fits_values, unit.data, column),
+            )
+            tables.append(Stored(column.name, shape, values, stated(column.unit or (remark and remark[1])), part, True))
+    return tables + images, facts_in(notes)
+
+
+def _fits_values(data: Any, column: Any, key: Any) -> Any:
+    values = np.asarray(data[column.name][key])
+    if not isinstance(column.null, int):
+        return values
+    return np.ma.masked_where(values == column.null * (column.bscale or 1) + (column.bzero or 0), values)
+
+
+def read_parquet(path: Path, stack: ExitStack) -> Loaded:
+    file = stack.enter_context(import_extra("pyarrow.parquet", "parquet").ParquetFile(path))
+    schema = file.schema_arrow
+    notes = {key.decode(): value.decode(errors="replace") for key, value in (schema.metadata or {}).items()}
+    units = _astropy_units(notes["table_meta_yaml"].splitlines()) if "table_meta_yaml" in notes else {}
+
+    def values(name: str, key: Any) -> Any:
+        try:
+            column = file.read([name]).column(0).combine_chunks()
+        except ValueError as error:
+            raise AvismError(f"the file is damaged ({error}); copy it again") from None
+        width = getattr(column.type, "list_size", None)
+        plain = (column.flatten() if width else column).to_numpy(zero_copy_only=False)
+        return (plain.reshape(-1, width) if width else plain)[key]
+
+    arrays = []
+    for entry in schema:
+        shape = (file.metadata.num_rows, *filter(None, [getattr(entry.type, "list_size", None)]))
+        unit = (entry.metadata or {}).get(b"unit") or (entry.metadata or {}).get(b"units") or units.get(entry.name)
+        arrays.append(Stored(entry.name, shape, partial(values, entry.name), stated(unit), in_table=True))
+    return arrays, facts_in(notes)
+
+
+def _astropy_units(lines: list[str]) -> dict[str, object]:
+    header = import_extra("astropy.table.meta", "astro").get_header_from_yaml(lines)
+    return {column["name"]: column.get("unit") for column in header["datatype"]}
+
+
+def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, str] | None:
+    """How astropy is to read a text file that starts so, if it is in one of its formats."""
+    readme = original.with_name("ReadMe")
+    if start.lstrip(codecs.BOM_UTF8).startswith(b"# %ECSV"):
+        return {"format": "ascii.ecsv"}
+    if b"<VOTABLE" in start:
+        return {"format": "votable"}
+    if b"Byte-by-byte Description" in start:
+        return {"format": "ascii.cds"}
+    if re.match(rb"(\\.*\n|\s*\n)*(\|.*\|\s*\n){1,4}(?!\|)", start):
+        return {"format": "ascii.ipac"}
+    described = rb"Byte-by-byte Description of file:.*\b" + re.escape(os.fsencode(path.name))
+    if readme.is_file() and re.search(described, readme.read_bytes()):
+        return {"format": "ascii.cds", "readme": str(readme)}
+    return None
+
+
+def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about units and other matters that are checked here
+        try:
+            if how["format"] != "votable":
+                tables = {"": import_extra("astropy.table", "astro").Table.read(path, **how)}
+            elif re.search(rb"<STREAM[^>]*href", path.read_bytes()):
+                raise AvismError("its rows are in another file, which is not fetched; save it with its data inside")
+            else:
+                found = import_extra("astropy.io.votable", "astro").parse(str(path)).iter_tables()
+                tables = {str(n): table.to_table(use_names_over_ids=True) for n, table in enumerate(found, 1)}
+        except (AvismError, MemoryError):
+            raise
+        except Exception as error:  # these readers raise many kinds
+            raise AvismError(f"this is no sound {how['format']} table ({str(error)[:200]}); save it again") from None
+    parts = [(part, read_object(table)) for part, table in tables.items()]
+    arrays = [replace(array, part=part) for part, (found, _) in parts for array in found]
+    return arrays, parts[0][1][1] if parts else Facts()
+
+
+def read_object(table: Any) -> Loaded:
+    """An astropy Table, a DataFrame, a dict of arrays, or an array."""
+    if isinstance(table, np.ndarray):
+        return stored_array("", table), Facts()
+    if hasattr(table, "iloc") and not hasattr(table, "colnames"):
+        plain = [
+            column.astype(object).where(column.notna()) if column.hasnans else column for _, column in table.items()
+        ]
+        named = [(name, column.to_numpy()) for name, column in zip(table.columns, plain, strict=True)]
+    elif hasattr(table, "colnames") or isinstance(table, Mapping):
+        named = [(name, table[name]) for name in table.keys()]  # noqa: SIM118, since a Table iterates over its rows
+    else:
+        raise AvismError(f"a table is a path, an astropy Table, a DataFrame, an array or a dict, not {type(table)}")
+    arrays = [each for name, values in named for each in stored_array(name if isinstance(name, str) else "", values)]
+    rows_first = hasattr(table, "colnames")
+    return [replace(each, in_table=each.in_table or rows_first) for each in arrays], facts_in(
+        getattr(table, "meta", {})
+    )

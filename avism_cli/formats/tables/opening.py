@@ -1,0 +1,126 @@
+"""Opening a table or a set of arrays. The format is told from the file's first bytes."""
+
+import os
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...model.errors import AvismError, reading
+from ...runtime import memory
+from ..hdf5 import is_hdf5, open_file
+from ..listinput import quote
+from ..packed import unpacked
+from ..records import file_size
+from ..simulation import Facts
+from . import libraries
+from .arrays import Stored, as_columns, stored_array
+from .libraries import Loaded
+from .table import Table
+from .text import parse_text
+
+Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a list of those
+
+_TEXT_OVERHEAD = 5  # memory per byte of a text table
+
+
+def as_sources(tables: Tables) -> list[Any]:
+    sources = list(tables) if isinstance(tables, list | tuple | Iterator) else [tables]
+    if not sources:
+        raise AvismError("name at least one input file")
+    return [Path(source) if isinstance(source, str | os.PathLike) else source for source in sources]
+
+
+def name_of(source: Any) -> Path:
+    return source if isinstance(source, Path) else Path(f"the {type(source).__name__}")
+
+
+def each_table(tables: Tables, read: Callable[[Table, Path], Any]) -> list[Any]:
+    """What `read` makes of each table and its name. Errors are given that name."""
+    sources, shapes = as_sources(tables), defaultdict(list)
+    for source in (
+        sources if len(sources) > 1 else ()
+    ):  # a short chunk alone does not show which axis its rows run along
+        if not isinstance(source, Path) or source.suffix in (".npy", ".npz", ".h5", ".hdf5"):
+            with open_arrays(source) as arrays:
+                for array in arrays or ():
+                    shapes[array.name].append(array.shape)
+    results = []
+    for source in sources:
+        with open_table(source, shapes) as table:
+            results.append(read(table, name_of(source)))
+    return results
+
+
+@contextmanager
+def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None = None) -> Iterator[Table]:
+    """Errors inside the block are given the file's name. FILE:NAME is one table of a file that holds several."""
+    with reading(name_of(source)), ExitStack() as stack:
+        path, loaded = _load(source, stack)
+        if loaded is None:
+            memory.require(_TEXT_OVERHEAD * path.stat().st_size, "a text table of this size", "save it as HDF5 or FITS")
+            yield parse_text(path.read_bytes(), source)
+        else:
+            yield Table(as_columns(loaded[0], shapes or {}), facts=loaded[1])
+
+
+@contextmanager
+def open_arrays(source: Any) -> Iterator[list[Stored] | None]:
+    """A binary file's arrays, not yet read where the format allows that; or None for plain text."""
+    with reading(name_of(source)), ExitStack() as stack:
+        loaded = _load(source, stack)[1]
+        yield loaded and loaded[0]
+
+
+def _load(source: Any, stack: ExitStack) -> tuple[Path, Loaded | None]:
+    if not isinstance(source, Path):
+        return Path(), libraries.read_object(source)
+    file, _, part = str(source).rpartition(":")
+    original, part = (Path(file), part.strip("/")) if file and not source.exists() else (source, "")
+    if original.is_dir():
+        raise AvismError("this is a folder; name the files in it")
+    path = stack.enter_context(unpacked(original))
+    try:
+        loaded = _by_content(path, original, stack)
+    except (ValueError, TypeError, EOFError, Warning, zipfile.BadZipFile, zlib.error) as error:
+        raise AvismError(
+            f"the file is cut off, damaged or holds more than plain arrays ({error}); save it again"
+        ) from None
+    if not part:
+        return path, loaded
+    arrays, facts = loaded or ([], Facts())
+    for fits in (lambda name: name == part, lambda name: name.lower() in (part.lower(), f"hdu{part}")):
+        if chosen := [array for array in arrays if fits(array.part) or fits(array.name)]:
+            return path, (chosen, facts)
+    known = dict.fromkeys(array.part if array.in_table else array.name for array in arrays)
+    raise AvismError(
+        f"there is no {quote(part)} in the file; it holds {', '.join(map(quote, list(known)[:20])) or 'text'}"
+    )
+
+
+def _by_content(path: Path, original: Path, stack: ExitStack) -> Loaded | None:
+    with path.open("rb") as file:
+        size, start = file_size(file), file.read(2**16)
+    if is_hdf5(start):
+        return libraries.read_hdf5(stack.enter_context(open_file(path)))
+    if start.startswith(b"\x93NUMPY"):
+        return stored_array("", np.load(path, mmap_mode="r")), Facts()
+    if start.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        if not all(name.endswith(".npy") for name in archive.namelist()):
+            raise AvismError("this is a spreadsheet or a zip archive; save the table as CSV")
+        memory.require(sum(member.file_size for member in archive.infolist()), "this archive", "save it as HDF5")
+        return libraries.read_object(dict(stack.enter_context(np.load(path))))
+    if start.startswith(b"SIMPLE  ="):
+        return libraries.read_fits(path, stack)
+    if start.startswith(b"PAR1"):
+        return libraries.read_parquet(path, stack)
+    if how := libraries.astropy_format(path, original, start):
+        memory.require(4 * _TEXT_OVERHEAD * size, "a text table of this size", "save it as HDF5 or FITS")
+        return libraries.read_with_astropy(path, how)
+    return None

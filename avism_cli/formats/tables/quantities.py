@@ -1,0 +1,80 @@
+"""Which columns hold a quantity, and in what unit, where the user has not said or has said otherwise."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model.errors import AvismError
+from ...model.grid import Array
+from ..listinput import quote
+from ..units import Unit
+from .table import Column, Table
+
+log = logging.getLogger("avism")
+
+
+_POSITIONS = ("x,y,z", "position", "pos", "coordinates")
+
+
+def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option: str) -> Unit | None:
+    """The stated unit, or else the one that `option` gives. They must agree."""
+    stated, name = column.stated_unit(kind), table.describe(column)
+    if stated is None or stated == Unit("number"):
+        return given
+    if stated.kind == "unknown" and given:
+        log.warning("column %s is in %s, which is not understood; %s is used", name, quote(stated.text), option)
+        return given
+    if stated.kind == "unknown":
+        remedy = f"say what it is with {option}" if option else "write it as km/s, or leave the column out"
+        raise AvismError(f"column {name} is in {quote(stated.text)}, which is not understood; {remedy}")
+    if stated.kind != kind:
+        raise AvismError(f"column {name} is in {quote(stated.text)}, which is no {kind}; pick another column")
+    if given and not stated.agrees_with(given):
+        raise AvismError(
+            f"column {name} is in {quote(stated.text)} by the file, but in {quote(given.text)} by {option}; "
+            "leave the option out, or correct the file"
+        )
+    return stated
+
+
+def only_one(table: Table, columns: list[Column], what: str, option: str, alike: float = 0.0) -> Column:
+    """The first of the columns, if the others have its values to within `alike`."""
+    first = columns[0].numbers() if len(columns) > 1 else np.empty(0)
+    for other in columns[1:]:
+        values = other.numbers()
+        if other.part != columns[0].part or not np.allclose(values, first, 0, alike, equal_nan=True):
+            raise table.ambiguity(columns, what, option)
+    return columns[0]
+
+
+def usual_columns(table: Table, selections: Sequence[str], count: int, what: str, option: str) -> list[Column] | None:
+    """Those that one of these selections names in any case. Several must hold the same."""
+    found = []
+    for selection in selections:
+        groups = [table.like(name) for name in selection.split(",")]
+        if all(groups) and len(groups) == count:
+            found.append([only_one(table, group, what, option) for group in groups])
+        elif all(groups) and len(firsts := [column for column in groups[0] if column.component == 0]) > 1:
+            raise table.ambiguity(firsts, what, option)
+        elif all(groups) and len(groups[0]) == count:
+            found.append(groups[0])
+    for columns in zip(*found, strict=True):
+        only_one(table, list(columns), what, option)
+    return found[0] if found else None
+
+
+def position_columns(table: Table, selection: str | None, option: str) -> list[Column]:
+    columns = table.select(selection, 3) if selection else usual_columns(table, _POSITIONS, 3, "a coordinate", option)
+    if columns is None:
+        raise AvismError(f"no columns are named x, y and z; pick them with {option}, as {table.listing()}")
+    return columns
+
+
+def refuse_row_numbers(table: Table, columns: list[Column], values: Array) -> None:
+    for column, numbers in zip(columns, values, strict=True):
+        if len(numbers) > 8 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
+            raise AvismError(
+                f"column {table.describe(column)} only numbers the rows; pick the coordinates by name, or count that "
+                "column too, from 1"
+            )

@@ -1,0 +1,169 @@
+"""Units as catalogues spell them: "Mpc/h", "h^-1 kpc (comoving)", "1e10 Msun h-1", "km sqrt(a)/s", "log(Msun)".
+
+To astropy, h is an hour and a is a year, so a product is taken apart here, and astropy is asked only for a word that is
+not in the short list below. That list also keeps plain tables readable without astropy.
+"""
+
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+import numpy as np
+
+from ..model.errors import AvismError
+from ..model.grid import Array
+
+LengthUnit = Literal["mpc", "mpc/h", "kpc", "kpc/h"]
+MassUnit = Literal["msun", "msun/h", "1e10msun", "1e10msun/h"]
+AngleUnit = Literal["deg", "rad", "hours"]
+
+MPC, MSUN, KM = 3.0856776e24, 1.98841e33, 1e5  # in cgs
+
+# Powers of length, mass, time and angle, and the size in Mpc, Msun, seconds and degrees.
+_LENGTH, _MASS, _TIME, _ANGLE = np.eye(4)
+_KINDS = {
+    (1, 0, 0, 0): ("length", 1.0),
+    (0, 1, 0, 0): ("mass", 1.0),
+    (1, 0, -1, 0): ("velocity", MPC / KM),
+    (0, 0, 0, 1): ("angle", 1.0),
+    (0, 0, 0, 0): ("number", 1.0),
+}
+_WORDS = {
+    **{f"{prefix}pc": (_LENGTH, size) for prefix, size in [("", 1e-6), ("k", 1e-3), ("m", 1.0), ("g", 1e3)]},
+    **{"cm": (_LENGTH, 1 / MPC), "m": (_LENGTH, 100 / MPC), "km": (_LENGTH, KM / MPC)},
+    **{"msun": (_MASS, 1.0), "g": (_MASS, 1 / MSUN), "s": (_TIME, 1.0), "sec": (_TIME, 1.0)},
+    **dict.fromkeys(("deg", "degree", "degrees", "°"), (_ANGLE, 1.0)),
+    **dict.fromkeys(("rad", "radian", "radians"), (_ANGLE, 180 / math.pi)),
+    **dict.fromkeys(("hour", "hours", "hourangle", "hr"), (_ANGLE, 15.0)),
+    **{"kms": (_LENGTH - _TIME, KM / MPC), "c": (_LENGTH - _TIME, 299792.458 * KM / MPC)},
+}
+_SPELLINGS = [
+    (r"[$\\{}]|\b(mathrm|rm|text)\b", ""),
+    ("⁻¹", "^-1"),
+    (r"\bm_?(sun|sol|solar|odot)\b|m_?[☉⊙]|\bsol(ar)?[ _]?mass(es)?\b|(?<=\d)m_?(sun|sol|solar|odot)\b", " msun"),
+    (r"sqrt\(a\)", " a^0.5 "),
+    (r"\blittleh\b|\bh_?100\b", "h"),
+    (r"\b[cp](?=[kmg]pc)", ""),
+    (r"\b(co-?moving|physical|proper|peculiar|j2000(\.0)?|icrs|fk5|decimal|dimensionless|none|unitless)\b|^-+$", ""),
+    (r"\(\s*,*\s*\)|,", " "),
+    (r"^\s*\"?(h|h:m:s|hms|hh:mm:ss(\.s+)?)\"?\s*$", "hours"),
+    (r"^\s*\"?(d:m:s|dms|\+?dd:mm:ss(\.s+)?)\"?\s*$", "deg"),
+    (r"\b10(?:\^|\*\*|(?=[+-]))\(?([+-]?\d+)\)?", r"1e\1"),
+    (r"(\^|\*\*)\(([-+\d.]+)\)", r"^\2"),
+]
+_POWER = r"(?:(?:\^|\*\*)?([+-]?\d+(?:\.\d+)?))?"
+_TOKEN = re.compile(rf"[\s*.·]*(?:(/)|(\()|(\d+\.?\d*(?:e[+-]?\d+)?)|([a-z°]+|\)){_POWER})[\s*·]*")
+_LOGARITHM = re.compile(r"\s*(?:(?:log(?:10)?|dex)\s*[(\[ ](.*?)[)\]]?|\[(.*)\])\s*")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A value times `size`, h^`h` and a^`a` is in comoving Mpc, Msun, peculiar km/s or degrees."""
+
+    kind: str  # length, mass, velocity, angle, number, or "unknown"
+    size: float = 1.0
+    h: float = 0.0
+    a: float = 0.0
+    logarithmic: bool = False
+    text: str = field(default="", compare=False)
+
+    def factor(self, hubble: float = 1.0, redshift: float = 0.0) -> float:
+        if not 0 < hubble < 10:
+            raise AvismError(f"h is {hubble:g}; give H0 / (100 km/s/Mpc), such as 0.678")
+        return self.size / hubble**-self.h * (1 + redshift) ** -self.a
+
+    def convert(self, values: Array, hubble: float = 1.0, redshift: float = 0.0) -> Array:
+        with np.errstate(over="ignore"):
+            return (10.0**values if self.logarithmic else values) * self.factor(hubble, redshift)
+
+    def agrees_with(self, other: "Unit") -> bool:
+        """In all that an option can say."""
+        return (self.kind, self.h) == (other.kind, other.h) and math.isclose(self.size, other.size, rel_tol=1e-3)
+
+
+def parse_unit(text: str) -> Unit | None:
+    """None for text that states no unit. A length is comoving unless it says otherwise."""
+    plain = text.strip().lower()
+    physical = bool(re.search(r"physical|proper|\bp[kmg]pc", plain))
+    logarithm = _LOGARITHM.fullmatch(plain)
+    plain = (logarithm[1] or logarithm[2] or "") if logarithm else plain
+    for spelling, replacement in _SPELLINGS:
+        plain = re.sub(spelling, replacement, plain)
+    if not plain.strip():
+        return None
+    try:
+        powers, size = _product(plain.strip(), text)
+        kind, scale = _KINDS[tuple(powers[:4].tolist())]
+    except (ValueError, KeyError, ArithmeticError):
+        return Unit("unknown", text=text)
+    h, a = powers[4:].tolist()
+    a -= kind == "length" and (physical or a != 0)
+    return Unit(kind if 0 < size < math.inf else "unknown", nearest_round(size * scale), h, a, bool(logarithm), text)
+
+
+def named_unit(name: str, kind: str) -> Unit:
+    """The unit that an option names."""
+    unit, choices = parse_unit(name), get_args({"length": LengthUnit, "mass": MassUnit, "angle": AngleUnit}[kind])
+    if unit is None or unit.kind != kind:
+        raise AvismError(f"there is no {kind} unit {name!r}; choose {', '.join(choices)}")
+    return unit
+
+
+def cgs_unit(kind: str, cgs: float, h: float = 0.0, a: float = 0.0) -> Unit:
+    """As simulations state it. `a` is the power of the scale factor that gives a comoving length, or a velocity."""
+    if not 0 < cgs < math.inf:
+        raise AvismError(f"a unit in the file is {cgs}; units must be positive")
+    base, name = {"length": (MPC, "Mpc"), "mass": (MSUN, "Msun"), "velocity": (KM, "km/s")}[kind]
+    size = nearest_round(cgs / base)
+    return Unit(kind, size, h, a, text=f"{size:g} {name}" + f" h^{h:g}" * bool(h) + f" a^{a:g}" * bool(a))
+
+
+def nearest_round(size: float) -> float:
+    """Codes differ in the last digits of their constants, so a near power of ten is taken as exact."""
+    power = 10.0 ** round(math.log10(size)) if 0 < size < 1e300 else size
+    return power if math.isclose(size, power, rel_tol=1e-3) else size
+
+
+def _product(text: str, original: str) -> tuple[Array, float]:
+    """The powers of length, mass, time, angle, h and a, and the size. A slash divides by what follows next."""
+    powers, size, sign, place = np.zeros(6), 1.0, 1.0, 0
+    outer: list[tuple[Array, float, float]] = []
+    while place < len(text):
+        if not (token := _TOKEN.match(text, place)):
+            raise ValueError(text)
+        (slash, opening, number, word, power), place = token.groups(), token.end()
+        if slash:
+            sign = -1.0
+            continue
+        if opening:
+            outer.append((powers, size, sign))
+            powers, size, sign = np.zeros(6), 1.0, 1.0
+            continue
+        if word == ")" and outer:
+            factor = powers, size
+            powers, size, sign = outer.pop()
+        else:
+            factor = (np.zeros(6), float(number)) if number else _word(word, original)
+        exponent = sign * float(power or 1)
+        powers, size, sign = powers + exponent * factor[0], size * factor[1] ** exponent, 1.0
+    if outer or sign < 0:
+        raise ValueError(text)
+    return powers, size
+
+
+def _word(word: str, original: str) -> tuple[Array, float]:
+    if word in ("h", "a"):
+        return np.eye(6)[4 if word == "h" else 5], 1.0
+    if word in _WORDS:
+        return np.append(_WORDS[word][0], [0, 0]), _WORDS[word][1]
+    try:
+        from astropy import units
+    except ImportError:
+        raise ValueError(word) from None
+    start = original.lower().index(word)  # to astropy, the case matters
+    unit = units.Unit(original[start : start + len(word)])
+    for powers, base in zip(np.eye(6), (units.Mpc, units.Msun, units.s, units.deg), strict=False):
+        if unit.is_equivalent(base):
+            return powers, float(unit.to(base))
+    raise ValueError(word)

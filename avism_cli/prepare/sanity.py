@@ -1,0 +1,83 @@
+"""What must hold of a catalogue as a whole before voids are looked for in it."""
+
+import logging
+from itertools import product
+
+import numpy as np
+
+from ..model.errors import import_extra
+from ..model.grid import Array
+from ..survey.lattice import even_points
+
+log = logging.getLogger("avism")
+
+
+_GAP = 0.5  # of the other rows' range: a row that lies so far beyond them is a stray
+
+
+def strays(values: Array, low: float | None = None) -> Array:
+    """The few rows that lie far above all others, whose range starts at `low` or at their least."""
+    ordered = np.sort(values)
+    top = ordered[-max(len(values) // 10, 2) - 1 :]
+    start = ordered[len(values) // 10] if low is None else low
+    gaps = np.flatnonzero(np.diff(top) > _GAP * (top[:-1] - start))
+    return np.flatnonzero(values > top[gaps[0]]) if len(gaps) and top[0] > start else np.empty(0, int)
+
+
+def merge_repeats(position: Array, weight: Array, others: Array) -> tuple[Array, Array, Array]:
+    """Objects at one place are one another's only neighbours. Many such become one, with their summed weight."""
+    places = np.ascontiguousarray(position.T, np.float32).view("V12").ravel()
+    _, first, which = np.unique(places, return_index=True, return_inverse=True)
+    repeats = len(places) - len(first)
+    merging = repeats > 0.01 * len(places)
+    if repeats:
+        outcome = "merged, with their weights added" if merging else "kept"
+        log.warning("%d of %d objects repeat the position of another, and are %s", repeats, len(places), outcome)
+    if not merging:
+        return position, weight, others
+    order, total = np.argsort(first), np.bincount(which, weight)
+    means = np.array([np.bincount(which, weight * values) / np.maximum(total, 1e-300) for values in others])
+    return position[:, first[order]], total[order], means.reshape(len(others), len(first))[:, order]
+
+
+def among_randoms(position: Array, randoms: Array) -> Array:
+    """Which objects are about as near to a random point as the random points there are to each other."""
+    tree = import_extra("scipy.spatial", "astro").cKDTree(randoms[:, :: randoms.shape[1] // 10**6 + 1].T)
+    distance, nearest = tree.query(position.T)
+    return distance <= 2 * tree.query(tree.data[nearest], [8])[0][:, 0]
+
+
+class Hull:
+    """A convex shape round points (3, n): the space between their extremes along a few dozen directions."""
+
+    def __init__(self, position: Array) -> None:
+        self._directions = np.array([step for step in product(range(-2, 3), repeat=3) if step > (0, 0, 0)], np.float32)
+        self._ranges = [(along.min(), along.max()) for along in (step @ position for step in self._directions)]
+
+    def contains(self, position: Array) -> Array:
+        inside = np.ones(position.shape[1:], bool)
+        for step, (low, high) in zip(self._directions, self._ranges, strict=True):
+            along = np.tensordot(step, position, 1)
+            inside &= (along >= low) & (along <= high)
+        return inside
+
+
+def unfilled_share(hull: Hull, count: int, box: float) -> float:
+    """Of the box; 0 if that is no more than so many objects leave by chance."""
+    share = 1 - float(hull.contains((even_points(20000) - 0.5) * box).mean())
+    return share if share > 0.06 + 4 * np.log(count) ** 2 / count else 0.0
+
+
+def warn_of_gaps(position: Array, hull: Hull, box: float) -> None:
+    """Voids leave few blocks empty that would hold a hundred objects; a shell or a cone with a gap leaves many."""
+    side = min(int(np.cbrt(position.shape[1] / 100)), 16)
+    if side >= 4:
+        counts = np.histogramdd(position.T, side, [(-box / 2, box / 2)] * 3)[0]
+        inside = hull.contains((np.indices(counts.shape) + 0.5) * box / side - box / 2)
+        if inside.any() and (empty := (counts[inside] == 0).mean()) > 0.15:
+            log.warning(
+                "%.0f%% of the volume among the objects is empty in blocks of %.3g Mpc, and will count as void; "
+                "for a part of the sky, use `avism convert survey`",
+                100 * empty,
+                box / side,
+            )

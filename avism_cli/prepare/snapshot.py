@@ -1,0 +1,236 @@
+"""From a simulation's snapshots to a run folder that links to them."""
+
+import logging
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
+
+from ..config import Config
+from ..formats.files import StrPath
+from ..formats.hdf5 import attribute, is_hdf5, open_file
+from ..formats.simulation import Facts
+from ..formats.tables.opening import as_sources
+from ..formats.units import LengthUnit, Unit, named_unit
+from ..model.errors import AvismError, reading, writing
+from ..model.grid import MAX_CELLS
+from ..model.parameters import Cosmology, Thresholds
+from ..readers.checks import ROUNDING
+from ..readers.columns import as_float32
+from ..readers.simulations.chunk import Chunk
+from ..readers.simulations.gadget import gadget_order
+from ..readers.simulations.names import FOLDERS, chunk_path, split_chunk, standard_stem
+from ..readers.simulations.series import USUAL_LENGTHS, fit_to_config, open_chunk, open_chunks
+from . import folder as files
+
+log = logging.getLogger("avism")
+
+
+_PART_TYPES = {"gas": 1, "dm": 2}
+_SAMPLE = 2**16  # particles
+
+
+def convert_snapshot(
+    paths: StrPath | Sequence[StrPath],
+    folder: StrPath,
+    *,
+    part_type: Literal["dm", "gas"] = "dm",
+    box: float | None = None,
+    length_unit: LengthUnit | None = None,
+    hubble: float | None = None,
+    omega_matter: float | None = None,
+    cells: int | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a run folder, and return its config's path. The arguments are those of `avism convert snapshot`.
+
+    A path is a snapshot, any one of its chunks, or a folder of snapshots. `box` is in the unit of the positions.
+    """
+    if part_type not in _PART_TYPES:
+        raise AvismError(f"there is no part type {part_type!r}; choose dm or gas")
+    kind = _PART_TYPES[part_type] - 1
+    series = _numbered([open_chunk(path, kind) for path in _first_files(as_sources(paths))])
+    chunks = {number: open_chunks(first, kind) for number, first in series.items()}
+    number, first = next(iter(series.items()))
+    count, filled = sum(chunk.count for chunk in chunks[number]), next(chunk for chunk in chunks[number] if chunk.count)
+
+    with reading(first.path):
+        config = _config(first, _sample(filled), count, Facts(hubble, omega_matter, None, box), length_unit)
+    numbers, file_counts = list(series), {first.files or 1 for first in series.values()}
+    config = replace(
+        config,
+        first=numbers[0],
+        last=numbers[-1],
+        every=numbers[1] - numbers[0] if len(numbers) > 1 else 1,
+        coarse_size=(min(max(round(np.cbrt(count)), 8), MAX_CELLS) if cells is None else cells,) * 3,
+        files=file_counts.pop() if len(file_counts) == 1 else 0,
+        part_type=kind + 1,
+        most_particles=count,
+        has_velocity="Velocities" in filled.datasets,
+    ).checked()
+
+    links = {}
+    for number, first in series.items():
+        with reading(first.path):
+            fit_to_config(first, config)
+        stem = f"{FOLDERS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
+        with first.path.open("rb") as file:
+            suffix = ".hdf5" * is_hdf5(file.read(520))
+        for index in range(first.files or 1):
+            chunked = (first.files or 1) > 1
+            links[f"{stem}{f'.{index}' * chunked}{suffix}"] = chunk_path(first.path, index) if chunked else first.path
+        log.info("snapshot %d: %s, z = %.4g", number, first.path, first.facts.redshift)
+    _write(Path(folder), config, links, overwrite)
+    log.info("%d particles in a periodic box of %.6g Mpc, on %d cells a side", count, config.box, config.coarse_size[0])
+    return Path(folder) / files.CONFIG
+
+
+def _first_files(paths: list[Path]) -> list[Path]:
+    """One for each snapshot: its virtual or only file, or else its chunk 0."""
+    found: dict[tuple[Path, str], Path] = {}
+    for path in paths:
+        inside = [each for pattern in ("*", "*/*") for each in sorted(path.glob(pattern)) if _is_snapshot(each)]
+        if path.is_dir() and not inside:
+            raise AvismError(f"{path}: there is no snapshot in this folder; name the files")
+        stem_only = [each for end in (".hdf5", ".0.hdf5", ".0") if (each := Path(f"{path}{end}")).exists()]
+        for each in inside or ([path] if path.exists() else stem_only[:1] or [path]):
+            stem, index, _ = split_chunk(each)
+            chunked = index is not None and (open_chunk(each, 1).files or 1) > 1
+            key = each.parent.resolve(), stem if chunked or index is None else each.name
+            if key not in found or not chunked:
+                found[key] = chunk_path(each, 0) if chunked else each
+    behind = {chunk.resolve() for path in found.values() for chunk in open_chunk(path, 1).behind}
+    return [path for path in found.values() if path.resolve() not in behind]
+
+
+def _is_snapshot(path: Path) -> bool:
+    """A chunk after the first is passed over unread."""
+    if not path.is_file() or (split_chunk(path)[1] and chunk_path(path, 0).exists()):
+        return False
+    with reading(path), path.open("rb") as plain:
+        start = plain.read(520)
+        if not is_hdf5(start):
+            return bool(gadget_order(start))
+        with open_file(path) as file:
+            return attribute(file, "NumPart_ThisFile") is not None and not {"Group", "Subhalo"} & set(file)
+
+
+def _numbered(firsts: list[Chunk]) -> dict[int, Chunk]:
+    """By the numbers that their names end in, if those are evenly spaced; or else from 1 in the order of time."""
+    endings = [re.search(r"(?<![\d.])(\d{1,5})$", split_chunk(first.path)[0]) for first in firsts]
+    named = dict(sorted({int(end[1]): first for end, first in zip(endings, firsts, strict=True) if end}.items()))
+    if len(named) == len(firsts) and len(set(np.diff(list(named)))) <= 1:
+        return named
+    if len(firsts) > 1:
+        log.info("the names hold no evenly spaced numbers, so the snapshots are numbered from 1 by time")
+    return dict(enumerate(sorted(firsts, key=lambda first: -(first.facts.redshift or 0)), 1))
+
+
+class _Sample(NamedTuple):
+    """In the file's units."""
+
+    reach: float  # of the positions; 0 for integers
+    mass: float  # the mean; 0 if the file has none
+
+
+def _sample(chunk: Chunk) -> _Sample:
+    rows = slice(0, min(chunk.count, _SAMPLE))
+    with reading(chunk.path), chunk.open() as datasets:
+        position = datasets["Coordinates"][rows]
+        mass = (
+            as_float32(datasets["Masses"][rows], "Masses").mean(dtype=float)
+            if "Masses" in datasets
+            else chunk.particle_mass
+        )
+        return _Sample(
+            0.0 if position.dtype.kind == "u" else float(as_float32(position, "Coordinates").max()), float(mass)
+        )
+
+
+def _config(first: Chunk, sample: _Sample, count: int, given: Facts, length_unit: str | None) -> Config:
+    """The box and the universe, from the options or else the header."""
+    names = ("box", "hubble", "omega_matter")
+    pairs = [(getattr(given, name), getattr(first.facts, name)) for name in names]
+    values = [stated if option is None else option for option, stated in pairs]
+    options = ("--box, in the unit of the positions", "--hubble", "--omega-matter")
+    if missing := [option for option, value in zip(options, values, strict=True) if value is None]:
+        reach = f" (the positions reach {sample.reach:g})" * (values[0] is None)
+        raise AvismError(f"the header does not state all that is needed; give {' and '.join(missing)}{reach}")
+    box, cosmology = values[0], Cosmology(*values[1:])
+    Config.of(1, True, cosmology, Thresholds()).checked()
+    if (
+        not sample.reach <= 1.001 * box
+        or box <= 0
+        or (given.box and sample.reach and count <= _SAMPLE and sample.reach < 0.8 * box)
+    ):
+        raise AvismError(f"the positions reach {sample.reach:g}, but the box is {box:g}; give --box in their unit")
+
+    overrides = False
+    for name, (option, own) in zip(names, pairs, strict=True):
+        if option is not None and own is not None and not math.isclose(option, own, rel_tol=ROUNDING):
+            log.warning("--%s %g overrides the header's %g", name.replace("_", "-"), option, own)
+            overrides |= name != "omega_matter"
+
+    mass_unit = first.units.get("mass") or named_unit("1e10msun" if first.is_swift else "1e10msun/h", "mass")
+    mass = sample.mass * mass_unit.factor(cosmology.hubble)
+
+    def omega(unit: Unit) -> float:
+        critical = cosmology.background_density / cosmology.omega_matter
+        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / critical
+
+    stated = first.units.get("length")
+    unit = named_unit(length_unit, "length") if length_unit else stated or _length_by_mass(omega)
+    if stated and not stated.agrees_with(unit):
+        log.warning("--length-unit %s overrides the header's %s", unit.text, stated.text)
+        overrides = True
+    if mass and not 1e-4 < omega(unit) < 3:
+        log.warning("the particles have Omega = %.3g, so the box or a unit may be wrong", omega(unit))
+    elif mass:
+        log.info("the particles have Omega = %.3g", omega(unit))
+    else:
+        log.warning("the file states no mass, so the particles share the box's matter equally")
+
+    side = float(f"{box * unit.factor(cosmology.hubble):.8g}")
+    return replace(
+        Config.of(side, True, cosmology, Thresholds()),
+        kind="hdf5",
+        hdf5_reader="flamingo" if first.is_swift else "arepo",
+        dark_matter_mass=float(f"{mass or cosmology.background_density * side**3 / count:.8g}"),
+        length_unit=cast(LengthUnit, unit.text.lower()) if length_unit or not stated else "auto",
+        override_header=overrides,
+    )
+
+
+def _length_by_mass(omega: Callable[[Unit], float]) -> Unit:
+    """The usual units differ by 1e9 in the density that they give, so at most one of them fits."""
+    for unit in (named_unit(name, "length") for name in USUAL_LENGTHS):
+        if 1e-4 < omega(unit) < 3:
+            log.info("the header states no unit of length; taking %s, which fits the particles' masses", unit.text)
+            return unit
+    raise AvismError("the header states no unit of length, and the masses fit no usual one; give --length-unit")
+
+
+def _write(folder: Path, config: Config, links: dict[str, Path], overwrite: bool) -> None:
+    """Only links are ever replaced or removed, so no snapshot can be lost."""
+    targets = {folder / name: target.resolve() for name, target in links.items()}
+    homes = {target.parent for target in targets.values()}
+    stems = {split_chunk(link)[0] for link in targets}
+    present = [path for path in (folder / FOLDERS[config.hdf5_reader]).glob("*") if split_chunk(path)[0] in stems]
+    for path in [folder / files.CONFIG, *present]:
+        if path in present and not path.is_symlink():
+            if targets.get(path, path.resolve()) != path.resolve() or path.resolve().parent not in homes:
+                raise AvismError(f"{path}: is another snapshot, which is never replaced; choose another folder")
+        elif (path in present or path.exists()) and not overwrite:
+            raise AvismError(f"{path}: exists already; choose another folder, or replace it with --force")
+    with writing(folder):
+        (folder / FOLDERS[config.hdf5_reader]).mkdir(parents=True, exist_ok=True)
+        for path in filter(Path.is_symlink, present):
+            path.unlink()
+        for link, target in targets.items():
+            if not link.exists():
+                link.symlink_to(target)
+    files.write_folder(folder, {files.CONFIG: files.config_file(config)}, overwrite)

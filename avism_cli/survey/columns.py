@@ -1,0 +1,207 @@
+"""Finding RA, Dec and the redshift in a table, and reading them as degrees and redshifts."""
+
+import logging
+import re
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..formats.listinput import quote
+from ..formats.tables import Column, Table
+from ..formats.tables.arrays import stated
+from ..formats.tables.quantities import only_one, refuse_row_numbers, unit_of
+from ..formats.tables.text import SEXAGESIMAL
+from ..formats.units import Unit, named_unit
+from ..model.errors import AvismError, import_extra
+from ..model.grid import Array
+from ..model.parameters import LIGHT_SPEED
+
+log = logging.getLogger("avism")
+
+
+MAX_REDSHIFT = 20.0
+
+# Names in order of preference. Two that fit the same pattern must agree.
+_RA = ("ra", r"_?(ra|alpha)[_.]?(j?2000|icrs|deg)|right_?ascension", r"(target|gal|obj|plug|fiber)_ra")
+_DEC = ("dec", r"_?(dec?|delta)[_.]?(j?2000|icrs|deg)|decl?|de|declination", r"(target|gal|obj|plug|fiber)_dec")
+_CZ = r"cz(_?(cmb|hel|helio|lg))?|v_?(cmb|hel|helio|h|rad)|hrv"
+_Z = r"(z|redshift)_?(spec|sp|cmb|hel|helio|obs|best|phot|photo|ph|not4clus)|(spec|photo?)_?z"
+_RADIAL = ("z|redshift", "cz", f"{_Z}|{_CZ}")
+_USUAL_REDSHIFT = 7.0  # a median above it is no survey's
+
+
+@dataclass(frozen=True)
+class Sky:
+    """RA and Dec in degrees, redshifts, and which rows are within the range of redshifts and so are sound."""
+
+    ra: Array
+    dec: Array
+    redshift: Array
+    kept: Array
+
+
+@dataclass(frozen=True)
+class SkyColumns:
+    """What the user has said of the columns. What is None is looked for."""
+
+    ra: str | None = None
+    dec: str | None = None
+    radial: str | None = None
+    kind: str | None = None  # of the radial column: "redshift" or "cz"
+    angle_unit: str | None = None
+
+    def found_in(self, table: Table) -> "SkyColumns":
+        table = _with_joined_angles(table)
+        ra = _pick(table, self.ra, _RA, "RA", "--ra")
+        dec = _pick(table, self.dec, _DEC, "Dec", "--dec")
+        radial = table.select(self.radial, 1)[0] if self.radial else _find_radial(table)
+        names = (table.selection_of([column]) for column in (ra, dec, radial))
+        return SkyColumns(next(names), next(names), next(names), self.kind or _kind_of(radial), self.angle_unit)
+
+    def read(self, table: Table, limits: tuple[float, float]) -> Sky:
+        """The columns must have been found."""
+        table = _with_joined_angles(table)
+        ra, dec, radial = columns = [table.select(name or "", 1)[0] for name in (self.ra, self.dec, self.radial)]
+        (redshift,) = table.stack([radial], [self._redshifts(table, radial)])
+        kept = (redshift >= limits[0]) & (redshift <= limits[1])
+        given = named_unit(self.angle_unit, "angle") if self.angle_unit else None
+        units = [
+            unit_of(table, ra, "angle", given, "--angle-unit"),
+            unit_of(
+                table, dec, "angle", named_unit("deg", "angle") if self.angle_unit == "hours" else given, "--angle-unit"
+            ),
+        ]
+        angles = table.stack([ra, dec], [_degrees(ra, units[0], True), _degrees(dec, units[1], False)], kept)
+        refuse_row_numbers(table, columns[:2], angles)
+        for name, values, limit in (("Dec", angles[1], 90), ("RA", angles[0], 360)):
+            if len(bad := np.flatnonzero(kept & (np.abs(values) > limit * (1 + 1e-6)))):
+                raise AvismError(
+                    f"{table.row_name(int(bad[0]))}: {name} is {values[bad[0]]:g}, but must be within "
+                    f"{limit} degrees of 0; check the columns, or remove the row"
+                )
+        return Sky(np.where(kept, angles[0], 0), np.where(kept, angles[1], 0).clip(-90, 90), redshift, kept)
+
+    def doubt_about_angles(self, table: Table, sky: Sky) -> str | None:
+        """Angles without a unit are degrees, unless they fill the range of radians or of hours."""
+        column = _with_joined_angles(table).select(self.ra or "", 1)[0]
+        ra, dec = sky.ra[sky.kept], sky.dec[sky.kept]
+        if self.angle_unit or column.stated_unit("angle") or len(ra) < 16 or not np.isfinite(column.numbers()).any():
+            return None
+        if np.abs(ra).max() <= 2 * np.pi + 1e-4 and np.abs(dec).max() <= np.pi / 2 + 1e-4:
+            return "rad"
+        return (
+            "hours" if 0 <= ra.min() <= ra.max() <= 24 and (np.ptp(ra) > 23 or np.ptp(dec) > 2 * np.ptp(ra)) else None
+        )
+
+    def _redshifts(self, table: Table, column: Column) -> Array:
+        values, name = column.numbers(), table.describe(column)
+        if self.kind == "cz":
+            unit = unit_of(table, column, "velocity", None, "")
+            values = (unit.convert(values) if unit else values) / float(LIGHT_SPEED)
+            if 0 < _typical(values) < 1e-4:
+                raise AvismError(f"column {name} is too small for km/s; pick it with --redshift")
+            return values
+        if (unit := column.stated_unit("number")) and unit.kind != "number":
+            if unit.kind != "unknown" or "mag" in unit.text.lower():
+                remedy = "pick it with --cz" if unit.kind == "velocity" else "pick another column"
+                raise AvismError(f"column {name} is in {quote(unit.text)}, so it is no redshift; {remedy}")
+            log.warning("column %s is taken as a plain redshift, though it says %s", name, quote(unit.text))
+        if _typical(values) > MAX_REDSHIFT:
+            raise AvismError(
+                f"column {name} is typically {_typical(values):g}, so it is no redshift; use --cz for km/s"
+            )
+        if _typical(values) > _USUAL_REDSHIFT:
+            log.warning("column %s is typically %g; is it a magnitude, and no redshift?", name, _typical(values))
+        return unit.convert(values) if unit and unit.kind == "number" else values
+
+
+def _typical(values: Array) -> float:
+    usable = values[np.isfinite(values) & (values > 0)]
+    return float(np.median(usable)) if len(usable) else 0.0
+
+
+def _pick(table: Table, given: str | None, patterns: tuple[str, ...], what: str, option: str) -> Column:
+    if given:
+        return table.select(given, 1)[0]
+    for pattern in patterns:
+        if found := table.like(pattern):
+            plain = [column for column in found if np.isfinite(column.numbers()).any()]  # as VizieR adds
+            return only_one(table, plain or found, what, option, alike=0.01)
+    raise AvismError(f"no column is named {patterns[0]}; pick one with {option}, as {table.listing()}")
+
+
+def _kind_of(column: Column) -> str:
+    unit = column.stated_unit("number")
+    named_so = re.fullmatch(_CZ, column.bare_name, re.IGNORECASE)
+    return "cz" if named_so or (unit and unit.kind == "velocity") else "redshift"
+
+
+def radial_kind(column: Column) -> str | None:
+    """Whether it is "redshift" or "cz", as far as the column's unit, name or values tell."""
+    typical = _typical(column.numbers())
+    return "cz" if _kind_of(column) == "cz" or typical > 100 else "redshift" if 0 < typical <= _USUAL_REDSHIFT else None
+
+
+def _could_be_radial(column: Column) -> bool:
+    """A z can also be a magnitude or a coordinate."""
+    unit, values = column.stated_unit("number"), column.numbers()
+    if _kind_of(column) == "cz":
+        return _typical(values) > 0
+    other_quantity = unit and (unit.kind in ("length", "mass", "angle") or "mag" in unit.text.lower())
+    return not other_quantity and 0 < _typical(values) <= _USUAL_REDSHIFT
+
+
+def _find_radial(table: Table) -> Column:
+    named = table.like("|".join(_RADIAL))
+    possible = list(filter(_could_be_radial, named))
+    for pattern in _RADIAL:
+        if found := [column for column in table.like(pattern) if column in possible]:
+            chosen = only_one(table, found, "the redshift", "--redshift or --cz")
+            if others := [table.describe(column) for column in named if column is not chosen]:
+                log.info("the redshift is from %s, and not from %s", table.describe(chosen), ", ".join(others))
+            return chosen
+    if named:
+        raise AvismError(
+            f"column {table.describe(named[0])} is typically {_typical(named[0].numbers()):g}, like a magnitude or a "
+            "velocity; pick the redshift with --redshift, or km/s with --cz"
+        )
+    raise AvismError(f"no column is named z, redshift or cz; pick one with --redshift or --cz, as {table.listing()}")
+
+
+def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
+    values = column.numbers()
+    if np.isfinite(values).any():
+        return values if unit is None else unit.convert(values)
+    texts = column.texts().astype(str).tolist()
+    rows = [row for row, text in enumerate(texts) if SEXAGESIMAL.fullmatch(text)]
+    if rows:
+        # In sixtieths RA is in hours. VizieR says "deg" of such columns too, so the values decide.
+        in_hours = is_ra and not any(re.match(r"\d+[d°]|2[5-9]|[3-9]\d|\d{3}", texts[row]) for row in rows)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of 60 seconds, which rounding leaves
+                angle = import_extra("astropy.coordinates", "astro").Angle
+                values[rows] = angle([texts[row] for row in rows], "hourangle" if in_hours else "deg").degree
+        except ValueError as error:
+            raise AvismError(f"column {quote(column.name)} holds what is no angle ({error}); mend the row") from None
+    return values
+
+
+def _with_joined_angles(table: Table) -> Table:
+    """The tables of the CDS have a column for each of the hours, minutes and seconds."""
+    parts = {name: table.like(name) for name in ("RAh", "RAm", "RAs", "DE-", "DEd", "DEm", "DEs")}
+    if not all(parts.values()) or table.like("|".join(_RA)):
+        return table
+
+    def joined(*names: str) -> Array:
+        return sum((parts[name][0].numbers() / 60**place for place, name in enumerate(names)), np.zeros(1))
+
+    def ra() -> Array:
+        return 15 * joined("RAh", "RAm", "RAs")
+
+    def dec() -> Array:
+        return np.where(parts["DE-"][0].texts() == "-", -1, 1) * joined("DEd", "DEm", "DEs")
+
+    added = [Column("RA", ra, ra, stated("deg")), Column("Dec", dec, dec, stated("deg"))]
+    return replace(table, columns=table.columns + added)
