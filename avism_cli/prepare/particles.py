@@ -82,6 +82,10 @@ def convert_particles(
     offset = _offset(objects.position, side, centring, wraps)
     place = Origin("cartesian", objects.columns, offset, objects.to_mpc, objects.cosmology, objects.redshift)
 
+    if objects.mass is not None and 7 < objects.mass.min() < objects.mass.max() < 30:
+        log.warning(
+            "the masses are all from 7 to 30 Msun; if they are logarithms, put [log(Msun)] after the column's name"
+        )
     count = objects.position.shape[1]
     masses = (
         np.full(count, config.cosmology.background_density * side**3 / count) if objects.mass is None else objects.mass

@@ -161,6 +161,8 @@ def _find_radial(table: Table) -> Column:
             if others := [table.describe(column) for column in named if column is not chosen]:
                 log.info("the redshift is from %s, and not from %s", table.describe(chosen), ", ".join(others))
             return chosen
+    if named and not _typical(named[0].numbers()):
+        raise AvismError(f"column {table.describe(named[0])} holds no positive number; pick another with --redshift")
     if named:
         raise AvismError(
             f"column {table.describe(named[0])} is typically {_typical(named[0].numbers()):g}, like a magnitude or a "

@@ -139,7 +139,8 @@ class Table:
             return f"column {self.describe(column)} is infinite"
         if text.lower() == "nan" or column.texts().dtype.kind != "U":
             return f"column {self.describe(column)} is NaN or missing"
-        return f"column {self.columns.index(column) + 1} holds {quote(text)}, so its number is missing"
+        kind = "no plain number" if re.search(r"\d", text) and text[0] != "#" else "a missing value"
+        return f"column {self.columns.index(column) + 1} holds {quote(text)}, which is {kind}"
 
     def _find(self, item: str) -> list[Column]:
         if found := self.named(item):
