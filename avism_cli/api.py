@@ -12,7 +12,7 @@ from .config import Config
 from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .jobs.batch import run_batch
-from .jobs.pipeline import find_levels, grid_snapshot
+from .jobs.pipeline import find_in_memory, grid_snapshot
 from .jobs.plan import make_plan, require_memory, with_options
 from .model.catalogue import Context, Found, Level
 from .model.errors import AvismError
@@ -164,4 +164,4 @@ def _find(config: Config, source: Source, threads: int | None) -> list[Found]:
         context = Context({"redshift": float(snapshot.redshift), "settings": settings_of(config)}, snapshot.mask)
         fields = grid_snapshot(snapshot, config)
         del snapshot
-        return [replace(found, context=context) for found in find_levels(fields, config)]
+        return find_in_memory(fields, config, context)

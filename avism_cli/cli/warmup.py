@@ -8,6 +8,7 @@ from ..analysis.profiles import shell_sums
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..finder.ranking import rank
 from ..model.errors import AvismError
+from ..runtime import threads
 from ..runtime.cache import writable_folder
 
 
@@ -23,5 +24,6 @@ def warm_up() -> Path:
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
-    rank(random.random(2**17, np.float32), np.zeros(2**17, np.uint64))  # a long list has a kernel of its own
+    with threads.using(2):  # long lists on several threads have kernels of their own
+        rank(random.random(2**20, np.float32))
     return folder

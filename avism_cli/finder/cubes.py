@@ -1,166 +1,181 @@
-"""Seeds, and the cubes that are kept of them.
+"""The cubes that are kept: in rank order, each seed's that no earlier kept cube covers.
 
-A list of cubes is a uint16 array with one row each: the centre's z, y, x in the frame, and the half-width.
+Threads take the ranking's pieces from the top. Each strikes out the seeds that are covered so far, which is most, and
+sorts only as far as the others need. One thread then checks those in order and marks their cubes. A mark always comes
+from a cube that outranks every piece still at work, so it makes no difference how early a thread sees it.
 """
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ..model.grid import Array
+from ..model.grid import MAX_CELLS, Array
 from ..model.inputs import Fields
 from ..model.parameters import Thresholds
 from ..runtime import threads
+from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import prefetch
-from .frame import Frame, wrap
-from .growth import half_widths, keep_within_parents
+from ..runtime.words import prefetch
+from .frame import HALF_WIDTH, Frame, pieces, unpack
+from .grouping import group
 from .method import Rules
-from .ranking import rank
-from .walls import find_parent_borders, find_walls
+from .ranking import Piece, rank, sort_piece, split_into_pieces
+from .seeds import Growth, bitmap_words, cell_number, cell_of, find_seeds, half_width
 
-HALF_WIDTH = 3
-_GROWS, _PASSED_OVER = 1, 2  # what a cell can be as a seed
+
+class _Candidates(NamedTuple):
+    """In rank order."""
+
+    divergence: Array
+    cubes: Array
 
 
 def grow_cubes(
     fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
 ) -> Array:
     """The kept cubes in the order of their IDs. `searched` tells for each parent's ID whether its seeds may grow."""
-    widths = half_widths(find_walls(fields, thresholds, frame, fields.mask if rules.mask_opens_walls else None), frame)
-    if parents is not None:
-        keep_within_parents(widths, find_parent_borders(parents, frame), frame)
-    divergence, seeds = _list_seeds(fields, thresholds.centre, frame, rules, parents, searched, widths)
-    del widths
-    words = seeds.view(np.uint64).ravel()
-    if rules.ties_by_fields:  # then seeds that yield no cube have no say
-        growing = seeds[:, HALF_WIDTH] > 0
-        divergence, words = divergence[growing], words[growing]
-        seeds = words.view(np.uint16).reshape(-1, 4)
-    rank(divergence, words)
-    if rules.ties_by_fields:
-        _order_ties(seeds, divergence, fields.density, frame)
-    covered = np.zeros(((frame.size + 63) // 64, frame.size, frame.size), np.uint64)  # [x // 64, z, y], bit x % 64
-    return seeds[len(seeds) - _keep_uncovered(seeds, covered) :][::-1].copy()
+    growth, keys, numbers = find_seeds(fields, thresholds, frame, rules, parents, searched)
+    covered = np.empty(bitmap_words(frame.size), np.uint64)
+    threads.each(lambda part: covered[part].fill(0), threads.spans(len(covered), 2**18))
+
+    def candidates_of(piece: Piece) -> _Candidates:
+        own = slice(piece.low, piece.end)
+        count = _strike_covered(numbers[own], covered)
+        sort_piece(keys, numbers, piece)
+        found = _Candidates(np.empty(count, np.float32), np.empty((count, 4), np.uint16))
+        count = _list_candidates(keys[own], numbers[own], growth, found)
+        found = _Candidates(found.divergence[:count], found.cubes[:count])
+        return _order_ties(found, fields.density, frame) if rules.ties_by_fields else found
+
+    found = threads.in_turn(candidates_of, split_into_pieces(keys, numbers)[::-1], 2 * threads.count(), "cubes")
+    lists = _with_whole_ties(found, fields.density, frame) if rules.ties_by_fields else (each.cubes for each in found)
+    kept = [cubes[: _keep_uncovered(cubes, frame.size, covered)].copy() for cubes in lists]
+    starts = np.cumsum([0, *map(len, kept)])
+    cubes = np.empty((starts[-1], 4), np.uint16)
+    threads.each(lambda index: np.copyto(cubes[starts[index] : starts[index + 1]], kept[index]), range(len(kept)))
+    return cubes
 
 
 def rank_cubes(cubes: Array, rules: Rules) -> Array:
     """The cubes' indices, largest first."""
-    if rules.ties_by_fields:  # the order of IDs is that of the seeds' divergence
-        return np.argsort(~cubes[:, HALF_WIDTH], kind="stable")
-    return rank(cubes[:, HALF_WIDTH].astype(np.float32), np.arange(len(cubes), dtype=np.uint64)).astype(np.int64)
+    if not rules.ties_by_fields:
+        return rank(cubes[:, HALF_WIDTH])
+    smallness = np.empty(len(cubes), np.int32)  # ties stay in the order of IDs, which is that of the seeds' divergence
+    threads.each(
+        lambda part: np.subtract(MAX_CELLS, cubes[part, HALF_WIDTH], smallness[part]), threads.spans(len(cubes), 2**17)
+    )
+    return group(smallness, MAX_CELLS + 1).members
 
 
-def _list_seeds(
-    fields: Fields, centre: float, frame: Frame, rules: Rules, parents: Array | None, searched: Array, widths: Array
-) -> tuple[Array, Array]:
-    """The seeds' divergence and their cubes, in storage order.
-
-    A seed that yields no cube is listed with a half-width of 0, since it still sways the quicksort's order of ties.
-    """
-    roles, sources, parts = np.empty(fields.grid.shape, np.uint8), frame.sources(), threads.slabs(frame.size)
-
-    def mark(part: slice) -> None:
-        roles[part] = (fields.density[part] < np.float32(centre) + np.float32(1)) & (fields.divergence[part] > 0)
-        if parents is not None:
-            roles[part] *= np.where(searched[parents[part]], np.uint8(_GROWS), np.uint8(_PASSED_OVER)) * (
-                parents[part] > 0
-            )
-
-    def fill(index: int) -> None:
-        own, planes = slice(starts[index], starts[index + 1]), (parts[index].start, parts[index].stop)
-        margin = 2 if rules.drops_at_edge else 0
-        _fill_seeds(roles, fields.divergence, sources, widths, margin, planes, divergence[own], seeds[own])
-
-    threads.each(mark, threads.slabs(frame.cells))
-    starts = np.cumsum([0, *threads.each(lambda part: _count_seeds(roles, sources, part.start, part.stop), parts)])
-    divergence, seeds = np.empty(starts[-1], np.float32), np.empty((starts[-1], 4), np.uint16)
-    threads.each(fill, range(len(parts)), "seeds")
-    return divergence, seeds
+def _order_ties(found: _Candidates, density: Array, frame: Frame) -> _Candidates:
+    """Among seeds of equal divergence, rank the emptier one higher."""
+    equal = found.divergence[1:] == found.divergence[:-1]
+    if equal.any():
+        tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal))
+        order = np.lexsort((frame.at(density, found.cubes[tied]), -found.divergence[tied]))
+        found.cubes[tied] = found.cubes[tied[order]]
+    return found
 
 
-def _order_ties(seeds: Array, divergence: Array, density: Array, frame: Frame) -> None:
-    """Among seeds of equal divergence, rank the emptier one higher. The seeds are in ascending order."""
-    equal = divergence[1:] == divergence[:-1]
-    tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal)) if len(seeds) else np.empty(0, int)
-    words = seeds.view(np.uint64).ravel()
-    emptiness = -frame.at(density, words[tied].view(np.uint16).reshape(-1, 4))
-    words[tied] = words[
-        tied[np.argsort(divergence[tied] + 1j * emptiness, kind="stable")]
-    ]  # by real part, then imaginary
+def _with_whole_ties(pieces: Iterable[_Candidates], density: Array, frame: Frame) -> Iterator[Array]:
+    """A tie can reach over several pieces, so each one's last is held back until it is complete."""
+    held: list[_Candidates] = []
+
+    def release() -> Array:
+        return _order_ties(_Candidates(*map(np.concatenate, zip(*held, strict=True))), density, frame).cubes
+
+    for divergence, cubes in (piece for piece in pieces if len(piece.cubes)):
+        head = np.count_nonzero(divergence == held[0].divergence[0]) if held else 0
+        if head:
+            held.append(_Candidates(divergence[:head], cubes[:head]))
+        if head < len(cubes):
+            if held:
+                yield release()
+            tail = len(cubes) - np.count_nonzero(divergence == divergence[-1])
+            yield cubes[head:tail]
+            held = [_Candidates(divergence[tail:], cubes[tail:])]
+    if held:
+        yield release()
 
 
 @kernel
-def _count_seeds(roles: Array, sources: Array, first_plane: int, end_plane: int) -> int:
+def _strike_covered(numbers: Array, covered: Array) -> int:
+    """Returns how many seeds are left."""
     count = 0
-    for z in sources[0, first_plane:end_plane]:
-        for y in sources[1]:
-            row, columns = roles[z, y], sources[2]
-            for x in range(len(columns)):
-                count += row[np.uint64(columns[x])] > 0
+    for i in range(len(numbers)):
+        prefetch(covered, numbers[min(i + 48, len(numbers) - 1)] >> 6)
+        numbers[i] = numbers[i] * (not _is_set(covered, wide(numbers[i])))
+        count += numbers[i] != 0
     return count
 
 
 @kernel
-def _fill_seeds(
-    roles: Array,
-    divergence: Array,
-    sources: Array,
-    widths: Array,
-    margin: int,
-    planes: tuple[int, int],
-    keys: Array,
-    seeds: Array,
-) -> None:
-    """A cube that would come within `margin` cells of the frame's edge is dropped."""
-    size, count = len(widths), np.uint64(0)
-    for z in range(planes[0], planes[1]):
-        for y in range(size):
-            row, divergences = roles[sources[0, z], sources[1, y]], divergence[sources[0, z], sources[1, y]]
-            row_clearance = min(z, y, size - 1 - z, size - 1 - y)
-            for x in range(size):
-                source = np.uint64(sources[2, x])
-                if row[source]:
-                    width = widths[z, y, x]
-                    if row[source] != _GROWS or (margin and width + margin > min(row_clearance, x, size - 1 - x)):
-                        width = 0
-                    keys[count] = divergences[source]
-                    seeds[count, 0], seeds[count, 1], seeds[count, 2], seeds[count, HALF_WIDTH] = z, y, x, width
-                    count += np.uint64(1)
+def _list_candidates(keys: Array, numbers: Array, growth: Growth, found: _Candidates) -> int:
+    count, size, sources = 0, growth.sources.shape[1], growth.sources
+    for i in range(len(numbers) - 1, -1, -1):
+        if numbers[i]:
+            z, y, x = cell_of(wide(numbers[i]), size)
+            prefetch(growth.widths[sources[0, z], sources[1, y]], sources[2, x])
+            found.divergence[count], found.cubes[count, 0], found.cubes[count, 1], found.cubes[count, 2] = (
+                keys[i],
+                z,
+                y,
+                x,
+            )
+            count += 1
+    kept = 0
+    for i in range(count):
+        z, y, x, _ = unpack(found.cubes, i)
+        found.divergence[kept], row = found.divergence[i], found.cubes[kept]
+        row[0], row[1], row[2], row[HALF_WIDTH] = z, y, x, half_width(growth, z, y, x)
+        kept += row[HALF_WIDTH] > 0
+    return kept
 
 
 @kernel
-def _keep_uncovered(seeds: Array, covered: Array) -> int:
-    """From the last seed to the first, keep those that no kept cube covers. They gather at the end of the list."""
-    size, kept = covered.shape[1], 0
-    for i in range(len(seeds) - 1, -1, -1):
-        z, y, x, _ = unpack(seeds, max(i - 32, 0))
-        prefetch(covered[x >> 6, z], y)
-        z, y, x, width = unpack(seeds, i)
-        if width == 0 or covered[x >> 6, z, y] >> np.uint64(x & 63) & np.uint64(1):
+def _keep_uncovered(cubes: Array, size: int, covered: Array) -> int:
+    """The kept cubes gather at the start of the list."""
+    kept = 0
+    for i in range(len(cubes)):
+        z, y, x, _ = unpack(cubes, min(i + 24, len(cubes) - 1))
+        for dy, dx in ((0, 0), (0, 1), (1, 0)):
+            prefetch(covered, cell_number(z, _across(y, size) if dy else y, _across(x, size) if dx else x, size) >> 6)
+        z, y, x, width = unpack(cubes, i)
+        if _is_set(covered, cell_number(z, y, x, size)):
             continue
-        kept += 1
         for column in range(4):
-            seeds[len(seeds) - kept, column] = seeds[i, column]
-        for first, end in pieces(x - width, x + width + 1, size):
-            for word in range(first >> 6, (end + 63) >> 6):
-                bits = _bits_below(end - 64 * word) & ~_bits_below(first - 64 * word)
-                for k in range(z - width, z + width + 1):
-                    for j in range(y - width, y + width + 1):
-                        covered[word, wrap(k, size), wrap(j, size)] |= bits
+            cubes[kept, column] = cubes[i, column]
+        kept += 1
+        if width <= min(z, y, x) and max(z, y, x) + width < size:
+            _cover((z - width, z + width + 1), (y - width, y + width + 1), (x - width, x + width + 1), size, covered)
+            continue
+        for planes in pieces(z - width, z + width + 1, size):
+            for rows in pieces(y - width, y + width + 1, size):
+                for columns in pieces(x - width, x + width + 1, size):
+                    _cover(planes, rows, columns, size, covered)
     return kept
 
 
 @helper
-def _bits_below(count: int) -> np.uint64:
-    return ~np.uint64(0) if count >= 64 else (np.uint64(1) << np.uint64(max(count, 0))) - np.uint64(1)
+def _across(index: int, size: int) -> int:
+    """A cell that lies in the next square of the map if a small cube round `index` reaches into that."""
+    return min(max(index + (2 if index & 4 else -2), 0), size - 1)
 
 
 @helper
-def unpack(cubes: Array, index: int) -> tuple[int, int, int, int]:
-    row = cubes[index]
-    return int(np.int64(row[0])), int(np.int64(row[1])), int(np.int64(row[2])), int(np.int64(row[HALF_WIDTH]))
+def _is_set(covered: Array, number: int) -> bool:
+    return bool(covered[np.uint64(number >> 6)] >> np.uint64(number & 63) & np.uint64(1))
 
 
 @helper
-def pieces(first: int, end: int, size: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The part of first..end that is inside the frame, and the part that wraps round, which is mostly empty."""
-    return (max(first, 0), min(end, size)), (first + size, size) if first < 0 else (0, max(end - size, 0))
+def _cover(planes: tuple[int, int], rows: tuple[int, int], columns: tuple[int, int], size: int, covered: Array) -> None:
+    for y in range(rows[0] & -8, rows[1], 8):
+        in_rows = np.uint64(0x0101010101010101) >> np.uint64(8 * max(y + 8 - rows[1], 0) + 8 * max(rows[0] - y, 0))
+        in_rows <<= np.uint64(8 * max(rows[0] - y, 0))
+        for x in range(columns[0] & -8, columns[1], 8):
+            square = in_rows * np.uint64((1 << min(columns[1] - x, 8)) - (1 << max(columns[0] - x, 0)))
+            word, end = cell_number(planes[0], y, x, size) >> 6, cell_number(planes[1], y, x, size) >> 6
+            while word < end:
+                covered[np.uint64(word)] |= square
+                word += 1

@@ -1,16 +1,15 @@
 """The grid that the finder works on: the box itself, or a periodic box with padding or with another origin."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
 
 import numpy as np
 
 from ..model.grid import Array
-from ..runtime import threads
-from ..runtime.jit import helper, kernel
+from ..runtime.arithmetic import wide
+from ..runtime.jit import helper
 
-Block = tuple[slice, slice]  # planes and rows of the frame, each row whole
+HALF_WIDTH = 3  # a list of cubes is a uint16 array with a row for each: the centre's z, y, x in the frame, and this
 
 
 @dataclass(frozen=True)
@@ -30,27 +29,14 @@ class Frame:
     def shape(self) -> tuple[int, int, int]:
         return (self.size,) * 3
 
-    def sources(self, margin: int = 0) -> Array:
-        """For z, y and x, the box cell of each frame cell from -margin on, or -1 beyond the frame's edge."""
-        index = np.arange(-margin, self.size + margin)
-        sources = (index + np.array(self.origin)[:, None]) % self.cells
-        return sources if self.wraps else np.where((index >= 0) & (index < self.size), sources, -1)
-
-    def window(self, field: Array, block: Block, margin: int, beyond: float) -> Array:
-        """A copy of a box field over the block and a margin, so that a stencil needs no special case at an edge."""
-        z, y, x = self.sources(margin)
-        z, y = (source[part.start : part.stop + 2 * margin] for source, part in zip((z, y), block, strict=True))
-        copy = np.empty((len(z), len(y), len(x)), field.dtype)
-        _copy_cells(field, z, y, x, field.dtype.type(beyond), copy)
-        return copy
-
-    def each_block(self, task: Callable[[Block], None], label: str) -> None:
-        sides = threads.spans(self.size, 32)
-        threads.each(task, list(product(sides, sides)), label)
+    @cached_property
+    def sources(self) -> Array:
+        """For z, y and x, the box cell of each frame cell."""
+        return (np.arange(self.size) + np.array(self.origin)[:, None]) % self.cells
 
     def at(self, field: Array, cells: Array) -> Array:
         """A box field's values at frame cells, given as rows that start with z, y, x."""
-        return field[tuple(source[cells[:, axis]] for axis, source in enumerate(self.sources()))]
+        return field[tuple(source[cells[:, axis]] for axis, source in enumerate(self.sources))]
 
 
 @helper
@@ -65,14 +51,13 @@ def around(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
     return (centre - reach, centre + reach + 1) if wraps else (max(centre - reach, 0), min(centre + reach + 1, size))
 
 
-@kernel
-def _copy_cells(field: Array, z: Array, y: Array, x: Array, beyond: float, copy: Array) -> None:
-    for k in range(len(z)):
-        for j in range(len(y)):
-            target = copy[k, j]
-            if z[k] < 0 or y[j] < 0:
-                target[:] = beyond
-                continue
-            row = field[z[k], y[j]]
-            for i in range(len(x)):
-                target[i] = beyond if x[i] < 0 else row[np.uint64(x[i])]
+@helper
+def unpack(cubes: Array, index: int) -> tuple[int, int, int, int]:
+    row = cubes[index]
+    return wide(row[0]), wide(row[1]), wide(row[2]), wide(row[HALF_WIDTH])
+
+
+@helper
+def pieces(first: int, end: int, size: int) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The part of first..end that is inside the frame, and the part that wraps round, which is mostly empty."""
+    return (max(first, 0), min(end, size)), (first + size, size) if first < 0 else (0, max(end - size, 0))

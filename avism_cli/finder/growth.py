@@ -2,7 +2,10 @@
 
 As a cube grows, its +x face sweeps a pyramid. That pyramid is its apex and the nine pyramids of the cells ahead. So the
 depth of the first blocked cell is 0 at a blocked cell, and otherwise one more than the least of the nine. One sweep
-through the frame gives that depth everywhere, and the least over the six directions is the half-width.
+through the box gives that depth everywhere, and the least over the six directions is the half-width.
+
+Each thread sweeps a slab of its own. It starts some planes early with depths of 0, and earlier still if a depth has
+then grown all the way. So it enters its slab with the true depths.
 """
 
 import numpy as np
@@ -10,57 +13,82 @@ import numpy as np
 from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
-from .frame import Frame
+from ..runtime.lanes import WIDTH
+from ..runtime.words import prefetch, turn_block
 from .walls import HEMMED_IN
 
+_FIRST_LEAD = 16  # planes
 
-def half_widths(walls: Array, frame: Frame) -> Array:
-    """For each cell, the layers that a cube gains before a face meets a wall. It never overlaps itself."""
-    widest = (frame.size - 1) // 2
+
+def half_widths(walls: Array, wraps: bool, widest: int) -> Array:
+    """For each cell, the layers that a cube gains before a face meets a wall, up to `widest`."""
+    size = len(walls)
+    result = np.empty(size**3 + WIDTH, np.uint16)[:-WIDTH].reshape(walls.shape)  # with room for a vector's overshoot
     # Sweeps run along whole rows, so for the x directions the planes are turned over first.
-    result = np.full(frame.shape, widest, np.uint16)
+    threads.each(lambda part: result[part].fill(widest), threads.shares(size))
     _turn_planes(walls)
-    _sweep_both_ways(walls, 0, 1, frame, result)
-    _turn_planes(walls)
-    _turn_planes(result)
-    _sweep_both_ways(walls, 2, 1, frame, result)
-    _sweep_both_ways(walls, 4, 0, frame, result)
+    _sweep_both_ways(walls, 0, 1, wraps, widest, result)
+    _turn_planes(walls, result)
+    _sweep_both_ways(walls, 2, 1, wraps, widest, result)
+    _sweep_both_ways(walls, 4, 0, wraps, widest, result)
     return result
 
 
-def keep_within_parents(widths: Array, borders: Array, frame: Frame) -> None:
+def keep_within_parents(widths: Array, borders: Array, wraps: bool, widest: int) -> None:
     """Lower `widths` so that no face steps into a cell of another parent than the seed's."""
-    depth = half_widths(borders, frame)
+    depth = half_widths(borders, wraps, widest)
 
     def lower(part: slice) -> None:
         np.minimum(widths[part], (depth[part] + 1) * (borders[part] < HEMMED_IN), out=widths[part])
 
-    threads.each(lower, threads.slabs(frame.size))
+    threads.each(lower, threads.slabs(len(widths)))
 
 
-def _turn_planes(cube: Array) -> None:
+def _turn_planes(*cubes: Array) -> None:
     def turn(part: slice) -> None:
-        cube[part] = cube[part].transpose(0, 2, 1).copy()
+        for cube in cubes:
+            _turn(cube[part], np.empty_like(cube[0]))
 
-    threads.each(turn, threads.slabs(len(cube)))
+    threads.each(turn, threads.shares(len(cubes[0])))
 
 
-def _sweep_both_ways(walls: Array, first_bit: int, axis: int, frame: Frame, result: Array) -> None:
-    """The two sweeps run side by side. Each crosses one half of the frame at a time, so they never share a plane."""
-    size, widest = frame.size, (frame.size - 1) // 2
-    strides = (size, 1) if axis == 0 else (1, size)
-    halves = np.array_split(np.arange(size), 2)
-    legs = [[half[::-1].copy() for half in halves[::-1]], halves]  # a sweep runs against its direction
-    depths = np.full((2, 2, size + 2, size + 2), widest, np.uint16)
+def _sweep_both_ways(walls: Array, first_bit: int, axis: int, wraps: bool, widest: int, result: Array) -> None:
+    size = len(walls)
+    strides, rows = (size, 1) if axis == 0 else (1, size), (walls.reshape(-1, size), result.reshape(-1, size))
 
-    def sweep(job: tuple[int, int]) -> None:
-        way, leg = job
-        rows = walls.reshape(-1, size), result.reshape(-1, size)
-        _sweep(*rows, np.uint8(1 << (first_bit + way)), legs[way][leg], strides, frame.wraps, *depths[way])
+    def sweep(slab: slice) -> None:
+        depth, spare = np.full((2, size + 2, size + 2), widest, np.uint16)
+        lead = _FIRST_LEAD
+        for way, (start, step) in enumerate([(slab.stop - 1, -1), (slab.start, 1)]):  # against the direction
+            arguments = *rows, np.uint8(1 << (first_bit + way)), strides, wraps, depth, spare
+            room = widest if wraps else min(widest, start if step > 0 else size - 1 - start)
+            while True:
+                depth[1:-1, 1:-1] = widest if lead >= room else 0
+                _sweep(*arguments, (start - step * np.arange(min(lead, room), 0, -1)) % size, False)
+                if lead >= room or depth[1:-1, 1:-1].max() < lead:
+                    break
+                lead *= 2
+            _sweep(*arguments, start + step * np.arange(slab.stop - slab.start), True)
 
-    # Around a wrapped frame, the half that lies ahead of the start comes first as well, to carry its walls over.
-    for leg in (1, 0, 1) if frame.wraps else (0, 1):
-        threads.each(sweep, [(0, leg), (1, leg)])
+    threads.each(sweep, threads.shares(size, _FIRST_LEAD, 1))
+
+
+@kernel
+def _turn(planes: Array, copy: Array) -> None:
+    size, side = len(copy), 16 // copy.itemsize
+    whole = size - size % side
+    for index in range(len(planes)):
+        plane = planes[index]
+        for y in range(size):
+            row, target = plane[y], copy[y]
+            for x in range(size):
+                target[x] = row[x]
+        for y in range(0, whole, side):
+            for x in range(0, whole, side):
+                turn_block(copy, x * size + y, plane, y * size + x, size)
+        for y in range(size):
+            for x in range(whole if y < whole else 0, size):
+                plane[y, x] = copy[x, y]
 
 
 @kernel
@@ -68,13 +96,14 @@ def _sweep(
     walls: Array,
     result: Array,
     bit: np.uint8,
-    planes: Array,
     strides: tuple[int, int],
     wraps: bool,
     depth: Array,
     least_of_three: Array,
+    planes: Array,
+    counts: bool,
 ) -> None:
-    """`depth` is the previous plane's, with a border of one cell."""
+    """`depth` is the previous plane's, with a border of one cell. The result is lowered only if the sweep `counts`."""
     size = walls.shape[1]
     for plane in planes:
         for row in range(1, size + 1):
@@ -86,10 +115,15 @@ def _sweep(
                 least_of_three[0, x], least_of_three[size + 1, x] = least_of_three[size, x], least_of_three[1, x]
         for row in range(size):
             place = plane * strides[0] + row * strides[1]
+            for x in range(0, size, 32):  # rows lie too far apart for the hardware to foresee them
+                ahead = plane * strides[0] + min(row + 4, size - 1) * strides[1]
+                prefetch(walls[ahead], x)
+                prefetch(result[ahead], x * counts)
             blocked, best, current = walls[place], result[place], depth[row + 1, 1 : size + 1]
             _least(least_of_three[row], least_of_three[row + 1], least_of_three[row + 2], current)
             for x in range(size):
                 current[x] = np.uint16(0) if np.uint8(blocked[x] & bit) else np.uint16(current[x] + 1)
+            for x in range(size * counts):
                 best[x] = min(best[x], current[x])
 
 

@@ -12,6 +12,7 @@ from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import wrap
+from .grouping import index_type
 from .runs import Runs
 
 _OPEN = -1
@@ -27,18 +28,25 @@ class _Sets(NamedTuple):
 
 def fill_holes(runs: Runs, wraps: bool, lowest_label_wins: bool) -> None:
     """A hole's cells take the least label that borders it, or else each the first label in the +x direction."""
-    count = len(runs.label)
-    sets = _Sets(np.arange(count), np.zeros(count, np.int32), np.full(count, _NO_VOID, np.int32))
-    # A slab's task touches only its own runs. The sets, and so the result, do not depend on the order of joining.
-    slabs = threads.spans(runs.size, 16)
+    count, slabs = len(runs.label), threads.spans(runs.size, 4)
+    sets = _Sets(np.empty(count, index_type(count)), np.empty(count, np.int32), np.empty(count, np.int32))
+    # A task touches only the runs of its slabs. The sets, and so the result, do not depend on the order of joining.
     threads.each(lambda slab: _connect_slab(runs, wraps, slab.start, slab.stop, sets), slabs)
-    _connect_seams(runs, np.array([slab.start for slab in slabs[0 if wraps else 1 :]], np.int64), sets)
-    _fill(runs, lowest_label_wins, sets)
+    seams = [slab.start for slab in slabs]
+    while len(seams) > 1:
+        threads.each(lambda z: _connect_seam(runs, z, sets), seams[1::2])
+        seams = seams[::2]
+    if wraps:
+        _connect_seam(runs, 0, sets)
+    starts = runs.row_start[:: runs.size]
+    threads.each(lambda slab: _fill(runs, lowest_label_wins, starts[slab.start], starts[slab.stop], sets), slabs)
 
 
 @kernel
 def _connect_slab(runs: Runs, wraps: bool, first_plane: int, end_plane: int, sets: _Sets) -> None:
     size = runs.size
+    for run in range(runs.row_start[first_plane * size], runs.row_start[end_plane * size]):
+        sets.parent[run], sets.turns[run], sets.owner[run] = run, 0, _NO_VOID
     for z in range(first_plane, end_plane):
         for y in range(size):
             row = z * size + y
@@ -58,11 +66,10 @@ def _connect_slab(runs: Runs, wraps: bool, first_plane: int, end_plane: int, set
 
 
 @kernel
-def _connect_seams(runs: Runs, planes: Array, sets: _Sets) -> None:
-    """Join each of these planes to the one below it."""
-    for z in planes:
-        for y in range(runs.size):
-            _touch_rows(runs, sets, wrap(z - 1, runs.size) * runs.size + y, z * runs.size + y, 0 if z else _TURN_Z)
+def _connect_seam(runs: Runs, z: int, sets: _Sets) -> None:
+    """Join a plane to the one below it."""
+    for y in range(runs.size):
+        _touch_rows(runs, sets, wrap(z - 1, runs.size) * runs.size + y, z * runs.size + y, 0 if z else _TURN_Z)
 
 
 @helper
@@ -109,9 +116,12 @@ def _root(sets: _Sets, run: int) -> tuple[int, int]:
 
 
 @kernel
-def _fill(runs: Runs, lowest_label_wins: bool, sets: _Sets) -> None:
-    for run in range(len(runs.label) - 1, -1, -1):
+def _fill(runs: Runs, lowest_label_wins: bool, first: int, end: int, sets: _Sets) -> None:
+    """The sets are only read, since other threads share them."""
+    for run in range(end - 1, first - 1, -1):
         if runs.label[run] == 0:
-            owner = sets.owner[_root(sets, run)[0]]
-            if _OPEN < owner < _NO_VOID:
-                runs.label[run] = owner if lowest_label_wins else runs.label[run + 1]
+            root = run
+            while sets.parent[root] != root:
+                root = sets.parent[root]
+            if _OPEN < sets.owner[root] < _NO_VOID:
+                runs.label[run] = sets.owner[root] if lowest_label_wins else runs.label[run + 1]

@@ -1,23 +1,24 @@
 """One level from fields to catalogue: cubes, merging, clean-up and properties."""
 
 import logging
-from typing import NamedTuple
 
 import numpy as np
 
-from ..model.catalogue import CUBE, VOID, Found, Level, Map, sphere_radius
+from ..model.catalogue import CUBE, VOID, Finding, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
 from ..model.parameters import Method, Thresholds
+from ..runtime import threads
 from ..runtime.progress import stage
-from .cubes import HALF_WIDTH, grow_cubes, rank_cubes
-from .frame import Frame
+from .centres import find_centres, rounded_centres
+from .cubes import grow_cubes, rank_cubes
+from .frame import HALF_WIDTH, Frame
+from .grouping import group, take
 from .holes import fill_holes
-from .merging import merge
+from .merging import Merged, merge
 from .method import RULES, Rules
-from .rounding import rounded_centres
-from .runs import Runs, count_cells, decode, encode
-from .shapes import find_cuts, geometric_centres, measure_shapes
+from .runs import Labels, count_cells, rename
+from .shapes import measure_shapes
 from .twins import join_twins
 
 log = logging.getLogger("avism")
@@ -25,41 +26,33 @@ log = logging.getLogger("avism")
 _MIN_CELLS = 10
 
 
-class _Members(NamedTuple):
-    """The cubes after merging. A label is a void's place in rank order, from 1; label 0 stands for no void."""
-
-    cubes: Array
-    order: Array
-    labels: Array
-    recruiters: Array
-
-
 def find_level(
-    fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Found | None, with_cubes: bool
-) -> Found:
-    """Find one level's voids, inside those of the level `above` if any. The density becomes the map's delta."""
+    fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Finding | None, with_cubes: bool
+) -> Finding:
+    """Find one level's voids, inside those of the level `above` if any."""
     grid, rules = fields.grid, RULES[method]
     with stage("cubes"):
         frame = rules.frame(fields)
         parents, parent_radius = _parents(fields, above)
         searched = parent_radius >= (thresholds.min_parent_radius if above else 0)
         cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
-        cube_parents = frame.at(parents, cubes) if above and parents is not None else np.zeros(len(cubes), np.int32)
-        del parents
 
     with stage("merging"):
-        founders, members, runs = _merge(cubes, cube_parents, frame, rules)
+        order = rank_cubes(cubes, rules)
+        cubes = take(cubes, order)
+        cube_parents = _parents_of(cubes, parents if above else None, frame)
+        del parents
+        merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
 
     with stage("clean-up"):
-        voids = np.zeros(len(founders) + 1, VOID)  # a row per label
-        voids["id"][1:], voids["parent"][1:] = founders + 1, cube_parents[founders]
+        voids = np.zeros(len(merged.founders) + 1, VOID)  # a row per label
+        voids["id"][1:] = order[merged.founders] + 1
+        voids["parent"][1:] = cube_parents[merged.founders] if above else 0
         voids["parent_radius"] = parent_radius[voids["parent"]]
-        voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[founders, :3], frame, grid).T
-        labels, heirs = _clean_up(runs, members, voids, fields, frame, thresholds, rules)
-        del runs
-        table = (
-            _cube_table(cubes, voids["id"][heirs[members.labels]], frame, grid)[members.order] if with_cubes else None
-        )
+        voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[merged.founders, :3], frame, grid).T
+        heirs = _clean_up(cubes, order, merged, voids, fields, frame, thresholds, rules)
+        labels = Labels(merged.runs, frame, np.where(heirs, voids["id"], 0))
+        table = _cube_table(cubes, order, voids["id"][heirs], merged.labels, frame, grid) if with_cubes else None
         voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
         level = Level(
             number=number,
@@ -71,64 +64,66 @@ def find_level(
             filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
             mean_density=fields.mean_density,
         )
-        delta = np.subtract(fields.density, np.float32(1), out=fields.density)
-        return Found(level, Map(labels.T, delta.T, fields.divergence.T), table)
+        return Finding(level, labels, table)
 
 
-def _parents(fields: Fields, above: Found | None) -> tuple[Array | None, Array]:
+def _parents_of(cubes: Array, parents: Array | None, frame: Frame) -> Array:
+    if parents is None:
+        return np.empty(0, np.int32)
+    parts = threads.each(lambda part: frame.at(parents, cubes[part]), threads.spans(len(cubes), 2**16))
+    return np.concatenate([np.empty(0, np.int32), *parts])
+
+
+def _parents(fields: Fields, above: Finding | None) -> tuple[Array | None, Array]:
     """Each cell's parent, 0 for none; or None if all cells have the same one. Also the radius by parent's ID."""
+    if above is None and fields.mask is None:
+        return None, np.zeros(2)
+    parents = np.empty(fields.grid.shape, np.int32)
+
+    def fill(part: slice) -> None:
+        parents[part] = 1 if above is None else refine(above.labels[part.start // 2 : part.stop // 2], 2)
+        if fields.mask is not None:
+            parents[part] *= fields.mask[part]
+
+    threads.each(fill, threads.spans(len(parents), 2))
     if above is None:
-        return (None if fields.mask is None else fields.mask.astype(np.int32)), np.zeros(2)
-    parents, voids = refine(above.map.labels.T, 2), above.level.voids
-    if fields.mask is not None:
-        parents *= fields.mask
-    radius = np.zeros(voids["id"].max(initial=0) + 1)
-    radius[voids["id"]] = voids["radius"]
+        return parents, np.zeros(2)
+    radius = np.zeros(above.level.voids["id"].max(initial=0) + 1)
+    radius[above.level.voids["id"]] = above.level.voids["radius"]
     return parents, radius
 
 
-def _merge(cubes: Array, parents: Array, frame: Frame, rules: Rules) -> tuple[Array, _Members, Runs]:
-    """The founding cubes in rank order, each cube's label, and the cells' labels."""
-    order = rank_cubes(cubes, rules)
-    merged = merge(cubes, order, parents, frame, rules.ties_by_fields)
-    founders = order[merged.voids[order] == order + 1]
-    label_of_id = np.zeros(len(cubes) + 1, np.int32)
-    label_of_id[founders + 1] = np.arange(1, len(founders) + 1)
-    return (
-        founders,
-        _Members(cubes, order, label_of_id[merged.voids], merged.recruiters),
-        encode(merged.labels, label_of_id),
-    )
-
-
 def _clean_up(
-    runs: Runs,
-    members: _Members,
+    cubes: Array,
+    order: Array,
+    merged: Merged,
     voids: Array,
     fields: Fields,
     frame: Frame,
     thresholds: Thresholds,
     rules: Rules,
-) -> tuple[Array, Array]:
-    """Fill in the voids' properties. Returns the box's map of IDs, and for each label the one that it ends up as."""
+) -> Array:
+    """Fill in the voids' properties. Returns for each label the one that it ends up as."""
     cell_volume = float(fields.grid.dx) ** 3
     least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / cell_volume
 
-    cuts, spans = find_cuts(members.cubes, members.labels, len(voids), frame)
-    centres = geometric_centres(members.cubes, members.labels, cuts, frame)
+    runs, members = merged.runs, group(merged.labels, len(voids))
+    centres, cuts, spans = find_centres(cubes, members, frame)
     voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres, frame, fields.grid).T
-    cells, voids["ellipticity"], voids["inverse_porosity"] = measure_shapes(runs, centres, cuts)
+    shapes = measure_shapes(runs, group(runs.label, len(voids)), centres, cuts)
+    cells, voids["ellipticity"], voids["inverse_porosity"] = shapes
     heirs = np.where(cells >= max(_MIN_CELLS, least_cells), np.arange(len(voids), dtype=np.int32), 0)
-    runs.label[:] = heirs[runs.label]
+    rename(runs, heirs)
 
     fill_holes(runs, frame.wraps, rules.ties_by_fields)
     if frame.padding:
-        heirs = join_twins(runs, frame, fields.grid, rounded_centres(centres, *members, fields.grid))
-        runs.label[:] = heirs[runs.label]
+        heirs = join_twins(
+            runs, frame, fields.grid, rounded_centres(centres, cubes, order, merged, members, fields.grid)
+        )
+        rename(runs, heirs)
 
-    cells = count_cells(runs, frame, len(voids))
+    cells, density_sums = count_cells(runs, group(runs.label, len(voids)), frame, fields.density)
     heirs[cells[heirs] < max(1, least_cells)] = 0
-    labels, density_sums = decode(runs, frame, np.where(heirs, voids["id"], 0), fields.density)
     voids["volume"] = cells * cell_volume
     voids["radius"] = sphere_radius(voids["volume"])
     voids["density"] = density_sums / np.maximum(cells, 1)
@@ -139,7 +134,7 @@ def _clean_up(
             "their centres and shapes depend on where they are cut",
             ", ".join(map(str, spanning)),
         )
-    return labels, heirs
+    return heirs
 
 
 def _box_index(index: Array, frame: Frame) -> Array:
@@ -153,12 +148,17 @@ def _positions(index: Array, frame: Frame, grid: Grid) -> Array:
     return positions.clip(-grid.box / 2, grid.box / 2) if frame.wraps else positions
 
 
-def _cube_table(cubes: Array, void_ids: Array, frame: Frame, grid: Grid) -> Array:
+def _cube_table(cubes: Array, order: Array, void_ids: Array, labels: Array, frame: Frame, grid: Grid) -> Array:
     table = np.empty(len(cubes), CUBE)
-    table["id"] = np.arange(1, len(cubes) + 1)
-    table["void"] = np.where(void_ids == table["id"], -1, void_ids)
-    for axis, centre in zip("zyx", _box_index(cubes[:, :3], frame).T, strict=True):
-        first, last = centre - cubes[:, HALF_WIDTH], centre + cubes[:, HALF_WIDTH]
-        table[f"first_{axis}"], table[f"last_{axis}"] = first + 1, last + 1
-        table[f"low_{axis}"], table[f"high_{axis}"] = grid.position(first - 0.5), grid.position(last + 0.5)
+
+    def fill(part: slice) -> None:
+        rows, voids, width = table[part], void_ids[labels[part]], cubes[part, HALF_WIDTH]
+        rows["id"] = order[part] + 1
+        rows["void"] = np.where(voids == rows["id"], -1, voids)
+        for axis, centre in zip("zyx", _box_index(cubes[part, :3], frame).T, strict=True):
+            first, last = centre - width, centre + width
+            rows[f"first_{axis}"], rows[f"last_{axis}"] = first + 1, last + 1
+            rows[f"low_{axis}"], rows[f"high_{axis}"] = grid.position(first - 0.5), grid.position(last + 0.5)
+
+    threads.each(fill, threads.spans(len(cubes), 2**15))
     return table

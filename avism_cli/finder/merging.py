@@ -1,7 +1,11 @@
 """Merging cubes into voids.
 
-Each step depends on all before it, so this runs on one thread. Its time goes into waiting for memory, so what the
-next cubes need is asked for ahead.
+The rule visits the cubes in turn, but its result is two minima and a look-up, which threads can take in any order:
+
+1. A cube's recruiter is the cube of the earliest turn within merging reach, which may be itself.
+2. A cell belongs with the earliest recruiter of the cubes that cover it.
+3. A cube that is its own recruiter joins the void of the nearest cell whose recruiter came before it, or founds one.
+   Every other cube has its recruiter's void.
 """
 
 from typing import NamedTuple
@@ -10,101 +14,180 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
+from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import prefetch
-from ..runtime.progress import track
-from .buckets import Buckets, file_cubes, prefetch_neighbours, take_neighbours
-from .cubes import pieces, unpack
-from .frame import Frame, around, wrap
+from ..runtime.lanes import WIDTH, absolute, bits, load, maximum, minimum, spread
+from ..runtime.words import lower_to, prefetch, trailing_zeros
+from .frame import Frame, around, unpack, wrap
+from .grouping import take
+from .runs import Runs, encode
+from .tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
+
+_CUBE, _DISTANCE, _CELL, _RECRUITER = range(4)  # the columns of a list of nearest cells
 
 
 class Merged(NamedTuple):
-    labels: Array  # the frame's cells, by their void's ID, which is that of its founding cube
-    voids: Array  # each cube's
-    recruiters: Array  # for each cube, the one that brought it into its void, which may be itself
+    """Cubes go by their turns. A label is a void's place in rank order, from 1."""
+
+    founders: Array
+    labels: Array  # each cube's
+    recruiters: Array
+    runs: Runs  # the cells' labels
 
 
-def merge(cubes: Array, order: Array, parents: Array, frame: Frame, lowest_id_wins: bool) -> Merged:
-    """Visit the cubes in `order`, largest first. Those of different `parents` never merge."""
-    buckets, taken = file_cubes(cubes, parents, frame.size), np.empty(len(cubes), np.int32)
-    labels = np.empty(frame.shape, np.int32)
-    threads.each(lambda part: labels[part].fill(0), threads.slabs(frame.size))
-    merged = Merged(labels, np.zeros(len(cubes), np.int32), np.arange(len(cubes), dtype=np.int32))
-    parts = threads.spans(len(order), 2**14)
-    for part in track(parts, len(parts), "merging"):
-        _merge(cubes, order[part], parents, frame.wraps, lowest_id_wins, buckets, taken, merged)
-    return merged
+def merge(cubes: Array, ids: Array, parents: Array, frame: Frame, lowest_id_wins: bool) -> Merged:
+    """The cubes are in rank order. Those of different `parents` never merge; that list is empty if all have one."""
+    tiles, recruiters = make_tiles(cubes, frame), np.empty(len(cubes), np.int32)
+    parts = threads.spans(len(cubes), 2**17)
+    threads.each(lambda part: np.copyto(recruiters[part], np.arange(part.start, part.stop)), parts)
+
+    def recruit(first: int, end: int, canvas: Array) -> None:
+        places, room = np.empty(-(-frame.size // SIDE) + 2, np.int64), 32 * frame.size
+        while needed := _recruit(tiles, first, end, parents, places, *_new_entries(room), recruiters):
+            room = 2 * needed
+
+    def look(first: int, end: int, canvas: Array) -> Array:
+        rows = np.empty((4 * frame.size, 4), np.int64)
+        while (count := _look(tiles, first, end, parents, recruiters, canvas, rows)) > len(rows):
+            rows = np.empty((count, 4), np.int64)
+        return rows[:count].copy()
+
+    each_tile(tiles, recruit, "merging")
+    nearest = np.concatenate(each_tile(tiles, look, "joining"))
+    founders, labels = _assign(nearest, recruiters, ids, lowest_id_wins)
+    return Merged(founders, labels, recruiters, encode(tiles, recruiters, labels))
+
+
+def _new_entries(room: int) -> tuple[Array, Array]:
+    """Each one's z, y, x and reach; and its turn."""
+    return np.empty((4, room + WIDTH), np.float32), np.empty(room, np.int32)
+
+
+def _assign(nearest: Array, recruiters: Array, ids: Array, lowest_id_wins: bool) -> tuple[Array, Array]:
+    """The founders' turns, and each cube's label. Only the few cubes that are their own recruiters go in order."""
+    parts, links = threads.spans(len(recruiters), 2**17), np.empty_like(recruiters)
+
+    def own_recruiters(part: slice) -> Array:
+        links[part] = recruiters[part]
+        return part.start + np.flatnonzero(recruiters[part] == np.arange(part.start, part.stop))
+
+    leaders = np.concatenate([np.empty(0, np.int64), *threads.each(own_recruiters, parts)])
+    _join(take(nearest, np.argsort(nearest[:, _CUBE])), ids, lowest_id_wins, links)
+    founders, labels = leaders[links[leaders] == leaders], np.empty_like(recruiters)
+    labels[founders] = np.arange(1, len(founders) + 1)
+    threads.each(lambda part: _label(links, part.start, part.stop, labels), parts)
+    return founders, labels
 
 
 @kernel
-def _merge(
-    cubes: Array,
-    order: Array,
-    parents: Array,
-    wraps: bool,
-    lowest_id_wins: bool,
-    buckets: Buckets,
-    taken: Array,
-    merged: Merged,
-) -> None:
-    labels, voids, recruiters = merged
-    for turn, cube in enumerate(order):
-        if turn + 6 < len(order):  # each of these needs what the one before it asked for two turns ago
-            _prefetch_cube(cubes, parents, voids, order[turn + 6])
-            prefetch_neighbours(buckets, unpack(cubes, order[turn + 4]), wraps, False)
-            prefetch_neighbours(buckets, unpack(cubes, order[turn + 2]), wraps, True)
-        if voids[cube] == 0:
-            voids[cube] = _nearest_void(cubes, cube, parents, wraps, lowest_id_wins, labels) or cube + 1
-        # A cube that has just got its void is still filed, and so is painted with its neighbours.
-        neighbours = taken[: take_neighbours(buckets, unpack(cubes, cube), parents[cube], wraps, taken)]
-        for other in neighbours:
-            voids[other], recruiters[other] = voids[cube], cube
-            _prefetch_cells(cubes, other, labels)
-        for other in neighbours:
-            _paint(cubes, other, voids[cube], labels)
+def _recruit(
+    tiles: Tiles, first: int, end: int, parents: Array, places: Array, boxes: Array, turns: Array, recruiters: Array
+) -> int:
+    """Two cubes merge if they overlap once each has another layer, so they share a stretch of some tile.
+
+    Returns 0, or the room for entries that was lacking.
+    """
+    size, count, period = tiles.size, len(places) - 2, np.float32(tiles.size if tiles.wraps else 4 * tiles.size)
+    for tile in range(first, end):
+        members = tiles.near.members[tiles.near.starts[tile] : tiles.near.starts[tile + 1]]
+        places[:] = 0
+        for index, turn in enumerate(members):
+            prefetch(tiles.cubes[members[min(index + 16, len(members) - 1)]], 0)
+            prefetch(recruiters, turn)
+            _, _, x, width = unpack(tiles.cubes, turn)
+            for i in range(*reached(x, width + 1, size, tiles.wraps)):
+                places[wrap(i, count) + 2] += 1
+        for i in range(2, len(places)):
+            places[i] += places[i - 1]
+        if places[-1] > len(turns):
+            return places[-1]
+        for turn in members:
+            z, y, x, width = unpack(tiles.cubes, turn)
+            for i in range(*reached(x, width + 1, size, tiles.wraps)):
+                at = np.uint64(places[wrap(i, count) + 1])
+                boxes[0, at], boxes[1, at], boxes[2, at], boxes[3, at], turns[at] = z, y, x, width + 1, turn
+                places[wrap(i, count) + 1] += 1
+        for i in range(count):
+            for entry in range(places[i] + 1, places[i + 1]):
+                lower_to(recruiters, turns[entry], _earliest(boxes, turns, places[i], entry, parents, period))
+    return 0
 
 
 @helper
-def _nearest_void(cubes: Array, cube: int, parents: Array, wraps: bool, lowest_id_wins: bool, labels: Array) -> int:
-    """The void of the same parent that has a cell nearest to the centre, within or beside the cube; or 0."""
-    z, y, x, width = unpack(cubes, cube)
-    size, void, least = len(labels), 0, 1 << 62
-    for k in range(*around(z, width + 1, size, wraps)):
-        for j in range(*around(y, width + 1, size, wraps)):
-            row = labels[wrap(k, size), wrap(j, size)]
-            for i in range(*around(x, width + 1, size, wraps)):
-                label = row[wrap(i, size)]
-                if label and parents[label - 1] == parents[cube]:
-                    distance2 = (k - z) ** 2 + (j - y) ** 2 + (i - x) ** 2
-                    if distance2 < least or (lowest_id_wins and distance2 == least and label < void):
-                        void, least = label, distance2
-    return void
+def _earliest(boxes: Array, turns: Array, first: int, entry: int, parents: Array, period: np.float32) -> int:
+    """The first turn from `first` on that merges with the entry. At the latest that is its own."""
+    while True:
+        gap = spread(0)
+        for axis in range(3):
+            apart = absolute(load(boxes[axis], first) - boxes[axis, np.uint64(entry)])
+            gap = maximum(gap, minimum(apart, period - apart))
+        close = bits(gap <= load(boxes[3], first) + boxes[3, np.uint64(entry)])
+        while close:
+            other = turns[np.uint64(first + trailing_zeros(close))]
+            if not len(parents) or parents[other] == parents[turns[entry]]:
+                return other
+            close &= close - 1
+        first += WIDTH
+
+
+@kernel
+def _look(tiles: Tiles, first: int, end: int, parents: Array, recruiters: Array, canvas: Array, rows: Array) -> int:
+    """List the nearest earlier cells that each tile has for the cubes that are their own recruiters."""
+    count = 0
+    for tile in range(first, end):
+        paint(tiles, tile, recruiters, canvas)
+        for turn in tiles.near.members[tiles.near.starts[tile] : tiles.near.starts[tile + 1]]:
+            if recruiters[turn] == turn:
+                count = _nearest_cells(tiles, tile, turn, parents, canvas, rows, count)
+    return count
 
 
 @helper
-def _paint(cubes: Array, cube: int, void: int, labels: Array) -> None:
-    z, y, x, width = unpack(cubes, cube)
-    size = len(labels)
-    for first, end in pieces(x - width, x + width + 1, size):
-        if first < end:
-            for k in range(z - width, z + width + 1):
-                for j in range(y - width, y + width + 1):
-                    row = labels[wrap(k, size), wrap(j, size), first:end]
-                    for i in range(len(row)):
-                        row[i] = row[i] or np.int32(void)
+def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: Array, rows: Array, count: int) -> int:
+    """Among those within or beside the cube. Past the end of `rows`, they are only counted."""
+    (z, y, x, width), (z0, y0), size = unpack(tiles.cubes, turn), corner_of(tiles, tile), tiles.size
+    start, least, (first, end) = count, 1 << 62, around(x, width + 1, size, tiles.wraps)
+    for k in range(*around(z, width + 1, size, tiles.wraps)):
+        for j in range(*around(y, width + 1, size, tiles.wraps)) if 0 <= wrap(k, size) - z0 < SIDE else range(0):
+            across = (k - z) ** 2 + (j - y) ** 2
+            if across > least or not 0 <= wrap(j, size) - y0 < SIDE:
+                continue
+            row = canvas[wrap(k, size) - z0, wrap(j, size) - y0]
+            for i in range(first, end):
+                recruiter, distance2 = row[np.uint64(wrap(i, size))], across + (i - x) ** 2
+                if (
+                    recruiter < turn
+                    and distance2 <= least
+                    and (not len(parents) or parents[recruiter] == parents[turn])
+                ):
+                    count, least = start if distance2 < least and count <= len(rows) else count, distance2
+                    if count < len(rows):
+                        rows[count, _CUBE], rows[count, _DISTANCE], rows[count, _RECRUITER] = turn, distance2, recruiter
+                        rows[count, _CELL] = (k * 4 * size + j) * 4 * size + i
+                    count += 1
+    return count
 
 
 @helper
-def _prefetch_cube(cubes: Array, parents: Array, voids: Array, cube: int) -> None:
-    prefetch(cubes[cube], 0)
-    prefetch(parents, cube)
-    prefetch(voids, cube)
+def _founder(links: Array, turn: int) -> int:
+    while links[turn] != turn:
+        turn = links[turn]
+    return turn
 
 
-@helper
-def _prefetch_cells(cubes: Array, cube: int, labels: Array) -> None:
-    z, y, x, width = unpack(cubes, cube)
-    if width <= 3:  # the hardware foresees the rows of a larger cube by itself
-        for k in range(z - width, z + width + 1):
-            for j in range(y - width, y + width + 1):
-                prefetch(labels[wrap(k, len(labels)), wrap(j, len(labels))], x)
+@kernel
+def _join(nearest: Array, ids: Array, lowest_id_wins: bool, links: Array) -> None:
+    """Link each cube in the list to the founder of its nearest cell's void. A tie goes by ID, or by storage order."""
+    best = (0, 0)
+    for row in range(len(nearest)):
+        cube, founder = nearest[row, _CUBE], _founder(links, nearest[row, _RECRUITER])
+        merit = nearest[row, _DISTANCE], wide(ids[founder]) if lowest_id_wins else nearest[row, _CELL]
+        if row == 0 or cube != nearest[row - 1, _CUBE] or merit < best:
+            links[cube], best = founder, merit
+
+
+@kernel
+def _label(links: Array, first: int, end: int, labels: Array) -> None:
+    """The founders have theirs already."""
+    for turn in range(first, end):
+        labels[turn] = labels[_founder(links, turn)]

@@ -1,13 +1,19 @@
 """Labels as runs of equal cells along x. The clean-up works on these, which are ten or more times fewer than cells."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
+from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
+from ..runtime.lanes import WIDTH
+from ..runtime.words import changes, prefetch, trailing_zeros
 from .frame import Frame
+from .grouping import Groups, by_size
+from .tiles import BLANK, SIDE, Tiles, corner_of, each_tile, paint
 
 
 class Runs(NamedTuple):
@@ -15,39 +21,67 @@ class Runs(NamedTuple):
 
     size: int
     row_start: Array  # the runs of row r are row_start[r] .. row_start[r + 1]
+    row: Array
     first: Array  # x of the run's first cell
     end: Array  # x after its last
     label: Array
 
 
-def encode(labels: Array, renamed: Array) -> Runs:
-    """A run's label is `renamed[label]`."""
-    size = len(labels)
-    rows, parts = labels.reshape(-1, size), threads.spans(size * size, max(1, 2**18 // size))
-    row_start = np.zeros(size * size + 1, np.int64)
-    threads.each(lambda part: _count_runs(rows[part], row_start[1:][part]), parts)
+def encode(tiles: Tiles, values: Array, labels: Array) -> Runs:
+    """Paint the cubes' values. A cell's label is `labels[value]`, or 0 where no cube is."""
+    size, row_start = tiles.size, np.zeros(tiles.size**2 + 1, np.int64)
+
+    def list_runs(first: int, end: int, canvas: Array) -> tuple[int, int, Array]:
+        listed = np.empty(((end - first) * SIDE**2 * size + 1, 2), np.int32)  # mostly never touched
+        return first, end, listed[: _list_runs(tiles, first, end, values, labels, canvas, listed, row_start[1:])].copy()
+
+    lists = each_tile(tiles, list_runs, "painting")
     count = np.cumsum(row_start, out=row_start)[-1]
-    runs = Runs(size, row_start, np.empty(count, np.int16), np.empty(count, np.int16), np.empty(count, np.int32))
-    threads.each(lambda part: _list_runs(rows, part.start, part.stop, renamed, runs), parts)
+    runs = Runs(size, row_start, *(np.empty(count, kind) for kind in (np.int32, np.int16, np.int16, np.int32)))
+
+    def place_runs(part: slice) -> None:
+        for first, end, listed in lists[part]:
+            _place_runs(tiles, first, end, listed, runs)
+
+    threads.each(place_runs, threads.shares(len(lists)))
     return runs
 
 
-def count_cells(runs: Runs, frame: Frame, labels: int) -> Array:
-    """For each of so many labels, its cells inside the box."""
-    cells = np.zeros(labels, np.int64)
-    _count_cells(runs, frame.padding, cells)
-    return cells
+def rename(runs: Runs, labels: Array) -> None:
+    threads.each(lambda part: _rename(runs.label[part], labels), threads.shares(len(runs.label), 2**16))
 
 
-def decode(runs: Runs, frame: Frame, ids: Array, density: Array) -> tuple[Array, Array]:
-    """The box's map, with `ids[label]` in each cell, and the sum of the density for each label."""
-    box, sums, sources = np.zeros(density.shape, np.int32), np.zeros(len(runs.label)), frame.sources()
+def count_cells(runs: Runs, groups: Groups, frame: Frame, density: Array | None = None) -> tuple[Array, Array]:
+    """For each label, its cells inside the box, and the sum of their density.
 
-    def paint(planes: slice) -> None:
-        _decode(runs, sources, frame.padding, (planes.start, planes.stop), ids, density, box, sums)
+    A task owns its labels, and adds up their runs in storage order.
+    """
+    cells, sums = np.zeros(len(groups.starts) - 1, np.int64), np.zeros(len(groups.starts) - 1)
+    field = np.empty((0, 0, 0), np.float32) if density is None else density
 
-    threads.each(paint, threads.slabs(frame.cells))
-    return box, np.bincount(runs.label, sums, len(ids))
+    def add(part: slice) -> None:
+        _add_cells(runs, groups, frame.sources, frame.padding, field, (part.start, part.stop), cells, sums)
+
+    threads.each(add, by_size(groups))
+    return cells, sums
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The box's map of IDs [z, y, x], made a few planes at a time as they are asked for."""
+
+    runs: Runs
+    frame: Frame
+    ids: Array  # for each label
+
+    def __len__(self) -> int:
+        return self.frame.cells
+
+    def __getitem__(self, planes: slice) -> Array:
+        wanted = np.arange(self.frame.cells)[planes]
+        block = np.zeros((len(wanted), self.frame.cells, self.frame.cells), np.int32)
+        _decode(self.runs, self.frame.sources, self.frame.padding, wanted, self.ids, block)
+        return block
 
 
 @helper
@@ -59,60 +93,103 @@ def run_at(runs: Runs, row: int, x: int) -> int:
     return low
 
 
-@kernel
-def _count_runs(rows: Array, counts: Array) -> None:
-    for row in range(len(rows)):
-        cells, following, count = rows[row], rows[row, 1:], 1
-        for x in range(len(following)):
-            count += cells[x] != following[x]
-        counts[row] = count
-
-
-@kernel
-def _list_runs(rows: Array, first_row: int, end_row: int, renamed: Array, runs: Runs) -> None:
-    for row in range(first_row, end_row):
-        cells, run, first = rows[row], runs.row_start[row], 0
-        for x in range(1, runs.size + 1):
-            if x == runs.size or cells[x] != cells[x - 1]:
-                runs.first[run], runs.end[run], runs.label[run] = first, x, renamed[cells[x - 1]]
-                run, first = run + 1, x
-
-
 @helper
-def _in_box(runs: Runs, run: int, padding: int) -> tuple[int, int]:
-    """The first of the run's cells that is not in the padding, and how many are not."""
-    first = max(runs.first[run], padding)
-    return first, max(min(runs.end[run], runs.size - padding) - first, 0)
+def fetch_run(runs: Runs, groups: Groups, entry: int) -> tuple[int, int, int, int]:
+    """The z, y, first x and end of a group's member. The runs of one label lie far apart, so the next are asked for."""
+    ahead, run = groups.members[min(entry + 12, len(groups.members) - 1)], np.uint64(groups.members[entry])
+    prefetch(runs.row, ahead)
+    prefetch(runs.first, ahead)
+    prefetch(runs.end, ahead)
+    z, y = divmod(np.uint32(runs.row[run]), np.uint32(runs.size))
+    return wide(z), wide(y), wide(runs.first[run]), wide(runs.end[run])
 
 
 @kernel
-def _count_cells(runs: Runs, padding: int, cells: Array) -> None:
-    for z in range(padding, runs.size - padding):
-        for run in range(runs.row_start[z * runs.size + padding], runs.row_start[(z + 1) * runs.size - padding]):
-            cells[runs.label[run]] += _in_box(runs, run, padding)[1]
-    cells[0] = 0
+def _list_runs(
+    tiles: Tiles, first: int, end: int, values: Array, labels: Array, canvas: Array, listed: Array, counts: Array
+) -> int:
+    """List each run's end and label, tile by tile, and count each row's."""
+    size, count = tiles.size, 0
+    for tile in range(first, end):
+        paint(tiles, tile, values, canvas)
+        z0, y0 = corner_of(tiles, tile)
+        for k in range(min(SIDE, size - z0)):
+            for j in range(min(SIDE, size - y0)):
+                row, before, last = canvas[k, j], count, -1
+                row[size] = -1
+                for start in range(0, size, 3 * WIDTH):
+                    ends = 0
+                    for offset in range(0, min(3 * WIDTH, size - start), WIDTH):
+                        ends |= changes(row, start + offset) << offset
+                    ends &= (1 << min(3 * WIDTH, size - start)) - 1
+                    while ends:
+                        x = start + trailing_zeros(ends)
+                        value = row[np.uint64(x)]
+                        label = labels[np.uint64(value)] if value != BLANK else 0
+                        count += label != last
+                        listed[np.uint64(count - 1), 0], listed[np.uint64(count - 1), 1] = x + 1, label
+                        ends, last = ends & (ends - 1), label
+                counts[(z0 + k) * size + y0 + j] = count - before
+    return count
 
 
 @kernel
-def _decode(
+def _place_runs(tiles: Tiles, first: int, end: int, listed: Array, runs: Runs) -> None:
+    size, count = runs.size, np.uint64(0)
+    for tile in range(first, end):
+        z0, y0 = corner_of(tiles, tile)
+        for z in range(z0, min(z0 + SIDE, size)):
+            for row in range(z * size + y0, z * size + min(y0 + SIDE, size)):
+                x = 0
+                for run in range(np.uint64(runs.row_start[row]), np.uint64(runs.row_start[row + 1])):
+                    runs.row[run], runs.first[run], x = row, x, listed[count, 0]
+                    runs.end[run], runs.label[run] = x, listed[count, 1]
+                    count += np.uint64(1)
+
+
+@kernel
+def _rename(old: Array, labels: Array) -> None:
+    for run in range(len(old)):
+        old[run] = labels[np.uint64(old[run])]
+
+
+@kernel
+def _add_cells(
     runs: Runs,
+    groups: Groups,
     sources: Array,
     padding: int,
-    planes: tuple[int, int],
-    ids: Array,
     density: Array,
-    box: Array,
+    labels: tuple[int, int],
+    cells: Array,
     sums: Array,
 ) -> None:
-    for z in range(padding + planes[0], padding + planes[1]):
-        for y in range(padding, runs.size - padding):
-            row, box_row = z * runs.size + y, (sources[0, z], sources[1, y])
-            densities, targets = density[box_row], box[box_row]
+    beyond = runs.size - padding
+    for label in range(labels[0], labels[1]):
+        for entry in range(groups.starts[label], groups.starts[label + 1]):
+            if len(density) and entry + 6 < len(groups.members):
+                z, y, first, _ = fetch_run(runs, groups, entry + 6)
+                prefetch(density[sources[0, z], sources[1, y]], sources[2, first])
+            z, y, first, end = fetch_run(runs, groups, entry)
+            first, end = max(first, padding), min(end, beyond)
+            if padding <= min(z, y) and max(z, y) < beyond and first < end:
+                cells[label] += end - first
+                if len(density):
+                    row, total = density[sources[0, z], sources[1, y]], 0.0
+                    for x in sources[2, first:end]:
+                        total += row[np.uint64(x)]
+                    sums[label] += total
+
+
+@kernel
+def _decode(runs: Runs, sources: Array, padding: int, planes: Array, ids: Array, block: Array) -> None:
+    cells = block.shape[1]
+    for index, plane in enumerate(planes):
+        z = padding + (plane - sources[0, padding]) % cells
+        for y in range(padding, padding + cells):
+            row, target = z * runs.size + y, block[index, sources[1, y]]
             for run in range(runs.row_start[row], runs.row_start[row + 1]):
-                void, total = ids[runs.label[run]], 0.0
+                void = ids[runs.label[run]]
                 if void:
-                    first, count = _in_box(runs, run, padding)
-                    for x in sources[2, first : first + count]:
-                        targets[np.uint64(x)] = void
-                        total += densities[np.uint64(x)]
-                    sums[run] = total
+                    for x in sources[2, max(runs.first[run], padding) : min(runs.end[run], padding + cells)]:
+                        target[np.uint64(x)] = void

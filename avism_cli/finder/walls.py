@@ -2,61 +2,93 @@
 
 import numpy as np
 
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..model.inputs import Fields
 from ..model.parameters import Thresholds
+from ..runtime import threads
 from ..runtime.jit import helper, kernel
-from .frame import Block, Frame
+from .frame import wrap
 
 # Bit i stands for the step DIRECTIONS[i], given as (z, y, x). The order matters beside a mask.
 DIRECTIONS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
 HEMMED_IN = 1 << 6
 
 Step = tuple[int, int, int]
+Block = tuple[slice, slice]  # planes and rows, each row whole
 
 
-def find_walls(fields: Fields, thresholds: Thresholds, frame: Frame, mask: Array | None) -> Array:
-    """Steps into a dense or contracting cell, up a steep slope, or off the frame. `mask` opens some of them again."""
-    walls = np.zeros(frame.shape, np.uint8)
+def find_walls(fields: Fields, thresholds: Thresholds, mask: Array | None) -> Array:
+    """Steps into a dense or contracting cell, up a steep slope, or out of an open box. `mask` opens some again."""
+    grid, walls = fields.grid, np.empty(fields.grid.shape, np.uint8)
     limits = (
         np.float32(thresholds.divergence),
         np.float32(thresholds.edge) + np.float32(1),
-        _least_steep_rise(np.float32(thresholds.gradient), fields.grid.dx),
+        steep_rise(thresholds, grid),
     )
 
     def mark(block: Block) -> None:
         corner = block[0].start, block[1].start
         density, divergence = (
-            frame.window(fields.density, block, 3, np.nan),
-            frame.window(fields.divergence, block, 1, 0),
+            _window(fields.density, grid, block, 3, np.nan),
+            _window(fields.divergence, grid, block, 1, 0),
         )
         _mark_walls(density, divergence, limits, corner, walls)
         if mask is not None:
-            _open_beside_mask(frame.window(mask, block, 1, True), corner, walls)
+            _open_beside_mask(_window(mask, grid, block, 1, True), corner, walls)
 
-    frame.each_block(mark, "walls")
+    threads.each(mark, _blocks(grid), "walls")
     return walls
 
 
-def find_parent_borders(parents: Array, frame: Frame) -> Array:
+def find_parent_borders(parents: Array, grid: Grid) -> Array:
     """Per direction, whether any of the nine cells ahead of the next one has another parent than that one.
 
     A cell is also HEMMED_IN if one of its six neighbours has another parent.
     """
-    borders = np.zeros(frame.shape, np.uint8)
+    borders = np.zeros(grid.shape, np.uint8)
 
     def mark(block: Block) -> None:
-        _mark_borders(frame.window(parents, block, 2, -1), (block[0].start, block[1].start), borders)
+        _mark_borders(_window(parents, grid, block, 2, -1), (block[0].start, block[1].start), borders)
 
-    frame.each_block(mark, "parents' borders")
+    threads.each(mark, _blocks(grid), "parents' borders")
     return borders
 
 
-def _least_steep_rise(gradient: np.float32, dx: np.float32) -> np.float32:
+def _blocks(grid: Grid) -> list[Block]:
+    """Tasks that are under way together lie in different planes, and so touch different pages."""
+    sides = threads.spans(grid.cells, 32)
+    return [(planes, rows) for rows in sides for planes in sides]
+
+
+def _window(field: Array, grid: Grid, block: Block, margin: int, beyond: float) -> Array:
+    """A copy of the block and a margin, so that a stencil needs no special case at an edge."""
+    shape = *(part.stop - part.start + 2 * margin for part in block), grid.cells + 2 * margin
+    copy = np.empty(shape, field.dtype)
+    _copy_cells(field, (block[0].start, block[1].start), margin, grid.periodic, field.dtype.type(beyond), copy)
+    return copy
+
+
+@kernel
+def _copy_cells(field: Array, corner: tuple[int, int], margin: int, wraps: bool, beyond: float, copy: Array) -> None:
+    size = len(field)
+    for k in range(copy.shape[0]):
+        for j in range(copy.shape[1]):
+            z, y, target = corner[0] + k - margin, corner[1] + j - margin, copy[k, j]
+            if not (wraps or (0 <= z < size and 0 <= y < size)):
+                target[:] = beyond
+                continue
+            row, middle = field[wrap(z, size), wrap(y, size)], target[margin:]
+            for x in range(size):
+                middle[x] = row[x]
+            for x in range(margin):
+                target[x], middle[size + x] = (row[size - margin + x], row[x]) if wraps else (beyond, beyond)
+
+
+def steep_rise(thresholds: Thresholds, grid: Grid) -> np.float32:
     """The least rise over two cells that avism.x, dividing in float64 and rounding to float32, takes as steep."""
 
     def steep(rise: np.float32) -> bool:
-        return bool(np.float32(float(rise) / (2 * float(dx))) >= gradient)
+        return bool(np.float32(float(rise) / (2 * float(grid.dx))) >= np.float32(thresholds.gradient))
 
     with np.errstate(over="ignore", under="ignore"):
         low, high = -np.finfo(np.float32).max, np.finfo(np.float32).max
@@ -75,11 +107,12 @@ def _row(margin: int, z: int, y: int, step: Step, count: int) -> tuple[int, int,
 def _mark_walls(
     density: Array, divergence: Array, limits: tuple[np.float32, ...], corner: tuple[int, int], walls: Array
 ) -> None:
-    """Off the frame the density is NaN. Each comparison is put the way round that then gives the rule for the edge."""
+    """Beyond an open box the density is NaN. Each comparison is put so that it then gives the rule for the edge."""
     least_divergence, edge, steep = limits
     for z in range(divergence.shape[0] - 2):
         for y in range(divergence.shape[1] - 2):
             bits = walls[corner[0] + z, corner[1] + y]
+            bits[:] = 0
             for direction, step in enumerate(DIRECTIONS):
                 here, one = density[_row(3, z, y, step, 0)], density[_row(3, z, y, step, 1)]
                 two, three = density[_row(3, z, y, step, 2)], density[_row(3, z, y, step, 3)]

@@ -5,8 +5,9 @@ leading count means that another follows, and a negative trailing one that anoth
 """
 
 import os
+import struct
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, Literal
 
@@ -34,11 +35,17 @@ class Record:
 
     def read_into(self, file: BinaryIO, start: int, target: Array) -> None:
         """Fill a contiguous array from byte `start` of the record on. Threads can share the file."""
-        remaining = target.reshape(-1).view(np.uint8).data
+        self._transfer(os.preadv, file, start, target)
+
+    def write_from(self, file: BinaryIO, start: int, source: Array) -> None:
+        self._transfer(os.pwritev, file, start, source)
+
+    def _transfer(self, move: Callable[..., int], file: BinaryIO, start: int, array: Array) -> None:
+        remaining = array.reshape(-1).view(np.uint8).data
         while len(remaining):
             piece = bisect_right(self.starts, start) - 1
             end = self.starts[piece + 1] if piece + 1 < len(self.starts) else self.size
-            got = os.preadv(file.fileno(), [remaining[: end - start]], self.offsets[piece] + start - self.starts[piece])
+            got = move(file.fileno(), [remaining[: end - start]], self.offsets[piece] + start - self.starts[piece])
             if got == 0:
                 raise AvismError("the file ends early; it is cut off, or has changed since the run began")
             remaining, start = remaining[got:], start + got
@@ -102,7 +109,24 @@ def write_records(file: BinaryIO, records: Iterable[Array], longest_piece: int =
         content = np.ascontiguousarray(record).reshape(-1).view(np.uint8)
         for start in range(0, max(len(content), 1), longest_piece):
             piece = content[start : start + longest_piece]
-            last = start + len(piece) == len(content)
-            file.write((len(piece) if last else -len(piece)).to_bytes(4, "little", signed=True))
-            file.write(piece.data)
-            file.write((-len(piece) if start else len(piece)).to_bytes(4, "little", signed=True))
+            leading, trailing = _counts(start, len(piece), len(content))
+            file.writelines([leading, piece.data, trailing])
+
+
+def frame_record(file: BinaryIO, place: int, size: int, longest_piece: int = LONGEST_PIECE) -> Record:
+    """Write the counts of a little-endian record at this place in the file, and leave room for its bytes."""
+    starts = range(0, size, longest_piece)
+    offsets = [place + 4 + start + 8 * index for index, start in enumerate(starts)]
+    for start, offset in zip(starts, offsets, strict=True):
+        length = min(longest_piece, size - start)
+        leading, trailing = _counts(start, length, size)
+        os.pwrite(file.fileno(), leading, offset - 4)
+        os.pwrite(file.fileno(), trailing, offset + length)
+    return Record(tuple(offsets), tuple(starts), size)
+
+
+def _counts(start: int, length: int, size: int) -> tuple[bytes, bytes]:
+    """Those before and after a piece of a record."""
+    return struct.pack("<i", length if start + length == size else -length), struct.pack(
+        "<i", -length if start else length
+    )

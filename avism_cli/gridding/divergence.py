@@ -1,28 +1,32 @@
 """The divergence of the velocity, in c/Mpc."""
 
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Planes
 from ..model.parameters import Cosmology
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 
 
-def divergence(velocity: Iterable[Array], grid: Grid) -> Array:
-    """Central differences of vx, vy and vz, which are asked for one at a time.
+def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
+    """Central differences of vx, vy and vz. A task goes through its own planes, and holds only a few at a time.
 
     The match with avism.x depends on every float32 operation here and on their order.
     """
-    result = np.empty(grid.shape, np.float32)
+    (vx, vy, vz), cells, result = velocity, grid.cells, np.empty(grid.shape, np.float32)
 
-    def add(component: Array, axis: int, planes: slice) -> None:
-        _add_derivative(component, axis, grid.periodic, grid.dx, planes.start, planes.stop, result)
+    def add(slab: slice) -> None:
+        held: dict[int, Array] = {}
+        for z in range(slab.start, slab.stop):
+            face = 0 if grid.periodic else (z == 0) - (z == cells - 1)
+            wanted = [(z + step) % cells for step in ((0, face, 2 * face) if face else (-1, 0, 1))]
+            held = {plane: held[plane] if plane in held else vz[plane : plane + 1][0] for plane in wanted}
+            along_z = held[wanted[0]], held[wanted[1]], held[wanted[2]]
+            _differentiate(vx[z : z + 1][0], vy[z : z + 1][0], along_z, face, grid.periodic, grid.dx, result[z])
 
-    for axis, component in enumerate(velocity):
-        threads.each(partial(add, component, axis), threads.slabs(grid.cells))
+    threads.each(add, threads.shares(cells, 8), "divergence")
     return result
 
 
@@ -30,40 +34,44 @@ def linear_divergence(density: Array, cosmology: Cosmology, redshift: float) -> 
     """From linear theory, in avism.x's unit: about 273 times c/Mpc. Users' thresholds are set against it."""
     expansion = np.sqrt(cosmology.omega_matter * ((1 + redshift) ** 3 - 1) + 1)
     rate = cosmology.omega_matter**0.6 * cosmology.hubble * expansion / (10.98 * (1 + redshift))
-    result = density - np.float32(1)
-    result *= np.float32(-rate)
+    result = np.empty_like(density)
+    threads.each(
+        lambda part: np.multiply(density[part] - np.float32(1), np.float32(-rate), result[part]),
+        threads.slabs(len(density)),
+    )
     return result
 
 
 @kernel
-def _add_derivative(v: Array, axis: int, periodic: bool, dx: np.float32, first: int, last: int, result: Array) -> None:
-    """The x derivative, which comes first, overwrites."""
-    cells, half = len(v), np.float32(0.5)
-    for z in range(first, last):
-        for y in range(cells):
-            target = result[z, y]
-            if axis == 0:
-                row = v[z, y]
-                for x in range(cells - 2):
-                    target[x + 1] = (row[x + 2] - row[x]) * half / dx
-                for x in (0, cells - 1):
-                    if periodic:
-                        target[x] = (row[(x + 1) % cells] - row[x - 1]) * half / dx
-                    else:
-                        inward = -1 if x else 1
-                        target[x] = _at_face(row[x], row[x + inward], row[x + 2 * inward], inward) / dx
-                continue
-            place, dz, dy = (y, 0, 1) if axis == 1 else (z, 1, 0)
-            if periodic or 0 < place < cells - 1:
-                before, after = v[z - dz, y - dy], v[(z + dz) % cells, (y + dy) % cells]
-                for x in range(cells):
-                    target[x] += (after[x] - before[x]) * half / dx
+def _differentiate(
+    vx: Array, vy: Array, vz: tuple[Array, Array, Array], face: int, periodic: bool, dx: np.float32, result: Array
+) -> None:
+    """One plane. `vz` has the planes round it; or, at an open `face` with that step inward, it and the next two."""
+    cells, half = len(vx), np.float32(0.5)
+    for y in range(cells):
+        row, target = vx[y], result[y]
+        for x in range(cells - 2):
+            target[x + 1] = (row[x + 2] - row[x]) * half / dx
+        for x in (0, cells - 1):
+            if periodic:
+                target[x] = (row[(x + 1) % cells] - row[x - 1]) * half / dx
             else:
-                inward = -1 if place else 1
-                face, second = v[z, y], v[z + inward * dz, y + inward * dy]
-                third = v[z + 2 * inward * dz, y + 2 * inward * dy]
-                for x in range(cells):
-                    target[x] += _at_face(face[x], second[x], third[x], inward) / dx
+                inward = -1 if x else 1
+                target[x] = _at_face(row[x], row[x + inward], row[x + 2 * inward], inward) / dx
+        inward = 0 if periodic else int(y == 0) - int(y == cells - 1)
+        first, step = (y, inward) if inward else (y - 1, 1)
+        _add_derivative(vy[first], vy[first + step], vy[(first + 2 * step) % cells], inward, dx, target)
+        _add_derivative(vz[0][y], vz[1][y], vz[2][y], face, dx, target)
+
+
+@helper
+def _add_derivative(first: Array, second: Array, third: Array, inward: int, dx: np.float32, target: Array) -> None:
+    if inward:
+        for x in range(len(target)):
+            target[x] += _at_face(first[x], second[x], third[x], inward) / dx
+    else:
+        for x in range(len(target)):
+            target[x] += (third[x] - first[x]) * np.float32(0.5) / dx
 
 
 @helper

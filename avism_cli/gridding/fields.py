@@ -9,6 +9,7 @@ from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.inputs import Fields, Snapshot
 from ..model.parameters import Cosmology
+from ..runtime import threads
 from ..runtime.progress import stage
 from . import mesh
 from .divergence import linear_divergence
@@ -62,7 +63,7 @@ def _divide_by_mean(field: Array, sample: Array) -> float:
         raise NoMass(
             f"the mean mass of a cell is {mean:g}; check for masses that are all zero, or a mask that misses the data"
         )
-    field /= mean
+    threads.each(lambda part: np.divide(field[part], mean, field[part]), threads.slabs(len(field)))
     return mean
 
 

@@ -1,10 +1,11 @@
 """Fields from a mesh: block means below level 0, and MASCLET's refined patches above it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.grid import Array, Grid, refine
+from ..model.grid import Array, Grid, Planes, refine
 from ..model.inputs import Mesh
 from ..runtime import threads
 from ..runtime.arithmetic import fused
@@ -21,41 +22,52 @@ def on_grid(mesh: Mesh, patches: Sequence[list[Mesh]], grid: Grid) -> Pair:
     if grid.cells > cells:
         return _refined(mesh, patches, base, grid)
     return (
-        None if mesh.density is None else _block_means(mesh.density, base, grid),
-        None if mesh.velocity is None else divergence((_block_means(v, base, grid) for v in mesh.velocity), grid),
+        None if mesh.density is None else threads.whole(_block_means(mesh.density, base, grid), np.float32),
+        None if mesh.velocity is None else divergence([_block_means(v, base, grid) for v in mesh.velocity], grid),
     )
 
 
-def _block_means(field: Array, fine: Grid, coarse: Grid) -> Array:
-    if fine.cells == coarse.cells:
-        return field
-    means = np.zeros(coarse.shape, np.float32)
-    weight = (fine.dx * fine.dx * fine.dx) / (coarse.dx * coarse.dx * coarse.dx)
-    threads.each(
-        lambda planes: _add_blocks(field, weight, planes.start, planes.stop, means), threads.slabs(coarse.cells)
-    )
-    return means
+def _block_means(field: Planes, fine: Grid, coarse: Grid) -> Planes:
+    return field if fine.cells == coarse.cells else _BlockMeans(field, fine, coarse)
+
+
+@dataclass(frozen=True)
+class _BlockMeans:
+    field: Planes
+    fine: Grid
+    coarse: Grid
+
+    def __len__(self) -> int:
+        return self.coarse.cells
+
+    def __getitem__(self, planes: slice) -> Array:
+        (first, end, _), fine, coarse = planes.indices(len(self)), self.fine.dx, self.coarse.dx
+        means, factor = np.zeros((end - first, len(self), len(self)), np.float32), self.fine.cells // len(self)
+        for z in range(first * factor, end * factor):
+            _add_blocks(
+                self.field[z : z + 1][0], (fine * fine * fine) / (coarse * coarse * coarse), means[z // factor - first]
+            )
+        return means
 
 
 @kernel
-def _add_blocks(field: Array, weight: np.float32, first: int, last: int, means: Array) -> None:
+def _add_blocks(plane: Array, weight: np.float32, means: Array) -> None:
     """The match with avism.x depends on adding in the input's storage order, and rounding each sum but no product."""
-    factor = len(field) // len(means)
-    for z in range(first * factor, last * factor):
-        for y in range(len(field)):
-            row, target = field[z, y], means[z // factor, y // factor]
+    factor = len(plane) // len(means)
+    for y in range(len(plane)):
+        row, target = plane[y], means[y // factor]
+        for within in range(factor):
             for x in range(len(target)):
-                for within in range(factor):
-                    target[x] = fused(row[x * factor + within], weight, target[x])
+                target[x] = fused(row[np.uint64(x * factor + within)], weight, target[x])
 
 
 def _refined(mesh: Mesh, patches: Sequence[list[Mesh]], base: Grid, grid: Grid) -> Pair:
-    density, dx = mesh.density, base.dx
+    density, dx = None if mesh.density is None else mesh.density[:], base.dx
     flow = None if mesh.velocity is None else np.pad(_inner_divergence(mesh.velocity, dx), 1, "edge")
     for level in range((grid.cells // base.cells).bit_length() - 1):
         here, dx = patches[level] if level < len(patches) else [], dx / np.float32(2)
         if density is not None:
-            density = _overlay(refine(density, 2), [(p.corner, p.density) for p in here if p.density is not None])
+            density = _overlay(refine(density, 2), [(p.corner, p.density[:]) for p in here if p.density is not None])
         if flow is not None:
             flow = refine(flow, 2)
             flow = _overlay(
@@ -64,9 +76,9 @@ def _refined(mesh: Mesh, patches: Sequence[list[Mesh]], base: Grid, grid: Grid) 
     return density, flow
 
 
-def _inner_divergence(velocity: list[Array], dx: np.float32) -> Array:
+def _inner_divergence(velocity: Sequence[Planes], dx: np.float32) -> Array:
     """Central differences, for all but a block's outermost cells."""
-    vx, vy, vz = velocity
+    vx, vy, vz = (component[:] for component in velocity)
     inner = slice(1, -1)
     along_x = vx[inner, inner, 2:] - vx[inner, inner, :-2]
     along_y = vy[inner, 2:, inner] - vy[inner, :-2, inner]
@@ -74,9 +86,9 @@ def _inner_divergence(velocity: list[Array], dx: np.float32) -> Array:
     return (along_x + along_y + along_z) / (2 * dx)
 
 
-def _patch_divergence(velocity: list[Array], corner: tuple[int, int, int], dx: np.float32, parent: Array) -> Array:
+def _patch_divergence(velocity: Sequence[Planes], corner: tuple[int, int, int], dx: np.float32, parent: Array) -> Array:
     """The parent level's value in the outermost layer, the patch's own inside, and their mean in the layer between."""
-    result = parent[_cells(corner, velocity[0])].copy()
+    result = parent[_cells(corner, velocity[0][:])].copy()
     own, inner = _inner_divergence(velocity, dx), (slice(1, -1),) * 3
     result[inner] = (result[inner] + own) / 2
     result[inner][inner] = own[inner]

@@ -48,7 +48,7 @@ def grid_in_slabs(team: Team, particles: Particles, task: Task) -> list[Gridded]
     with stage("gathering"):
         for (mass, velocity), grid in zip(levels, task.grids, strict=True):
             if team.rank == 0:
-                flow = divergence((slab.gather(component, grid) for component in velocity), grid) if velocity else None
+                flow = divergence([slab.gather(component, grid) for component in velocity], grid) if velocity else None
                 gridded.append(Gridded(None if mass is None else slab.gather(mass, grid), flow))
             else:
                 for field in [*velocity, *([] if mass is None else [mass])]:

@@ -13,7 +13,6 @@ from ..runtime.lanes import (
     load,
     maximum,
     multiply_add,
-    raise_to,
     root,
     smallest,
     some,
@@ -21,6 +20,7 @@ from ..runtime.lanes import (
     store,
     where,
 )
+from ..runtime.words import raise_to
 from .bricks import BRICK_X, BRICK_Y, BRICK_Z, LANE_X, LANE_Y, LANE_Z, Lattice, centres, lattice_of, spline
 from .neighbours import NOWHERE, Points, Search, find, first_batch, new_search, next_batch
 from .tree import LEAF, Tree

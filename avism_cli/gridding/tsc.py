@@ -14,8 +14,9 @@ from ..model.grid import Array, Grid
 from ..model.inputs import Particles
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import LANE, accumulate, load, multiply_add, prefetch
+from ..runtime.lanes import LANE, accumulate, load, multiply_add
 from ..runtime.progress import track
+from ..runtime.words import prefetch
 from .bricks import Lattice, lattice_of
 
 # A cell has five sums: mass, cloud weight, and the weighted vx, vy, vz. Three cells of a row fill the lanes.
@@ -70,7 +71,13 @@ def add_clouds(particles: Particles, grid: Grid, fields: Array, rows: Array) -> 
 
 def mean_velocity(flow: list[Array]) -> list[Array]:
     """Divide the sums that follow the mass, in place. A cell that no cloud reaches stays at 0."""
-    return [np.divide(component, flow[0], out=component, where=flow[0] > 0) for component in flow[1:]]
+
+    def divide(part: slice) -> None:
+        for component in flow[1:]:
+            np.divide(component[part], flow[0][part], out=component[part], where=flow[0][part] > 0)
+
+    threads.each(divide, threads.spans(len(flow[0]), 4) if flow else [])
+    return flow[1:]
 
 
 @helper

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -12,15 +13,16 @@ from ..finder.level import find_level
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
-from ..model.catalogue import Found, Level
+from ..model.catalogue import Context, Finding, Found, Level, Map
 from ..model.errors import AvismError
-from ..model.grid import Array
+from ..model.grid import Array, Planes
 from ..model.inputs import Fields, Particles, Snapshot
+from ..outputs.maps import Delta
 from ..outputs.provenance import write_record
 from ..outputs.staging import staged
-from ..outputs.writer import Contents, write_levels
+from ..outputs.writer import Contents, writing_files
 from ..readers import Share, Source
-from ..runtime import memory
+from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
 from .plan import Plan
@@ -49,7 +51,7 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
         with in_step():
             if fields:
                 with staged(plan.output, number) as draft:
-                    levels = write_levels(draft, number, Contents.of(config), find_levels(fields, config))
+                    levels = _find_and_write(fields, config, draft, number)
                     write_record(
                         draft, number, {"redshift": source.redshift, "run_folder": plan.way_to_inputs, **made_from}
                     )
@@ -77,24 +79,50 @@ def grid_snapshot(snapshot: Snapshot, config: Config, gridder: Gridder = grid_pa
     return make_fields(snapshot, task, config.cosmology, gridder)
 
 
-def find_levels(fields: list[Fields], config: Config) -> Iterator[Found]:
-    """Voids in voids, from the coarsest level on. This empties `fields`, to free each level once it is done."""
-    found = None
-    for number in config.levels:
-        found = find_level(fields.pop(0), number, config.thresholds, config.method, found, config.write_cubes)
-        log.info("%s", found.level)
-        log.info("level %d: %s", number, take_times())
-        if number == config.min_level and config.periodic and config.method == "avism":
-            _warn_of_seam(found.map.labels.T, config)
-        yield found
+def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: int) -> list[Level]:
+    """This empties `fields`, to free each level once it is done."""
+    levels, found = [], None
+    with writing_files(folder, number, Contents.of(config)) as writer:
+        while fields:
+            writer.start_fields(Delta(fields[0].density), fields[0].divergence)
+            found = _find(fields.pop(0), config, found)
+            writer.add_voids(found)
+            levels.append(found.level)
+    return levels
 
 
-def _warn_of_seam(labels: Array, config: Config) -> None:
+def find_in_memory(fields: list[Fields], config: Config, context: Context) -> list[Found]:
+    """Each level's density becomes its delta."""
+    results, found = [], None
+    for each in fields:
+        found = _find(each, config, found)
+        delta = np.subtract(each.density, np.float32(1), out=each.density)
+        maps = Map(threads.whole(found.labels, np.int32).T, delta.T, each.divergence.T)
+        results.append(Found(found.level, maps, found.cubes, context))
+    return results
+
+
+def _find(fields: Fields, config: Config, above: Finding | None) -> Finding:
+    """The level after the one `above`, or the first."""
+    number = above.level.number + 1 if above else config.min_level
+    found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes)
+    log.info("%s", found.level)
+    log.info("level %d: %s", number, take_times())
+    if above is None and config.periodic and config.method == "avism" and config.schemes.density == "sph":
+        _warn_of_seam(found.labels)
+    return found
+
+
+def _warn_of_seam(labels: Planes) -> None:
     """The default's SPH deposit stops at periodic faces. It shows where more void cells lie on them than anywhere."""
-    if config.schemes.density != "sph":
-        return
-    places = [0, -1, *np.linspace(len(labels) / 6, len(labels) * 5 / 6, 12).astype(int)]
-    shares = np.mean([(labels.take(places, axis) > 0).swapaxes(0, axis).mean(axis=(1, 2)) for axis in range(3)], axis=0)
+    places = [0, len(labels) - 1, *np.linspace(len(labels) / 6, len(labels) * 5 / 6, 12).astype(int)]
+
+    def void_cells(part: slice) -> Array:
+        void = labels[part] > 0
+        across = [void[plane - part.start].sum() if part.start <= plane < part.stop else 0 for plane in places]
+        return void[:, places].sum(axis=(0, 2)) + void[:, :, places].sum(axis=(0, 1)) + across
+
+    shares = np.sum(threads.each(void_cells, threads.slabs(len(labels))), axis=0) / (3 * len(labels) ** 2)
     faces, inside = shares[:2].mean(), shares[2:]
     if faces > max(2 * inside.mean(), inside.max()):
         log.warning(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .grid import Array
+from .grid import Array, Planes
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
 VOID = np.dtype(
@@ -68,6 +68,15 @@ class Level:
 
 
 @dataclass(frozen=True)
+class Finding:
+    """One level as it leaves the finder, with its map of IDs [z, y, x]."""
+
+    level: Level
+    labels: Planes
+    cubes: Array | None
+
+
+@dataclass(frozen=True)
 class Context:
     """What analysis must know of a run beyond its voids."""
 
@@ -77,7 +86,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Found:
-    """One level as it leaves the finder. `cubes` is a structured array, present on request."""
+    """One level of results in memory. `cubes` is a structured array."""
 
     level: Level
     map: Map

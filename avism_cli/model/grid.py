@@ -1,7 +1,7 @@
 """The cubic grid, and the arrays that live on it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +56,14 @@ class Grid:
     def position(self, index: Any) -> Array:
         """The coordinate in Mpc that the output files give a cell index, which may be fractional or outside the box."""
         return float(self.first) + np.asarray(index, np.float64) * float(self.dx)
+
+
+class Planes(Protocol):
+    """A field [z, y, x] that is read or worked out a few planes at a time. An array is one."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, planes: slice, /) -> Array: ...
 
 
 def refine(field: Array, factor: int) -> Array:

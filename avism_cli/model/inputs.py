@@ -1,10 +1,11 @@
 """What the readers hand to the gridding, and the gridding to the finder."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .grid import Array, Grid
+from .grid import Array, Grid, Planes
 
 
 @dataclass
@@ -35,10 +36,13 @@ class Particles:
 
 @dataclass(frozen=True)
 class Mesh:
-    """1 + delta and three velocity components in c on a block of cells. A field that is not wanted is None."""
+    """1 + delta and three velocity components in c on a block of cells. A field that is not wanted is None.
 
-    density: Array | None
-    velocity: list[Array] | None
+    Those of a uniform grid stay in their file until they are asked for.
+    """
+
+    density: Planes | None
+    velocity: Sequence[Planes] | None
     corner: tuple[int, int, int] = (0, 0, 0)  # of a refined patch: its first cell's [z, y, x] at its own level
 
 

@@ -6,15 +6,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO
 
 import numpy as np
 
 from ..model.catalogue import CUBE, VOID, Level
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
+from ..runtime import threads
 
 _ROWS_AT_ONCE = 2**16
+_BLANK = ord(" ")
 
 
 @dataclass(frozen=True)
@@ -24,21 +26,21 @@ class CubeLevel:
     cubes: Array
 
 
-def write_voids_head(file: TextIO, levels: range, first: Grid) -> None:
+def write_voids_head(file: BinaryIO, levels: range, first: Grid) -> None:
     _write_line(file, len(levels), levels[0], levels[-1], *first.shape, float(first.box))
 
 
-def write_voids(file: TextIO, level: Level) -> None:
+def write_voids(file: BinaryIO, level: Level) -> None:
     counts = level.number, level.cube_count, len(level.voids), level.parent_count
     _write_line(file, *counts, level.filling_fraction, level.mean_density)
     _write_table(file, level.voids)
 
 
-def write_cubes_head(file: TextIO, levels: range) -> None:
+def write_cubes_head(file: BinaryIO, levels: range) -> None:
     _write_line(file, len(levels), levels[0], levels[-1])
 
 
-def write_cubes(file: TextIO, level: Level, cubes: Array) -> None:
+def write_cubes(file: BinaryIO, level: Level, cubes: Array) -> None:
     _write_line(file, level.number, len(cubes), len(level.voids))
     _write_table(file, cubes)
 
@@ -61,9 +63,9 @@ def read_cube_levels(path: Path) -> list[CubeLevel]:
 
 def as_stored(level: Level) -> Level:
     """The level as it would be read back from its file."""
-    file = io.StringIO()
+    file = io.BytesIO()
     write_voids(file, level)
-    return _read_level(iter(file.getvalue().splitlines()), level.cells, float(_text(float(level.box))))
+    return _read_level(iter(file.getvalue().decode().splitlines()), level.cells, float(_text(float(level.box))))
 
 
 def _read_level(lines: Iterator[str], cells: int, box: float) -> Level:
@@ -76,20 +78,26 @@ def _text(value: float) -> str:
     return f"{value:d}" if isinstance(value, int) else f"{value:#.10g}"
 
 
-def _write_line(file: TextIO, *values: float) -> None:
-    file.write(" ".join(map(_text, values)) + "\n")
+def _write_line(file: BinaryIO, *values: float) -> None:
+    file.write(" ".join(map(_text, values)).encode() + b"\n")
 
 
-def _write_table(file: TextIO, table: Array) -> None:
-    for start in range(0, len(table), _ROWS_AT_ONCE):
-        columns = []
-        for name in table.dtype.names or ():
-            # The cubes' columns repeat a few values, and formatting is the slow part.
-            values, which = np.unique(table[name][start : start + _ROWS_AT_ONCE], return_inverse=True)
-            texts = [_text(value) for value in values.tolist()]
-            width = max(map(len, texts))
-            columns.append(np.array([text.rjust(width) for text in texts], object)[which].tolist())
-        file.write("\n".join(map(" ".join, zip(*columns, strict=True))) + "\n")
+def _write_table(file: BinaryIO, table: Array) -> None:
+    parts = threads.spans(len(table), _ROWS_AT_ONCE)
+    file.writelines(threads.in_turn(lambda part: _as_text(table[part]).data, parts, threads.count()))
+
+
+def _as_text(rows: Array) -> Array:
+    """Lines of bytes, with each column aligned to the right."""
+    columns = []
+    for name in rows.dtype.names or ():
+        # The cubes' columns repeat a few values, and formatting is the slow part.
+        values, which = np.unique(rows[name], return_inverse=True)
+        form = "%20d" if values.dtype.kind == "i" else "%#20.10g"
+        texts = np.frombuffer((form * len(values) % tuple(values.tolist())).encode(), np.uint8).reshape(-1, 20)
+        columns += [texts[:, (texts != _BLANK).any(axis=0)][which], np.full((len(rows), 1), _BLANK, np.uint8)]
+    columns[-1][:] = ord("\n")
+    return np.hstack(columns).reshape(-1)
 
 
 @contextmanager

@@ -1,24 +1,46 @@
 """`mapNNNNN`: for each level the labels, delta and divergence, as a plain stream or as Fortran records."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from ..formats.records import Record, file_size, record_order, scan, write_records
+from ..formats.records import Record, file_size, frame_record, record_order, scan
 from ..model.catalogue import Level, Map
 from ..model.errors import AvismError, reading
-from ..model.grid import Array
+from ..model.grid import Array, Planes
 
-_DTYPES = ("<i4", "<f4", "<f4")
+_FIELDS, _DTYPES = ("labels", "delta", "divergence"), ("<i4", "<f4", "<f4")
 
 
-def write_map(file: BinaryIO, fields: Map, as_records: bool) -> None:
-    arrays = [field.T for field in (fields.labels, fields.delta, fields.divergence)]
-    if as_records:
-        write_records(file, arrays)
-    else:
-        file.writelines(np.ascontiguousarray(array).data for array in arrays)
+class MapWriter:
+    """Every array has its place in the file from the start, so they can be written in any order, by any thread."""
+
+    def __init__(self, file: BinaryIO, sides: list[int], as_records: bool) -> None:
+        self._file, self._records, place = file, [], 0
+        for size in (4 * side**3 for side in sides for _ in _DTYPES):
+            record = frame_record(file, place, size) if as_records else Record.plain(place, size)
+            self._records.append(record)
+            place = record.offsets[-1] + size - record.starts[-1] + 4 * as_records
+
+    def write(self, index: int, field: str, planes: Planes, part: slice) -> None:
+        """Some planes of a field of the level with this index."""
+        record = self._records[index * len(_DTYPES) + _FIELDS.index(field)]
+        record.write_from(self._file, 4 * part.start * len(planes) ** 2, np.ascontiguousarray(planes[part]))
+
+
+@dataclass(frozen=True)
+class Delta:
+    """The density contrast, from 1 + delta."""
+
+    density: Array
+
+    def __len__(self) -> int:
+        return len(self.density)
+
+    def __getitem__(self, planes: slice) -> Array:
+        return self.density[planes] - np.float32(1)
 
 
 def read_maps(path: Path, levels: list[Level]) -> list[Map]:

@@ -4,17 +4,19 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..config.settings import MAX_SNAPSHOT
 from ..formats.files import StrPath
 from ..formats.mask import mask_bytes
-from ..model.catalogue import Found
+from ..model.catalogue import Finding, Found
 from ..model.errors import AvismError
 from ..model.grid import Grid
 from .output import Output, output_folder
 from .provenance import write_record
 from .results import as_levels, as_results
 from .staging import file_name, staged
-from .writer import Contents, write_levels
+from .writer import Contents, writing_files
 
 
 def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, overwrite: bool = False) -> Output:
@@ -34,7 +36,10 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
     )
     facts: dict[str, Any] = {"run_folder": ".", "settings": {}, "inputs": {}, "origin": None}
     with staged(place, snapshot) as draft:
-        write_levels(draft, snapshot, contents, levels)
+        with writing_files(draft, snapshot, contents) as writer:
+            for each in levels:
+                writer.start_fields(*(np.asarray(field.T, "<f4") for field in (each.map.delta, each.map.divergence)))
+                writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
             (draft / file_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
         write_record(draft, snapshot, facts | (levels[0].context.record if levels[0].context else {}))

@@ -1,16 +1,23 @@
-"""Writing all of a snapshot's files, level by level."""
+"""Writing all of a snapshot's files, level by level.
+
+A level's delta and divergence are finished before its voids are, so one more thread writes them while the finder works.
+"""
 
 import os
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 from ..config import Config
-from ..model.catalogue import Found, Level
-from ..model.grid import Grid
+from ..model.catalogue import Finding
+from ..model.grid import Grid, Planes
+from ..runtime import threads
 from ..runtime.progress import stage
-from . import listings, maps
+from . import listings
+from .maps import MapWriter
 from .staging import file_name
 
 
@@ -27,26 +34,55 @@ class Contents(NamedTuple):
         return cls(config.levels, config.grids[0], config.write_cubes, config.map_records)
 
 
-def write_levels(folder: Path, number: int, contents: Contents, results: Iterable[Found]) -> list[Level]:
-    """Each level is written as it arrives, so that no more than two are in memory."""
-    with ExitStack() as stack:
-        voids = stack.enter_context((folder / file_name("voids", number)).open("w"))
-        fields = stack.enter_context((folder / file_name("map", number)).open("wb"))
-        cubes = stack.enter_context((folder / file_name("cubes", number)).open("w")) if contents.with_cubes else None
-        listings.write_voids_head(voids, contents.levels, contents.first)
-        if cubes:
-            listings.write_cubes_head(cubes, contents.levels)
-        levels = []
-        for found in results:
-            with stage("writing"):
-                listings.write_voids(voids, found.level)
-                maps.write_map(fields, found.map, contents.map_records)
-                if cubes and found.cubes is not None:
-                    listings.write_cubes(cubes, found.level, found.cubes)
-            levels.append(found.level)
+class Writer:
+    """Takes each level's fields, and then its voids."""
+
+    def __init__(self, folder: Path, number: int, contents: Contents, stack: ExitStack) -> None:
+        def create(kind: str) -> BinaryIO:
+            return stack.enter_context((folder / file_name(kind, number)).open("wb"))
+
+        self._voids, self._map_file = create("voids"), create("map")
+        self._cubes = create("cubes") if contents.with_cubes else None
+        sides = [contents.first.cells << index for index in range(len(contents.levels))]
+        self._map, self._index = MapWriter(self._map_file, sides, contents.map_records), 0
+        self._scribe, self._pending = ThreadPoolExecutor(1, "avism-writer"), list[Future[None]]()
+        stack.callback(self._scribe.shutdown, cancel_futures=True)
+        listings.write_voids_head(self._voids, contents.levels, contents.first)
+        if self._cubes:
+            listings.write_cubes_head(self._cubes, contents.levels)
+
+    def start_fields(self, delta: Planes, divergence: Planes) -> None:
+        def write(index: int, name: str, planes: Planes) -> None:
+            for part in threads.slabs(len(planes)):
+                self._map.write(index, name, planes, part)
+            os.fdatasync(self._map_file.fileno())
+
+        fields = {"delta": delta, "divergence": divergence}
+        self._pending = [self._scribe.submit(write, self._index, *field) for field in fields.items()]
+
+    def add_voids(self, found: Finding) -> None:
         with stage("writing"):
-            # On the disk before they get their names, in case the node dies.
-            for file in filter(None, (voids, fields, cubes)):
+            self._pending.append(self._scribe.submit(listings.write_voids, self._voids, found.level))
+            threads.each(
+                partial(self._map.write, self._index, "labels", found.labels), threads.slabs(found.level.cells)
+            )
+            if self._cubes and found.cubes is not None:
+                listings.write_cubes(self._cubes, found.level, found.cubes)
+            for future in self._pending:
+                future.result()
+        self._index += 1
+
+    def sync(self) -> None:
+        """On the disk before they get their names, in case the node dies."""
+        with stage("writing"):
+            for file in filter(None, (self._voids, self._map_file, self._cubes)):
                 file.flush()
                 os.fsync(file.fileno())
-        return levels
+
+
+@contextmanager
+def writing_files(folder: Path, number: int, contents: Contents) -> Iterator[Writer]:
+    with ExitStack() as stack:
+        writer = Writer(folder, number, contents, stack)
+        yield writer
+        writer.sync()

@@ -17,9 +17,10 @@ import numpy as np
 from ..config import Config
 from ..formats.records import ByteOrder, Record, file_size, record_order, scan
 from ..model.errors import AvismError, reading
+from ..model.grid import Planes
 from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
-from .columns import FloatRecord, delta_to_density, kilometres_to_light
+from .columns import FloatRecord, StoredPlanes, delta_to_density, kilometres_to_light
 from .source import Share, Source
 
 # Headers as `struct` codes, the standard one first.
@@ -95,20 +96,15 @@ def open_grid(config: Config, folder: Path, number: int) -> Source:
     redshift = max(layout.redshift, 0.0)
 
     def load(share: Share) -> Snapshot:
-        with reading(path), path.open("rb") as file:
-            density, *velocity = (
-                column.read(file, name, np.empty((cells,) * 3, np.float32), 0, finish)
-                for column, name, finish in zip(
-                    layout.columns,
-                    ("delta", "vx", "vy", "vz"),
-                    (delta_to_density, *[kilometres_to_light] * 3),
-                    strict=False,
-                )
-            )
+        kinds = zip(
+            layout.columns, ("delta", "vx", "vy", "vz"), (delta_to_density, *[kilometres_to_light] * 3), strict=False
+        )
+        planes: list[Planes] = [StoredPlanes(path, cells, *kind) for kind in kinds]
+        density, *velocity = planes
         return Snapshot(redshift, mesh=Mesh(density, velocity or None))
 
     notes = layout.notes(path, _GRID_HEADERS[0])
-    return Source([path], redshift, load, mesh_values=len(layout.columns) * cells**3, notes=notes, warnings=warnings)
+    return Source([path], redshift, load, notes=notes, warnings=warnings)
 
 
 def find_layouts(

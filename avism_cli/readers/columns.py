@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from ..formats.records import ByteOrder, Record
-from ..model.errors import AvismError
+from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
 from ..runtime import threads
@@ -47,6 +48,26 @@ class FloatRecord:
 
         threads.each(read_part, threads.spans(len(flat), _PIECE))
         return target
+
+
+@dataclass(frozen=True)
+class StoredPlanes:
+    """A cubic field that stays in its file."""
+
+    path: Path
+    cells: int
+    record: FloatRecord
+    name: str
+    finish: Finish
+
+    def __len__(self) -> int:
+        return self.cells
+
+    def __getitem__(self, planes: slice) -> Array:
+        first, end, _ = planes.indices(self.cells)
+        with reading(self.path), self.path.open("rb", buffering=0) as file:
+            block = np.empty((end - first, self.cells, self.cells), np.float32)
+            return self.record.read(file, self.name, block, first * self.cells**2, self.finish)
 
 
 def as_float32(values: Array, name: str, first: int = 0) -> Array:

@@ -1,8 +1,16 @@
-"""Rounding that the match with avism.x depends on."""
+"""Scalar arithmetic in compiled code whose types and rounding must be exact."""
+
+from typing import Any
 
 import numpy as np
 
 from .jit import helper
+
+
+@helper
+def wide(integer: Any) -> int:
+    """As an int64. Numba's own `int` keeps a narrow or unsigned type, whose arithmetic would wrap or turn to floats."""
+    return int(np.int64(integer))
 
 
 @helper

@@ -94,7 +94,10 @@ def _checksum(name: str, payload: bytes) -> bytes:
 @cache
 def _source_hash(package: Path) -> str:
     """A kernel draws only on its own package and on the compiler support in this one."""
-    sources = [*sorted(package.glob("*.py")), *(_RUNTIME / f"{name}.py" for name in ("jit", "lanes", "arithmetic"))]
+    sources = [
+        *sorted(package.glob("*.py")),
+        *(_RUNTIME / f"{name}.py" for name in ("jit", "lanes", "words", "arithmetic")),
+    ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 

@@ -53,7 +53,7 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
+def broadcast(builder: Any, scalar: Any) -> Any:
     blank = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
     return _shuffle(builder, builder.insert_element(blank, scalar, _INT32(0)), [0] * WIDTH)
 
@@ -65,7 +65,7 @@ def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
         vectors = [
             value
             if isinstance(kind, _Vector)
-            else _broadcast(builder, context.cast(builder, value, kind, types.float32))
+            else broadcast(builder, context.cast(builder, value, kind, types.float32))
             for value, kind in zip(values, signature.args, strict=True)
         ]
         return emit(builder, *vectors)
@@ -122,7 +122,7 @@ def _bits(builder: Any, mask: Any) -> Any:
 
 def _next_up(builder: Any, vector: Any) -> Any:
     words = builder.bitcast(vector, ir.VectorType(_INT32, WIDTH))
-    return builder.bitcast(builder.add(words, _broadcast(builder, _INT32(1))), _LANES.llvm)
+    return builder.bitcast(builder.add(words, broadcast(builder, _INT32(1))), _LANES.llvm)
 
 
 def _unary(result: Any, emit: Callable[..., Any]) -> Any:
@@ -153,7 +153,7 @@ how_many = _unary(types.int64, lambda builder, mask: builder.ctpop(_bits(builder
 some = _unary(types.boolean, lambda builder, mask: builder.icmp_unsigned("!=", _bits(builder, mask), ir.IntType(64)(0)))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any, element: Any, count: int = WIDTH) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, values: Any, element: Any, count: int = WIDTH) -> Any:
     """A pointer into the array that is the first argument, at the index that is the second."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     start = context.cast(builder, values[1], signature.args[1], types.intp)
@@ -163,7 +163,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, element: A
     return builder.bitcast(builder.gep(array.data, [start]), element.as_pointer())
 
 
-def _holds(array: Any, dtype: Any) -> bool:
+def holds(array: Any, dtype: Any) -> bool:
     return array.dtype == dtype and array.layout == "C"
 
 
@@ -172,9 +172,9 @@ def load(context: Any, array: Any, start: Any) -> Any:
     """Sixteen float32 numbers from `start` on, counted in storage order."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values, _LANES.llvm), align=4)
+        return builder.load(address_of(context, builder, signature, values, _LANES.llvm), align=4)
 
-    return (_LANES(array, start), lower) if _holds(array, types.float32) else None
+    return (_LANES(array, start), lower) if holds(array, types.float32) else None
 
 
 @intrinsic
@@ -182,9 +182,9 @@ def store(context: Any, array: Any, start: Any, lanes: Any) -> Any:
     """The reverse of `load`."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values, _LANES.llvm), align=4)
+        builder.store(values[2], address_of(context, builder, signature, values, _LANES.llvm), align=4)
 
-    return (types.void(array, start, _LANES), lower) if _holds(array, types.float32) else None
+    return (types.void(array, start, _LANES), lower) if holds(array, types.float32) else None
 
 
 @intrinsic
@@ -193,34 +193,8 @@ def accumulate(context: Any, array: Any, start: Any, lanes: Any, factor: Any) ->
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         wide = ir.VectorType(ir.DoubleType(), WIDTH)
-        address = _address(context, builder, signature, values, wide)
-        scaled = builder.fmul(builder.fpext(values[2], wide), _broadcast(builder, values[3]), flags=["contract"])
+        address = address_of(context, builder, signature, values, wide)
+        scaled = builder.fmul(builder.fpext(values[2], wide), broadcast(builder, values[3]), flags=["contract"])
         builder.store(builder.fadd(builder.load(address, align=8), scaled, flags=["contract"]), address, align=8)
 
-    return (types.void(array, start, _LANES, types.float64), lower) if _holds(array, types.float64) else None
-
-
-@intrinsic
-def raise_to(context: Any, array: Any, index: Any, value: Any) -> Any:
-    """`array[index] = max(array[index], value)` for a value that is not negative, safe among threads."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        # Such floats order as their bits do. Looking first spares most of the locked instructions.
-        address, bits = _address(context, builder, signature, values, _INT32, 1), builder.bitcast(values[2], _INT32)
-        with builder.if_then(builder.icmp_signed(">", bits, builder.load_atomic(address, "monotonic", 4))):
-            builder.atomic_rmw("max", address, bits, "monotonic")
-
-    return (types.void(array, index, types.float32), lower) if _holds(array, types.float32) else None
-
-
-@intrinsic
-def prefetch(context: Any, array: Any, index: Any) -> Any:
-    """Start fetching an element of a contiguous array into the cache, without waiting for it."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, signature, values, ir.IntType(8), 1)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # for reading, to keep, and data
-
-    return (types.void(array, index), lower) if array.layout == "C" else None
+    return (types.void(array, start, _LANES, types.float64), lower) if holds(array, types.float64) else None

@@ -42,9 +42,13 @@ def to_console(quiet: bool = False, prefix: str = "", silent: bool = False) -> N
     _bars.set(sys.stdout.isatty() and not quiet and not prefix)
 
 
+def shows(label: str) -> bool:
+    return bool(label) and _bars.get()
+
+
 def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
     """Pass the items through, behind a bar that goes away when they are done."""
-    if not (label and _bars.get()):
+    if not shows(label):
         yield from items
         return
     _bars.set(False)  # one bar at a time

@@ -5,13 +5,17 @@ thread is free. Callers make their results independent of that: each task owns w
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+import numpy as np
+
 from ..model.errors import AvismError
+from ..model.grid import Array, Planes
 from . import progress
 
 Item = TypeVar("Item")
@@ -20,7 +24,7 @@ Result = TypeVar("Result")
 MAX_THREADS = 4096
 _VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_pool: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 1))
 
 
 def usable_cpus() -> set[int]:
@@ -42,10 +46,10 @@ def choose(requested: int | None, sharers: int = 1) -> tuple[int, str]:
 
 
 @contextmanager
-def using(count: int) -> Iterator[None]:
-    """Within the block, `each` runs on this many threads."""
-    pool = ThreadPoolExecutor(count, "avism")
-    token = _pool.set(pool if count > 1 else None)
+def using(threads: int) -> Iterator[None]:
+    """Within the block, tasks run on this many threads."""
+    pool = ThreadPoolExecutor(threads, "avism")
+    token = _pool.set((pool if threads > 1 else None, threads))
     try:
         yield
     finally:
@@ -53,16 +57,72 @@ def using(count: int) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
+def count() -> int:
+    """Work may be cut up by this number only where the cuts cannot change the result."""
+    return _pool.get()[1]
+
+
 def each(task: Callable[[Item], Result], items: Sequence[Item], label: str = "") -> list[Result]:
     """Run `task` on every item and return the results in order. With a label, a terminal shows the progress."""
-    pool = _pool.get()
-    results = pool.map(task, items) if pool and len(items) > 1 else map(task, items)
-    return list(progress.track(results, len(items), label))
+    pool, threads = _pool.get()
+    if pool is None or len(items) < 2 or progress.shows(label):
+        return list(in_turn(task, items, len(items), label))
+
+    # Threads that help themselves hold Python's lock far less than a future for each task would.
+    pending, results, errors = iter(range(len(items))), dict[int, Result](), dict[int, Exception]()
+
+    def work() -> None:
+        while not errors and (index := next(pending, None)) is not None:
+            try:
+                results[index] = task(items[index])
+            except Exception as error:
+                errors[index] = error
+
+    try:
+        wait([pool.submit(work) for _ in range(min(threads, len(items)))])
+    finally:
+        deque(pending, 0)  # after an interrupt, no further task starts
+    if errors:
+        raise errors[min(errors)]
+    return [results[index] for index in range(len(items))]
+
+
+def in_turn(task: Callable[[Item], Result], items: Sequence[Item], lead: int, label: str = "") -> Iterator[Result]:
+    """The results in order, while up to `lead` later tasks are at work."""
+    pool = _pool.get()[0]
+
+    def results(pool: ThreadPoolExecutor) -> Iterator[Result]:
+        running: deque[Future[Result]] = deque()
+        try:
+            for item in items:
+                running.append(pool.submit(task, item))
+                if len(running) > lead:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            wait([future for future in running if not future.cancel()])
+
+    return progress.track(results(pool) if pool and len(items) > 1 else map(task, items), len(items), label)
+
+
+def shares(stop: int, least: int = 1, each_thread: int = 4) -> list[slice]:
+    """Slices that cover 0..stop: a few for each thread, of at least `least`."""
+    return spans(stop, max(least, -(-stop // (each_thread * count()))))
 
 
 def spans(stop: int, length: int, start: int = 0) -> list[slice]:
     """Consecutive slices of at most `length` that cover start..stop."""
     return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
+
+
+def whole(planes: Planes, dtype: type) -> Array:
+    """All the planes of a cubic field in one array."""
+    if isinstance(planes, np.ndarray):
+        return planes
+    field: Array = np.empty((len(planes),) * 3, dtype)
+    each(lambda part: np.copyto(field[part], planes[part]), slabs(len(planes)))
+    return field
 
 
 def slabs(cells: int) -> list[slice]:
