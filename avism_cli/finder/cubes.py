@@ -40,10 +40,9 @@ def grow_cubes(
     threads.each(lambda part: covered[part].fill(0), threads.spans(len(covered), 2**18))
 
     def candidates_of(piece: Piece) -> _Candidates:
-        own = slice(piece.low, piece.end)
-        count = _strike_covered(numbers[own], covered)
-        sort_piece(keys, numbers, piece)
-        found = _Candidates(np.empty(count, np.float32), np.empty((count, 4), np.uint16))
+        _strike_covered(numbers[piece.low : piece.end], covered)
+        own = sort_piece(keys, numbers, piece)
+        found = _Candidates(np.empty(own.stop - own.start, np.float32), np.empty((own.stop - own.start, 4), np.uint16))
         count = _list_candidates(keys[own], numbers[own], growth, found)
         found = _Candidates(found.divergence[:count], found.cubes[:count])
         return _order_ties(found, fields.density, frame) if rules.ties_by_fields else found
@@ -100,37 +99,23 @@ def _with_whole_ties(pieces: Iterable[_Candidates], density: Array, frame: Frame
 
 
 @kernel
-def _strike_covered(numbers: Array, covered: Array) -> int:
-    """Returns how many seeds are left."""
-    count = 0
+def _strike_covered(numbers: Array, covered: Array) -> None:
     for i in range(len(numbers)):
-        prefetch(covered, numbers[min(i + 48, len(numbers) - 1)] >> 6)
+        prefetch(covered, numbers[min(i + 64, len(numbers) - 1)] >> 6)
         numbers[i] = numbers[i] * (not _is_set(covered, wide(numbers[i])))
-        count += numbers[i] != 0
-    return count
 
 
 @kernel
 def _list_candidates(keys: Array, numbers: Array, growth: Growth, found: _Candidates) -> int:
+    """From the last seed to the first, those whose cubes are not dropped. Returns how many."""
     count, size, sources = 0, growth.sources.shape[1], growth.sources
     for i in range(len(numbers) - 1, -1, -1):
-        if numbers[i]:
-            z, y, x = cell_of(wide(numbers[i]), size)
-            prefetch(growth.widths[sources[0, z], sources[1, y]], sources[2, x])
-            found.divergence[count], found.cubes[count, 0], found.cubes[count, 1], found.cubes[count, 2] = (
-                keys[i],
-                z,
-                y,
-                x,
-            )
-            count += 1
-    kept = 0
-    for i in range(count):
-        z, y, x, _ = unpack(found.cubes, i)
-        found.divergence[kept], row = found.divergence[i], found.cubes[kept]
-        row[0], row[1], row[2], row[HALF_WIDTH] = z, y, x, half_width(growth, z, y, x)
-        kept += row[HALF_WIDTH] > 0
-    return kept
+        z, y, x = cell_of(wide(numbers[max(i - 24, 0)]), size)
+        prefetch(growth.widths[sources[0, z], sources[1, y]], sources[2, x])
+        (z, y, x), row = cell_of(wide(numbers[i]), size), found.cubes[count]
+        row[0], row[1], row[2], row[HALF_WIDTH], found.divergence[count] = z, y, x, half_width(growth, z, y, x), keys[i]
+        count += row[HALF_WIDTH] > 0
+    return count
 
 
 @kernel

@@ -30,9 +30,10 @@ def scatter(items: int, bins: int, visit: Callable[[slice, Array, Array], None])
     threads.each(lambda index: visit(parts[index], places[index], np.empty(0, kind)), range(len(parts)))
     starts = np.zeros(bins + 1, np.int64)
     _first_places(places, starts)
-    members = np.empty(starts[-1], kind)
+    places[:, 0] = starts[-1] + 16 * np.arange(len(parts))
+    members = np.empty(starts[-1] + 16 * len(parts), kind)
     threads.each(lambda index: visit(parts[index], places[index], members), range(len(parts)))
-    return Groups(starts, members)
+    return Groups(starts, members[: starts[-1]])
 
 
 def group(keys: Array, bins: int) -> Groups:
@@ -56,16 +57,16 @@ def take(values: Array, indices: Array) -> Array:
 
 @helper
 def place(item: int, key: int, places: Array, members: Array) -> None:
+    """Bin 0 takes nothing. Its items all go to one spare place, which saves a branch that cannot be foreseen."""
     if len(members):
         members[np.uint64(places[np.uint64(key)])] = item
-    places[np.uint64(key)] += 1
+    places[np.uint64(key)] += key != 0
 
 
 @kernel
 def _visit(keys: Array, first: int, end: int, places: Array, members: Array) -> None:
     for item in range(first, end):
-        if keys[np.uint64(item)]:
-            place(item, keys[np.uint64(item)], places, members)
+        place(item, keys[np.uint64(item)], places, members)
 
 
 @kernel

@@ -17,7 +17,7 @@ from .grouping import group, take
 from .holes import fill_holes
 from .merging import Merged, merge
 from .method import RULES, Rules
-from .runs import Labels, count_cells, rename
+from .runs import Labels, count_cells, group_runs, rename
 from .shapes import measure_shapes
 from .twins import join_twins
 
@@ -110,7 +110,7 @@ def _clean_up(
     runs, members = merged.runs, group(merged.labels, len(voids))
     centres, cuts, spans = find_centres(cubes, members, frame)
     voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres, frame, fields.grid).T
-    shapes = measure_shapes(runs, group(runs.label, len(voids)), centres, cuts)
+    shapes = measure_shapes(runs, group_runs(runs, np.arange(len(voids)) > 0), centres, cuts)
     cells, voids["ellipticity"], voids["inverse_porosity"] = shapes
     heirs = np.where(cells >= max(_MIN_CELLS, least_cells), np.arange(len(voids), dtype=np.int32), 0)
     rename(runs, heirs)
@@ -122,7 +122,7 @@ def _clean_up(
         )
         rename(runs, heirs)
 
-    cells, density_sums = count_cells(runs, group(runs.label, len(voids)), frame, fields.density)
+    cells, density_sums = count_cells(runs, len(voids), frame, fields.density)
     heirs[cells[heirs] < max(1, least_cells)] = 0
     voids["volume"] = cells * cell_volume
     voids["radius"] = sphere_radius(voids["volume"])

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
+from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, bits, how_many, load
 from ..runtime.words import leading_zeros, nonzero, trailing_zeros
@@ -86,8 +87,10 @@ def split_into_pieces(keys: Array, items: Array) -> list[Piece]:
     return [Piece(low, high, end) for (low, high), end in zip(ranges, ends, strict=True)]
 
 
-def sort_piece(keys: Array, items: Array, piece: Piece) -> None:
+def sort_piece(keys: Array, items: Array, piece: Piece) -> slice:
+    """The items other than 0 gather at the piece's start, in ascending order. Returns where they are."""
     _sort(keys, items, piece.low, piece.high, np.empty((64, 2), np.int64))
+    return slice(piece.low, _gather(keys, items, piece.low, piece.end))
 
 
 def _split_together(keys: Array, items: Array, ranges: list[Range]) -> list[Range]:
@@ -189,14 +192,12 @@ def _finish(keys: Array, items: Array, low: int, i: int, j: int, pivot: np.float
 
 @kernel
 def _sort(keys: Array, items: Array, low: int, high: int, stack: Array) -> None:
+    """Partition down to ranges of seven, or of one item. What is left to do is a stable sort."""
     stack[0, 0], stack[0, 1], height = low, high, 1
     while height:
         height -= 1
         low, high = stack[height, 0], stack[height, 1]
-        while _has_two_items(items, low, high):
-            if high - low < 7:
-                _insert(keys, items, low, high)
-                break
+        while high - low >= 7 and _has_two_items(items, low, high):
             left_end, right_start = _partition(
                 keys, items, low, low + 1, high, _median_of_three(keys, items, low, high)
             )
@@ -221,13 +222,19 @@ def _has_two_items(items: Array, low: int, high: int) -> bool:
     return False
 
 
-@helper
-def _insert(keys: Array, items: Array, low: int, high: int) -> None:
-    for last in range(low + 1, high + 1):
-        place = last
+@kernel
+def _gather(keys: Array, items: Array, low: int, end: int) -> int:
+    """Drop the items of 0, and sort the others by insertion. Returns where they end."""
+    last = np.uint64(low)
+    for place in range(np.uint64(low), np.uint64(end)):
+        keys[last], items[last] = keys[place], items[place]
+        last += np.uint64(items[place] != 0)
+    for start in range(low + 1, wide(last)):
+        place = start
         while place > low and keys[place - 1] > keys[place]:
             _swap(keys, items, place - 1, place)
             place -= 1
+    return wide(last)
 
 
 @helper

@@ -12,7 +12,7 @@ from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH
 from ..runtime.words import changes, prefetch, trailing_zeros
 from .frame import Frame
-from .grouping import Groups, by_size
+from .grouping import Groups, by_size, place, scatter
 from .tiles import BLANK, SIDE, Tiles, corner_of, each_tile, paint
 
 
@@ -51,16 +51,25 @@ def rename(runs: Runs, labels: Array) -> None:
     threads.each(lambda part: _rename(runs.label[part], labels), threads.shares(len(runs.label), 2**16))
 
 
-def count_cells(runs: Runs, groups: Groups, frame: Frame, density: Array | None = None) -> tuple[Array, Array]:
+def group_runs(runs: Runs, wanted: Array, padding: int = 0) -> Groups:
+    """The runs of each wanted label that have a cell within the padding."""
+
+    def visit(part: slice, places: Array, members: Array) -> None:
+        _file_runs(runs, wanted, padding, part.start, part.stop, places, members)
+
+    return scatter(len(runs.label), len(wanted), visit)
+
+
+def count_cells(runs: Runs, labels: int, frame: Frame, density: Array) -> tuple[Array, Array]:
     """For each label, its cells inside the box, and the sum of their density.
 
     A task owns its labels, and adds up their runs in storage order.
     """
-    cells, sums = np.zeros(len(groups.starts) - 1, np.int64), np.zeros(len(groups.starts) - 1)
-    field = np.empty((0, 0, 0), np.float32) if density is None else density
+    groups = group_runs(runs, np.arange(labels) > 0, frame.padding)
+    cells, sums = np.zeros(labels, np.int64), np.zeros(labels)
 
     def add(part: slice) -> None:
-        _add_cells(runs, groups, frame.sources, frame.padding, field, (part.start, part.stop), cells, sums)
+        _add_cells(runs, groups, frame.sources, frame.padding, density, (part.start, part.stop), cells, sums)
 
     threads.each(add, by_size(groups))
     return cells, sums
@@ -148,6 +157,16 @@ def _place_runs(tiles: Tiles, first: int, end: int, listed: Array, runs: Runs) -
 
 
 @kernel
+def _file_runs(runs: Runs, wanted: Array, padding: int, first: int, end: int, places: Array, members: Array) -> None:
+    size, beyond = runs.size, runs.size - padding
+    for z in range(max(runs.row[first] // size, padding), min(runs.row[end - 1] // size + 1, beyond)):
+        low, high = max(runs.row_start[z * size + padding], first), min(runs.row_start[z * size + beyond], end)
+        for run in range(np.uint64(low), np.uint64(high)):
+            inside = (runs.end[run] > padding) & (runs.first[run] < beyond)
+            place(wide(run), runs.label[run] * (wanted[np.uint64(runs.label[run])] & inside), places, members)
+
+
+@kernel
 def _rename(old: Array, labels: Array) -> None:
     for run in range(len(old)):
         old[run] = labels[np.uint64(old[run])]
@@ -167,18 +186,16 @@ def _add_cells(
     beyond = runs.size - padding
     for label in range(labels[0], labels[1]):
         for entry in range(groups.starts[label], groups.starts[label + 1]):
-            if len(density) and entry + 6 < len(groups.members):
+            if entry + 6 < len(groups.members):
                 z, y, first, _ = fetch_run(runs, groups, entry + 6)
                 prefetch(density[sources[0, z], sources[1, y]], sources[2, first])
             z, y, first, end = fetch_run(runs, groups, entry)
             first, end = max(first, padding), min(end, beyond)
-            if padding <= min(z, y) and max(z, y) < beyond and first < end:
-                cells[label] += end - first
-                if len(density):
-                    row, total = density[sources[0, z], sources[1, y]], 0.0
-                    for x in sources[2, first:end]:
-                        total += row[np.uint64(x)]
-                    sums[label] += total
+            row, total = density[sources[0, z], sources[1, y]], 0.0
+            for x in sources[2, first:end]:
+                total += row[np.uint64(x)]
+            cells[label] += end - first
+            sums[label] += total
 
 
 @kernel

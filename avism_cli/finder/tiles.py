@@ -28,7 +28,8 @@ def make_tiles(cubes: Array, frame: Frame) -> Tiles:
     def visit(part: slice, places: Array, members: Array) -> None:
         _file(cubes, frame.size, frame.wraps, part.start, part.stop, places, members)
 
-    return Tiles(cubes, frame.size, frame.wraps, scatter(len(cubes), (-(-frame.size // SIDE)) ** 2, visit))
+    starts, members = scatter(len(cubes), 1 + (-(-frame.size // SIDE)) ** 2, visit)
+    return Tiles(cubes, frame.size, frame.wraps, Groups(starts[1:], members))
 
 
 def each_tile(tiles: Tiles, task: Callable[[int, int, Array], Any], label: str) -> list[Any]:
@@ -100,4 +101,4 @@ def _file(cubes: Array, size: int, wraps: bool, first: int, end: int, places: Ar
         z, y, _, width = unpack(cubes, turn)
         for k in range(*reached(z, width + 1, size, wraps)):
             for j in range(*reached(y, width + 1, size, wraps)):
-                place(turn, wrap(k, count) * count + wrap(j, count), places, members)
+                place(turn, 1 + wrap(k, count) * count + wrap(j, count), places, members)

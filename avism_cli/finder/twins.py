@@ -6,8 +6,8 @@ from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import Frame
-from .grouping import Groups, group
-from .runs import Runs, count_cells, fetch_run, run_at
+from .grouping import Groups
+from .runs import Runs, fetch_run, group_runs, run_at
 
 _LABEL, _CELLS = 0, 1  # the columns of an overlap; the label of cells that stay on the frame may be 0
 
@@ -23,8 +23,10 @@ def join_twins(runs: Runs, frame: Frame, grid: Grid, centres: Array) -> Array:
     # Truncated towards 0, so a centre below the box rounds up.
     twin_cells = ((centres - grid.first) / grid.dx).astype(np.int64) + frame.padding + shifts
 
-    groups = group(runs.label, len(centres))
-    heirs = np.where(count_cells(runs, groups, frame)[0], np.arange(len(centres), dtype=np.int32), 0)
+    inside, planes = np.zeros(len(centres), bool), threads.shares(frame.cells)
+    threads.each(lambda part: _mark_inside(runs, frame.padding, part.start, part.stop, inside), planes)
+    heirs = np.where(inside, np.arange(len(centres), dtype=np.int32), 0)
+    groups = group_runs(runs, (heirs > 0) & shifts.any(axis=1))
     outside = np.flatnonzero((heirs > 0) & shifts.any(axis=1))
     lengths = np.zeros(len(outside) + 1, np.int64)
 
@@ -40,6 +42,15 @@ def join_twins(runs: Runs, frame: Frame, grid: Grid, centres: Array) -> Array:
     known, tally = (outside, lengths.cumsum(), overlaps), np.zeros((2, len(heirs)), np.int64)
     _join(runs, groups, (shifts, twin_cells), known, tally, np.arange(len(heirs)), heirs)
     return heirs
+
+
+@kernel
+def _mark_inside(runs: Runs, padding: int, first: int, end: int, inside: Array) -> None:
+    size, beyond = runs.size, runs.size - padding
+    for z in range(padding + first, padding + end):
+        for run in range(runs.row_start[z * size + padding], runs.row_start[z * size + beyond]):
+            if (runs.end[run] > padding) & (runs.first[run] < beyond) & (not inside[runs.label[run]]):
+                inside[runs.label[run]] = True
 
 
 @kernel

@@ -20,6 +20,8 @@ from . import listings
 from .maps import MapWriter
 from .staging import file_name
 
+_PARTS_PER_FLUSH = 64  # each of 1 MB or more
+
 
 class Contents(NamedTuple):
     """What must be known of a snapshot's files before its first level is found."""
@@ -53,9 +55,11 @@ class Writer:
 
     def start_fields(self, delta: Planes, divergence: Planes) -> None:
         def write(index: int, name: str, planes: Planes) -> None:
-            for part in threads.slabs(len(planes)):
+            for count, part in enumerate(threads.slabs(len(planes)), 1):
                 self._map.write(index, name, planes, part)
-            os.fdatasync(self._map_file.fileno())
+                if count % _PARTS_PER_FLUSH == 0:  # the file cache then takes the same pages again, and no fresh ones
+                    os.fdatasync(self._map_file.fileno())
+                    os.posix_fadvise(self._map_file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
         fields = {"delta": delta, "divergence": divergence}
         self._pending = [self._scribe.submit(write, self._index, *field) for field in fields.items()]

@@ -6,7 +6,6 @@ from ..config import Config
 from ..model.errors import AvismError
 from .binary import open_grid, open_particles
 from .masclet import open_masclet
-from .simulations.series import open_simulation
 from .source import Share, Source
 from .survey import add_survey
 
@@ -14,8 +13,13 @@ __all__ = ["Share", "Source", "open_snapshot"]
 
 
 def open_snapshot(config: Config, folder: Path, number: int) -> Source:
-    openers = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet, "hdf5": open_simulation}
-    source = openers[config.kind](config, folder, number)
+    if config.kind == "hdf5":
+        from .simulations.series import open_simulation  # which would slow the start of every other run
+
+        source = open_simulation(config, folder, number)
+    else:
+        opener = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet}[config.kind]
+        source = opener(config, folder, number)
     if config.schemes.uses_sph and source.particles < config.neighbours:
         raise AvismError(
             f"{source.files[0]}: {source.particles} particles are fewer than the {config.neighbours} neighbours; "

@@ -19,6 +19,7 @@ from typing import Any
 
 import llvmlite
 import numba
+from llvmlite import binding
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
@@ -45,14 +46,16 @@ class KernelCache(NullCache):
                 stored = (folder / name).read_bytes()
                 checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
                 if checksum == _checksum(name, payload):
-                    return CompileResult._rebuild(context, *pickle.loads(payload))
+                    symbols, parts = pickle.loads(payload)
+                    context.codegen()._engine._defined_symbols |= symbols
+                    return CompileResult._rebuild(context, *parts)
         _announce_compiling()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         folder = writable_folder()
         if folder is not None:
-            name, payload = self._entry(signature, compiled.codegen), dumps(compiled._reduce())
+            name, payload = self._entry(signature, compiled.codegen), dumps(_without_bitcode(compiled))
             with suppress(OSError), whole_file(folder / name) as draft:  # a full disk only costs the next run time
                 draft.write_bytes(_checksum(name, payload) + payload)
 
@@ -65,6 +68,14 @@ class KernelCache(NullCache):
             (bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)),
         )
         return f"{self._name}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.bin"
+
+
+def _without_bitcode(compiled: Any) -> tuple[set[str], tuple[Any, ...]]:
+    """Its symbols, and the rest. Bitcode serves only to link a kernel into another, and is half the time of loading."""
+    (name, kind, (machine_code, bitcode)), *rest = compiled._reduce()
+    module, empty = binding.parse_bitcode(bitcode), binding.parse_assembly("")
+    symbols = {item.name for item in (*module.functions, *module.global_variables) if not item.is_declaration}
+    return symbols, ((name, kind, (machine_code, empty.as_bitcode())), *rest)
 
 
 @cache
@@ -96,7 +107,7 @@ def _source_hash(package: Path) -> str:
     """A kernel draws only on its own package and on the compiler support in this one."""
     sources = [
         *sorted(package.glob("*.py")),
-        *(_RUNTIME / f"{name}.py" for name in ("jit", "lanes", "words", "arithmetic")),
+        *(_RUNTIME / f"{name}.py" for name in ("jit", "cache", "lanes", "words", "arithmetic")),
     ]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 

@@ -78,10 +78,13 @@ def each(task: Callable[[Item], Result], items: Sequence[Item], label: str = "")
             except Exception as error:
                 errors[index] = error
 
+    helpers, token = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)], _pool.set((None, 1))
     try:
-        wait([pool.submit(work) for _ in range(min(threads, len(items)))])
+        work()
     finally:
+        _pool.reset(token)
         deque(pending, 0)  # after an interrupt, no further task starts
+        wait([helper for helper in helpers if not helper.cancel()])
     if errors:
         raise errors[min(errors)]
     return [results[index] for index in range(len(items))]
