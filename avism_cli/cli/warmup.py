@@ -7,6 +7,7 @@ import numpy as np
 from ..analysis.profiles import shell_sums
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..finder.ranking import rank
+from ..gridding.splitting import sort_into_leaves
 from ..model.errors import AvismError
 from ..runtime import threads
 from ..runtime.cache import writable_folder
@@ -26,4 +27,5 @@ def warm_up() -> Path:
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
     with threads.using(2):  # long lists on several threads have kernels of their own
         rank(random.random(2**20, np.float32))
+        sort_into_leaves(random.random((3, 2**22 + 1), np.float32), 2**23)
     return folder

@@ -14,7 +14,8 @@ from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, accumulate, aligned, load, spread, store
 from .bricks import Lattice, lattice_of
-from .tree import LEAF, enclose
+from .splitting import LEAF
+from .tree import enclose
 from .windows import (
     TILE,
     Block,

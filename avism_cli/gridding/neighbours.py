@@ -35,8 +35,10 @@ from ..runtime.lanes import (
     store,
     where,
 )
+from ..runtime.words import prefetch
 from .selection import narrow
-from .tree import LEAF, Tree
+from .splitting import LEAF
+from .tree import Tree
 
 Points = tuple[Lanes, Lanes, Lanes]
 
@@ -154,19 +156,45 @@ def _collect(tree: Tree, search: Search, points: Points, bound: Lanes, count: in
         node = search.stack[pending]
         if not some(load(search.gaps, pending * WIDTH) < bound):
             continue
-        if node >= first_leaf:
+        while node < first_leaf:
+            _prefetch_below(tree, node)
+            left, right = _gaps2(tree.boxes, node, points, period)
+            flip = how_many((right < left) & (right < bound)) > how_many((left < right) & (left < bound))
+            flipped = spread(flip) > 0  # a choice that no branch could foresee
+            pending = _append(
+                search.stack, search.gaps, pending, 2 * node + 1 - flip, where(flipped, left, right), bound
+            )
+            node = 2 * node + flip
+            if not some(where(flipped, right, left) < bound):
+                break
+        else:
             start = (node - first_leaf) * LEAF
             for particle in range(start, min(start + LEAF, tree.position.shape[1])):
                 distance2 = _distance2(tree.position, particle, points, period)
                 count = _append(search.members, search.distances, count, particle, distance2, bound)
-        else:
-            left = _gap2(tree.boxes, 2 * node, points, period)
-            right = _gap2(tree.boxes, 2 * node + 1, points, period)
-            flip = how_many((right < left) & (right < bound)) > how_many((left < right) & (left < bound))
-            pending = _append(search.stack, search.gaps, pending, 2 * node + 1 - flip, left if flip else right, bound)
-            pending = _append(search.stack, search.gaps, pending, 2 * node + flip, right if flip else left, bound)
     search.state[_PENDING] = pending
     return count
+
+
+@helper
+def _prefetch_below(tree: Tree, node: int) -> None:
+    """What the step after this one needs: the grandchildren's boxes, or the children's particles."""
+    first_leaf, last = len(tree.boxes) // 2, tree.position.shape[1] - 1
+    if 2 * node < first_leaf:
+        prefetch(tree.boxes, 24 * node)
+        prefetch(tree.boxes, 24 * node + 23)
+    else:
+        for axis in range(3):
+            for leaf in range(3):
+                prefetch(tree.position[axis], min((2 * node + leaf - first_leaf) * LEAF, last))
+
+
+@helper
+def _gaps2(boxes: Array, node: int, points: Points, period: np.float32) -> tuple[Lanes, Lanes]:
+    """To both children. Most searches are far from a periodic face, and get code that never asks."""
+    if period:
+        return _gap2(boxes, 2 * node, points, period), _gap2(boxes, 2 * node + 1, points, period)
+    return _gap2(boxes, 2 * node, points, np.float32(0)), _gap2(boxes, 2 * node + 1, points, np.float32(0))
 
 
 @helper

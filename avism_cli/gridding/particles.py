@@ -13,6 +13,7 @@ from ..runtime.progress import stage
 from . import sph, tree, tsc
 from .deposit import deposit
 from .divergence import divergence
+from .splitting import reorder
 
 
 @dataclass(frozen=True)
@@ -123,7 +124,7 @@ class _Smoother:
         with stage("tree"):
             first = task.grids[0]
             self._tree, order = tree.build(particles.position, first.box if first.periodic else 0)
-            tree.reorder(particles.columns[3:], order)
+            reorder(particles.columns[3:], order)
             domain.reordered(order)
             del order
         self._flow = None

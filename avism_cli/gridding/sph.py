@@ -23,7 +23,8 @@ from ..runtime.lanes import (
 from ..runtime.words import raise_to
 from .bricks import BRICK_X, BRICK_Y, BRICK_Z, LANE_X, LANE_Y, LANE_Z, Lattice, centres, lattice_of, spline
 from .neighbours import NOWHERE, Points, Search, find, first_batch, new_search, next_batch
-from .tree import LEAF, Tree
+from .splitting import LEAF
+from .tree import Tree
 
 Heights = tuple[float, float]  # the least and the greatest z that any search reached
 
@@ -52,7 +53,7 @@ def visit_cells(
     support: Array,
     flow: tuple[Array, Array] | None,
 ) -> tuple[list[Array], Heights]:
-    """Find the neighbours of the cells in some z planes, and raise each one's `support` to its distance from the cell.
+    """Find the neighbours of the cells in some z planes, and give each its `support`: how far its furthest cell is.
 
     With `flow`, the particles' volumes and velocities, returns the three components of the cells' velocity.
 
@@ -73,6 +74,9 @@ def visit_cells(
 
     blocks = [(z, y) for z in threads.spans(planes.stop, 8, planes.start) for y in threads.spans(grid.cells, 8)]
     searched = _outermost(threads.each(visit, blocks, "cell neighbours"))
+    threads.each(
+        lambda part: np.sqrt(support[part], support[part], where=support[part] > 0), threads.spans(len(support), 2**18)
+    )
     return (list(field) if flow else []), searched
 
 
@@ -181,7 +185,7 @@ def _cell(x0: int, y0: int, z0: int, lane: int) -> tuple[int, int, int]:
 
 @helper
 def _claim_neighbours(tree: Tree, search: Search, points: Points, radius2: Lanes, support: Array) -> Lanes:
-    """Raise the neighbours' supports. Returns each cell's squared distance to the furthest of them."""
+    """Raise the neighbours' squared supports. Returns each cell's squared distance to the furthest of them."""
     furthest2 = spread(NOWHERE)
     count = first_batch(tree, search, points, radius2)
     while count:
@@ -189,7 +193,7 @@ def _claim_neighbours(tree: Tree, search: Search, points: Points, radius2: Lanes
             distance2 = load(search.distances, i * WIDTH)
             claimed = where(distance2 <= radius2, distance2, NOWHERE)
             furthest2 = maximum(furthest2, claimed)
-            raise_to(support, search.members[i], np.sqrt(largest(claimed)))
+            raise_to(support, search.members[i], largest(claimed))
         count = next_batch(tree, search, points, radius2)
     return furthest2
 

@@ -86,6 +86,24 @@ def turn_block(context: Any, source: Any, start: Any, target: Any, target_start:
 
 
 @intrinsic
+def swap_fours(context: Any, array: Any, first: Any, second: Any) -> Any:
+    """Swap the four float32 from `first` on with those from `second` on, bit for bit."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        a, b = (address_of(context, builder, signature, [values[0], at], _vector(array, 4), 4) for at in values[1:])
+        at_a, at_b = builder.load(a, align=4), builder.load(b, align=4)
+        builder.store(at_b, a, align=4)
+        builder.store(at_a, b, align=4)
+
+    return (types.void(array, types.int64, types.int64), lower) if holds(array, types.float32) else None
+
+
+@intrinsic
+def bit_count(context: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@intrinsic
 def lower_to(context: Any, array: Any, index: Any, value: Any) -> Any:
     """`array[index] = min(array[index], value)` for int32, safe among threads."""
 
