@@ -1,4 +1,4 @@
-"""Measure how the cost grows with size, awkward input, threads and ranks, and how quickly the program starts."""
+"""Measure how the cost grows with size, awkward input, threads and ranks; the start, vector widths and analysis."""
 
 import os
 import re
@@ -9,9 +9,9 @@ from pathlib import Path
 
 import click
 from hard_inputs import ORDINARY, write_hard_input
-from inside import parallel_bounds
 from make_workload import write_workload
-from measure import AVISM, apart, folder_option, measure, median, run_avism, warm_up, workload
+from measure import AVISM, folder_option, measure, median, run_avism, warm_up, workload
+from parallelism import measure as work_and_span
 
 _REPEATS = 3
 
@@ -42,9 +42,28 @@ def threads(folder: Path) -> None:
     _ratio("sph-256, 1 thread / 2 threads", [(place, 1), (place, 2)])
 
 
-def serial(folder: Path) -> None:
-    for name in ("sph-256", "grid-256"):
-        click.echo(f"{name}: {apart(parallel_bounds, workload(name, folder, write_workload))}")
+def node(folder: Path) -> None:
+    for name, method in [("grid-512", "avism"), ("grid-512", "stable"), ("sph-256", "avism")]:
+        command, place = [*AVISM, "run", "--threads", "64", "--method", method], workload(name, folder, write_workload)
+        work, span = max((work_and_span(command, place) for _ in range(_REPEATS)), key=lambda pair: pair[0] / pair[1])
+        click.echo(f"{name}, {method}: {work:.1f} s of work, {span:.2f} s on 64 cores, {work / span:.1f} times faster")
+
+
+def vectors(folder: Path) -> None:
+    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
+    for name in ("sph-128", "tsc-256", "grid-256"):
+        place = workload(name, folder, write_workload)
+        runs = [[measure([*AVISM, "run"], place, **width) for width in (narrow, {})] for _ in range(1 + _REPEATS)]
+        slow, fast = (median(list(column[1:])).seconds for column in zip(*runs, strict=True))
+        click.echo(f"{name}, 256 bits / this CPU's: {slow:.2f} s / {fast:.2f} s = {slow / fast:.2f}")
+
+
+def analysis(folder: Path) -> None:
+    place = workload("grid-512", folder, write_workload)
+    run_avism(place)
+    for command in (["stats"], ["plot"], ["export"], ["compare", ".", "."]):
+        run = median([measure([*AVISM, *command], place) for _ in range(_REPEATS)])
+        click.echo(f"grid-512, {command[0]}: {run.seconds:.1f} s, {run.peak / 1e6:.0f} MB with the mapped file")
 
 
 def ranks(folder: Path) -> None:
@@ -69,7 +88,7 @@ def start(folder: Path) -> None:
             )
 
 
-_PARTS = {part.__name__: part for part in (size, hard, threads, serial, ranks, start)}
+_PARTS = {part.__name__: part for part in (size, hard, threads, node, ranks, start, vectors, analysis)}
 
 
 @click.command(help=__doc__)

@@ -36,9 +36,15 @@ def _grid_trials(method: Method) -> Iterator[tuple[str, Array, Array]]:
     yield "grid-128 with x and z swapped", plain.labels, find(*(field.T for field in (delta, vz, vy, vx))).labels.T
 
     noise = np.random.default_rng(2).standard_normal(delta.shape, "f4") * np.float32(1e-4) * plain.divergence.std()
-    fields = Fields(Grid(cells, box, True), np.ascontiguousarray(delta.T + 1), plain.divergence.T + noise, 1.0, 0.0)
+    fields = Fields(
+        Grid(cells, box, True),
+        np.ascontiguousarray(delta.T + 1),
+        np.ascontiguousarray(plain.divergence.T + noise),
+        1.0,
+        0.0,
+    )
     noisy = find_level(fields, 0, avism_cli.Thresholds(), method, None, False)
-    yield "grid-128, noise of 1e-4 in divergence", plain.labels, noisy.map.labels
+    yield "grid-128, noise of 1e-4 in divergence", plain.labels, noisy.labels[:].T
 
 
 def _particle_trials(method: Method) -> Iterator[tuple[str, Array, Array]]:

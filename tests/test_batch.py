@@ -13,6 +13,9 @@ import numba
 import pytest
 from support import avism, grid_run, refuses, run, smooth_fields, succeeds, written
 
+from avism_cli import AvismError
+from avism_cli.outputs.staging import staged
+
 # Runs the real command, and sends itself a signal just before its n-th change to the output folder.
 INTERRUPTED = """
 import os, sys
@@ -163,3 +166,23 @@ def test_shards_share_a_folder_and_give_the_serial_bytes(shards, folder, unbroke
     assert "".join(logs).count("written to") == 3
     assert written(folder / "output_files") == unbroken
     refuses("no shard 5/4", "run", folder / "config/voids.dat", "--shard", "5/4")
+
+
+def test_more_threads_than_cpus_draw_a_warning(folder):
+    assert "more than the" in succeeds("run", "--threads", os.cpu_count() + 1, cwd=folder).stderr
+
+
+@pytest.mark.parametrize("locks", [True, False])
+def test_two_jobs_on_one_snapshot_are_told_so(locks, folder, unbroken, monkeypatch):
+    def unsupported(*arguments):
+        raise OSError(38, "Function not implemented")
+
+    if locks:
+        with staged(folder / "output_files", 1) as draft:
+            done = avism("run", cwd=folder)
+            assert done.returncode == 1 and "another job is writing snapshot 1" in done.stderr and draft.exists()
+    else:
+        monkeypatch.setattr("fcntl.flock", unsupported)
+        with pytest.raises(AvismError, match="another job"), staged(folder / "output_files", 1):
+            run(folder)
+    assert_resumes(folder, unbroken)

@@ -2,9 +2,10 @@
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
-from support import grid_run, run, succeeds, written
+from support import grid_run, particle_run, run, succeeds, written
 
 # The smallest piece of work that needs a kernel.
 DIVERGENCE = """
@@ -70,3 +71,15 @@ def test_warmup_compiles_every_kernel_once():
     counts = dict(map(str.split, succeeds("-c", EVERY_KERNEL, command=[sys.executable]).stdout.splitlines()))
     assert len(counts) > 30
     assert {name for name, signatures in counts.items() if signatures == "0"} == set()
+
+
+@pytest.mark.skipif("avx512f" not in Path("/proc/cpuinfo").read_text(), reason="this CPU has only the one width")
+def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
+    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
+    expected = run(particle_run(tmp_path, columns, velocity_scheme="sph", max_level=1, write_cubes=True))
+    clouds = run(tmp_path, settings={"density_scheme": "tsc", "velocity_scheme": "tsc"}, method="stable")
+    assert "compiling" in succeeds("run", cwd=tmp_path, env=narrow | {"NUMBA_CACHE_DIR": tmp_path}, timeout=600).stdout
+    assert written(tmp_path / "output_files") == expected
+    options = "--set", "density_scheme=tsc", "--set", "velocity_scheme=tsc", "--method", "stable"
+    succeeds("run", *options, cwd=tmp_path, env=narrow | {"NUMBA_CACHE_DIR": tmp_path}, timeout=600)
+    assert written(tmp_path / "output_files") == clouds

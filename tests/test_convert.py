@@ -178,8 +178,8 @@ def test_manticore_realisations_are_averaged(tmp_path, fields):
             file.update({f"p{axis}": density * fields[1 + axis] * factor for axis in range(3)})
     avism_cli.convert_grid([tmp_path / "0.h5", tmp_path / "1.h5"], tmp_path, preset="manticore", box=BOX)
     mesh = load(tmp_path)[1].mesh
-    np.testing.assert_allclose(mesh.density.T, 1 + fields[0], rtol=1e-4)
-    np.testing.assert_allclose(mesh.velocity[2].T * C, 2.5 * fields[3], rtol=1e-4)
+    np.testing.assert_allclose(mesh.density[:].T, 1 + fields[0], rtol=1e-4)
+    np.testing.assert_allclose(mesh.velocity[2][:].T * C, 2.5 * fields[3], rtol=1e-4)
 
 
 def test_all_fifty_voids_of_the_mock_are_found(tmp_path):

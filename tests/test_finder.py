@@ -7,17 +7,28 @@ from support import BOX, bubbles, cell_centres, smooth_fields
 
 import avism_cli
 from avism_cli import Thresholds
-from avism_cli.finder.frame import Frame
 from avism_cli.finder.growth import half_widths
 from avism_cli.finder.ranking import rank
 from avism_cli.model.grid import Grid, refine
+from avism_cli.runtime import threads
 
 
-@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 34, 35, 200, 5000, 70000])
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 9, 34, 35, 67, 68, 200, 5000, 70000])
 @pytest.mark.parametrize("values", [1, 5, 10**6])
 def test_ranking_leaves_ties_as_the_plain_quicksort_does(count, values, random):
     keys = random.integers(0, values, count).astype("f4")
-    assert rank(keys.copy(), np.arange(count, dtype="u8")).tolist() == plain.ranking(keys)
+    assert rank(keys).tolist() == plain.ranking(keys)
+
+
+@pytest.mark.parametrize("values", [1, 3, 1000, 10**6])
+@pytest.mark.parametrize("trend", [0, 1, -1])
+def test_threads_that_share_a_partition_make_the_same_swaps(values, trend, random):
+    count = 1_700_003
+    keys = (random.integers(0, values, count) + trend * (np.arange(count) * values // count)).astype("f4")
+    expected = rank(keys)
+    for count in (2, 7, 64):
+        with threads.using(count):
+            assert np.array_equal(rank(keys), expected)
 
 
 def test_cubes_grow_round_a_wrapped_frame(random):
@@ -29,7 +40,7 @@ def test_cubes_grow_round_a_wrapped_frame(random):
             offset = (wall[:, None, None, None] - np.indices(walls.shape) + 7) % size - 7
             depth = np.tensordot(step, offset, 1)
             expected = np.where(depth == np.abs(offset).max(axis=0), np.minimum(expected, depth), expected)
-    assert np.array_equal(half_widths(walls, Frame(size, wraps=True)), expected)
+    assert np.array_equal(half_widths(walls, True, 7), expected)
 
 
 def cube_rows(found, padding):
@@ -94,3 +105,25 @@ def test_a_clump_inside_a_void_is_filled_in(method):
     fields[0, 22:25, 18:21, 19:21] = 50
     (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method=method)
     assert (found.map.labels[22:25, 18:21, 19:21] == found.level.voids["id"][0]).all()
+
+
+@pytest.mark.parametrize("wraps", [True, False])
+def test_slabs_that_start_early_give_the_widths_of_one_sweep(wraps, random):
+    walls = sum((random.random((90,) * 3) < 1e-5).astype("u1") << bit for bit in range(6))
+    expected = half_widths(walls, wraps, 60)
+    with threads.using(7):
+        assert np.array_equal(half_widths(walls, wraps, 60), expected) and expected.max() > 20
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_padded_frames_edge_drops_and_stops_cubes_by_the_plain_rules(seed):
+    random, grid = np.random.default_rng(seed), Grid(16, 90.0, True)
+    delta = np.where(random.random(grid.shape) < 0.004, 3, -0.9) + random.uniform(0, 0.1, grid.shape)
+    (found,) = avism_cli.find_voids_in_fields(delta, box=grid.box, periodic=True, thresholds=Thresholds(divergence=-9))
+    density, divergence = (
+        np.pad(field.T, grid.padding, "wrap") for field in (found.map.delta + 1, found.map.divergence)
+    )
+    cubes = plain.find_cubes(
+        density, divergence, Thresholds(divergence=-9), grid.dx, np.ones(density.shape, int), {1: True}, None
+    )
+    assert len(cubes) and np.array_equal(cube_rows(found, grid.padding), cubes)

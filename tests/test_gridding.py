@@ -12,6 +12,7 @@ from avism_cli.gridding.particles import Domain, Task, mass_and_velocity
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Particles
 from avism_cli.model.parameters import Schemes
+from avism_cli.runtime import threads
 
 
 def scatter(kind, random, count=1500):
@@ -155,3 +156,13 @@ def test_linear_theory_stands_in_for_velocities(fields):
     (found,) = avism_cli.find_voids_in_fields(fields[0], box=BOX, periodic=True, redshift=1)
     rate = 0.31**0.6 * 0.678 * np.sqrt(0.31 * 7 + 1) / (10.98 * 2)
     np.testing.assert_allclose(found.map.divergence, -rate * fields[0], rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("values", [3, 10**6])
+def test_threads_that_share_a_node_leave_the_order_of_one(values, random, monkeypatch):
+    position = random.integers(0, values, (3, 30011)).astype("f4")
+    expected = tree.build(position.copy(), 0)[1]
+    monkeypatch.setattr("avism_cli.gridding.splitting._ROWS", 2**10)
+    with threads.using(3):
+        sorted_tree, order = tree.build(position.copy(), 0)
+    assert np.array_equal(order, expected) and np.array_equal(sorted_tree.position, position[:, order])

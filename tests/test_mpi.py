@@ -13,6 +13,7 @@ from support import (
     grid_run,
     hdf5_run,
     particle_run,
+    refuses,
     run,
     smooth_fields,
     succeeds,
@@ -112,3 +113,16 @@ def test_a_rank_that_fails_alone_leaves_none_hanging(tmp_path, columns):
         "-c", CRASH_ON_RANK_1, command=[sys.executable], cwd=particle_run(tmp_path, columns), launcher=ranks(3)
     )
     assert done.returncode != 0 and "rank 1: out of memory" in done.stderr
+
+
+def test_tasks_that_srun_has_not_joined_are_refused(tmp_path, columns):
+    refuses("srun --mpi=pmix", "run", "--mpi", cwd=particle_run(tmp_path, columns), env={"SLURM_STEP_NUM_TASKS": 4})
+
+
+def test_messages_in_pieces_arrive_whole(tmp_path, columns):
+    succeeds("run", "--split-snapshot", cwd=particle_run(tmp_path, columns), launcher=ranks(2))
+    expected = written(tmp_path / "output_files")
+    script = "from avism_cli import cli; from avism_cli.runtime import mpi; "
+    script += "mpi.PIECE = 777; cli.main(['run', '--split-snapshot'])"
+    succeeds("-c", script, command=[sys.executable], cwd=tmp_path, launcher=ranks(2))
+    assert written(tmp_path / "output_files") == expected

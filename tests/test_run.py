@@ -47,7 +47,7 @@ def test_the_bytes_do_not_depend_on_the_threads(settings, method, tmp_path, rand
 
 
 def test_the_log_is_plain_and_says_what_was_found(tmp_path, columns):
-    done = succeeds("run", "--threads", 3, cwd=particle_run(tmp_path, columns))
+    done = succeeds("run", cwd=particle_run(tmp_path, columns))
     assert all(re.match(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d \w", line) for line in done.stdout.splitlines())
     assert "\r" not in done.stdout and "\033" not in done.stdout and not done.stderr
     assert f"{len(Output(tmp_path).voids())} voids, filling fraction 0." in done.stdout

@@ -144,7 +144,9 @@ def test_tables_in_memory(tmp_path):
     cube = np.arange(512.0).reshape(8, 8, 8) - 9
     convert_grid({"delta": cube}, tmp_path / "grid", axes="zyx", box=9, velocity=np.ones((3, 8, 8, 8)) * u.m / u.s)
     mesh = load(tmp_path / "grid")[1].mesh
-    assert np.array_equal(mesh.density, cube + 1) and mesh.velocity[0][0, 0, 0] * LIGHT_SPEED == pytest.approx(1e-3)
+    assert np.array_equal(mesh.density[:], cube + 1) and mesh.velocity[0][:][0, 0, 0] * LIGHT_SPEED == pytest.approx(
+        1e-3
+    )
 
 
 def test_index_columns_and_short_chunks_shift_nothing(tmp_path):

@@ -39,22 +39,15 @@ def compare(a: AnyResults, b: AnyResults) -> Array:
     rows = []
     for first, second in common:
         ours, theirs = a.map(first.number), b.map(second.number)
-        matching = match_voids(ours.labels, theirs.labels)
+        with threads.using_chosen():
+            matching, differences = match_voids(ours.labels, theirs.labels), _differences(ours, theirs)
         counts = first.number, len(first.voids), len(second.voids), matching.matched
-        rows.append(
-            (
-                *counts,
-                matching.shared,
-                matching.kept,
-                np.mean(ours.labels == theirs.labels),
-                *_differences(ours, theirs),
-            )
-        )
+        rows.append((*counts, matching.shared, matching.kept, *differences))
     return np.array(rows, _COLUMNS)
 
 
 def match_voids(a: Array, b: Array) -> Matching:
-    first, second, cells = _overlaps(a, b)
+    first, second, cells = overlaps(a, b)
     sizes = np.bincount(first, cells), np.bincount(second, cells)
     both = (first > 0) & (second > 0)
     pairs: dict[int, int] = {}
@@ -71,20 +64,34 @@ def match_voids(a: Array, b: Array) -> Matching:
     return Matching(list(pairs.items()), int(matched), *map(float, shares))
 
 
-def _overlaps(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def overlaps(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Every pair of labels that share a cell, and how many they share."""
-    parts = [
-        np.unique(a.T[part].astype(np.int64) << 32 | b.T[part], return_counts=True) for part in threads.slabs(len(a))
-    ]
+
+    def count(part: slice) -> tuple[Array, Array]:
+        one, other = a.T[part].ravel(), b.T[part].ravel()
+        starts = np.flatnonzero(np.append(True, (one[1:] != one[:-1]) | (other[1:] != other[:-1])))
+        keys, which = np.unique(one[starts].astype(np.int64) << 32 | other[starts], return_inverse=True)
+        return keys, np.bincount(which, np.diff(starts, append=len(one)))
+
+    parts = threads.each(count, threads.slabs(len(a)))
     keys, which = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
     return keys >> 32, keys & 0xFFFFFFFF, np.bincount(which, np.concatenate([counts for _, counts in parts]))
 
 
 def _differences(a: Map, b: Map) -> list[float]:
-    errors = (
-        np.abs(a.delta - b.delta) / np.maximum(1 + b.delta, 1),
-        np.abs(a.divergence - b.divergence) / (b.divergence.std() or 1),
+    """The share of identical labels, and the root mean square and the greatest of each field's differences."""
+
+    def measure(part: slice) -> list[float]:
+        labels, delta, divergence = (np.asarray(field.T[part]) for field in (b.labels, b.delta, b.divergence))
+        errors = np.abs(a.delta.T[part] - delta) / np.maximum(1 + delta, 1), np.abs(a.divergence.T[part] - divergence)
+        squares = (np.square(values, dtype=float).sum() for values in (*errors, divergence))
+        same = float(np.count_nonzero(a.labels.T[part] == labels))
+        return [same, *squares, divergence.sum(dtype=float), *(error.max() for error in errors)]
+
+    parts = np.array(threads.each(measure, threads.slabs(len(a.labels))))
+    (same, delta2, error2, divergence2, mean), greatest = (
+        parts[:, :5].sum(axis=0) / a.labels.size,
+        parts[:, 5:].max(axis=0),
     )
-    return [
-        float(value) for error in errors for value in (np.sqrt(np.square(error).mean(dtype=np.float64)), error.max())
-    ]
+    spread = np.sqrt(max(divergence2 - mean**2, 0)) or 1
+    return [same, np.sqrt(delta2), greatest[0], np.sqrt(error2) / spread, greatest[1] / spread]

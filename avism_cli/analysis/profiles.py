@@ -1,4 +1,10 @@
-"""Stacked radial profiles."""
+"""Stacked radial profiles.
+
+A sphere cuts a row of cells in one stretch, whose sum is the difference of two running sums. So the work goes by the
+rows that a shell meets, and not by its cells.
+"""
+
+from itertools import product
 
 import numpy as np
 
@@ -33,7 +39,7 @@ def radial_profiles(
     info, fields, mask = output.level(level), output.map(level), output.mask(level)
     voids, dx = info.voids[info.voids["radius"] >= min_radius], info.box / info.cells
     centres = (np.stack([voids[f"geometric_{axis}"] for axis in "zyx"], axis=1) + info.box / 2) / dx - 0.5
-    with threading.using(threading.choose(threads)[0]):
+    with threading.using_chosen(threads):
         sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / dx, bins)
 
     present = sums[:, :, 0] > 0
@@ -51,36 +57,74 @@ def radial_profiles(
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:
     """For each void and shell: the cells, and their sums of delta and divergence. Centres are indices z, y, x."""
-    inside = np.empty((0, 0, 0), bool) if mask is None else mask.T
-    arrays, sums = (
-        (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside),
-        np.zeros((len(centres), bins, 3)),
-    )
+    inside, cells = np.empty((0, 0, 0), bool) if mask is None else mask.T, len(fields.delta)
+    arrays, sides = (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside), threading.spans(cells, 32)
 
-    def add(void: int) -> None:
-        _add_shells(*arrays, periodic, centres[void], reaches[void], sums[void])
+    def reaching(axis: int, part: slice) -> Array:
+        apart = np.abs(centres[:, axis] - (part.start + part.stop - 1) / 2)
+        return (np.minimum(apart % cells, -apart % cells) if periodic else apart) <= reaches + (
+            part.stop - part.start
+        ) / 2
 
-    threading.each(add, range(len(centres)), "profiles")
-    return sums
+    def spheres_in(block: tuple[slice, slice]) -> tuple[Array, Array]:
+        (z, y), voids = block, np.flatnonzero(reaching(0, block[0]) & reaching(1, block[1]))
+        sums, running = np.zeros((len(voids), bins, 3)), np.zeros((y.stop - y.start, cells + 1, 3))
+        _add_spheres(arrays, periodic, (z.start, z.stop, y.start), centres[voids], reaches[voids], running, sums)
+        return voids, sums
+
+    totals = np.zeros((len(centres), bins, 3))
+    for voids, sums in threading.in_turn(spheres_in, list(product(sides, sides)), 2 * threading.count(), "profiles"):
+        totals[voids] += sums
+    return np.diff(totals, axis=1, prepend=0)
 
 
 @kernel
-def _add_shells(
-    delta: Array, divergence: Array, mask: Array, periodic: bool, centre: Array, reach: float, sums: Array
+def _add_spheres(
+    fields: tuple[Array, Array, Array],
+    periodic: bool,
+    block: tuple[int, int, int],
+    centres: Array,
+    reaches: Array,
+    running: Array,
+    sums: Array,
 ) -> None:
-    cells, per_cell = len(delta), len(sums) / reach
-    for z in range(*_chord(centre[0], reach, cells, periodic)):
-        for y in range(*_chord(centre[1], reach, cells, periodic)):
-            across2, row = (z - centre[0]) ** 2 + (y - centre[1]) ** 2, (z % cells, y % cells)
-            first, end = _chord(centre[2], np.sqrt(max(reach**2 - across2, 0)), cells, periodic)
-            place = first % cells
-            for x in range(first, end):
-                shell = int(np.sqrt(across2 + (x - centre[2]) ** 2) * per_cell)
-                if shell < len(sums) and (not len(mask) or mask[row][place]):
-                    sums[shell, 0] += 1
-                    sums[shell, 1] += delta[row][place]
-                    sums[shell, 2] += divergence[row][place]
-                place = place + 1 if place + 1 < cells else 0
+    """Add up what lies within each shell's outer edge, for some planes and as many rows as `running` has."""
+    (delta, divergence, mask), cells, (first_z, end_z, first_y) = fields, len(fields[0]), block
+    for z in range(first_z, end_z):
+        for j in range(len(running)):
+            count = total_delta = total_divergence = 0.0
+            for x in range(cells):
+                if not len(mask) or mask[z, first_y + j, x]:
+                    count, total_delta = count + 1, total_delta + delta[z, first_y + j, x]
+                    total_divergence += divergence[z, first_y + j, x]
+                running[j, x + 1, 0], running[j, x + 1, 1], running[j, x + 1, 2] = count, total_delta, total_divergence
+        for void in range(len(centres)):
+            centre, height2 = centres[void], _apart(z, centres[void, 0], cells, periodic) ** 2
+            for j in range(len(running) * (height2 < reaches[void] ** 2)):
+                across2 = height2 + _apart(first_y + j, centre[1], cells, periodic) ** 2
+                _add_row(running[j], centre[2], across2, reaches[void] / sums.shape[1], periodic, sums[void])
+
+
+@helper
+def _add_row(running: Array, centre: float, across2: float, width: float, periodic: bool, sums: Array) -> None:
+    cells = len(running) - 1
+    for shell in range(len(sums) - 1, -1, -1):
+        half2 = ((shell + 1) * width) ** 2 - across2
+        if half2 <= 0:
+            return
+        first, end = _chord(centre, np.sqrt(half2), cells, periodic)
+        if 0 <= first <= end <= cells:
+            for field in range(3):
+                sums[np.uint64(shell), field] += running[np.uint64(end), field] - running[np.uint64(first), field]
+        elif periodic:
+            for field in range(3):
+                turns = (end // cells - first // cells) * running[cells, field]
+                sums[shell, field] += turns + running[end % cells, field] - running[first % cells, field]
+
+
+@helper
+def _apart(index: int, centre: float, cells: int, periodic: bool) -> float:
+    return index - centre - (cells * np.rint((index - centre) / cells) if periodic else 0)
 
 
 @helper

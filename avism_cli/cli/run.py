@@ -67,8 +67,10 @@ def run(
     """
     from ..jobs.batch import run_batch
     from ..jobs.plan import make_plan, with_options
+    from ..runtime.memory import reuse_freed_blocks
     from ..runtime.mpi import SharedError, Team
 
+    reuse_freed_blocks()
     for number in (signal.SIGTERM, signal.SIGINT):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, _stop)

@@ -29,7 +29,7 @@ _MIN_CELLS = 10
 def find_level(
     fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Finding | None, with_cubes: bool
 ) -> Finding:
-    """Find one level's voids, inside those of the level `above` if any."""
+    """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
     grid, rules = fields.grid, RULES[method]
     with stage("cubes"):
         frame = rules.frame(fields)

@@ -10,6 +10,7 @@ Keys are float32 and items unsigned integers, both from `new_lists`. An item of 
 others' order, but its own place does not matter.
 """
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -73,16 +74,10 @@ def split_into_pieces(keys: Array, items: Array) -> list[Piece]:
     while long := [(low, high) for low, high in ranges if high - low > too_long]:
         ranges = [each for each in ranges if each not in long] + _split_together(keys, items, long)
 
-    def split_down(whole: Range) -> list[Range]:
-        low, high = whole
-        if high - low < _ONE_TASK:
-            return [whole]
-        pivot = np.float32(_choose_pivot(keys, items, low, high))
-        left_end, right_start = _finish(keys, items, low, low + 1, high, pivot)
-        return split_down((low, left_end)) + split_down((right_start, high))
-
     ranges.sort(key=lambda bounds: bounds[0] - bounds[1])
-    ranges = sorted(part for parts in threads.each(split_down, ranges, "ranking") for part in parts)
+    ranges = sorted(
+        part for parts in threads.each(partial(_split_down, keys, items), ranges, "ranking") for part in parts
+    )
     ends = [low for low, _ in ranges[1:]] + [count]
     return [Piece(low, high, end) for (low, high), end in zip(ranges, ends, strict=True)]
 
@@ -91,6 +86,19 @@ def sort_piece(keys: Array, items: Array, piece: Piece) -> slice:
     """The items other than 0 gather at the piece's start, in ascending order. Returns where they are."""
     _sort(keys, items, piece.low, piece.high, np.empty((64, 2), np.int64))
     return slice(piece.low, _gather(keys, items, piece.low, piece.end))
+
+
+def _split_down(keys: Array, items: Array, whole: Range) -> list[Range]:
+    pending, short = [whole], []
+    while pending:
+        low, high = pending.pop()
+        if high - low < _ONE_TASK:
+            short.append((low, high))
+            continue
+        pivot = np.float32(_choose_pivot(keys, items, low, high))
+        left_end, right_start = _finish(keys, items, low, low + 1, high, pivot)
+        pending += [(low, left_end), (right_start, high)]
+    return short
 
 
 def _split_together(keys: Array, items: Array, ranges: list[Range]) -> list[Range]:

@@ -60,8 +60,19 @@ def find_seeds(
     padded = np.lib.stride_tricks.as_strided(widths, (widths.size + WIDTH,), (widths.itemsize,))
 
     def fill(part: slice) -> None:
-        _list(padded, fields.divergence, frame.sources, (part.start, part.stop), starts[part.start], keys, numbers)
+        _list(
+            padded,
+            fields.divergence.reshape(-1),
+            frame.sources,
+            frame.cells,
+            (part.start, part.stop),
+            starts[part.start],
+            keys,
+            numbers,
+        )
 
+    threads.each(fill, threads.shares(frame.size), "seeds")
+    fields.release_divergence()  # the numbers then take its place, and the peak of memory is a fifth lower
     threads.each(fill, threads.shares(frame.size), "seeds")
     steep = (
         _steep_faces(fields, frame, steep_rise(thresholds, grid)) if frame.padding else np.empty((0, 0, 0), np.int32)
@@ -151,12 +162,20 @@ def _mark(
 
 @kernel
 def _list(
-    widths: Array, divergence: Array, sources: Array, planes: tuple[int, int], count: int, keys: Array, numbers: Array
+    widths: Array,
+    divergence: Array,
+    sources: Array,
+    cells: int,
+    planes: tuple[int, int],
+    count: int,
+    keys: Array,
+    numbers: Array,
 ) -> None:
-    size, cells = sources.shape[1], len(divergence)
+    """Fill in the keys, or, once the divergence is gone, the numbers."""
+    size, values = sources.shape[1], len(divergence) > 0
     for z in range(planes[0], planes[1]):
         for y in range(size):
-            row, row_start = divergence[sources[0, z], sources[1, y]], (sources[0, z] * cells + sources[1, y]) * cells
+            row_start = (sources[0, z] * cells + sources[1, y]) * cells
             x = 0
             while x < size:
                 source = sources[2, x]
@@ -166,8 +185,10 @@ def _list(
                 seeds &= (1 << length) - 1
                 while seeds:
                     step = trailing_zeros(seeds)
-                    grows = widths[np.uint64(row_start + source + step)] > 1
-                    keys[np.uint64(count)] = row[np.uint64(source + step)]
-                    numbers[np.uint64(count)] = cell_number(z, y, x + step, size) * grows
+                    cell = np.uint64(row_start + source + step)
+                    if values:
+                        keys[np.uint64(count)] = divergence[cell]
+                    else:
+                        numbers[np.uint64(count)] = cell_number(z, y, x + step, size) * (widths[cell] > 1)
                     count, seeds = count + 1, seeds & (seeds - 1)
                 x += length

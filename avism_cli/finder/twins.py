@@ -38,7 +38,7 @@ def join_twins(runs: Runs, frame: Frame, grid: Grid, centres: Array) -> Array:
             rows = np.empty((count, 2), np.int64)
         return rows[:count]
 
-    overlaps = np.concatenate([np.empty((0, 2), np.int64), *threads.each(overlaps_of, threads.shares(len(outside), 8))])
+    overlaps = np.concatenate(threads.each(overlaps_of, threads.shares(len(outside), 8) or [slice(0, 0)]))
     known, tally = (outside, lengths.cumsum(), overlaps), np.zeros((2, len(heirs)), np.int64)
     _join(runs, groups, (shifts, twin_cells), known, tally, np.arange(len(heirs)), heirs)
     return heirs

@@ -9,7 +9,7 @@ from ..model.catalogue import Level
 from ..model.errors import AvismError
 from ..outputs.listings import read_levels
 from ..outputs.provenance import is_finished
-from ..outputs.staging import file_name, settle
+from ..outputs.staging import file_name, tidy
 from ..readers import Source
 from ..runtime import threads
 from ..runtime.mpi import SharedError, Team
@@ -41,6 +41,11 @@ def run_batch(
         log.info(
             "avism %s, method %s, %d thread%s (%s)", __version__, plan.config.method, count, "s" * (count > 1), reason
         )
+        if count > max(1, (cpus := len(threads.usable_cpus())) // on_cpus):
+            asked = f"{count} threads" + f" on each of {on_cpus} ranks" * (on_cpus > 1)
+            log.warning(
+                "%s are more than the %d CPUs that they may use; ask for more CPUs, or set fewer --threads", asked, cpus
+            )
         if sharing:
             _require_splittable(plan, sharing)
     with in_step():
@@ -48,7 +53,7 @@ def run_batch(
             with failures.catching(number), sharing.agreeing() if sharing else nullcontext():
                 source = plan.open(number)
                 if leads:
-                    settle(plan.output, number)
+                    tidy(plan.output, number)
                     if resume and is_finished(plan.output, number, plan.provenance(source)):
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / file_name("voids", number))

@@ -6,6 +6,7 @@ from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and Numba with the kernels loaded
 _PER_THREAD = 4e6
+_SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells
 _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 
 
@@ -22,10 +23,18 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
             gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, finest.batch) + 20 * cells
         )
 
-    frame = finest.cells + 2 * finest.padding * (config.periodic and config.method == "avism")
-    has_parents = config.survey or len(config.levels) > 1
-    finding = (12 + 2 * has_parents) * finest.cells**3 + 6.5 * frame**3
+    finding = _finding(config) + (0 if source.files else 8 * cells)  # results in memory keep their maps
     return _PROGRAM + _PER_THREAD * threads + max(gridding, finding * finds)
+
+
+def _finding(config: Config) -> float:
+    """The peak comes while the seeds are ranked: the density and the half-widths, and two numbers for each seed."""
+    finest, padded = config.grids[-1], config.method == "avism"
+    cells, frame = finest.cells**3, (finest.cells + 2 * finest.padding * (config.periodic and padded)) ** 3
+    seeds = (_SEEDS if padded else _GROWING_SEEDS) * frame
+    parents = config.survey or len(config.levels) > 1
+    listing = (10 + 4 * parents) * cells + max(4 * seeds, (1 + 4 * parents) * cells)
+    return max(listing, (6 + 4 * parents) * cells + (8 if frame < 2**32 else 12) * seeds + 0.5 * frame)
 
 
 def _gridding(schemes: Schemes, particles: int, cells: int, batch: int) -> float:

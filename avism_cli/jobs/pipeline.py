@@ -84,7 +84,7 @@ def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: 
     levels, found = [], None
     with writing_files(folder, number, Contents.of(config)) as writer:
         while fields:
-            writer.start_fields(Delta(fields[0].density), fields[0].divergence)
+            fields[0].await_writing = writer.start_fields(Delta(fields[0].density), fields[0].divergence)
             found = _find(fields.pop(0), config, found)
             writer.add_voids(found)
             levels.append(found.level)
@@ -95,9 +95,9 @@ def find_in_memory(fields: list[Fields], config: Config, context: Context) -> li
     """Each level's density becomes its delta."""
     results, found = [], None
     for each in fields:
-        found = _find(each, config, found)
+        divergence, found = each.divergence, _find(each, config, found)
         delta = np.subtract(each.density, np.float32(1), out=each.density)
-        maps = Map(threads.whole(found.labels, np.int32).T, delta.T, each.divergence.T)
+        maps = Map(threads.whole(found.labels, np.int32).T, delta.T, divergence.T)
         results.append(Found(found.level, maps, found.cubes, context))
     return results
 

@@ -1,6 +1,6 @@
 """What the readers hand to the gridding, and the gridding to the finder."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,7 +58,7 @@ class Snapshot:
     randoms: Particles | None = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fields:
     """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data."""
 
@@ -68,3 +68,9 @@ class Fields:
     mean_density: float  # physical, in Msun/Mpc^3
     redshift: float
     mask: Array | None = None
+    await_writing: Callable[[], object] = lambda: None  # of the divergence
+
+    def release_divergence(self) -> None:
+        """Give up the array, and see to it that its memory is free unless the caller has kept it."""
+        self.await_writing()
+        self.divergence = np.empty((0, 0, 0), np.float32)

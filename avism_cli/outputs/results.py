@@ -65,10 +65,9 @@ class Results(ABC):
     @cached_property
     def has_velocities(self) -> bool:
         """False if the divergence comes from linear theory, and so is a multiple of delta in a unit of its own."""
-        fields = self.map()
-        return not np.allclose(
-            fields.divergence * fields.delta.min(), fields.delta * fields.divergence.max(), 1e-3, 1e-8
-        )
+        fields, planes = self.map(), slice(None, None, max(1, self.levels[0].cells ** 3 // 2**22))
+        delta, divergence = fields.delta[..., planes], fields.divergence[..., planes]
+        return not np.allclose(divergence * delta.min(), delta * divergence.max(), 1e-3, 1e-8)
 
     def _ids(self, level: int | None, region: Box | Sphere) -> Array:
         return ids_within(region, self.level(level), self.map(level).labels)

@@ -6,16 +6,20 @@ They are written in a hidden folder, whose name tells how far the replacement ha
     .avism-NNNNN.ready         complete; the old files are being moved into it
     .avism-NNNNN.placing       the old files are gone; the new ones are being moved out
 
-So old and new files never stand side by side, and `settle` can finish what a killed run began.
+So old and new files never stand side by side, and `settle` can finish what a killed run began. A lock on
+`.avism-NNNNN.lock` tells a killed run's files from those of another job that is still at work.
 """
 
+import errno
+import fcntl
+import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..model.errors import writing
+from ..model.errors import AvismError, writing
 
 _active: set[tuple[Path, int]] = set()
 
@@ -28,15 +32,53 @@ def file_name(kind: str, number: int) -> str:
 def staged(folder: Path, number: int) -> Iterator[Path]:
     """Yield the folder to write the snapshot's files to. They take their place if the block succeeds."""
     draft = folder / f".avism-{number:05d}.{secrets.token_hex(6)}.draft"
-    _active.add((folder, number))
-    try:
-        with writing(folder / file_name("voids", number)):
-            draft.mkdir(parents=True)
+    with _claimed(folder, number), writing(folder / file_name("voids", number)):
+        draft.mkdir()
+        try:
             yield draft
             draft.rename(folder / f".avism-{number:05d}.ready")
-    finally:
-        settle(folder, number)
-        _active.discard((folder, number))
+        except OSError as error:
+            if not draft.exists() or error.errno == errno.ENOTEMPTY:  # on a file system without locks
+                raise _taken(folder, number) from None
+            raise
+
+
+def tidy(folder: Path, number: int) -> None:
+    """Clear up after a killed run, if there was one."""
+    if any(folder.glob(f".avism-{number:05d}.*")):
+        with _claimed(folder, number):
+            pass
+
+
+@contextmanager
+def _claimed(folder: Path, number: int) -> Iterator[None]:
+    """Have the snapshot's files to oneself, and settle them at the end."""
+    path = folder / f".avism-{number:05d}.lock"
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = path.open("a")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not path.exists() or not os.path.samestat(path.stat(), os.fstat(lock.fileno())):
+                raise BlockingIOError  # its last holder has just removed it
+        except BlockingIOError:
+            raise _taken(folder, number) from None
+        except OSError:  # many cluster file systems have no locks
+            pass
+        _active.add((folder, number))
+        try:
+            yield
+        finally:
+            settle(folder, number)
+            _active.discard((folder, number))
+
+
+def _taken(folder: Path, number: int) -> AvismError:
+    return AvismError(
+        f"{folder}: another job is writing snapshot {number} there; give each job its own --shard or --output-dir, "
+        "or start several tasks with --mpi"
+    )
 
 
 def settle(folder: Path, number: int) -> None:
@@ -57,6 +99,7 @@ def settle(folder: Path, number: int) -> None:
             shutil.rmtree(placing)
         for draft in folder.glob(f".avism-{number:05d}.*.draft"):
             shutil.rmtree(draft, ignore_errors=True)
+        (folder / f".avism-{number:05d}.lock").unlink(missing_ok=True)
 
 
 def settle_active() -> None:

@@ -4,7 +4,7 @@ A level's delta and divergence are finished before its voids are, so one more th
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -53,7 +53,9 @@ class Writer:
         if self._cubes:
             listings.write_cubes_head(self._cubes, contents.levels)
 
-    def start_fields(self, delta: Planes, divergence: Planes) -> None:
+    def start_fields(self, delta: Planes, divergence: Planes) -> Callable[[], None]:
+        """Returns a call that waits until the divergence is written."""
+
         def write(index: int, name: str, planes: Planes) -> None:
             for count, part in enumerate(threads.slabs(len(planes)), 1):
                 self._map.write(index, name, planes, part)
@@ -61,8 +63,9 @@ class Writer:
                     os.fdatasync(self._map_file.fileno())
                     os.posix_fadvise(self._map_file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
-        fields = {"delta": delta, "divergence": divergence}
+        fields = {"divergence": divergence, "delta": delta}
         self._pending = [self._scribe.submit(write, self._index, *field) for field in fields.items()]
+        return self._pending[0].result
 
     def add_voids(self, found: Finding) -> None:
         with stage("writing"):

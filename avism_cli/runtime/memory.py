@@ -1,5 +1,6 @@
 """How much memory this process may use, and how much it has used."""
 
+import ctypes
 import os
 import resource
 import sys
@@ -11,6 +12,7 @@ from ..model.errors import AvismError
 
 # Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
 _MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as malloc.h numbers them
 
 
 def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float, str]:
@@ -33,6 +35,14 @@ def require(needed: float, what: str, remedy: str, threads: int = 1, sharers: in
             f"{what} needs about {describe(needed)} of memory, but {reason} leaves {describe(allowed)}; "
             f"ask for more, or {remedy}"
         )
+
+
+def reuse_freed_blocks() -> None:
+    """Have the C library keep the blocks that tasks free, since getting each back from the system means fresh pages."""
+    with suppress(OSError, AttributeError):  # only glibc has these settings
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_MMAP_THRESHOLD, 2**23)
+        set_option(_TRIM_THRESHOLD, 2**25)
 
 
 def peak() -> int:

@@ -14,12 +14,15 @@ from . import threads
 Value = TypeVar("Value")
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+PIECE = 2**27  # values in a message
 
 
 class Team:
     """All ranks of the job. Every method but `abort` must be called by all of them."""
 
     def __init__(self) -> None:
+        if not any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD")) for name in os.environ):
+            _require_one_task()  # before MPI starts, since some libraries end there with a page of their own
         import_extra("mpi4py", "mpi").rc.thread_level = "funneled"
         try:
             from mpi4py import MPI
@@ -32,6 +35,8 @@ class Team:
         self._host: str = MPI.Get_processor_name()
         self.rank: int = self._world.rank
         self.size: int = self._world.size
+        if self.size == 1 and "1" not in map(os.environ.get, _LAUNCHER_SIZES):
+            _require_one_task()
         for name in _LAUNCHER_SIZES:
             if self.size == 1 and os.environ.get(name, "1") != "1":
                 raise AvismError(
@@ -52,7 +57,12 @@ class Team:
             yield (self.rank + shift) % self.size, (self.rank - shift) % self.size
 
     def swap(self, leaving: Array, to: int, arriving: Array, source: int) -> None:
-        self._world.Sendrecv(leaving, to, recvbuf=arriving, source=source)
+        """In pieces, since Open MPI counts a message's values in 32 bits."""
+        leaving, arriving = leaving.reshape(-1), arriving.reshape(-1)
+        requests = [self._world.Irecv(arriving[part], source) for part in threads.spans(len(arriving), PIECE)]
+        requests += [self._world.Isend(leaving[part], to) for part in threads.spans(len(leaving), PIECE)]
+        for request in requests:
+            request.Wait()
 
     def neighbours(self) -> tuple[int, int]:
         """How many ranks run on this one's node, and how many of those on its CPUs."""
@@ -78,6 +88,14 @@ class Team:
         time.sleep(0.2)  # the launcher drops output that it has not passed on yet
         self._world.Abort(1)
         raise SystemExit(1)
+
+
+def _require_one_task() -> None:
+    if (tasks := os.environ.get("SLURM_STEP_NUM_TASKS", "1")) != "1":
+        raise AvismError(
+            f"srun has started {tasks} tasks, but MPI does not join them, so each would be rank 0; use srun --mpi=pmix "
+            "(--mpi=pmi2 for MPICH), or mpiexec"
+        )
 
 
 class SharedError(AvismError):

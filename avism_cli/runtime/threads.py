@@ -57,6 +57,12 @@ def using(threads: int) -> Iterator[None]:
         pool.shutdown(cancel_futures=True)
 
 
+@contextmanager
+def using_chosen(requested: int | None = None) -> Iterator[None]:
+    with using(choose(requested)[0]):
+        yield
+
+
 def count() -> int:
     """Work may be cut up by this number only where the cuts cannot change the result."""
     return _pool.get()[1]
