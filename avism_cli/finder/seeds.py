@@ -49,9 +49,10 @@ def find_seeds(
         np.empty(grid.cells, np.int64),
         (np.empty((0, 0, 0), np.int32) if parents is None else parents, searched),
     )
-    limit, values = np.float32(thresholds.centre) + np.float32(1), (fields.density, fields.divergence)
+    limit = np.float32(thresholds.centre) + np.float32(1)
 
     def mark(part: slice) -> None:
+        values = fields.density, fields.divergence
         _mark(values, limit, family, rules.ties_by_fields, copies, (part.start, part.stop), widths, counts)
 
     threads.each(mark, threads.shares(grid.cells))

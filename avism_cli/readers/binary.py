@@ -19,6 +19,7 @@ from ..formats.records import ByteOrder, Record, file_size, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.grid import Planes
 from ..model.inputs import Mesh, Particles, Snapshot
+from ..runtime import memory
 from .checks import check_particles
 from .columns import FloatRecord, StoredPlanes, delta_to_density, kilometres_to_light
 from .source import Share, Source
@@ -87,7 +88,7 @@ def open_grid(config: Config, folder: Path, number: int) -> Source:
     path, cells = folder / "input_data" / f"bin_file_grid{number:05d}", config.input_size[0]
     with reading(path), path.open("rb") as file:
         layout = min(find_layouts(file, _GRID_HEADERS, (4, 1), cells**3), key=lambda layout: _wildness(file, layout))
-        moving = len(layout.columns) == 4
+        moving, large = len(layout.columns) == 4, file_size(file) > memory.limit(1)[0] / 2
         if config.has_velocity and not moving:
             raise _velocity_mismatch(config)
     warnings = []
@@ -99,7 +100,7 @@ def open_grid(config: Config, folder: Path, number: int) -> Source:
         kinds = zip(
             layout.columns, ("delta", "vx", "vy", "vz"), (delta_to_density, *[kilometres_to_light] * 3), strict=False
         )
-        planes: list[Planes] = [StoredPlanes(path, cells, *kind) for kind in kinds]
+        planes: list[Planes] = [StoredPlanes(path, cells, *kind, large) for kind in kinds]
         density, *velocity = planes
         return Snapshot(redshift, mesh=Mesh(density, velocity or None))
 

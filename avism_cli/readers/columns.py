@@ -1,5 +1,6 @@
 """Reading a record of floats, of any width and byte order, into float32."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,6 +60,7 @@ class StoredPlanes:
     record: FloatRecord
     name: str
     finish: Finish
+    too_large_to_cache: bool  # then what has been read is dropped from the file cache, whose pages serve again
 
     def __len__(self) -> int:
         return self.cells
@@ -67,7 +69,12 @@ class StoredPlanes:
         first, end, _ = planes.indices(self.cells)
         with reading(self.path), self.path.open("rb", buffering=0) as file:
             block = np.empty((end - first, self.cells, self.cells), np.float32)
-            return self.record.read(file, self.name, block, first * self.cells**2, self.finish)
+            self.record.read(file, self.name, block, first * self.cells**2, self.finish)
+            if self.too_large_to_cache:
+                size = self.cells**2 * self.record.dtype.itemsize
+                behind = self.record.record.offsets[0] + max(first - 4, 0) * size
+                os.posix_fadvise(file.fileno(), behind, 4 * size, os.POSIX_FADV_DONTNEED)
+            return block
 
 
 def as_float32(values: Array, name: str, first: int = 0) -> Array:
