@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from .analysis.scoring import score_mock as score_mock
     from .analysis.statistics import size_function as size_function
     from .analysis.statistics import summary as summary
+    from .analysis.tracking import plot_tracks as plot_tracks
+    from .analysis.tracking import track as track
     from .api import find_voids_in_fields as find_voids_in_fields
     from .api import find_voids_in_particles as find_voids_in_particles
     from .api import run as run
@@ -47,6 +49,7 @@ _NAMES = {
     "analysis.profiles": ["radial_profiles"],
     "analysis.scoring": ["score_mock"],
     "analysis.statistics": ["size_function", "summary"],
+    "analysis.tracking": ["plot_tracks", "track"],
     "api": ["find_voids_in_fields", "find_voids_in_particles", "run"],
     "model.catalogue": ["Found", "Level", "Map"],
     "model.errors": ["AvismError"],

@@ -18,7 +18,7 @@ from .model.catalogue import Context, Found, Level
 from .model.errors import AvismError
 from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
-from .model.parameters import LIGHT_SPEED, Cosmology, Method, Scheme, Thresholds
+from .model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, Method, Scheme, Thresholds
 from .outputs.provenance import settings_of
 from .readers import Share, Source
 from .readers.checks import check_particles
@@ -65,6 +65,7 @@ def find_voids_in_particles(
     cosmology: Cosmology = Cosmology(),
     redshift: float = 0.0,
     method: Method = "avism",
+    smoothing: float = SMOOTHING,
     threads: int | None = None,
 ) -> list[Found]:
     """Find voids on `levels` grids, the first with `cells` cells a side and each next with twice as many.
@@ -83,6 +84,7 @@ def find_voids_in_particles(
         density_scheme=density_scheme,
         neighbours=neighbours,
         method=method,
+        smoothing=smoothing,
     ).checked()
     count = len(np.atleast_1d(positions))
     if count < (neighbours if config.schemes.uses_sph else 1):
@@ -113,6 +115,7 @@ def find_voids_in_fields(
     cosmology: Cosmology = Cosmology(),
     redshift: float = 0.0,
     method: Method = "avism",
+    smoothing: float = SMOOTHING,
     threads: int | None = None,
 ) -> list[Found]:
     """Find voids on `levels` grids, the last being the input's own and each before it half as fine.
@@ -131,6 +134,7 @@ def find_voids_in_fields(
         survey=mask is not None,
         has_velocity=velocity is not None,
         method=method,
+        smoothing=smoothing,
     ).checked()
 
     def load(share: object) -> Snapshot:

@@ -1,15 +1,14 @@
 """Figures: a slice with the voids' outlines, the size function and the stacked profiles."""
 
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from ..formats.figures import COLOURS, drawing
 from ..formats.files import StrPath
-from ..model.errors import AvismError, import_extra, writing
+from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
-from ..runtime.drafts import whole_file
 from .profiles import radial_profiles
 from .statistics import size_function
 
@@ -21,7 +20,6 @@ _LAYOUTS = {
     "sizes": ([["sizes"]], (6, 4.5), None),
     "profiles": ([["delta"], ["divergence"]], (6, 6.5), None),
 }
-_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7")  # by level; told apart with any colour vision
 
 
 def plot(
@@ -39,28 +37,23 @@ def plot(
     output = as_results(output)
     if panel not in _LAYOUTS or axis not in ("x", "y", "z"):
         raise AvismError(f"the panel is one of {', '.join(_LAYOUTS)}, and the axis is x, y or z")
-    if path is not None and Path(path).suffix.lower() not in (".png", ".pdf"):
-        raise AvismError(f"{path}: the suffix picks the format; end the name in .png or .pdf")
     layout, size, widths = _LAYOUTS[panel]
-    figure = import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
-    axes = figure.subplot_mosaic(layout, width_ratios=widths)
-    if "slice" in axes:
-        _draw_slice(axes["slice"], output, "xyz".index(axis), at)
-    if "sizes" in axes:
-        _draw_sizes(axes["sizes"], output)
-    if "delta" in axes:
-        _draw_profiles(axes["delta"], axes["divergence"], output)
-    axes[layout[0][0]].legend(framealpha=0.9, loc="upper right" if "slice" in axes else "best").set_zorder(30)
-    if path is not None:
-        with writing(Path(path)), whole_file(Path(path)) as draft:
-            figure.savefig(draft, dpi=130, bbox_inches="tight")
+    with drawing(path, size) as figure:
+        axes = figure.subplot_mosaic(layout, width_ratios=widths)
+        if "slice" in axes:
+            _draw_slice(axes["slice"], output, "xyz".index(axis), at)
+        if "sizes" in axes:
+            _draw_sizes(axes["sizes"], output)
+        if "delta" in axes:
+            _draw_profiles(axes["delta"], axes["divergence"], output)
+        axes[layout[0][0]].legend(framealpha=0.9, loc="upper right" if "slice" in axes else "best").set_zorder(30)
     return figure
 
 
 def _style(output: Results, index: int) -> dict[str, str]:
     level = output.levels[index]
     return {
-        "color": _COLOURS[index % len(_COLOURS)],
+        "color": COLOURS[index % len(COLOURS)],
         "label": f"level {level.number}: {len(level.voids)} {'sub-' * (index > 0)}voids",
     }
 
@@ -86,7 +79,7 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None) -> None
     colours = colormaps["Greys"].with_extremes(bad="#dde6ee")
     placing = {"origin": "lower", "extent": (-half, half) * 2, "interpolation": "nearest"}
     image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 20), **placing)
-    axes.imshow((plane(output.map().labels).T > 0)[..., None] * to_rgba(_COLOURS[0], 0.12), **placing)
+    axes.imshow((plane(output.map().labels).T > 0)[..., None] * to_rgba(COLOURS[0], 0.12), **placing)
     axes.figure.colorbar(image, ax=axes, label=r"density $1 + \delta$", shrink=0.8, pad=0.02, extend="both")
     for index, level in enumerate(output.levels):
         edges = _outlines(plane(output.map(level.number).labels)) * (level.box / level.cells) - half

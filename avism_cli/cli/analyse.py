@@ -148,3 +148,21 @@ def plot(run: Path, snapshot: int | None, path: Path, **options: Any) -> None:
     """
     api.plot(api.Output(run, snapshot), path, **options)
     click.echo(f"Wrote {path}")
+
+
+@click.command()
+@_run
+@_output("tree.csv", ".csv, .fits or .hdf5")
+@click.option("--level", type=int, help="Default: the first.")
+@click.option("--plot", "figure", type=PATH, help="Draw the largest voids' radius and density to a .png or .pdf file.")
+def track(run: Path, path: Path, level: int | None, figure: Path | None) -> None:
+    """Link the voids of consecutive snapshots by the cells that they share.
+
+    \b
+    Example:
+      avism track run -o tree.fits --plot tree.png
+    """
+    table = api.track(run, path, level=level)
+    click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
+    if figure:
+        api.plot_tracks(table, figure)

@@ -16,9 +16,9 @@ PATH = click.Path(path_type=Path)
 config_argument = click.argument("config", type=PATH, default="config/voids.dat")
 method_option = click.option(
     "--method",
-    type=click.Choice(["avism", "stable"]),
+    type=click.Choice(["avism", "stable", "basins"]),
     help="avism, the default, gives the voids of avism.x. stable gives voids that survive a shift of the box "
-    "or a little noise, and no seam at periodic faces.",
+    "or a little noise, and no seam at periodic faces. basins splits them so that they converge with the grid.",
 )
 force_option = click.option("--force", "overwrite", is_flag=True, help="Replace files that exist.")
 threads_option = click.option(

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from .common import PATH, force_option, suggest_run
+from .common import PATH, force_option, method_option, suggest_run
 
 _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
 _MASSES = click.Choice(["msun", "msun/h", "1e10msun", "1e10msun/h"], case_sensitive=False)
@@ -55,6 +55,7 @@ def convert() -> None:
 @_omega_matter
 @_snapshot_redshift
 @_cells
+@method_option
 @force_option
 def particles(**options: Any) -> None:
     """Convert tables of haloes or galaxies in HDF5, FITS, Parquet, text, npy or npz.
@@ -93,6 +94,7 @@ def particles(**options: Any) -> None:
 @_omega_matter
 @_cells
 @click.option("--seed", type=click.IntRange(0), help="For the randoms. Default: 0.")
+@method_option
 @force_option
 def survey(**options: Any) -> None:
     """Convert a redshift survey to particles, a mask and randoms.
@@ -124,6 +126,7 @@ def survey(**options: Any) -> None:
 @_hubble
 @_omega_matter
 @_snapshot_redshift
+@method_option
 @force_option
 def grid(**options: Any) -> None:
     """Convert cubes of delta and velocity in npy, npz, HDF5 or FITS.
@@ -150,6 +153,7 @@ def grid(**options: Any) -> None:
 @click.option("--hubble", type=float, help="h. Default: the header's.")
 @click.option("--omega-matter", type=float, help="Omega_m. Default: the header's.")
 @click.option("--cells", type=int, help="Cells a side. Default: one cell per particle.")
+@method_option
 @force_option
 def snapshot(**options: Any) -> None:
     """Link snapshots of Gadget, Arepo, GIZMO or SWIFT into a run folder. No particle is copied.

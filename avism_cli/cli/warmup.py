@@ -21,7 +21,9 @@ def warm_up() -> Path:
     random = np.random.default_rng(0)
     positions, velocities = random.uniform(-50, 50, (2, 4000, 3))
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
-    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
+    find_voids_in_particles(
+        positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="basins", smoothing=10
+    )
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
-from ..model.parameters import Cosmology, Method, Scheme, Schemes, Thresholds
+from ..model.parameters import SMOOTHING, Cosmology, Method, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
 Matter = Literal["all", "dark matter", "gas"]
@@ -56,6 +56,7 @@ class Config:
     masclet_density: Matter = "all"
     # These have no line of their own, and are set by name. Each default is the behaviour from before it existed.
     method: Method = "avism"
+    smoothing: float = SMOOTHING
     map_records: bool = False
     length_unit: Literal["auto", "mpc", "mpc/h", "kpc", "kpc/h"] = "auto"
     override_header: bool = False
@@ -149,6 +150,8 @@ class Config:
         for name in ("min_radius", "min_parent_radius"):
             if getattr(self, name) < 0:
                 yield name, "a radius that is not negative"
+        if not 0 < self.smoothing <= 1e7:
+            yield "smoothing", "a smoothing above 0, in comoving Mpc"
         if self.survey and self.periodic:
             yield "survey", "survey 0 in a periodic box: a survey cannot be periodic, and 1 turns the survey on"
         if self.kind == "hdf5" and self.files < 0:
@@ -166,6 +169,7 @@ class Config:
             "neighbours": self.schemes.uses_sph,
             "density_scheme": self.schemes.density is not None,
             "velocity_scheme": self.schemes.velocity is not None,
+            "smoothing": self.method == "basins",
             "min_parent_radius": len(self.levels) > 1,
             **dict.fromkeys(
                 ("files", "part_type", "dark_matter_mass", "hdf5_reader", "length_unit", "override_header"),

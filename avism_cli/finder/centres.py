@@ -16,23 +16,36 @@ from ..runtime.words import prefetch
 from .frame import HALF_WIDTH, Frame, unpack, wrap
 from .grouping import Groups, by_size
 from .merging import Merged
+from .runs import Runs, fetch_run
 
 _CLOSE = 0.01  # cells; rounding moves no centre this far
 
 
 class Centres(NamedTuple):
-    places: Array  # the mean of each void's cube centres, weighted by the cubes' whole volumes
+    places: Array
     cuts: Array
     spans: Array  # whether it reaches all the way round the box on any axis
 
 
 def find_centres(cubes: Array, groups: Groups, frame: Frame) -> Centres:
-    """`groups` has each void's cubes. A task owns its voids."""
+    """The mean of each void's cube centres, weighted by their whole volumes. `groups` has its cubes."""
     count = len(groups.starts) - 1
     centres = Centres(np.zeros((count, 3)), np.zeros((count, 3), np.int64), np.zeros(count, bool))
 
     def find(part: slice) -> None:
         _find_centres(cubes, groups, frame.wraps, part.start, part.stop, np.empty(frame.size, np.int64), centres)
+
+    threads.each(find, by_size(groups))
+    return centres
+
+
+def find_centroids(runs: Runs, groups: Groups, frame: Frame) -> Centres:
+    """The mean of each void's cells. `groups` has its runs."""
+    count = len(groups.starts) - 1
+    centres = Centres(np.zeros((count, 3)), np.zeros((count, 3), np.int64), np.zeros(count, bool))
+
+    def find(part: slice) -> None:
+        _find_centroids(runs, groups, frame.wraps, part.start, part.stop, np.empty((3, frame.size), np.int64), centres)
 
     threads.each(find, by_size(groups))
     return centres
@@ -90,6 +103,30 @@ def _find_centres(
                     volumes + volume,
                 )
             centres.places[void, axis] = total / volumes
+
+
+@kernel
+def _find_centroids(
+    runs: Runs, groups: Groups, wraps: bool, first: int, end: int, thickness: Array, centres: Centres
+) -> None:
+    size = runs.size
+    for void in range(first, end):
+        thickness[:] = 0
+        for entry in range(groups.starts[void], groups.starts[void + 1]):
+            z, y, low, high = fetch_run(runs, groups, entry)
+            thickness[0, z] += high - low
+            thickness[1, y] += high - low
+            for x in range(low, high):
+                thickness[2, x] += 1
+        for axis in range(3):
+            cut, total, cells = _longest_valley(thickness[axis])[0] if wraps else 0, 0, 0
+            for plane in range(size):
+                total, cells = (
+                    total + thickness[axis, plane] * (plane + size * (plane < cut)),
+                    cells + thickness[axis, plane],
+                )
+            centres.places[void, axis], centres.cuts[void, axis] = total / max(cells, 1), cut
+            centres.spans[void] |= wraps and thickness[axis, cut] > 0
 
 
 @helper

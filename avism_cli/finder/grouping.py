@@ -80,3 +80,11 @@ def _first_places(places: Array, starts: Array) -> None:
     for counts in places:
         for key in range(len(counts)):
             counts[key] += starts[key]
+
+
+@helper
+def heir_of(heirs: Array, void: int) -> int:
+    """The end of a chain of voids that were each taken over by the next."""
+    while heirs[void] != void:
+        void = heirs[void]
+    return void

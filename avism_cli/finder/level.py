@@ -7,17 +7,18 @@ import numpy as np
 from ..model.catalogue import CUBE, VOID, Finding, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
-from ..model.parameters import Method, Thresholds
+from ..model.parameters import SMOOTHING, Method, Thresholds
 from ..runtime import threads
 from ..runtime.progress import stage
-from .centres import find_centres, rounded_centres
+from .basins import split_by_basins
+from .centres import Centres, find_centres, find_centroids, rounded_centres
 from .cubes import grow_cubes, rank_cubes
 from .frame import HALF_WIDTH, Frame
 from .grouping import group, take
 from .holes import fill_holes
 from .merging import Merged, merge
 from .method import RULES, Rules
-from .runs import Labels, count_cells, group_runs, rename
+from .runs import Labels, Runs, count_cells, group_runs, rename
 from .shapes import measure_shapes
 from .twins import join_twins
 
@@ -27,7 +28,13 @@ _MIN_CELLS = 10
 
 
 def find_level(
-    fields: Fields, number: int, thresholds: Thresholds, method: Method, above: Finding | None, with_cubes: bool
+    fields: Fields,
+    number: int,
+    thresholds: Thresholds,
+    method: Method,
+    above: Finding | None,
+    with_cubes: bool,
+    smoothing: float = SMOOTHING,
 ) -> Finding:
     """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
     grid, rules = fields.grid, RULES[method]
@@ -36,21 +43,37 @@ def find_level(
         parents, parent_radius = _parents(fields, above)
         searched = parent_radius >= (thresholds.min_parent_radius if above else 0)
         cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
+        parents = parents if above else None
 
     with stage("merging"):
         order = rank_cubes(cubes, rules)
         cubes = take(cubes, order)
-        cube_parents = _parents_of(cubes, parents if above else None, frame)
-        del parents
+        cube_parents = _parents_of(cubes, parents, frame)
         merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
+        void_parents = cube_parents[merged.founders] if above else np.zeros(len(merged.founders), np.int32)
 
     with stage("clean-up"):
-        voids = np.zeros(len(merged.founders) + 1, VOID)  # a row per label
-        voids["id"][1:] = order[merged.founders] + 1
-        voids["parent"][1:] = cube_parents[merged.founders] if above else 0
+        least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
+        centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, least_cells, rules)
+
+    if rules.splits:
+        with stage("basins"):
+            merged, void_parents = split_by_basins(merged, cubes, fields, frame, parents, smoothing)
+            heirs = np.arange(len(merged.founders) + 1, dtype=np.int32)
+            groups = group_runs(merged.runs, heirs > 0)
+            centres = find_centroids(merged.runs, groups, frame)
+            shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
+
+    with stage("clean-up"):
+        voids = np.zeros(len(heirs), VOID)  # a row per label
+        voids["id"][1:], voids["parent"][1:] = order[merged.founders] + 1, void_parents
         voids["parent_radius"] = parent_radius[voids["parent"]]
         voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[merged.founders, :3], frame, grid).T
-        heirs = _clean_up(cubes, order, merged, voids, fields, frame, thresholds, rules)
+        voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres.places, frame, grid).T
+        voids["ellipticity"], voids["inverse_porosity"] = shapes
+        heirs[_weigh(voids, merged.runs, fields, frame)[heirs] < max(1, least_cells)] = 0
+        _warn_of_spanning(voids["id"][centres.spans & (heirs > 0)])
+
         labels = Labels(merged.runs, frame, np.where(heirs, voids["id"], 0))
         table = _cube_table(cubes, order, voids["id"][heirs], merged.labels, frame, grid) if with_cubes else None
         voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
@@ -94,47 +117,42 @@ def _parents(fields: Fields, above: Finding | None) -> tuple[Array | None, Array
 
 
 def _clean_up(
-    cubes: Array,
-    order: Array,
-    merged: Merged,
-    voids: Array,
-    fields: Fields,
-    frame: Frame,
-    thresholds: Thresholds,
-    rules: Rules,
-) -> Array:
-    """Fill in the voids' properties. Returns for each label the one that it ends up as."""
-    cell_volume = float(fields.grid.dx) ** 3
-    least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / cell_volume
-
-    runs, members = merged.runs, group(merged.labels, len(voids))
-    centres, cuts, spans = find_centres(cubes, members, frame)
-    voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres, frame, fields.grid).T
-    shapes = measure_shapes(runs, group_runs(runs, np.arange(len(voids)) > 0), centres, cuts)
-    cells, voids["ellipticity"], voids["inverse_porosity"] = shapes
-    heirs = np.where(cells >= max(_MIN_CELLS, least_cells), np.arange(len(voids), dtype=np.int32), 0)
+    cubes: Array, order: Array, merged: Merged, grid: Grid, frame: Frame, least_cells: float, rules: Rules
+) -> tuple[Centres, tuple[Array, Array], Array]:
+    """For each label its centre, its ellipticity and inverse porosity, and the label that it ends up as."""
+    runs, labels = merged.runs, np.arange(len(merged.founders) + 1, dtype=np.int32)
+    members = group(merged.labels, len(labels))
+    centres = find_centres(cubes, members, frame)
+    cells, ellipticity, inverse_porosity = measure_shapes(
+        runs, group_runs(runs, labels > 0), centres.places, centres.cuts
+    )
+    heirs = np.where(cells >= max(_MIN_CELLS, least_cells), labels, 0)
     rename(runs, heirs)
 
     fill_holes(runs, frame.wraps, rules.ties_by_fields)
     if frame.padding:
-        heirs = join_twins(
-            runs, frame, fields.grid, rounded_centres(centres, cubes, order, merged, members, fields.grid)
-        )
+        heirs = join_twins(runs, frame, grid, rounded_centres(centres.places, cubes, order, merged, members, grid))
         rename(runs, heirs)
+    return centres, (ellipticity, inverse_porosity), heirs
 
+
+def _weigh(voids: Array, runs: Runs, fields: Fields, frame: Frame) -> Array:
+    """Fill in what comes from the final map. Returns each label's cells."""
     cells, density_sums = count_cells(runs, len(voids), frame, fields.density)
-    heirs[cells[heirs] < max(1, least_cells)] = 0
-    voids["volume"] = cells * cell_volume
+    voids["volume"] = cells * float(fields.grid.dx) ** 3
     voids["radius"] = sphere_radius(voids["volume"])
     voids["density"] = density_sums / np.maximum(cells, 1)
     voids["mass"] = voids["density"] * voids["volume"] * fields.mean_density / (1 + fields.redshift) ** 3
-    if len(spanning := voids["id"][spans & (heirs > 0)]):
+    return cells
+
+
+def _warn_of_spanning(ids: Array) -> None:
+    if len(ids):
         log.warning(
             "voids that reach all the way round the periodic box: %s; "
             "their centres and shapes depend on where they are cut",
-            ", ".join(map(str, spanning)),
+            ", ".join(map(str, ids)),
         )
-    return heirs
 
 
 def _box_index(index: Array, frame: Frame) -> Array:

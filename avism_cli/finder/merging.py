@@ -19,7 +19,7 @@ from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, absolute, bits, load, maximum, minimum, spread
 from ..runtime.words import lower_to, prefetch, trailing_zeros
 from .frame import Frame, around, unpack, wrap
-from .grouping import take
+from .grouping import heir_of, take
 from .runs import Runs, encode
 from .tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
 
@@ -168,19 +168,12 @@ def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: A
     return count
 
 
-@helper
-def _founder(links: Array, turn: int) -> int:
-    while links[turn] != turn:
-        turn = links[turn]
-    return turn
-
-
 @kernel
 def _join(nearest: Array, ids: Array, lowest_id_wins: bool, links: Array) -> None:
     """Link each cube in the list to the founder of its nearest cell's void. A tie goes by ID, or by storage order."""
     best = (0, 0)
     for row in range(len(nearest)):
-        cube, founder = nearest[row, _CUBE], _founder(links, nearest[row, _RECRUITER])
+        cube, founder = nearest[row, _CUBE], heir_of(links, nearest[row, _RECRUITER])
         merit = nearest[row, _DISTANCE], wide(ids[founder]) if lowest_id_wins else nearest[row, _CELL]
         if row == 0 or cube != nearest[row - 1, _CUBE] or merit < best:
             links[cube], best = founder, merit
@@ -190,4 +183,4 @@ def _join(nearest: Array, ids: Array, lowest_id_wins: bool, links: Array) -> Non
 def _label(links: Array, first: int, end: int, labels: Array) -> None:
     """The founders have theirs already."""
     for turn in range(first, end):
-        labels[turn] = labels[_founder(links, turn)]
+        labels[turn] = labels[heir_of(links, turn)]

@@ -1,4 +1,4 @@
-"""Where the two methods differ. Every other module of the finder serves both."""
+"""Where the methods differ. Every other module of the finder serves all."""
 
 from dataclasses import dataclass
 
@@ -22,6 +22,8 @@ class Rules:
     mask_opens_walls: bool
     # A periodic box is padded with copies of itself, rather than wrapped.
     pads: bool
+    # The void cells are split anew, by the basins of the smoothed density.
+    splits: bool = False
 
     def frame(self, fields: Fields) -> Frame:
         grid = fields.grid
@@ -35,6 +37,7 @@ class Rules:
 RULES: dict[Method, Rules] = {
     "avism": Rules(ties_by_fields=False, drops_at_edge=True, mask_opens_walls=True, pads=True),
     "stable": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False),
+    "basins": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False, splits=True),
 }
 
 

@@ -6,7 +6,7 @@ from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from .frame import Frame
-from .grouping import Groups
+from .grouping import Groups, heir_of
 from .runs import Runs, fetch_run, group_runs, run_at
 
 _LABEL, _CELLS = 0, 1  # the columns of an overlap; the label of cells that stay on the frame may be 0
@@ -82,29 +82,22 @@ def _join(
     (shifts, twin_cells), (outside, starts, overlaps) = moves, known
     for index, void in enumerate(outside):
         cell = twin_cells[void]
-        twin = _heir(heirs, runs.label[run_at(runs, cell[0] * runs.size + cell[1], cell[2])])
+        twin = heir_of(heirs, runs.label[run_at(runs, cell[0] * runs.size + cell[1], cell[2])])
         if twin in (0, void):
             continue
         staying = shared = 0
         for label, cells in overlaps[starts[index] : starts[index + 1]]:
-            staying, shared = staying + cells, shared + cells * (_heir(heirs, label) == twin)
+            staying, shared = staying + cells, shared + cells * (heir_of(heirs, label) == twin)
         part = ring[void]
         while part != void:
             for label in tally[_LABEL, : _fall_on(runs, groups, part, shifts[void], tally)]:
                 cells, tally[_CELLS, label] = tally[_CELLS, label], 0
-                staying, shared = staying + cells, shared + cells * (_heir(heirs, label) == twin)
+                staying, shared = staying + cells, shared + cells * (heir_of(heirs, label) == twin)
             part = ring[part]
         if np.float32(shared) / np.float32(staying) > np.float32(0.4):  # the match with avism.x depends on float32
             heirs[void], ring[void], ring[twin] = twin, ring[twin], ring[void]
     for void in range(len(heirs)):
-        heirs[void] = _heir(heirs, void)
-
-
-@helper
-def _heir(heirs: Array, void: int) -> int:
-    while heirs[void] != void:
-        void = heirs[void]
-    return void
+        heirs[void] = heir_of(heirs, void)
 
 
 @helper

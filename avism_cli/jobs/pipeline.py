@@ -15,7 +15,7 @@ from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
 from ..model.catalogue import Context, Finding, Found, Level, Map
 from ..model.errors import AvismError
-from ..model.grid import Array, Planes
+from ..model.grid import Array, Grid, Planes
 from ..model.inputs import Fields, Particles, Snapshot
 from ..outputs.maps import Delta
 from ..outputs.provenance import write_record
@@ -75,7 +75,7 @@ def _load(config: Config, source: Source, team: Team | None) -> tuple[Snapshot, 
 
 
 def grid_snapshot(snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles) -> list[Fields]:
-    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and config.method == "stable")
+    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and config.method != "avism")
     return make_fields(snapshot, task, config.cosmology, gridder)
 
 
@@ -105,12 +105,30 @@ def find_in_memory(fields: list[Fields], config: Config, context: Context) -> li
 def _find(fields: Fields, config: Config, above: Finding | None) -> Finding:
     """The level after the one `above`, or the first."""
     number = above.level.number + 1 if above else config.min_level
-    found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes)
+    smoothing = config.smoothing / 2 ** (number - config.min_level)
+    if config.method == "basins" and above is None:
+        _warn_of_smoothing(smoothing, fields.grid)
+    found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes, smoothing)
     log.info("%s", found.level)
     log.info("level %d: %s", number, take_times())
     if above is None and config.periodic and config.method == "avism" and config.schemes.density == "sph":
         _warn_of_seam(found.labels)
     return found
+
+
+def _warn_of_smoothing(smoothing: float, grid: Grid) -> None:
+    if smoothing < grid.dx:
+        log.warning(
+            "the smoothing of %g Mpc is below a cell of %.3g Mpc, so the voids depend on the grid; "
+            "set more cells or a greater smoothing",
+            smoothing,
+            grid.dx,
+        )
+    if smoothing > grid.box / 8:
+        log.warning(
+            "the smoothing of %g Mpc is over an eighth of the box, which leaves few basins; set a smaller one",
+            smoothing,
+        )
 
 
 def _warn_of_seam(labels: Planes) -> None:

@@ -6,7 +6,9 @@ from typing import Literal
 import numpy as np
 
 Scheme = Literal["tsc", "sph"]
-Method = Literal["avism", "stable"]
+Method = Literal["avism", "stable", "basins"]
+
+SMOOTHING = 8.0  # Mpc, for the basins
 
 
 LIGHT_SPEED = np.float32(299792.458)  # km/s

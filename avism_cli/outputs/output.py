@@ -76,15 +76,20 @@ def output_folder(path: Path) -> Path:
     return path / "output_files" if (path / "output_files").is_dir() else path
 
 
+def snapshots_in(folder: Path) -> list[int]:
+    numbers = sorted(int(file.name[5:]) for file in folder.glob("voids" + "[0-9]" * 5))
+    if not numbers:
+        raise AvismError(f"{folder}: there is no voidsNNNNN file; name a folder that `avism run` has written to")
+    return numbers
+
+
 def _locate(path: Path, snapshot: int | None) -> tuple[Path, int]:
     if not path.is_dir() and path.name[-5:].isdecimal():
         return path.parent, int(path.name[-5:]) if snapshot is None else snapshot
     folder = output_folder(path)
     if snapshot is not None:
         return folder, snapshot
-    numbers = sorted(int(file.name[5:]) for file in folder.glob("voids" + "[0-9]" * 5))
-    if not numbers:
-        raise AvismError(f"{folder}: there is no voidsNNNNN file; name a folder that `avism run` has written to")
+    numbers = snapshots_in(folder)
     if len(numbers) > 1:
         raise AvismError(
             f"{folder}: holds {len(numbers)} snapshots, {numbers[0]} to {numbers[-1]}; pick one with --snapshot"

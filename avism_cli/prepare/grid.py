@@ -15,7 +15,7 @@ from ..formats.tables.opening import as_sources, name_of
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, Array, Grid
-from ..model.parameters import Cosmology, Thresholds
+from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.columns import as_float32
 from ..runtime import memory
 from . import folder as files
@@ -40,6 +40,7 @@ def convert_grid(
     hubble: float = Cosmology.hubble,
     omega_matter: float = Cosmology.omega_matter,
     redshift: float = 0.0,
+    method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert grid`.
@@ -84,6 +85,7 @@ def convert_grid(
         input_size=(len(field),) * 3,
         has_velocity=bool(flow),
         survey=radius is not None,
+        method=method,
     )
     stored = [cube.transpose([axes.index(axis) for axis in "zyx"]) for cube in (field, *flow)]
     contents = {

@@ -16,7 +16,7 @@ from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles
-from ..model.parameters import Thresholds
+from ..model.parameters import Method, Thresholds
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
 from ..runtime import memory
@@ -53,6 +53,7 @@ def convert_particles(
     omega_matter: float | None = None,
     redshift: float | None = None,
     cells: int | None = None,
+    method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert particles`.
@@ -108,6 +109,7 @@ def convert_particles(
         most_particles=count * (2 * files.RANDOMS_EACH if unfilled else 1),
         has_velocity=bool(len(velocities)),
         neighbours=files.TRACER_NEIGHBOURS,
+        method=method,
     ).checked()
     columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
     contents = {

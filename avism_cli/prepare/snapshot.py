@@ -18,7 +18,7 @@ from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError, reading, writing
 from ..model.grid import MAX_CELLS
-from ..model.parameters import Cosmology, Thresholds
+from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.checks import ROUNDING
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
@@ -44,6 +44,7 @@ def convert_snapshot(
     hubble: float | None = None,
     omega_matter: float | None = None,
     cells: int | None = None,
+    method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert snapshot`.
@@ -70,6 +71,7 @@ def convert_snapshot(
         files=file_counts.pop() if len(file_counts) == 1 else 0,
         part_type=kind + 1,
         most_particles=count,
+        method=method,
         has_velocity="Velocities" in filled.datasets,
     ).checked()
 

@@ -12,7 +12,7 @@ from ..formats.tables import Tables
 from ..formats.units import AngleUnit
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..model.parameters import Cosmology, Thresholds
+from ..model.parameters import Cosmology, Method, Thresholds
 from ..survey import origin
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
 from ..survey.footprint import Footprint
@@ -45,6 +45,7 @@ def convert_survey(
     omega_matter: float = Cosmology.omega_matter,
     cells: int | None = None,
     seed: int = 0,
+    method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert survey`.
@@ -95,6 +96,7 @@ def convert_survey(
         most_particles=max(len(weights), len(random_weights)),
         has_velocity=False,
         neighbours=files.TRACER_NEIGHBOURS,
+        method=method,
     )
     contents = {
         files.CONFIG: files.config_file(config),

@@ -1,0 +1,157 @@
+"""Following voids from snapshot to snapshot by the cells that they share."""
+
+import logging
+import math
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..config import read_config
+from ..formats.figures import drawing
+from ..formats.files import StrPath
+from ..formats.tables import write_table
+from ..model.catalogue import Found
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..outputs.output import Output, output_folder, snapshots_in
+from ..outputs.results import AnyResults, Results, as_results
+from ..readers import open_snapshot
+from ..runtime import threads
+from .comparison import overlaps
+
+log = logging.getLogger("avism")
+
+
+Series = StrPath | AnyResults | Sequence[AnyResults]
+
+TRACK = np.dtype(
+    [
+        ("snapshot", "i4"),
+        ("redshift", "f8"),
+        *((name, "i4") for name in ("id", "track", "descendant")),
+        ("descendant_share", "f8"),
+        ("progenitor", "i4"),
+        *((name, "f8") for name in ("progenitor_share", "radius", "density")),
+    ]
+)
+
+
+class _Step(NamedTuple):
+    snapshot: int
+    redshift: float
+    open: Callable[[], Results]
+
+
+def track(series: Series, path: StrPath | None = None, *, level: int | None = None) -> Array:
+    """A row for each void and snapshot, in the order of time, also written to a .csv, .fits or .hdf5 `path`.
+
+    `series` is a run's folder or one `Output` of it, or a list of results, which are numbered from 1. `descendant` and
+    `progenitor` are the voids of the next and the last snapshot that share most cells with this one, or 0; the shares
+    are of this one's cells. A void hands its `track` to its descendant if it is that one's progenitor.
+    """
+    steps, tables, earlier, tracks = _steps(series), list[Array](), None, 0
+    with threads.using_chosen():
+        for step in steps:
+            later = step.open()
+            voids = later.voids(level)
+            rows = np.zeros(len(voids), TRACK)
+            rows["snapshot"], rows["redshift"] = step.snapshot, step.redshift
+            rows["id"], rows["radius"], rows["density"] = voids["id"], voids["radius"], voids["density"]
+            if earlier is not None:
+                _link(earlier, later, level, tables[-1], rows)
+            new = np.flatnonzero(rows["track"] == 0)
+            new = new[np.argsort(-rows["radius"][new], kind="stable")]
+            rows["track"][new] = tracks + 1 + np.arange(len(new))
+            earlier, tracks = later, tracks + len(new)
+            tables.append(rows)
+    table = np.concatenate(tables)
+    if path is not None:
+        write_table(Path(path), table, {"radius": "Mpc"})
+    return table
+
+
+def _steps(series: Series) -> list[_Step]:
+    if isinstance(series, Output | str | os.PathLike):
+        folder = series.folder if isinstance(series, Output) else output_folder(Path(series))
+        numbers = snapshots_in(folder)
+        steps = [
+            _Step(number, _redshift(Output(folder, number)), partial(Output, folder, number)) for number in numbers
+        ]
+        if len(set(gaps := np.diff(numbers).tolist())) > 1:
+            place = gaps.index(max(gaps))
+            log.warning("the series has a gap: snapshot %d is linked to %d", numbers[place], numbers[place + 1])
+    else:
+        parts: list[Any] = list(series) if isinstance(series, list | tuple) else [series]
+        levels_of_one = (
+            all(isinstance(part, Found) for part in parts) and len({part.level.number for part in parts}) != 1
+        )
+        runs = [as_results(part) for part in ([parts] if levels_of_one else parts)]
+        steps = [_Step(number, _redshift(run), partial(as_results, run)) for number, run in enumerate(runs, 1)]
+    if np.isnan([step.redshift for step in steps]).any():
+        log.warning("the redshifts are not known, so time is taken to run with the snapshots' numbers")
+        return steps
+    return sorted(steps, key=lambda step: -step.redshift)
+
+
+def _redshift(results: Results) -> float:
+    """The output of avism.x does not state it, but its input may still be in place."""
+    if results.redshift is None and isinstance(results, Output):
+        with suppress(AvismError):
+            config = read_config(results.run_folder / "config/voids.dat")
+            return open_snapshot(config, results.run_folder, results.snapshot).redshift
+    return math.nan if results.redshift is None else results.redshift
+
+
+def _link(earlier: Results, later: Results, level: int | None, before: Array, after: Array) -> None:
+    a, b = earlier.level(level), later.level(level)
+    if a.cells != b.cells or not np.isclose(a.box, b.box, rtol=1e-4):
+        raise AvismError(f"{earlier.name} and {later.name} have different grids; run them with the same settings")
+    first, second, cells = overlaps(earlier.map(level).labels, later.map(level).labels)
+    first, second = _rows_of(first, before), _rows_of(second, after)
+    _choose(before, "descendant", first, second, cells, after)
+    _choose(after, "progenitor", second, first, cells, before)
+    progenitor = _rows_of(after["progenitor"], before)
+    linked = np.flatnonzero(progenitor >= 0)
+    heirs = linked[before["descendant"][progenitor[linked]] == after["id"][linked]]
+    after["track"][heirs] = before["track"][progenitor[heirs]]
+
+
+def _rows_of(ids: Array, table: Array) -> Array:
+    """-1 for an ID that the table lacks."""
+    rows = np.full(max(ids.max(initial=0), table["id"].max(initial=0)) + 1, -1)
+    rows[table["id"]] = np.arange(len(table))
+    return rows[ids]
+
+
+def _choose(table: Array, name: str, own: Array, other: Array, cells: Array, others: Array) -> None:
+    """Give each row the other void that shares most cells with it; of equals, the first in its catalogue."""
+    sizes, both = np.bincount(own + 1, cells, len(table) + 1)[1:], np.flatnonzero((own >= 0) & (other >= 0))
+    ranked = both[np.lexsort((other[both], -cells[both]))]
+    rows, best = np.unique(own[ranked], return_index=True)
+    table[name][rows], table[f"{name}_share"][rows] = (
+        others["id"][other[ranked[best]]],
+        cells[ranked[best]] / sizes[rows],
+    )
+
+
+def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10) -> Any:
+    """Draw the radius and density of the `count` largest voids of the last snapshot, from what `track` returns."""
+    last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
+    against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
+    with drawing(path, (7, 7)) as figure:
+        top, bottom = figure.subplots(2, sharex=True)
+        for number in last["track"][np.argsort(-last["radius"])[:count]]:
+            rows = table[table["track"] == number]
+            top.plot(rows[against], rows["radius"], marker=".", label=str(number))
+            bottom.plot(rows[against], rows["density"], marker=".")
+        top.set(ylabel="radius [comoving Mpc]", title="The largest voids along their main branches")
+        bottom.set(xlabel=against, ylabel=r"mean density $1 + \delta$")
+        bottom.xaxis.set_inverted(against == "redshift")
+        if len(last):
+            figure.legend(title="track", loc="outside right center")
+    return figure
