@@ -24,7 +24,9 @@ if TYPE_CHECKING:
     from .analysis.tracking import track as track
     from .api import find_voids_in_fields as find_voids_in_fields
     from .api import find_voids_in_particles as find_voids_in_particles
+    from .api import find_voids_in_survey as find_voids_in_survey
     from .api import run as run
+    from .jobs.noise import noise as noise
     from .model.catalogue import Found as Found
     from .model.catalogue import Level as Level
     from .model.catalogue import Map as Map
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from .outputs.output import Output as Output
     from .outputs.regions import Box as Box
     from .outputs.regions import Sphere as Sphere
+    from .outputs.results import significant as significant
     from .outputs.saving import save as save
     from .prepare.grid import convert_grid as convert_grid
     from .prepare.mock import make_mock as make_mock
@@ -50,7 +53,9 @@ _NAMES = {
     "analysis.scoring": ["score_mock"],
     "analysis.statistics": ["size_function", "summary"],
     "analysis.tracking": ["plot_tracks", "track"],
-    "api": ["find_voids_in_fields", "find_voids_in_particles", "run"],
+    "api": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey", "run"],
+    "jobs.noise": ["noise"],
+    "outputs.results": ["significant"],
     "model.catalogue": ["Found", "Level", "Map"],
     "model.errors": ["AvismError"],
     "model.parameters": ["Cosmology", "Thresholds"],

@@ -1,7 +1,8 @@
 """Running the finder from Python: on a run folder, or straight on arrays."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import get_args
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from .config import Config
 from .formats.files import StrPath
 from .formats.mask import checked_mask
+from .formats.tables import Tables
 from .jobs.batch import run_batch
 from .jobs.pipeline import find_in_memory, grid_snapshot
 from .jobs.plan import make_plan, require_memory, with_options
@@ -20,11 +22,17 @@ from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
 from .model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, Method, Scheme, Thresholds
 from .outputs.provenance import settings_of
+from .prepare.cuts import SkyCuts
+from .prepare.galaxy_tables import GalaxyReader
+from .prepare.survey import prepare_survey
 from .readers import Share, Source
 from .readers.checks import check_particles
 from .readers.columns import as_float32
 from .runtime import threads as threading
 from .runtime.progress import timing
+from .survey.columns import SkyColumns
+from .survey.origin import Origin
+from .survey.reconstruction import Reconstruction
 
 
 def run(
@@ -150,6 +158,53 @@ def find_voids_in_fields(
     return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), threads)
 
 
+def find_voids_in_survey(
+    ra: ArrayLike,
+    dec: ArrayLike,
+    redshift: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    randoms: Tables = None,
+    mask: StrPath | None = None,
+    min_latitude: float | None = None,
+    min_redshift: float | None = None,
+    max_redshift: float | None = None,
+    bias: float | None = None,
+    cells: int | None = None,
+    levels: int = 1,
+    thresholds: Thresholds = Thresholds(),
+    cosmology: Cosmology = Cosmology(),
+    method: Method = "avism",
+    smoothing: float = SMOOTHING,
+    threads: int | None = None,
+) -> list[Found]:
+    """Do what `convert_survey` and `run` do, without a file. Angles are in degrees, unless they have astropy's units.
+
+    `randoms` is a table with ra, dec and z, and `mask` a HEALPix map's path. A `bias` moves the galaxies to real space.
+    """
+    table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
+    columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
+    survey, _ = prepare_survey(
+        GalaxyReader(columns, None, (min_redshift, max_redshift)),
+        (table, randoms, None),
+        SkyCuts(mask, None, None, min_latitude),
+        Reconstruction.of(bias is not None, bias, None, False),
+        replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method, smoothing=smoothing),
+        cells=cells,
+        seed=0,
+    )
+
+    def load(share: object) -> Snapshot:
+        galaxies, points = (
+            Particles(np.array(each[:3], np.float32), None, each[3].astype(np.float32))
+            for each in (survey.galaxies, survey.randoms)
+        )
+        return Snapshot(float(np.float32(survey.redshift)), galaxies, mask=survey.mask, randoms=points)
+
+    source = Source([], survey.redshift, load, len(survey.galaxies[0]), len(survey.randoms[0]))
+    return _find(survey.config, source, threads, survey.origin, survey.shifts)
+
+
 def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     """A float32 copy with its axes reversed, which is the package's order."""
     array = np.asarray(values)
@@ -158,14 +213,21 @@ def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
     return as_float32(array.T, name)
 
 
-def _find(config: Config, source: Source, threads: int | None) -> list[Found]:
+def _find(
+    config: Config, source: Source, threads: int | None, origin: Origin | None = None, shifts: Array | None = None
+) -> list[Found]:
     if not -1 < source.redshift < np.inf:
         raise AvismError(f"the redshift is {source.redshift}; it must be finite and above -1")
     count = threading.choose(threads)[0]
     require_memory(config, source, count)
     with threading.using(count), timing():
         config, snapshot = replace(config, write_cubes=True), source.load(Share())
-        context = Context({"redshift": float(snapshot.redshift), "settings": settings_of(config)}, snapshot.mask)
+        record = {
+            "redshift": float(snapshot.redshift),
+            "settings": settings_of(config),
+            "origin": origin and asdict(origin),
+        }
+        context = Context(record, snapshot.mask, partial(source.load, Share()), shifts)
         fields = grid_snapshot(snapshot, config)
         del snapshot
         return find_in_memory(fields, config, context)

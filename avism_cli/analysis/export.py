@@ -9,6 +9,7 @@ from ..formats.tables import table_of, write_table
 from ..model.catalogue import VOID
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
+from .geometry import Geometry, measure_geometry
 
 _LENGTHS = ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z", "radius", "parent_radius")
 _UNITS = {**dict.fromkeys(_LENGTHS, "Mpc"), "volume": "Mpc3", "mass": "solMass"}
@@ -25,10 +26,13 @@ def export(output: AnyResults, path: StrPath | None = None) -> Array:
     voids = np.concatenate([level.voids for level in output.levels])
     columns = {"level": np.concatenate([np.full(len(level.voids), level.number) for level in output.levels])}
     columns |= {name: voids[name] for name in VOID.names or ()}
-    for name, touching in [("touches_mask", _beside_mask), ("touches_face", _beside_faces)]:
-        columns[name] = np.concatenate(
-            [np.isin(level.voids["id"], touching(output, level.number)) for level in output.levels]
-        )
+    geometry = Geometry(
+        *map(np.concatenate, zip(*(measure_geometry(output, level.number) for level in output.levels), strict=True))
+    )
+    columns["touches_mask"] = geometry.touches_mask
+    columns["touches_face"] = np.concatenate(
+        [np.isin(level.voids["id"], _beside_faces(output, level.number)) for level in output.levels]
+    )
 
     units, origin = dict(_UNITS), output.origin
     if origin and origin.kind != "cartesian" and output.mask() is not None:
@@ -36,24 +40,14 @@ def export(output: AnyResults, path: StrPath | None = None) -> Array:
             sky = origin.to_sky(np.array([voids[prefix + axis] for axis in "xyz"]))
             columns |= {prefix + name: values for name, values in zip(("ra", "dec", "redshift"), sky, strict=True)}
             units |= {f"{prefix}ra": "deg", f"{prefix}dec": "deg"}
+    columns["mask_share"] = geometry.mask_share
+    noises = [noise for level in output.levels if (noise := output.noise(level.number))]
+    for name in ("significance", "false_rate") if len(noises) == len(output.levels) else ():
+        columns[name] = np.concatenate([getattr(noise, name) for noise in noises])
     table = table_of(columns)
     if path is not None:
         write_table(Path(path), table, units)
     return table
-
-
-def _beside_mask(output: Results, level: int) -> Array:
-    """The labels of the cells that are outside the mask or share a face with one that is."""
-    mask = output.mask(level)
-    if mask is None:
-        return np.empty(0)
-    edge = ~mask
-    for axis in range(3):
-        near, inside = np.moveaxis(edge, axis, 0), np.moveaxis(mask, axis, 0)
-        near[1:] |= ~inside[:-1]
-        near[:-1] |= ~inside[1:]
-    labels = output.map(level).labels
-    return np.unique(labels[edge & (labels > 0)])
 
 
 def _beside_faces(output: Results, level: int) -> Array:

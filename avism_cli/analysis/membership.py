@@ -1,6 +1,7 @@
 """Which void each object of a catalogue is in."""
 
 import logging
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 from pathlib import Path
@@ -63,6 +64,8 @@ def members_of_table(
     origin = output.origin if scale is None and shift is None else None
     origin = origin or Origin("cartesian", "", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
     placed = read_positions(table, origin, columns, name, fixed_scale=scale is not None)
+    if origin.sight and output.shifts is not None:
+        placed = replace(placed, position=origin.sight.moved(placed.position, output.shifts))
     beyond, half = np.abs(placed.position).max(axis=0, initial=0) * placed.kept, output.level().box / 2
     if output.periodic and (beyond > 1.1 * half).any():
         raise AvismError(

@@ -111,6 +111,9 @@ def _draw_sizes(axes: Any, output: Results) -> None:
 
     for index, level in enumerate(output.levels):
         sizes = size_function(output, level.number)
+        if "noise_density" in (sizes.dtype.names or ()) and len(noise := sizes[sizes["noise_density"] > 0]):
+            axes.plot(noise["radius"], noise["noise_density"], ":", color=_style(output, index)["color"], label="noise")
+            axes.legend(loc="lower center")
         sizes = sizes[sizes["count"] > 0]
         axes.errorbar(
             sizes["radius"], sizes["density"], sizes["error"], marker="o", markersize=4, **_style(output, index)

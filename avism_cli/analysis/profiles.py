@@ -15,6 +15,7 @@ from ..model.grid import Array
 from ..outputs.results import AnyResults, as_results
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
+from .geometry import apart
 from .statistics import require_bins
 
 
@@ -61,8 +62,8 @@ def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, 
     arrays, sides = (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside), threading.spans(cells, 32)
 
     def reaching(axis: int, part: slice) -> Array:
-        apart = np.abs(centres[:, axis] - (part.start + part.stop - 1) / 2)
-        return (np.minimum(apart % cells, -apart % cells) if periodic else apart) <= reaches + (
+        offset = np.abs(centres[:, axis] - (part.start + part.stop - 1) / 2)
+        return (np.minimum(offset % cells, -offset % cells) if periodic else offset) <= reaches + (
             part.stop - part.start
         ) / 2
 
@@ -99,9 +100,9 @@ def _add_spheres(
                     total_divergence += divergence[z, first_y + j, x]
                 running[j, x + 1, 0], running[j, x + 1, 1], running[j, x + 1, 2] = count, total_delta, total_divergence
         for void in range(len(centres)):
-            centre, height2 = centres[void], _apart(z, centres[void, 0], cells, periodic) ** 2
+            centre, height2 = centres[void], apart(z, centres[void, 0], cells, periodic) ** 2
             for j in range(len(running) * (height2 < reaches[void] ** 2)):
-                across2 = height2 + _apart(first_y + j, centre[1], cells, periodic) ** 2
+                across2 = height2 + apart(first_y + j, centre[1], cells, periodic) ** 2
                 _add_row(running[j], centre[2], across2, reaches[void] / sums.shape[1], periodic, sums[void])
 
 
@@ -120,11 +121,6 @@ def _add_row(running: Array, centre: float, across2: float, width: float, period
             for field in range(3):
                 turns = (end // cells - first // cells) * running[cells, field]
                 sums[shell, field] += turns + running[end % cells, field] - running[first % cells, field]
-
-
-@helper
-def _apart(index: int, centre: float, cells: int, periodic: bool) -> float:
-    return index - centre - (cells * np.rint((index - centre) / cells) if periodic else 0)
 
 
 @helper

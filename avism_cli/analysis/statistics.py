@@ -8,7 +8,14 @@ from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
 
-SIZE_UNITS = {"low": "Mpc", "high": "Mpc", "radius": "Mpc", "density": "Mpc-3", "error": "Mpc-3"}
+SIZE_UNITS = {
+    "low": "Mpc",
+    "high": "Mpc",
+    "radius": "Mpc",
+    "density": "Mpc-3",
+    "error": "Mpc-3",
+    "noise_density": "Mpc-3",
+}
 MAX_BINS = 1000
 _LEAST_SPAN = 1.5  # of the size function, as a ratio of radii
 
@@ -50,6 +57,7 @@ def size_function(output: AnyResults, level: int | None = None, bins: int | Arra
     count = np.histogram(radii, edges)[0]
     per_void = 1 / (searched_volume(output) * np.diff(np.log(edges)))
     low, high = edges[:-1], edges[1:]
+    noise = output.noise(level)
     return table_of(
         {
             "low": low,
@@ -58,6 +66,9 @@ def size_function(output: AnyResults, level: int | None = None, bins: int | Arra
             "count": count,
             "density": count * per_void,
             "error": np.sqrt(count) * per_void,
+            **(
+                {"noise_density": np.histogram(noise.noise_radius, edges)[0] / noise.trials * per_void} if noise else {}
+            ),
         }
     )
 

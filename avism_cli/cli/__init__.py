@@ -9,7 +9,7 @@ import click
 
 from .. import __version__
 from ..runtime.progress import to_console
-from .analyse import compare, export, members, plot, stats, track
+from .analyse import compare, export, members, noise, plot, stats, track
 from .check import check
 from .common import one_line_errors
 from .convert import convert
@@ -43,7 +43,7 @@ def main() -> None:
     to_console()
 
 
-for _command in (run, check, init, warmup, convert, mock, export, stats, members, compare, plot, track):
+for _command in (run, check, init, warmup, convert, mock, export, stats, members, compare, plot, track, noise):
     main.add_command(_command)
 
 

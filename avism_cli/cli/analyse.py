@@ -7,10 +7,20 @@ import click
 
 import avism_cli as api
 
-from .common import PATH, print_table
+from .common import PATH, print_table, threads_option
 
 _run = click.argument("run", type=PATH, default=".")
 _snapshot = click.option("--snapshot", type=int, help="Needed if RUN holds several.")
+
+
+_false_rate = click.option(
+    "--max-false-rate", type=float, help="Keep only such voids, such as 0.05. Needs `avism noise`."
+)
+
+
+def _open(run: Path, snapshot: int | None, max_false_rate: float | None) -> Any:
+    output = api.Output(run, snapshot)
+    return output if max_false_rate is None else api.significant(output, max_false_rate)
 
 
 def _output(default: str, formats: str) -> Any:
@@ -23,14 +33,15 @@ def _output(default: str, formats: str) -> Any:
 @_run
 @_snapshot
 @_output("voids.csv", ".csv, .fits or .hdf5")
-def export(run: Path, snapshot: int | None, path: Path) -> None:
+@_false_rate
+def export(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None) -> None:
     """Write the catalogue with units, flags for voids at an edge, and a survey's sky coordinates.
 
     \b
     Example:
       avism export sdss -o voids.fits
     """
-    click.echo(f"Wrote {len(api.export(api.Output(run, snapshot), path))} voids to {path}")
+    click.echo(f"Wrote {len(api.export(_open(run, snapshot, max_false_rate), path))} voids to {path}")
 
 
 @click.command()
@@ -43,6 +54,7 @@ def export(run: Path, snapshot: int | None, path: Path) -> None:
 @click.option("--min-radius", default=0.0, help="Stack only voids of at least this many Mpc.")
 @click.option("--save-sizes", type=PATH, help="Write the size function to a .csv, .fits or .hdf5 file.")
 @click.option("--save-profiles", type=PATH, help="Write the profiles likewise.")
+@_false_rate
 def stats(
     run: Path,
     snapshot: int | None,
@@ -53,6 +65,7 @@ def stats(
     min_radius: float,
     save_sizes: Path | None,
     save_profiles: Path | None,
+    max_false_rate: float | None,
 ) -> None:
     """Print a summary, the size function and the stacked radial profiles.
 
@@ -63,7 +76,7 @@ def stats(
     from ..analysis.statistics import SIZE_UNITS
     from ..formats.tables import write_table
 
-    output = api.Output(run, snapshot)
+    output = _open(run, snapshot, max_false_rate)
     number, sizes = output.level(level).number, api.size_function(output, level, bins)
     profiles = api.radial_profiles(output, level, bins=shells, reach=reach, min_radius=min_radius)
     unit = "c/Mpc" if output.has_velocities else "c/(273 Mpc), from linear theory"
@@ -139,14 +152,15 @@ def compare(a: Path, b: Path, snapshot: int | None) -> None:
     "--axis", type=click.Choice(["x", "y", "z"]), default="z", show_default=True, help="That the slice lies across."
 )
 @click.option("--at", type=float, help="The slice's place in Mpc. Default: the middle, or where a survey is widest.")
-def plot(run: Path, snapshot: int | None, path: Path, **options: Any) -> None:
+@_false_rate
+def plot(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None, **options: Any) -> None:
     """Draw a slice of the density with the voids' outlines, the size function and the profiles.
 
     \b
     Example:
       avism plot sdss -o sdss.png
     """
-    api.plot(api.Output(run, snapshot), path, **options)
+    api.plot(_open(run, snapshot, max_false_rate), path, **options)
     click.echo(f"Wrote {path}")
 
 
@@ -166,3 +180,22 @@ def track(run: Path, path: Path, level: int | None, figure: Path | None) -> None
     click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
     if figure:
         api.plot_tracks(table, figure)
+
+
+@click.command()
+@_run
+@_snapshot
+@click.option("--trials", default=5, show_default=True, help="Poisson catalogues to run.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@threads_option
+def noise(run: Path, snapshot: int | None, **options: Any) -> None:
+    """Run the same settings on Poisson catalogues, to give each void a significance and a false rate.
+
+    \b
+    Example:
+      avism noise sdss && avism export sdss --max-false-rate 0.05
+    """
+    rates = api.noise(api.Output(run, snapshot), **options)["false_rate"]
+    click.echo(
+        f"{(rates <= 0.05).sum()} of {len(rates)} voids have a false rate of at most 0.05; cut with --max-false-rate"
+    )

@@ -108,6 +108,10 @@ def print_table(table: Any) -> None:
         click.echo("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
 
 
-def suggest_run(config: Path) -> None:
-    argument = f"./{config}" if str(config).startswith("-") else str(config)
-    click.echo(f"Wrote the run folder. Next: avism run {shlex.quote(argument)}")
+def suggest_run(config: Path, with_noise: bool = False) -> None:
+    def argument(path: Path) -> str:
+        return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
+
+    click.echo(f"Wrote the run folder. Next: avism run {argument(config)}")
+    if with_noise:
+        click.echo(f"Then, to tell real voids from those of sparse sampling: avism noise {argument(config.parents[1])}")

@@ -1,5 +1,6 @@
 """`avism convert`. Each option is the argument of the same name of the Python function."""
 
+from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -14,6 +15,22 @@ _hubble = click.option("--hubble", type=float, help="h. Default: as stated, or e
 _omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: as stated, or else 0.31.")
 _snapshot_redshift = click.option("--redshift", type=float, help="Default: as stated, or else 0.")
 _cells = click.option("--cells", type=int, help="Cells a side. Default: as many as the objects support.")
+
+
+def _reconstruction(command: Any) -> Any:
+    options = [
+        click.option(
+            "--reconstruct", is_flag=True, help="Move the tracers to real space by linear theory. Needs --bias."
+        ),
+        click.option("--bias", type=float, help="The tracers' linear bias."),
+        click.option("--reconstruction-smoothing", type=float, help="In Mpc. Default: 7."),
+        click.option(
+            "--reconstruct-velocities", is_flag=True, help="Also give the finder the reconstructed velocities."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:
@@ -54,6 +71,8 @@ def convert() -> None:
 @_hubble
 @_omega_matter
 @_snapshot_redshift
+@_reconstruction
+@click.option("--line-of-sight", type=click.Choice(["x", "y", "z"]), help="For --reconstruct.")
 @_cells
 @method_option
 @force_option
@@ -70,7 +89,7 @@ def particles(**options: Any) -> None:
     """
     from .. import convert_particles
 
-    suggest_run(convert_particles(**_given(options)))
+    suggest_run(convert_particles(**_given(options)), with_noise=True)
 
 
 @convert.command()
@@ -88,12 +107,18 @@ def particles(**options: Any) -> None:
     "--randoms", type=PATH, multiple=True, help="Once for each table. Default: made from the footprint and n(z)."
 )
 @click.option("--random-weight", help="Default: as --weight, with 1 for the columns that the randoms lack.")
+@click.option("--mask", type=PATH, help="A HEALPix map of completeness. Default: a footprint guessed from the objects.")
+@click.option("--mask-frame", type=click.Choice(["equatorial", "galactic"]), help="If the map does not say.")
+@click.option("--mask-order", type=click.Choice(["ring", "nested"]), help="If the map does not say.")
+@click.option("--min-latitude", type=float, help="Leave out the sky within so many degrees of the Galactic plane.")
 @click.option("--min-redshift", type=float, help="Leave out nearer objects.")
-@click.option("--max-redshift", type=float, help="Leave out more distant objects.")
+@click.option("--max-redshift", type=float, help="Leave out more distant objects. Default: where they grow too sparse.")
+@_reconstruction
 @_hubble
 @_omega_matter
 @_cells
 @click.option("--seed", type=click.IntRange(0), help="For the randoms. Default: 0.")
+@click.option("--figure", type=PATH, help="Of the footprint and n(z). Default: FOLDER/selection.png, given matplotlib.")
 @method_option
 @force_option
 def survey(**options: Any) -> None:
@@ -105,7 +130,9 @@ def survey(**options: Any) -> None:
     """
     from .. import convert_survey
 
-    suggest_run(convert_survey(**_given(options)))
+    if options["figure"] is None and find_spec("matplotlib"):
+        options["figure"] = options["folder"] / "selection.png"
+    suggest_run(convert_survey(**_given(options)), with_noise=True)
 
 
 @convert.command()

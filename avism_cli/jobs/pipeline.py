@@ -110,6 +110,8 @@ def _find(fields: Fields, config: Config, above: Finding | None) -> Finding:
         _warn_of_smoothing(smoothing, fields.grid)
     found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes, smoothing)
     log.info("%s", found.level)
+    if fields.mask is not None:
+        log.info("level %d: the voids fill %.4f of the mask", number, found.level.filling_fraction / fields.mask.mean())
     log.info("level %d: %s", number, take_times())
     if above is None and config.periodic and config.method == "avism" and config.schemes.density == "sph":
         _warn_of_seam(found.labels)

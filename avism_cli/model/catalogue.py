@@ -1,11 +1,13 @@
 """What the finder returns and the output files hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .grid import Array, Planes
+from .inputs import Snapshot
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
 VOID = np.dtype(
@@ -82,6 +84,8 @@ class Context:
 
     record: dict[str, Any]  # as runNNNNN.json has it
     mask: Array | None  # [z, y, x], at the size of the run's first level
+    load: Callable[[], Snapshot] | None = None  # gives the input again
+    shifts: Array | None = None  # by which a reconstruction moved the tracers
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,13 @@ from ..config import read_config
 from ..formats.files import StrPath
 from ..formats.mask import read_mask
 from ..model.catalogue import Map
-from ..model.errors import AvismError
+from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..survey.origin import Origin, read_origin
+from ..survey.reconstruction import DISPLACEMENT_PATH
 from .listings import read_cube_levels, read_levels
 from .maps import read_maps
+from .noise import read_noise, write_noise
 from .provenance import read_record
 from .results import Results
 from .staging import file_name
@@ -42,14 +44,41 @@ class Output(Results):
         return super().origin if "origin" in self._record else read_origin(self.run_folder)
 
     @cached_property
+    def shifts(self) -> Array | None:
+        if self.origin is None or self.origin.sight is None:
+            return None
+        path = self._file("displacement") if "origin" in self._record else self.run_folder / DISPLACEMENT_PATH
+        with reading(path):
+            try:
+                return np.load(path)
+            except (ValueError, EOFError):
+                raise AvismError("the file is damaged; convert the catalogue again") from None
+
+    def keep_noise(self, levels: dict[str, Any]) -> None:
+        write_noise(self.folder, self.snapshot, levels)
+        self._stored_noise = levels
+
+    def _noise(self) -> dict[str, Any] | None:
+        return self._stored_noise
+
+    @cached_property
+    def _stored_noise(self) -> dict[str, Any] | None:
+        return read_noise(self.folder, self.snapshot) or self._record.get("noise")
+
+    @property
+    def inputs(self) -> dict[str, Any] | None:
+        """The size and time of each input file when it was read, if that is known."""
+        return self._record.get("inputs")
+
+    @cached_property
     def _mask(self) -> Array | None:
-        if not self._settings.get("survey"):
+        if not self.settings.get("survey"):
             return None
         saved = self._file("mask").name in self._record.get("outputs", ())
         return read_mask(self._file("mask") if saved else self.run_folder / "input_data/mask.dat", self.levels[0].cells)
 
     @cached_property
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         if self._record:
             return self._record["settings"]
         with suppress(AvismError):  # avism.x leaves no record, but its config may still be in place

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, cast
@@ -13,6 +14,7 @@ from ..model.errors import AvismError
 from ..model.grid import Array, refine
 from ..survey.origin import Origin
 from .listings import as_stored
+from .noise import Noise
 from .regions import Box, Sphere, cells_around, ids_within
 
 
@@ -58,8 +60,8 @@ class Results(ABC):
     @cached_property
     def periodic(self) -> bool:
         """Where no record or config says, from the map: avism.x leaves the faces of an open box free of voids."""
-        if "periodic" in self._settings:
-            return bool(self._settings["periodic"])
+        if "periodic" in self.settings:
+            return bool(self.settings["periodic"])
         return any(np.moveaxis(self.map().labels, axis, 0)[face].any() for axis in range(3) for face in (0, -1))
 
     @cached_property
@@ -89,8 +91,25 @@ class Results(ABC):
         return Origin.of(self._record["origin"]) if self._record.get("origin") else None
 
     @cached_property
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
+        """Those that decided the result, by Config's names; empty if they are not known."""
         return self._record.get("settings", {})
+
+    @cached_property
+    def shifts(self) -> Array | None:
+        """The displacement along the line of sight by which the tracers were moved to real space."""
+        return None
+
+    def noise(self, level: int | None = None) -> Noise | None:
+        """What `noise` has found, for this level's voids."""
+        stored = (self._noise() or {}).get(str(self.level(level).number))
+        return None if stored is None else Noise.of(stored)
+
+    def keep_noise(self, levels: dict[str, Any]) -> None:
+        self._record["noise"] = {**self._record.get("noise", {}), **levels}
+
+    def _noise(self) -> dict[str, Any] | None:
+        return self._record.get("noise")
 
     @cached_property
     @abstractmethod
@@ -110,8 +129,8 @@ class _InMemory(Results):
     """The catalogue is rounded as its file would be, so that every table is the same from either."""
 
     def __init__(self, found: list[Found]) -> None:
-        self._found, self._context = found, found[0].context or Context({}, None)
-        self.name, self.snapshot, self._record = "a run in memory", 1, self._context.record
+        self._found, self.context = found, found[0].context or Context({}, None)
+        self.name, self.snapshot, self._record = "a run in memory", 1, self.context.record
         self.levels = [as_stored(each.level) for each in found]
 
     @cached_property
@@ -124,7 +143,64 @@ class _InMemory(Results):
 
     @cached_property
     def _mask(self) -> Array | None:
-        return self._context.mask
+        return self.context.mask
+
+    @cached_property
+    def shifts(self) -> Array | None:
+        return self.context.shifts
+
+
+class _Cut(Results):
+    """Other results, with only the voids whose false rate is at most so much."""
+
+    def __init__(self, whole: Results, limit: float) -> None:
+        self._whole, self.levels, self._kept = whole, [], {}
+        self.name, self.snapshot, self._record = whole.name, whole.snapshot, whole._record
+        self.settings, self.origin, self.periodic, self.shifts = (
+            whole.settings,
+            whole.origin,
+            whole.periodic,
+            whole.shifts,
+        )
+        for level in whole.levels:
+            if (noise := whole.noise(level.number)) is None:
+                raise AvismError(
+                    f"{whole.name}: a cut on the false rate needs this run's noise; run `avism noise` first"
+                )
+            kept = noise.false_rate <= limit
+            voids = level.voids[np.isin(level.voids["id"], noise.ids[kept])]
+            self.levels.append(
+                replace(level, voids=voids, filling_fraction=float(voids["volume"].sum() / level.box**3))
+            )
+            # The noise is cut at the same significance, which leaves the false rates as they are.
+            passing = noise.noise_significance >= noise.significance[kept].min(initial=np.inf)
+            self._kept[str(level.number)] = Noise(
+                noise.ids[kept],
+                noise.significance[kept],
+                noise.trials,
+                noise.noise_radius[passing],
+                noise.noise_significance[passing],
+            ).stored()
+
+    def _noise(self) -> dict[str, Any] | None:
+        return self._kept
+
+    @cached_property
+    def _maps(self) -> list[Map]:
+        maps = []
+        for level, whole in zip(self.levels, self._whole._maps, strict=True):
+            kept = np.zeros(self._whole.voids(level.number)["id"].max(initial=0) + 1, np.int32)
+            kept[level.voids["id"]] = level.voids["id"]
+            maps.append(replace(whole, labels=kept[whole.labels.T].T))
+        return maps
+
+    @cached_property
+    def _cubes(self) -> list[Array]:
+        return self._whole._cubes
+
+    @cached_property
+    def _mask(self) -> Array | None:
+        return self._whole._mask
 
 
 AnyResults = Results | Found | Sequence[Found]
@@ -132,6 +208,17 @@ AnyResults = Results | Found | Sequence[Found]
 
 def as_results(given: AnyResults) -> Results:
     return given if isinstance(given, Results) else _InMemory(as_levels(given))
+
+
+def significant(results: AnyResults, false_rate: float = 0.05) -> Results:
+    """The results with only the voids whose false rate is at most this, for any analysis. Needs `noise` first."""
+    if not 0 <= false_rate <= 1:
+        raise AvismError(f"the false rate is {false_rate:g}; give a share from 0 to 1, such as 0.05")
+    return _Cut(as_results(results), false_rate)
+
+
+def uncut(results: Results) -> Results:
+    return uncut(results._whole) if isinstance(results, _Cut) else results
 
 
 def as_levels(given: Found | Sequence[Found]) -> list[Found]:

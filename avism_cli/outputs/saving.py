@@ -42,5 +42,8 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
                 writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
             (draft / file_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
+        if results.shifts is not None:
+            with (draft / file_name("displacement", snapshot)).open("wb") as file:
+                np.save(file, results.shifts)
         write_record(draft, snapshot, facts | (levels[0].context.record if levels[0].context else {}))
     return Output(place, snapshot)

@@ -16,6 +16,7 @@ from ..model.grid import Array, Grid
 from ..readers.binary import passes_for_float64
 from ..runtime import memory
 from ..runtime.drafts import whole_file
+from ..survey.reconstruction import DISPLACEMENT_PATH
 
 Content = Callable[[BinaryIO], object]
 
@@ -31,14 +32,18 @@ _MOST_CELLS = 512
 
 def write_folder(folder: Path, files: Mapping[str, Content], overwrite: bool) -> None:
     """No file gets its name before all are written, and the first, a config, gets it last."""
-    for name in files:
-        if (folder / name).exists() and not overwrite:
-            raise AvismError(f"{folder / name}: exists already; choose another folder, or replace it with --force")
+    require_free(folder, files, overwrite)
     with writing(folder), ExitStack() as stack:
         for name, content in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             with stack.enter_context(whole_file(folder / name)).open("wb") as file:
                 content(file)
+
+
+def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise AvismError(f"{folder / name}: exists already; choose another folder, or replace it with --force")
 
 
 def cells_for(box: float, tracers_per_volume: float) -> int:
@@ -80,6 +85,10 @@ def randoms_file(columns: list[Array]) -> Content:
 def grid_file(fields: list[Array], redshift: float) -> Content:
     """Delta, then vx, vy, vz in km/s if there are any, each indexed [z, y, x]."""
     return _records(struct.pack("<f", checked_redshift(redshift)), fields)
+
+
+def displacement_file(shifts: Array | None) -> dict[str, Content]:
+    return {} if shifts is None else {DISPLACEMENT_PATH: lambda file: np.save(file, shifts)}
 
 
 def mask_file(mask: Array, box: float) -> Content:

@@ -52,6 +52,9 @@ class Objects:
     mass: Array | None
     columns: str  # of the position
     to_mpc: float  # from the table's length unit
+    length_unit: str
+    velocity_columns: str | None
+    to_km_s: float
     cosmology: Cosmology
     redshift: float
     box: float | None  # as the file states it
@@ -128,6 +131,9 @@ class _Reader:
             mass=converted[-1] if mass else None,
             columns=self._selections[0],
             to_mpc=units[0].factor(cosmology.hubble, redshift),
+            length_unit=units[0].text.removesuffix(" (the default)"),
+            velocity_columns=self._selections[1] if velocity else None,
+            to_km_s=units[3].factor(cosmology.hubble, redshift) if velocity else 1.0,
             cosmology=cosmology,
             redshift=redshift,
             box=box and box * box_unit.factor(cosmology.hubble, redshift),

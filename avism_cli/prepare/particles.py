@@ -23,6 +23,7 @@ from ..runtime import memory
 from ..survey import origin
 from ..survey.lattice import even_points
 from ..survey.origin import Origin
+from ..survey.reconstruction import Reconstructed, Reconstruction, Sight, reconstruct
 from . import folder as files
 from .objects import Objects, Request, read_objects
 from .presets import PresetName, preset_for
@@ -52,6 +53,11 @@ def convert_particles(
     hubble: float | None = None,
     omega_matter: float | None = None,
     redshift: float | None = None,
+    reconstruct: bool = False,
+    bias: float | None = None,
+    line_of_sight: Literal["x", "y", "z"] | None = None,
+    reconstruction_smoothing: float | None = None,
+    reconstruct_velocities: bool = False,
     cells: int | None = None,
     method: Method = "avism",
     overwrite: bool = False,
@@ -62,6 +68,9 @@ def convert_particles(
     Columns are picked by name or by number from 1; "none" leaves out the velocity or the mass. `box` is in the length
     unit, and `min_mass` in the mass unit. The box is periodic if its size is known, unless `periodic` says otherwise.
     """
+    reconstruction = Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities)
+    if (line_of_sight in ("x", "y", "z")) != bool(reconstruction):
+        raise AvismError("--reconstruct and --line-of-sight x, y or z go together; give both, or neither")
     request = Request(position, velocity, mass, length_unit, mass_unit, min_mass, hubble, omega_matter, redshift)
     objects = read_objects(tables, request, preset_for(preset))
     with reading(name_of(as_sources(tables)[0])):
@@ -82,6 +91,13 @@ def convert_particles(
     config = Config.of(float(f"{side:.8g}"), wraps, objects.cosmology, Thresholds()).checked()
     offset = _offset(objects.position, side, centring, wraps)
     place = Origin("cartesian", objects.columns, offset, objects.to_mpc, objects.cosmology, objects.redshift)
+    place = replace(
+        place,
+        velocity=objects.velocity_columns,
+        to_km_s=objects.to_km_s,
+        length_unit=objects.length_unit,
+        even_randoms=True,
+    )
 
     if objects.mass is not None and 7 < objects.mass.min() < objects.mass.max() < 30:
         log.warning(
@@ -102,6 +118,16 @@ def convert_particles(
     config = replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
     check_particles(particles, config.box, config.periodic)
     warn_of_gaps(particles.position, hull, side)
+    shifts = None
+    if reconstruction:
+        sight = Sight(config.box, config.periodic, "xyz".index(line_of_sight or "z"))
+        found = _reconstruct(particles.position, None if config.periodic else hull, sight, reconstruction, objects)
+        moved, shifts = found.sight.moved(particles.position, found.shifts), found.shifts
+        particles.position = moved.clip(-config.box / 2, config.box / 2)
+        velocities = velocities if found.velocity is None else found.velocity
+        place = replace(
+            place, sight=found.sight, velocity=place.velocity if found.velocity is None else "reconstructed"
+        )
     cells = files.cells_for(side, count / side**3 / (1 - unfilled)) if cells is None else cells
     config = replace(
         config,
@@ -116,6 +142,7 @@ def convert_particles(
         files.CONFIG: files.config_file(config),
         files.PARTICLES: files.particle_file(columns, objects.redshift),
         origin.PATH: files.text(place.render()),
+        **files.displacement_file(shifts),
         **(_masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}),
     }
     files.write_folder(Path(folder), contents, overwrite)
@@ -194,6 +221,20 @@ def _unfilled(hull: Hull, count: int, config: Config, insists: bool) -> float:
         doubt = ", so the box is open; if it should be full, check that --box is in the table's unit" * config.periodic
         log.warning("the objects leave %.0f%% of the cube empty, which is masked%s", 100 * share, doubt)
     return 0.0 if insists else share
+
+
+def _reconstruct(
+    position: Array, hull: Hull | None, sight: Sight, asked: Reconstruction, objects: Objects
+) -> Reconstructed:
+    """Tracers count alike, whatever their masses. In an open box, they are expected evenly within their hull."""
+    expected = None
+    if hull is not None:
+        points = (even_points(min(int((sight.side / asked.smoothing * 2) ** 3), 2**22) + 2**16) - 0.5) * sight.side
+        points = points[:, hull.contains(points)]
+        expected = points, np.ones(points.shape[1])
+    return reconstruct(
+        (position, np.ones(position.shape[1])), expected, sight, asked, objects.cosmology, objects.redshift
+    )
 
 
 def _masking(hull: Hull, grid: Grid, count: int, filled: float) -> dict[str, files.Content]:

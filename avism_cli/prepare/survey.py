@@ -1,8 +1,10 @@
 """From a redshift survey to a run folder with particles, a mask and randoms."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,16 +17,31 @@ from ..model.grid import Array, Grid
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..survey import origin
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
-from ..survey.footprint import Footprint
+from ..survey.figure import draw_selection
 from ..survey.origin import Origin
+from ..survey.reconstruction import Reconstruction, Sight, reconstruct
 from . import folder as files
-from .galaxies import GalaxyReader
-from .sanity import among_randoms, merge_repeats
+from .cuts import Points, SkyCuts, select
+from .galaxy_tables import GalaxyReader
+from .sanity import merge_repeats
 
 log = logging.getLogger("avism")
 
-_MOST_OUTSIDE = 0.05  # of the galaxies, that may lie outside the randoms
+
 _MARGIN = 3  # cells around the data, since the finder keeps two cells away from an open face
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Ready for a run. Columns are x, y, z in the box, then velocities in km/s if there are any, then the weight."""
+
+    config: Config
+    galaxies: list[Array]
+    randoms: list[Array]
+    mask: Array
+    redshift: float
+    origin: Origin
+    shifts: Array | None
 
 
 def convert_survey(
@@ -39,93 +56,131 @@ def convert_survey(
     angle_unit: AngleUnit | None = None,
     randoms: Tables = None,
     random_weight: str | None = None,
+    mask: StrPath | None = None,
+    mask_frame: Literal["equatorial", "galactic"] | None = None,
+    mask_order: Literal["ring", "nested"] | None = None,
+    min_latitude: float | None = None,
     min_redshift: float | None = None,
     max_redshift: float | None = None,
+    reconstruct: bool = False,
+    bias: float | None = None,
+    reconstruction_smoothing: float | None = None,
+    reconstruct_velocities: bool = False,
     hubble: float = Cosmology.hubble,
     omega_matter: float = Cosmology.omega_matter,
     cells: int | None = None,
     seed: int = 0,
     method: Method = "avism",
+    figure: StrPath | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a run folder, and return its config's path. The arguments are those of `avism convert survey`.
 
     A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined. `ra`,
     `dec`, and `redshift` or `cz` pick columns by name or by number from 1, and `weight` can also be arithmetic on them.
-    Without `randoms`, they are drawn from the data's footprint and n(z).
+    Without `randoms`, even ones are made from the footprint and n(z). `figure` is a .png or .pdf to draw those in.
     """
     if redshift and cz:
         raise AvismError("give a redshift column or a cz column, not both")
-    config = replace(
-        Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), coarse_size=(cells or 8,) * 3
-    ).checked()
+    files.require_free(Path(folder), [files.CONFIG], overwrite)
     columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
-    reader = GalaxyReader(columns, weight, (min_redshift, max_redshift))
-    galaxies = reader.galaxies(table)
+    survey, draw = prepare_survey(
+        GalaxyReader(columns, weight, (min_redshift, max_redshift)),
+        (table, randoms, random_weight),
+        SkyCuts(mask, mask_frame, mask_order, min_latitude),
+        Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
+        replace(Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), method=method),
+        cells=cells,
+        seed=seed,
+    )
+    contents = {
+        files.CONFIG: files.config_file(survey.config),
+        files.PARTICLES: files.particle_file(survey.galaxies, survey.redshift),
+        files.RANDOMS: files.randoms_file(survey.randoms),
+        files.MASK: files.mask_file(survey.mask, survey.config.box),
+        origin.PATH: files.text(survey.origin.render()),
+        **files.displacement_file(survey.shifts),
+    }
+    files.write_folder(Path(folder), contents, overwrite)
+    if figure is not None:
+        draw(figure)
+        log.info("the footprint and n(z) are drawn in %s", figure)
+    return Path(folder) / files.CONFIG
+
+
+def prepare_survey(
+    reader: GalaxyReader,
+    tables: tuple[Tables, Tables, str | None],
+    cuts: SkyCuts,
+    reconstruction: Reconstruction | None,
+    config: Config,
+    *,
+    cells: int | None,
+    seed: int,
+) -> tuple[Survey, Callable[[StrPath], None]]:
+    """`tables` are the galaxies, any randoms, and the randoms' weight. Also returns a call to draw the selection."""
+    replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
+    (table, random_table, random_weight), may_shorten = tables, not np.isfinite(reader.limits[1])
+    read = reader.galaxies(table)
     place = Origin(
         "cz" if reader.columns.kind == "cz" else "redshift",
         f"{reader.columns.ra},{reader.columns.dec},{reader.columns.radial}",
         cosmology=config.cosmology,
-        redshift_range=(max(reader.limits[0], 0.0), min(reader.limits[1], MAX_REDSHIFT)),
-        angle_unit=angle_unit,
+        angle_unit=reader.columns.angle_unit,
+        weight=reader.weight,
     )
-    position = place.from_sky(galaxies.ra, galaxies.dec, galaxies.redshift)
-    position, weights, (redshifts,) = merge_repeats(position, galaxies.weight, galaxies.redshift[None])
-
-    if randoms is None or (isinstance(randoms, list | tuple) and not randoms):
-        footprint = Footprint.of(position)
-        count = files.RANDOMS_EACH * len(weights)
-        random_position = footprint.draw(count, np.linalg.norm(position, axis=0), weights, np.random.default_rng(seed))
-        random_weights = np.ones(count)
-    else:
-        points = reader.randoms(randoms, random_weight)
-        random_position, random_weights = place.from_sky(points.ra, points.dec, points.redshift), points.weight
-        kept = _covered(position, random_position)
-        position, weights, redshifts = position[:, kept], weights[kept], redshifts[kept]
-        footprint = Footprint.of(random_position)
-
-    grid, offset = _box_around(
-        np.concatenate([position, random_position], axis=1), len(weights) / footprint.volume, cells
+    every = Points(
+        *merge_repeats(place.from_sky(read.ra, read.dec, read.redshift), read.weight, np.empty((0, len(read))))[:2]
     )
-    mask = files.mask_of(lambda centres: footprint.contains((centres.T - offset).T), grid)
+    given = None
+    if random_table is not None and not (isinstance(random_table, list | tuple) and not random_table):
+        read = reader.randoms(random_table, random_weight)
+        given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight)
+    selection, galaxies, given = select(every, given, cuts, place, may_shorten)
+    randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
+
+    outline = np.hstack([galaxies.position, given.position if given else selection.outline])
+    grid, offset = _box_around(outline, len(galaxies) / selection.volume, cells)
+    mask = files.mask_of(lambda centres: selection.contains((centres.T - offset).T), grid)
+    redshifts, shortened = place.redshift_at(galaxies.distance), galaxies.distance.max() < every.distance.max()
+    end = float(redshifts.max()) * (1 + 1e-9) if shortened and may_shorten else min(reader.limits[1], MAX_REDSHIFT)
+    place = replace(
+        place,
+        offset=tuple(offset.tolist()),
+        redshift_range=(max(reader.limits[0], 0.0), end),
+        even_randoms=given is None,
+    )
+    position, random_position = (_in_box(each.position + offset[:, None], grid) for each in (galaxies, randoms))
+    velocity, shifts = [], None
+    if reconstruction:
+        sight, expected = Sight(grid.box, False, None, place.offset), (random_position, randoms.weight)
+        found = reconstruct(
+            (position, galaxies.weight), expected, sight, reconstruction, config.cosmology, redshifts.mean()
+        )
+        position, shifts = _in_box(found.sight.moved(position, found.shifts), grid), found.shifts
+        velocity = [] if found.velocity is None else list(found.velocity)
+        place = replace(place, sight=found.sight, velocity="reconstructed" if velocity else None)
+
     config = replace(
         config,
         box=grid.box,
         coarse_size=grid.shape,
         survey=True,
-        most_particles=max(len(weights), len(random_weights)),
-        has_velocity=False,
+        most_particles=max(len(galaxies), len(randoms)),
+        has_velocity=bool(velocity),
         neighbours=files.TRACER_NEIGHBOURS,
-        method=method,
-    )
-    contents = {
-        files.CONFIG: files.config_file(config),
-        files.PARTICLES: files.particle_file([*(position + offset[:, None]), weights], float(redshifts.mean())),
-        files.RANDOMS: files.randoms_file([*(random_position + offset[:, None]), random_weights]),
-        files.MASK: files.mask_file(mask, grid.box),
-        origin.PATH: files.text(replace(place, offset=tuple(offset.tolist())).render()),
-    }
-    files.write_folder(Path(folder), contents, overwrite)
+    ).checked()
     log.info(
         "%d galaxies and %d randoms in a box of %.6g Mpc, on %d cells a side, %.1f%% of them inside the mask",
-        *(len(weights), len(random_weights), grid.box, grid.cells, 100 * mask.mean()),
+        *(len(galaxies), len(randoms), grid.box, grid.cells, 100 * mask.mean()),
     )
-    return Path(folder) / files.CONFIG
+    columns = [*position, *velocity, galaxies.weight], [*random_position, randoms.weight]
+    survey = Survey(config, *columns, mask, float(redshifts.mean()), place, shifts)
+    return survey, lambda path: draw_selection(path, selection, place, galaxies.position, every.position)
 
 
-def _covered(position: Array, randoms: Array) -> Array:
-    """Which galaxies to keep. Where randoms have no galaxies, the finder would see one great void."""
-    kept = among_randoms(position, randoms)
-    if (outside := int((~kept).sum())) > _MOST_OUTSIDE * len(kept):
-        which = "no galaxy lies among" if not kept.any() else f"{outside} of {len(kept)} galaxies lie outside"
-        raise AvismError(f"{which} the randoms; give the --randoms of every part of the survey, or cut both alike")
-    if (idle := 1 - among_randoms(randoms[:, :: randoms.shape[1] // 10**5 + 1], position).mean()) > 0.2:
-        raise AvismError(
-            f"{idle:.0%} of the randoms are far from any galaxy; give the galaxies of every part, or cut both alike"
-        )
-    if outside:
-        log.warning("left out %d of %d galaxies, which lie outside the randoms", outside, len(kept))
-    return kept
+def _in_box(position: Array, grid: Grid) -> Array:
+    return position.clip(-grid.box / 2, grid.box / 2)
 
 
 def _box_around(position: Array, tracers_per_volume: float, cells: int | None) -> tuple[Grid, Array]:

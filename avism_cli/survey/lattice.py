@@ -4,9 +4,11 @@ import numpy as np
 
 from ..model.grid import Array
 
-_ROOT = 1.2207440846057596  # of x^4 = x + 1, whose inverse powers are steps that never fall into a pattern
+# Roots of x^(n + 1) = x + 1. In n dimensions, their inverse powers are steps that never fall into a pattern.
+_ROOTS = {3: 1.2207440846057596, 4: 1.1673039782614187}
 
 
-def even_points(count: int) -> Array:
-    """(3, count) in the unit cube."""
-    return (0.5 + _ROOT ** -np.arange(1, 4)[:, None] * np.arange(count)) % 1
+def even_points(count: int, first: int = 0, dimensions: int = 3) -> Array:
+    """(dimensions, count) in the unit cube. Any stretch of the sequence is even."""
+    steps = _ROOTS[dimensions] ** -np.arange(1, dimensions + 1)
+    return (0.5 + steps[:, None] * np.arange(first, first + count)) % 1

@@ -1,7 +1,7 @@
 """`input_data/origin.json`: how a converter placed a catalogue in the box, so that analysis can go there and back."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from ..model.errors import AvismError, import_extra, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology
 from .columns import MAX_REDSHIFT
+from .reconstruction import Sight
 
 FORMAT = 1
 PATH = "input_data/origin.json"
@@ -30,6 +31,12 @@ class Origin:
     redshift: float | None = None  # of a box
     redshift_range: tuple[float, float] = (0.0, MAX_REDSHIFT)  # of a survey
     angle_unit: str | None = None
+    weight: str | None = None  # a survey's column or formula
+    velocity: str | None = None  # a box's columns, or "reconstructed"
+    to_km_s: float = 1.0
+    length_unit: str | None = None  # of the table
+    even_randoms: bool = False  # they were made here, and are free of noise
+    sight: Sight | None = None  # of the displacement, if the tracers were moved to real space
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Origin":
@@ -37,15 +44,13 @@ class Origin:
             map(float, stored["offset"]),
             map(float, stored.get("redshift_range", cls.redshift_range)),
         )
-        return cls(
-            stored["kind"],
-            stored["columns"],
-            (x, y, z),
-            float(stored["to_mpc"]),
-            Cosmology(**stored["cosmology"]),
-            stored.get("redshift"),
-            (low, high),
-            stored.get("angle_unit"),
+        plain = cls(
+            stored["kind"], stored["columns"], (x, y, z), float(stored["to_mpc"]), Cosmology(**stored["cosmology"])
+        )
+        later = ("redshift", "angle_unit", "weight", "velocity", "to_km_s", "length_unit", "even_randoms")
+        sight = Sight(**stored["sight"]) if stored.get("sight") else None
+        return replace(
+            plain, redshift_range=(low, high), sight=sight, **{key: stored[key] for key in later if key in stored}
         )
 
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:

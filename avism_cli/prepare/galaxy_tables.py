@@ -1,7 +1,6 @@
 """Reading a survey's galaxies or randoms from tables: sky positions, weights and cuts."""
 
 import logging
-import re
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.listinput import quote
 from ..formats.tables import Table, Tables, each_table
-from ..formats.tables.arithmetic import evaluate
 from ..formats.tables.opening import as_sources, name_of
 from ..formats.tables.quantities import usual_columns
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
+from ..survey.weights import read_weights
 from .sanity import strays
 
 log = logging.getLogger("avism")
@@ -108,7 +106,7 @@ class GalaxyReader:
             raise AvismError(
                 f"{row_name(row)}: the redshift is {sky.redshift[row]:g}; cut such rows with --min-redshift 0"
             )
-        weights = _weights(table, weight, sky.kept, lenient)
+        weights = read_weights(table, weight, sky.kept, lenient)
         if not sky.kept.all():
             log.info(
                 "%s: left out %d of %d rows, which are outside the range of redshifts",
@@ -140,28 +138,3 @@ class GalaxyReader:
                 f"a redshift is {galaxies.redshift.max():g}; cut such rows with a --max-redshift below {MAX_REDSHIFT:g}"
             )
         return galaxies
-
-
-def _weights(table: Table, weight: str, kept: Array, lenient: bool) -> Array:
-    """If `lenient`, as for randoms, a column that the table lacks counts as 1."""
-    lacking = []
-
-    def column(name: str) -> Array | float:
-        if lenient and not (table.has(name) or (name.isdecimal() and int(name) <= len(table.columns))):
-            lacking.append(name)
-            return 1.0
-        columns = table.select(name, 1)
-        return table.stack(columns, [columns[0].numbers()], kept)[0]
-
-    plain = table.has(weight) or re.fullmatch(r"[\w ]+|.+:\d+", weight)
-    values = np.broadcast_to(
-        1.0 if weight == "none" else column(weight) if plain else evaluate(weight, column), len(kept)
-    )
-    if lacking:
-        log.info(
-            "the randoms have no %s, so that counts as 1; --random-weight overrides this",
-            ", ".join(map(quote, lacking)),
-        )
-    if len(bad := np.flatnonzero(kept & ~((values >= 0) & (values < np.inf)))):
-        raise AvismError(f"{table.row_name(int(bad[0]))}: the weight is {values[bad[0]]:g}; weights must be 0 or more")
-    return values

@@ -1,0 +1,110 @@
+"""What the map tells of each void: its axes, its least density, and how much of it a mask bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.grid import Array
+from ..outputs.results import Results
+from ..runtime import threads
+from ..runtime.jit import helper, kernel
+
+_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _SUMS = 0, 1, 4, 13, 14, 15, 16
+_STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
+
+
+class Geometry(NamedTuple):
+    semi_axes: Array  # (voids, 3) in Mpc, the largest first
+    directions: Array  # (voids, 3 axes, x y z)
+    least_density: Array
+    mask_share: Array  # of the surface
+    touches_mask: Array
+
+
+def measure_geometry(results: Results, number: int) -> Geometry:
+    """The axes are those of the ellipsoid that has the cells' second moments. Each task has sums of its own."""
+    level, fields, mask = results.level(number), results.map(number), results.mask(number)
+    voids, dx = level.voids, level.box / level.cells
+    centres = (np.stack([voids[f"geometric_{axis}"] for axis in "xyz"], axis=1) + level.box / 2) / dx - 0.5
+    rows = np.full(voids["id"].max(initial=0) + 1, -1, np.int32)
+    rows[voids["id"]] = np.arange(len(voids))
+    arrays = (
+        np.asarray(fields.labels.T),
+        np.asarray(fields.delta.T),
+        np.empty((0, 0, 0), bool) if mask is None else mask.T,
+    )
+
+    def add(part: slice) -> tuple[Array, Array]:
+        sums, least = np.zeros((len(voids), _SUMS)), np.full(len(voids), np.inf)
+        _add_cells(arrays, results.periodic, rows, centres, part.start, part.stop, sums, least)
+        return sums, least
+
+    sums, least = np.zeros((len(voids), _SUMS)), np.full(len(voids), np.inf)
+    with threads.using_chosen():
+        for more, lower in threads.in_turn(add, threads.spans(level.cells, 8), min(threads.count(), 16), "shapes"):
+            sums, least = sums + more, np.minimum(least, lower)
+    cells = np.maximum(sums[:, [_CELLS]], 1)
+    mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)
+    variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
+    directions = vectors.transpose(0, 2, 1)[:, ::-1]
+    leading = np.take_along_axis(directions, np.abs(directions).argmax(axis=2, keepdims=True), axis=2)
+    return Geometry(
+        semi_axes=dx * np.sqrt(5 * variances[:, ::-1]),
+        directions=directions * np.sign(leading),
+        least_density=np.where(sums[:, _CELLS] > 0, 1 + least, np.nan),
+        mask_share=sums[:, _MASKED] / np.maximum(sums[:, _FACES], 1),
+        touches_mask=sums[:, _AT_MASK] > 0,
+    )
+
+
+@kernel
+def _add_cells(
+    arrays: tuple[Array, Array, Array],
+    periodic: bool,
+    rows: Array,
+    centres: Array,
+    first: int,
+    end: int,
+    sums: Array,
+    least: Array,
+) -> None:
+    (labels, delta, mask), size = arrays, len(arrays[0])
+    for z in range(first, end):
+        for y in range(size):
+            for x in range(size):
+                label = labels[z, y, x]
+                if not 0 < label < len(rows) or rows[label] < 0:  # avism.x can leave a void in the map alone
+                    continue
+                own, centre = sums[rows[label]], centres[rows[label]]
+                offset = (
+                    apart(x, centre[0], size, periodic),
+                    apart(y, centre[1], size, periodic),
+                    apart(z, centre[2], size, periodic),
+                )
+                own[_CELLS] += 1
+                for a in range(3):
+                    own[_FIRST + a] += offset[a]
+                    for b in range(3):
+                        own[_SECOND + 3 * a + b] += offset[a] * offset[b]
+                if not len(mask) or mask[z, y, x]:
+                    least[rows[label]] = min(least[rows[label]], delta[z, y, x])
+                if len(mask):
+                    _add_faces(labels, mask, z, y, x, own)
+
+
+@helper
+def _add_faces(labels: Array, mask: Array, z: int, y: int, x: int, sums: Array) -> None:
+    for dz, dy, dx in _STEPS:
+        k, j, i = z + dz, y + dy, x + dx
+        in_box = min(k, j, i) >= 0 and max(k, j, i) < len(labels)
+        masked = not mask[z, y, x] or (in_box and not mask[k, j, i])
+        surface = not in_box or labels[k, j, i] != labels[z, y, x]
+        sums[_FACES] += surface
+        sums[_MASKED] += surface and masked
+        sums[_AT_MASK] += masked
+
+
+@helper
+def apart(index: int, centre: float, cells: int, periodic: bool) -> float:
+    """From a centre to a cell, or to its nearest image."""
+    return index - centre - (cells * np.rint((index - centre) / cells) if periodic else 0)

@@ -1,0 +1,137 @@
+"""A survey's selection, and the galaxies and randoms that are within it."""
+
+import logging
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ..formats.files import StrPath
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..survey.footprint import guess_footprint, read_sky_map
+from ..survey.origin import Origin
+from ..survey.selection import Angular, Radial, Selection
+from ..survey.sky import SkyMap, galactic_height
+from .galaxy_tables import FEWEST
+from .sanity import among_randoms
+
+log = logging.getLogger("avism")
+
+
+_MOST_OUTSIDE = 0.05  # of the galaxies, that may lie outside the randoms
+
+
+@dataclass(frozen=True)
+class Points:
+    """Round the observer, in Mpc."""
+
+    position: Array
+    weight: Array
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @cached_property
+    def distance(self) -> Array:
+        return np.linalg.norm(self.position, axis=0)
+
+    @cached_property
+    def directions(self) -> Array:
+        return np.where(self.distance > 0, self.position / np.maximum(self.distance, 1e-30), np.eye(3)[:, :1])
+
+    def where(self, kept: Array) -> "Points":
+        return Points(self.position[:, kept], self.weight[kept])
+
+
+@dataclass(frozen=True)
+class SkyCuts:
+    """What the user has said."""
+
+    mask: StrPath | None
+    mask_frame: str | None
+    mask_order: str | None
+    min_latitude: float | None
+
+
+def select(
+    galaxies: Points, randoms: Points | None, cuts: SkyCuts, place: Origin, may_shorten: bool
+) -> tuple[Selection, Points, Points | None]:
+    """If `may_shorten`, the survey ends where it grows too sparse."""
+    if cuts.min_latitude is not None and not 0 <= cuts.min_latitude < 90:
+        raise AvismError(f"the least Galactic latitude is {cuts.min_latitude:g}; give degrees from 0 to below 90")
+    least = math.sin(math.radians(cuts.min_latitude or 0))
+    known = (
+        ()
+        if cuts.mask is None
+        else (read_sky_map(Path(cuts.mask), galaxies.directions, cuts.mask_frame, cuts.mask_order),)
+    )
+    if known or least:
+        given = Angular(known, None, least)
+        galaxies = _kept(galaxies, given.at(galaxies.directions) > 0, "outside the map or the range of latitudes")
+        randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
+    if randoms is not None:
+        galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
+    angular = _angular((randoms or galaxies).directions, known, least, cuts.min_latitude is None)
+
+    radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
+    for _ in range(3):  # a long thin tail makes the model coarse, so it is fitted again without
+        if (end := radial.sparse_from(float(np.median(galaxies.distance)))) is None or end > 0.99 * radial.edges[-1]:
+            break
+        redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
+        found = f"beyond a redshift of {redshift:.4g}, or {end:.0f} Mpc, the sample is too sparse to show voids"
+        if not may_shorten:
+            log.warning("%s; --max-redshift keeps %d galaxies there", found, (~near).sum())
+            break
+        galaxies = _kept(galaxies, near, f"there: {found}. --max-redshift overrules that", logging.WARNING)
+        randoms = randoms and randoms.where(randoms.distance <= end)
+        radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
+    if randoms is not None:
+        radial = replace(radial, edges=np.linspace(randoms.distance.min(), randoms.distance.max(), len(radial.edges)))
+    return Selection(angular, radial), galaxies, randoms
+
+
+def _kept(galaxies: Points, kept: Array, where: str, level: int = logging.INFO) -> Points:
+    if kept.sum() < FEWEST:
+        raise AvismError(f"only {kept.sum()} galaxies are left without those {where}; at least {FEWEST} are needed")
+    if not kept.all():
+        log.log(level, "left out %d of %d galaxies, which lie %s", (~kept).sum(), len(kept), where)
+    return galaxies.where(kept)
+
+
+def _angular(directions: Array, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
+    guess = guess_footprint(directions)
+    if known:
+        mapped = Angular(known, None, least)
+        completeness = mapped.at(mapped.directions)
+        idle = completeness @ (guess.outer.at(mapped.directions) == 0) / completeness.sum()
+        if idle < 0.02 + 3 / np.sqrt(directions.shape[1]):
+            return mapped
+        log.warning("%.0f%% of the map has no galaxy near it, and is left out", 100 * idle)
+    angular = Angular((guess.outer, *known), guess.inner, least)
+    # Dust leaves a band along the Galactic plane empty, which may be too narrow for the guess to see.
+    lowest = float(galactic_height(directions).min())
+    if may_cut and (galactic_height(angular.directions) < lowest).mean() * directions.shape[1] > 30:
+        log.info(
+            "no galaxy lies within %.1f degrees of the Galactic plane, so that is masked",
+            math.degrees(math.asin(lowest)),
+        )
+        return replace(angular, least_height=lowest)
+    return angular
+
+
+def _covered(position: Array, randoms: Array) -> Array:
+    """Which galaxies to keep. Where randoms have no galaxies, the finder would see one great void."""
+    kept = among_randoms(position, randoms)
+    if (outside := int((~kept).sum())) > _MOST_OUTSIDE * len(kept):
+        which = "no galaxy lies among" if not kept.any() else f"{outside} of {len(kept)} galaxies lie outside"
+        raise AvismError(f"{which} the randoms; give the --randoms of every part of the survey, or cut both alike")
+    if (idle := 1 - among_randoms(randoms[:, :: randoms.shape[1] // 10**5 + 1], position).mean()) > 0.2:
+        raise AvismError(
+            f"{idle:.0%} of the randoms are far from any galaxy; give the galaxies of every part, or cut both alike"
+        )
+    if outside:
+        log.warning("left out %d of %d galaxies, which lie outside the randoms", outside, len(kept))
+    return kept

@@ -1,0 +1,146 @@
+"""Where a survey would have found galaxies, and how many, if there were no structure. The observer is at the origin."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..model.grid import Array
+from ..runtime import threads
+from .lattice import even_points
+from .sky import SkyMap, centres_of, galactic_height, pixel_area, pixels_of
+
+_SHELLS = 200
+_SMOOTHING = 0.1  # of the survey's depth: wider than its voids, so that they stay out of n(z)
+# Voids cannot be seen below this many galaxies per Mpc^3, unless the whole sample is nearly as sparse.
+_SPARSE, _SPARSE_SHARE = 3e-4, 0.2
+_BATCH = 2**20
+
+
+@dataclass(frozen=True)
+class Angular:
+    """The completeness is the product of the maps. Only what is also in `searched` is searched for voids."""
+
+    maps: tuple[SkyMap, ...]
+    searched: SkyMap | None = None
+    least_height: float = 0.0  # the sine of the least Galactic latitude
+
+    def at(self, directions: Array) -> Array:
+        values = (galactic_height(directions) >= self.least_height).astype(float)
+        for each in self.maps:
+            live = np.flatnonzero(values)
+            values[live] *= each.at(directions[:, live])
+        return values
+
+    @cached_property
+    def _samples(self) -> tuple[Array, float]:
+        """Directions that cover the first map evenly, and the area that each stands for."""
+        first = self.maps[0]
+        factor = 2 ** max(math.ceil(math.log(2**15 / len(first.pixels), 4)), 0)
+        if factor > 1 and first.nside & (first.nside - 1) == 0:
+            nested = pixels_of(centres_of(first.pixels, first.nside, first.order), first.nside)
+            pixels = (factor**2 * nested[:, None] + np.arange(factor**2)).ravel()
+            first = SkyMap(first.nside * factor, pixels, np.ones(len(pixels)), "nested", first.frame)
+        step = len(first.pixels) // _BATCH * 2 + 1
+        return replace(first, pixels=first.pixels[::step]).centres, step * pixel_area(first.nside)
+
+    @cached_property
+    def directions(self) -> Array:
+        return self._samples[0][:, self.at(self._samples[0]) > 0]
+
+    @property
+    def area(self) -> float:
+        """In steradians, weighted by the completeness."""
+        return float(self.at(self.directions).sum() * self._samples[1])
+
+
+@dataclass(frozen=True)
+class Radial:
+    """Smooth models in equal shells: galaxies per Mpc^3 where the survey is complete, and their mean weight."""
+
+    edges: Array
+    density: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, distance: Array, weight: Array, area: float) -> "Radial":
+        edges = np.linspace(distance.min(), distance.max(), _SHELLS + 1)
+        volumes = area * np.diff(edges**3) / 3
+        counts, sums = (
+            _smooth_density(np.histogram(distance, edges, weights=each)[0], volumes) for each in (None, weight)
+        )
+        return cls(edges, counts * len(distance) / (counts @ volumes), sums / np.maximum(counts, 1e-300))
+
+    def shell_of(self, distance: Array) -> Array:
+        return (self.edges.searchsorted(distance) - 1).clip(0, _SHELLS - 1)
+
+    def sparse_from(self, median: float) -> float | None:
+        """The distance beyond the median galaxy's at which the sample grows too sparse to show voids, if it does."""
+        middle = int(self.shell_of(np.array(median)))
+        thin = np.flatnonzero(self.density[middle:] < min(_SPARSE, _SPARSE_SHARE * self.density[middle]))
+        return float(self.edges[middle + thin[0]]) if len(thin) else None
+
+
+def _smooth_density(counts: Array, volumes: Array) -> Array:
+    """Fit a local exponential around each shell. A plain average would flatten a flux-limited survey's decline."""
+    offsets = (np.arange(len(counts)) - np.arange(len(counts))[:, None]) / len(counts)
+    window = np.exp(-0.5 * (offsets / _SMOOTHING) ** 2)
+    weighted = window @ counts + 1e-300
+    mean_offset = (window * offsets) @ counts / weighted
+    low, high = np.full(len(counts), -60.0), np.full(len(counts), 60.0)
+    for _ in range(30):  # bisect for the slope that gives the observed mean distance
+        slope = (low + high) / 2
+        expected = window * volumes * np.exp(slope[:, None] * offsets)
+        too_far = (expected * offsets).sum(axis=1) / expected.sum(axis=1) > mean_offset
+        low, high = np.where(too_far, low, slope), np.where(too_far, slope, high)
+    return weighted / expected.sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Selection:
+    angular: Angular
+    radial: Radial
+
+    @property
+    def outline(self) -> Array:
+        """Points (3, n) whose extremes along any axis are those of the survey."""
+        return np.hstack([self.angular.directions * distance for distance in self.radial.edges[[0, -1]]])
+
+    @property
+    def volume(self) -> float:
+        return float(self.angular.area * np.diff(self.radial.edges[[0, -1]] ** 3)[0] / 3)
+
+    def contains(self, position: Array) -> Array:
+        """For positions (3, ...): whether voids are looked for there."""
+        distance = np.linalg.norm(position, axis=0)
+        inside = (distance >= max(self.radial.edges[0], 1e-9)) & (distance <= self.radial.edges[-1])
+        directions, searched = position[:, inside] / distance[inside], self.angular.searched
+        inside[inside] = (self.angular.at(directions) > 0) & (searched is None or searched.at(directions) > 0)
+        return inside
+
+    def even_points(self, count: int, seed: int) -> tuple[Array, Array]:
+        """About so many positions (3, n) with the expected density, and their weights.
+
+        An even lattice fills the survey's part of the unit ball. It is stretched along the radius to follow n(z), and
+        thinned by its fourth coordinate to follow the completeness. The seed picks the stretch of the lattice.
+        """
+        directions, edges = self.angular.directions, self.radial.edges
+        axes = np.linalg.eigh(directions @ directions.T)[1].T  # along which the part's bounding box is tight
+        turned = axes @ directions
+        low, high = turned.min(axis=1).clip(max=0), turned.max(axis=1).clip(min=0)
+        low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
+        needed = int(count * np.prod(high - low) / (self.angular.area / 3))
+        uneven = any((each.values < 1).any() for each in self.angular.maps)
+        within = np.append(0, np.cumsum(self.radial.density * np.diff(edges**3)))
+        parts = []
+        for part in threads.spans(needed, _BATCH):
+            lattice = even_points(part.stop - part.start, part.start + 1009 * seed % 2**30, 3 + uneven)
+            points = axes.T @ (low[:, None] + (high - low)[:, None] * lattice[:3])
+            radius = np.linalg.norm(points, axis=0)
+            kept = np.flatnonzero((radius > 0) & (radius < 1))
+            kept = kept[self.angular.at(points[:, kept] / radius[kept]) > (lattice[3, kept] if uneven else 0)]
+            distance = np.cbrt(np.interp(radius[kept] ** 3 * within[-1], within, edges**3))
+            parts.append(points[:, kept] * (distance / radius[kept]))
+        position = np.hstack(parts)
+        return position, self.radial.weight[self.radial.shell_of(np.linalg.norm(position, axis=0))]
