@@ -39,6 +39,6 @@ if [ "${1:-}" = --test ]; then
   exec .venv-test/bin/python -m pytest "${@:2}"
 fi
 
-install .venv astro,plot
+install .venv astro,plot,view
 [ $# -gt 0 ] || [ -f config/voids.dat ] || cd "$repository"
 exec "$repository/.venv/bin/avism" run "$@"

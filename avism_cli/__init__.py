@@ -12,6 +12,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import read_voids as read_voids
     from .analysis.comparison import compare as compare
+    from .analysis.correlation import correlate as correlate
+    from .analysis.correlation import plot_correlation as plot_correlation
     from .analysis.export import export as export
     from .analysis.membership import members as members
     from .analysis.membership import members_of_table as members_of_table
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from .analysis.statistics import summary as summary
     from .analysis.tracking import plot_tracks as plot_tracks
     from .analysis.tracking import track as track
+    from .analysis.view import view as view
     from .api import find_voids_in_fields as find_voids_in_fields
     from .api import find_voids_in_particles as find_voids_in_particles
     from .api import find_voids_in_survey as find_voids_in_survey
@@ -46,6 +49,8 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "analysis.comparison": ["compare"],
+    "analysis.correlation": ["correlate", "plot_correlation"],
+    "analysis.view": ["view"],
     "analysis.export": ["export"],
     "analysis.membership": ["members", "members_of_table"],
     "analysis.plots": ["plot"],

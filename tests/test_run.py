@@ -30,6 +30,7 @@ from support import (
 
 import avism_cli
 from avism_cli import Output
+from avism_cli.cli import main
 
 
 @pytest.mark.parametrize(
@@ -214,7 +215,13 @@ def test_check_reports_without_running(tmp_path, columns):
 def test_help_imports_nothing_heavy_and_every_command_has_an_example():
     imports = avism("--help", command=[sys.executable, "-X", "importtime", "-m", "avism_cli"]).stderr
     assert "click" in imports and not re.search("numpy|numba|h5py", imports)
-    for command in re.findall(r"^  (\w+)  ", succeeds("--help").stdout.partition("Commands:")[2], re.MULTILINE):
+    listing = succeeds("--help").stdout.partition("Prepare a run folder:")[2]
+    commands = re.findall(r"^  (\w+)  ", listing, re.MULTILINE)
+    assert (
+        sorted(commands) == sorted(main.commands)
+        and "..." not in listing + succeeds("convert", "--help").stdout.partition("Commands:")[2]
+    )
+    for command in commands:
         assert "Example" in succeeds(command, "--help").stdout
 
 

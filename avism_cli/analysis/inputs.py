@@ -2,13 +2,16 @@
 
 from dataclasses import fields
 
+import numpy as np
+
 from ..config import Config
 from ..model.catalogue import Context
-from ..model.errors import AvismError
-from ..model.inputs import Snapshot
+from ..model.errors import AvismError, reading
+from ..model.inputs import Particles, Snapshot
 from ..outputs.output import Output
 from ..outputs.provenance import provenance
 from ..outputs.results import Results, uncut
+from ..outputs.staging import file_name
 from ..readers import Share, open_snapshot
 
 
@@ -38,3 +41,13 @@ def input_of(results: Results, unchanged: bool = True) -> Snapshot:
         if any(now.get(name, {}).get(fact) != then.get(fact) for fact in facts):
             raise AvismError(f"{results.run_folder / name}: has changed since the run; run the snapshot again")
     return source.load(Share())
+
+
+def randoms_of(results: Results) -> Particles | None:
+    """Those of a run under a mask; None if its input was a grid."""
+    results = uncut(results)
+    if isinstance(results, Output) and (path := results.folder / file_name("randoms", results.snapshot)).exists():
+        with reading(path):
+            columns = np.load(path)
+        return Particles(columns[:3], None, columns[3])
+    return None if config_of(results).has_mesh else input_of(results, unchanged=False).randoms

@@ -31,12 +31,12 @@ def members(output: AnyResults, positions: ArrayLike) -> Array:
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
     ids = np.zeros((len(points), len(output.levels)), np.int32)
     for index, level in enumerate(output.levels):
-        inside, cells = _cells(output, points, level.cells)
+        inside, cells = cells_of(output, points, level.cells)
         ids[inside, index] = output.map(level.number).labels[tuple(cells.T)]
     return ids
 
 
-def _cells(output: Results, points: Array, cells: int) -> tuple[Array, Array]:
+def cells_of(output: Results, points: Array, cells: int) -> tuple[Array, Array]:
     """Which points are in the box, and their cells."""
     share = points / output.level().box + 0.5
     share = share % 1 if output.periodic else share
@@ -61,17 +61,7 @@ def members_of_table(
     `environment` is "void", "wall", "edge" for a cell beside a mask, which was not searched, or "outside".
     """
     output = as_results(output)
-    origin = output.origin if scale is None and shift is None else None
-    origin = origin or Origin("cartesian", "", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
-    placed = read_positions(table, origin, columns, name, fixed_scale=scale is not None)
-    if origin.sight and output.shifts is not None:
-        placed = replace(placed, position=origin.sight.moved(placed.position, output.shifts))
-    beyond, half = np.abs(placed.position).max(axis=0, initial=0) * placed.kept, output.level().box / 2
-    if output.periodic and (beyond > 1.1 * half).any():
-        raise AvismError(
-            f"positions reach {beyond.max():.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "
-            "set --scale and --shift"
-        )
+    placed = place_in_box(output, table, columns, scale, shift, name=name)
     ids = members(output, placed.position.T) * placed.kept[:, None]
     environment = np.where(ids.any(axis=1), "void", _environment(output, placed))
     if outside := (environment == "outside").sum():
@@ -88,10 +78,36 @@ def members_of_table(
     return rows
 
 
+def place_in_box(
+    output: Results,
+    table: Tables,
+    columns: str | None,
+    scale: float | None,
+    shift: float | None,
+    *,
+    name: str | None = None,
+    in_full: bool = False,
+    as_observed: bool = False,
+) -> Placed:
+    """Unless `as_observed`, the objects are moved to real space as the run's tracers were, if they were."""
+    origin = output.origin if scale is None and shift is None else None
+    origin = origin or Origin("cartesian", "", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
+    placed = read_positions(table, origin, columns, name, fixed_scale=scale is not None, in_full=in_full)
+    if origin.sight and output.shifts is not None and not as_observed:
+        placed = replace(placed, position=origin.sight.moved(placed.position, output.shifts))
+    beyond, half = np.abs(placed.position).max(axis=0, initial=0) * placed.kept, output.level().box / 2
+    if output.periodic and (beyond > 1.1 * half).any():
+        raise AvismError(
+            f"positions reach {beyond.max():.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "
+            "set --scale and --shift"
+        )
+    return placed
+
+
 def _environment(output: Results, placed: Placed) -> Array:
     """For objects in no void."""
     mask, kinds = output.mask(), np.full(len(placed.kept), "outside")
-    inside, cells = _cells(output, placed.position.T, output.level().cells)
+    inside, cells = cells_of(output, placed.position.T, output.level().cells)
     if mask is None:
         kinds[inside] = "wall"
     else:

@@ -9,8 +9,9 @@ from ..formats.files import StrPath
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
-from .profiles import radial_profiles
+from .profiles import divergence_unit, radial_profiles
 from .statistics import size_function
+from .units import Scale, Units
 
 Panel = Literal["all", "slice", "sizes", "profiles"]
 
@@ -29,23 +30,25 @@ def plot(
     panel: Panel = "all",
     axis: Literal["x", "y", "z"] = "z",
     at: float | None = None,
+    units: Units = "mpc",
 ) -> Any:
     """Draw a matplotlib Figure, and write it to a .png or .pdf `path`.
 
-    The slice lies across `axis`, `at` so many Mpc: by default in the middle, or where a survey is widest.
+    The slice lies across `axis`, `at` so far from the centre: by default in the middle, or where a survey is widest.
     """
     output = as_results(output)
     if panel not in _LAYOUTS or axis not in ("x", "y", "z"):
         raise AvismError(f"the panel is one of {', '.join(_LAYOUTS)}, and the axis is x, y or z")
+    scale = Scale.of(output, units)
     layout, size, widths = _LAYOUTS[panel]
     with drawing(path, size) as figure:
         axes = figure.subplot_mosaic(layout, width_ratios=widths)
         if "slice" in axes:
-            _draw_slice(axes["slice"], output, "xyz".index(axis), at)
+            _draw_slice(axes["slice"], output, "xyz".index(axis), at, scale)
         if "sizes" in axes:
-            _draw_sizes(axes["sizes"], output)
+            _draw_sizes(axes["sizes"], output, units)
         if "delta" in axes:
-            _draw_profiles(axes["delta"], axes["divergence"], output)
+            _draw_profiles(axes["delta"], axes["divergence"], output, units)
         axes[layout[0][0]].legend(framealpha=0.9, loc="upper right" if "slice" in axes else "best").set_zorder(30)
     return figure
 
@@ -58,17 +61,23 @@ def _style(output: Results, index: int) -> dict[str, str]:
     }
 
 
-def _draw_slice(axes: Any, output: Results, axis: int, at: float | None) -> None:
+def _draw_slice(axes: Any, output: Results, axis: int, at: float | None, scale: Scale) -> None:
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, to_rgba
 
-    finest, half = output.levels[-1], output.level().box / 2
+    finest, half = output.levels[-1], output.level().box / 2 * scale.per_mpc
     mask = output.mask(finest.number)
     if at is None:
-        at = 0.0 if mask is None else float(finest.cell_centres[np.moveaxis(mask, axis, 0).sum(axis=(1, 2)).argmax()])
+        at = (
+            0.0
+            if mask is None
+            else scale.per_mpc * float(finest.cell_centres[np.moveaxis(mask, axis, 0).sum(axis=(1, 2)).argmax()])
+        )
     if not -half <= at <= half:
-        raise AvismError(f"the slice at {at:g} Mpc is outside the box, which runs from {-half:g} to {half:g}")
+        raise AvismError(
+            f"the slice at {at:g} {scale.length} is outside the box, which runs from {-half:g} to {half:g}"
+        )
 
     def plane(field: Array) -> Array:
         return np.moveaxis(field, axis, 0)[min(int((at / half + 1) / 2 * len(field)), len(field) - 1)]
@@ -82,7 +91,7 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None) -> None
     axes.imshow((plane(output.map().labels).T > 0)[..., None] * to_rgba(COLOURS[0], 0.12), **placing)
     axes.figure.colorbar(image, ax=axes, label=r"density $1 + \delta$", shrink=0.8, pad=0.02, extend="both")
     for index, level in enumerate(output.levels):
-        edges = _outlines(plane(output.map(level.number).labels)) * (level.box / level.cells) - half
+        edges = _outlines(plane(output.map(level.number).labels)) * (2 * half / level.cells) - half
         style = {
             "linewidths": 1.3 / (1 + index),
             "zorder": 20 - index,
@@ -93,9 +102,9 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None) -> None
     across, up = (name for name in "xyz" if name != "xyz"[axis])
     epoch = "" if output.redshift is None else f", redshift {output.redshift:.3g}"
     axes.set(
-        xlabel=f"{across} [comoving Mpc]",
-        ylabel=f"{up} [comoving Mpc]",
-        title=f"Snapshot {output.snapshot}{epoch}: the {across}-{up} plane, {at:.1f} Mpc from the box's centre",
+        xlabel=f"{across} [comoving {scale.length}]",
+        ylabel=f"{up} [comoving {scale.length}]",
+        title=f"Snapshot {output.snapshot}{epoch}: the {across}-{up} plane, {at:.1f} {scale.length} from the box's centre",
     )
 
 
@@ -106,11 +115,11 @@ def _outlines(labels: Array) -> Array:
     return np.concatenate([upright, level])
 
 
-def _draw_sizes(axes: Any, output: Results) -> None:
+def _draw_sizes(axes: Any, output: Results, units: Units) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     for index, level in enumerate(output.levels):
-        sizes = size_function(output, level.number)
+        sizes = size_function(output, level.number, units=units)
         if "noise_density" in (sizes.dtype.names or ()) and len(noise := sizes[sizes["noise_density"] > 0]):
             axes.plot(noise["radius"], noise["noise_density"], ":", color=_style(output, index)["color"], label="noise")
             axes.legend(loc="lower center")
@@ -118,7 +127,9 @@ def _draw_sizes(axes: Any, output: Results) -> None:
         axes.errorbar(
             sizes["radius"], sizes["density"], sizes["error"], marker="o", markersize=4, **_style(output, index)
         )
-    axes.set(xlabel="radius $R$ [comoving Mpc]", ylabel=r"$dn / d\ln R$ [Mpc$^{-3}$]", title="Size function")
+    length = Scale.of(output, units).length
+    per_volume = f"({length})$^{{-3}}$" if "/" in length else f"{length}$^{{-3}}$"
+    axes.set(xlabel=f"radius $R$ [comoving {length}]", ylabel=rf"$dn / d\ln R$ [{per_volume}]", title="Size function")
     if any(len(level.voids) for level in output.levels):
         axes.set_xscale("log")
         axes.set_yscale("log", nonpositive="clip")
@@ -127,9 +138,9 @@ def _draw_sizes(axes: Any, output: Results) -> None:
         )
 
 
-def _draw_profiles(top: Any, bottom: Any, output: Results) -> None:
+def _draw_profiles(top: Any, bottom: Any, output: Results, units: Units) -> None:
     for index, level in enumerate(output.levels):
-        profile, colour = radial_profiles(output, level.number), _style(output, index)["color"]
+        profile, colour = radial_profiles(output, level.number, units=units), _style(output, index)["color"]
         for axes, name in ((top, "delta"), (bottom, "divergence")):
             mean, error = profile[name], profile[f"{name}_error"]
             axes.plot(profile["r_over_radius"], mean, **_style(output, index))
@@ -137,9 +148,8 @@ def _draw_profiles(top: Any, bottom: Any, output: Results) -> None:
                 profile["r_over_radius"], mean - error, mean + error, color=colour, alpha=0.25, linewidth=0
             )
     top.set(ylabel=r"density contrast $\delta$", title="Stacked profiles")
-    bottom.set_ylabel(
-        r"divergence [$c$/Mpc]" if output.has_velocities else "divergence, linear theory\n" r"[$c$/(273 Mpc)]"
-    )
+    source = "" if output.has_velocities else ", linear theory"
+    bottom.set_ylabel(f"divergence{source}\n[{divergence_unit(output, units)}]")
     bottom.ticklabel_format(axis="y", scilimits=(-2, 2), useMathText=True)
     for axes in (top, bottom):
         axes.set_xlabel("distance from the centre $r / R$")

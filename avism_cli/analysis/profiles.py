@@ -12,11 +12,14 @@ from ..formats.tables import table_of
 from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, as_results
+from ..outputs.results import AnyResults, Results, as_results
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
 from .geometry import apart
 from .statistics import require_bins
+from .units import Scale, Units
+
+PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
 
 
 def radial_profiles(
@@ -26,19 +29,21 @@ def radial_profiles(
     bins: int = 15,
     reach: float = 3.0,
     min_radius: float = 0.0,
+    units: Units = "mpc",
     threads: int | None = None,
 ) -> Array:
     """Delta and divergence in shells around the geometric centres, out to `reach` times each void's radius.
 
-    Every void of at least `min_radius` Mpc counts alike, and the errors are those of the mean over voids. Shells wrap
+    Every void of at least `min_radius` counts alike, and the errors are those of the mean over voids. Shells wrap
     round a periodic box. Cells beyond an open face or outside a mask are left out.
     """
     output = as_results(output)
     require_bins(bins)
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
+    scale = Scale.of(output, units)
     info, fields, mask = output.level(level), output.map(level), output.mask(level)
-    voids, dx = info.voids[info.voids["radius"] >= min_radius], info.box / info.cells
+    voids, dx = info.voids[info.voids["radius"] >= min_radius / scale.per_mpc], info.box / info.cells
     centres = (np.stack([voids[f"geometric_{axis}"] for axis in "zyx"], axis=1) + info.box / 2) / dx - 0.5
     with threading.using_chosen(threads):
         sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / dx, bins)
@@ -53,7 +58,7 @@ def radial_profiles(
             columns[f"{name}_error"] = np.sqrt(
                 (present * (each - columns[name]) ** 2).sum(axis=0) / (count * (count - 1))
             )
-    return table_of(columns)
+    return scale.applied(table_of(columns), PROFILE_UNITS)
 
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:
@@ -128,3 +133,8 @@ def _chord(centre: float, half: float, cells: int, periodic: bool) -> tuple[int,
     """The cells within `half` of the centre. In a periodic box each counts once, at its nearest image."""
     lowest = int(np.ceil(centre - cells / 2)) if periodic else 0
     return max(int(np.ceil(centre - half)), lowest), min(int(np.floor(centre + half)) + 1, lowest + cells)
+
+
+def divergence_unit(results: Results, units: Units) -> str:
+    unit = Scale.of(results, units).name("c/Mpc")
+    return unit if results.has_velocities else unit.replace("/Mpc", "/(273 Mpc)")

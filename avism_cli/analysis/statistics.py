@@ -7,6 +7,7 @@ from ..formats.tables import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
+from .units import Scale, Units
 
 SIZE_UNITS = {
     "low": "Mpc",
@@ -20,7 +21,7 @@ MAX_BINS = 1000
 _LEAST_SPAN = 1.5  # of the size function, as a ratio of radii
 
 
-def summary(output: AnyResults) -> Array:
+def summary(output: AnyResults, *, units: Units = "mpc") -> Array:
     """A row per level. The filling fraction is of the volume searched, which for a survey is its mask."""
     output = as_results(output)
     rows = []
@@ -40,25 +41,31 @@ def summary(output: AnyResults) -> Array:
             )
         )
     floats = ("filling_fraction", "min_radius", "median_radius", "max_radius", "mean_delta", "median_ellipticity")
-    return np.array(rows, [("level", int), ("voids", int), *((name, float) for name in floats)])
+    table = np.array(rows, [("level", int), ("voids", int), *((name, float) for name in floats)])
+    return Scale.of(output, units).applied(table, dict.fromkeys(floats[1:4], "Mpc"))
 
 
-def size_function(output: AnyResults, level: int | None = None, bins: int | ArrayLike = 10) -> Array:
-    """Voids per Mpc^3 and per unit of ln R, with Poisson errors. `bins` is their number, or their edges in Mpc."""
+def size_function(
+    output: AnyResults, level: int | None = None, bins: int | ArrayLike = 10, *, units: Units = "mpc"
+) -> Array:
+    """Voids per Mpc^3 and per unit of ln R, with Poisson errors. `bins` is their number, or their edges.
+
+    After `noise`, `noise_density` is the same for the Poisson catalogues.
+    """
     output = as_results(output)
-    radii = output.voids(level)["radius"]
+    radii, scale = output.voids(level)["radius"], Scale.of(output, units)
     if isinstance(bins, int | np.integer):
         require_bins(int(bins))
         edges = _edges(radii, int(bins)) if len(radii) else np.ones(1)
     else:
-        edges = np.asarray(bins, float)
+        edges = np.asarray(bins, float) / scale.per_mpc
         if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges, prepend=0) > 0).all():
             raise AvismError("the bins' edges must be positive and increasing")
     count = np.histogram(radii, edges)[0]
     per_void = 1 / (searched_volume(output) * np.diff(np.log(edges)))
     low, high = edges[:-1], edges[1:]
     noise = output.noise(level)
-    return table_of(
+    table = table_of(
         {
             "low": low,
             "high": high,
@@ -71,6 +78,7 @@ def size_function(output: AnyResults, level: int | None = None, bins: int | Arra
             ),
         }
     )
+    return scale.applied(table, SIZE_UNITS)
 
 
 def _edges(radii: Array, bins: int) -> Array:

@@ -23,6 +23,7 @@ from ..outputs.results import AnyResults, Results, as_results
 from ..readers import open_snapshot
 from ..runtime import threads
 from .comparison import overlaps
+from .units import Scale, Units
 
 log = logging.getLogger("avism")
 
@@ -47,7 +48,7 @@ class _Step(NamedTuple):
     open: Callable[[], Results]
 
 
-def track(series: Series, path: StrPath | None = None, *, level: int | None = None) -> Array:
+def track(series: Series, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> Array:
     """A row for each void and snapshot, in the order of time, also written to a .csv, .fits or .hdf5 `path`.
 
     `series` is a run's folder or one `Output` of it, or a list of results, which are numbered from 1. `descendant` and
@@ -69,9 +70,10 @@ def track(series: Series, path: StrPath | None = None, *, level: int | None = No
             rows["track"][new] = tracks + 1 + np.arange(len(new))
             earlier, tracks = later, tracks + len(new)
             tables.append(rows)
-    table = np.concatenate(tables)
+    scale = Scale.of(later, units)
+    table = scale.applied(np.concatenate(tables), {"radius": "Mpc"})
     if path is not None:
-        write_table(Path(path), table, {"radius": "Mpc"})
+        write_table(Path(path), table, {"radius": scale.length})
     return table
 
 
@@ -139,8 +141,8 @@ def _choose(table: Array, name: str, own: Array, other: Array, cells: Array, oth
     )
 
 
-def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10) -> Any:
-    """Draw the radius and density of the `count` largest voids of the last snapshot, from what `track` returns."""
+def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
+    """Draw the `count` largest voids of the last snapshot, from what `track` returns in these units."""
     last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
     against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
     with drawing(path, (7, 7)) as figure:
@@ -149,7 +151,10 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10) -
             rows = table[table["track"] == number]
             top.plot(rows[against], rows["radius"], marker=".", label=str(number))
             bottom.plot(rows[against], rows["density"], marker=".")
-        top.set(ylabel="radius [comoving Mpc]", title="The largest voids along their main branches")
+        top.set(
+            ylabel=f"radius [comoving {units.lower().replace('mpc', 'Mpc')}]",
+            title="The largest voids along their main branches",
+        )
         bottom.set(xlabel=against, ylabel=r"mean density $1 + \delta$")
         bottom.xaxis.set_inverted(against == "redshift")
         if len(last):

@@ -3,13 +3,14 @@
 import gc
 import os
 import sys
+from itertools import chain
 from typing import Any
 
 import click
 
 from .. import __version__
 from ..runtime.progress import to_console
-from .analyse import compare, export, members, noise, plot, stats, track
+from .analyse import compare, correlate, export, members, noise, plot, stats, track, view
 from .check import check
 from .common import one_line_errors
 from .convert import convert
@@ -17,8 +18,36 @@ from .mock import mock
 from .run import run
 from .setup import init, warmup
 
+_STEPS = {
+    "Prepare a run folder": {
+        init: "Make one with a small example.",
+        convert: "From snapshots, a catalogue, a survey or a grid.",
+        mock: "Make or score the test with 50 known voids.",
+    },
+    "Find voids": {
+        check: "Check a config and its inputs; estimate the memory.",
+        warmup: "Compile the kernels ahead of a job.",
+        run: "Find the voids of every snapshot.",
+        noise: "Tell real voids from those of sparse sampling.",
+    },
+    "Measure": {
+        export: "The catalogue, with units and shapes.",
+        stats: "Summary, size function and stacked profiles.",
+        members: "Each object's void.",
+        correlate: "Multipoles of the void-tracer correlation.",
+        track: "Link the voids of consecutive snapshots.",
+        compare: "How far two runs agree.",
+    },
+    "Look": {plot: "A slice, the size function and the profiles.", view: "A page with the voids in three dimensions."},
+}
+
 
 class _Commands(click.Group):
+    def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, commands in _STEPS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{command.name:<9}", line) for command, line in commands.items()])
+
     def main(self, *args: Any, **options: Any) -> Any:
         # Nothing here gains from threaded linear algebra, and its idle threads cost time and address space.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -43,7 +72,7 @@ def main() -> None:
     to_console()
 
 
-for _command in (run, check, init, warmup, convert, mock, export, stats, members, compare, plot, track, noise):
+for _command in chain(*_STEPS.values()):
     main.add_command(_command)
 
 

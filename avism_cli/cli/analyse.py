@@ -18,6 +18,32 @@ _false_rate = click.option(
 )
 
 
+_units = click.option(
+    "--units",
+    type=click.Choice(["mpc", "mpc/h"], case_sensitive=False),
+    default="mpc",
+    show_default=True,
+    help="Of lengths, and likewise of masses.",
+)
+_level = click.option("--level", type=int, help="Default: the first.")
+
+
+def _placing(command: Any) -> Any:
+    """How the objects of a table get into the box."""
+    options = [
+        click.option("--columns", help="The three coordinates. Default: those that were converted, or else x,y,z."),
+        click.option(
+            "--scale", type=float, help="Mpc per unit of the table. Default: as stated or converted, or else 1."
+        ),
+        click.option(
+            "--shift", type=float, help="Mpc to add after scaling, such as -L/2. Default: as converted, or else 0."
+        ),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
 def _open(run: Path, snapshot: int | None, max_false_rate: float | None) -> Any:
     output = api.Output(run, snapshot)
     return output if max_false_rate is None else api.significant(output, max_false_rate)
@@ -34,14 +60,22 @@ def _output(default: str, formats: str) -> Any:
 @_snapshot
 @_output("voids.csv", ".csv, .fits or .hdf5")
 @_false_rate
-def export(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None) -> None:
+@_units
+@click.option(
+    "--coordinates",
+    type=click.Choice(["box", "table"]),
+    default="box",
+    show_default=True,
+    help="Or those of the table that was converted.",
+)
+def export(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None, **options: Any) -> None:
     """Write the catalogue with units, flags for voids at an edge, and a survey's sky coordinates.
 
     \b
     Example:
       avism export sdss -o voids.fits
     """
-    click.echo(f"Wrote {len(api.export(_open(run, snapshot, max_false_rate), path))} voids to {path}")
+    click.echo(f"Wrote {len(api.export(_open(run, snapshot, max_false_rate), path, **options))} voids to {path}")
 
 
 @click.command()
@@ -51,10 +85,11 @@ def export(run: Path, snapshot: int | None, path: Path, max_false_rate: float | 
 @click.option("--bins", default=10, show_default=True, help="Of the size function.")
 @click.option("--shells", default=15, show_default=True, help="Of the profiles.")
 @click.option("--reach", default=3.0, show_default=True, help="Of the profiles, in void radii.")
-@click.option("--min-radius", default=0.0, help="Stack only voids of at least this many Mpc.")
+@click.option("--min-radius", default=0.0, help="Stack only voids of at least this radius.")
 @click.option("--save-sizes", type=PATH, help="Write the size function to a .csv, .fits or .hdf5 file.")
 @click.option("--save-profiles", type=PATH, help="Write the profiles likewise.")
 @_false_rate
+@_units
 def stats(
     run: Path,
     snapshot: int | None,
@@ -66,6 +101,7 @@ def stats(
     save_sizes: Path | None,
     save_profiles: Path | None,
     max_false_rate: float | None,
+    units: Any,
 ) -> None:
     """Print a summary, the size function and the stacked radial profiles.
 
@@ -73,27 +109,28 @@ def stats(
     Example:
       avism stats sdss --min-radius 15 --save-profiles profiles.csv
     """
+    from ..analysis.profiles import PROFILE_UNITS, divergence_unit
     from ..analysis.statistics import SIZE_UNITS
+    from ..analysis.units import Scale
     from ..formats.tables import write_table
 
     output = _open(run, snapshot, max_false_rate)
-    number, sizes = output.level(level).number, api.size_function(output, level, bins)
-    profiles = api.radial_profiles(output, level, bins=shells, reach=reach, min_radius=min_radius)
-    unit = "c/Mpc" if output.has_velocities else "c/(273 Mpc), from linear theory"
-    for title, table, path, units in [
-        (f"Snapshot {output.snapshot}; radii in comoving Mpc", api.summary(output), None, None),
-        (
-            f"\nSize function of level {number}; density is dn/dlnR in Mpc^-3, with its Poisson error",
-            sizes,
-            save_sizes,
-            SIZE_UNITS,
-        ),
-        (f"\nStacked profiles of level {number}; divergence in {unit}", profiles, save_profiles, None),
-    ]:
-        click.echo(title)
-        print_table(table)
-        if path:
-            write_table(path, table, units)
+    number, scale, flow = output.level(level).number, Scale.of(output, units), divergence_unit(output, units)
+    source = "" if output.has_velocities else ", from linear theory"
+    sizes = api.size_function(output, level, bins, units=units)
+    profiles = api.radial_profiles(output, level, bins=shells, reach=reach, min_radius=min_radius, units=units)
+    click.echo(f"Snapshot {output.snapshot}; radii in comoving {scale.length}")
+    print_table(api.summary(output, units=units))
+    click.echo(
+        f"\nSize function of level {number}; density is dn/dlnR in {scale.name('Mpc-3')}, with its Poisson error"
+    )
+    print_table(sizes)
+    click.echo(f"\nStacked profiles of level {number}; divergence in {flow}{source}")
+    print_table(profiles)
+    if save_sizes:
+        write_table(save_sizes, sizes, scale.names(SIZE_UNITS))
+    if save_profiles:  # in Mpc, the divergence's columns keep their plain names
+        write_table(save_profiles, profiles, dict.fromkeys(PROFILE_UNITS, flow) if scale.hubble else None)
 
 
 @click.command()
@@ -101,10 +138,8 @@ def stats(
 @click.argument("table", type=PATH, nargs=-1, required=True)
 @_snapshot
 @_output("members.csv", ".csv, .fits or .hdf5")
-@click.option("--columns", help="The three coordinates. Default: those that were converted, or else x,y,z.")
+@_placing
 @click.option("--name", metavar="COLUMN", help="A column of names or IDs to copy to the result.")
-@click.option("--scale", type=float, help="Mpc per unit of the table. Default: as converted, or else 1.")
-@click.option("--shift", type=float, help="Mpc to add after scaling, such as -L/2. Default: as converted, or else 0.")
 def members(run: Path, table: tuple[Path, ...], snapshot: int | None, path: Path, **options: Any) -> None:
     """For each object of TABLE, write its void's ID at each level, or 0, and its environment.
 
@@ -151,8 +186,9 @@ def compare(a: Path, b: Path, snapshot: int | None) -> None:
 @click.option(
     "--axis", type=click.Choice(["x", "y", "z"]), default="z", show_default=True, help="That the slice lies across."
 )
-@click.option("--at", type=float, help="The slice's place in Mpc. Default: the middle, or where a survey is widest.")
+@click.option("--at", type=float, help="The slice's place. Default: the middle, or where a survey is widest.")
 @_false_rate
+@_units
 def plot(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None, **options: Any) -> None:
     """Draw a slice of the density with the voids' outlines, the size function and the profiles.
 
@@ -167,19 +203,20 @@ def plot(run: Path, snapshot: int | None, path: Path, max_false_rate: float | No
 @click.command()
 @_run
 @_output("tree.csv", ".csv, .fits or .hdf5")
-@click.option("--level", type=int, help="Default: the first.")
+@_level
+@_units
 @click.option("--plot", "figure", type=PATH, help="Draw the largest voids' radius and density to a .png or .pdf file.")
-def track(run: Path, path: Path, level: int | None, figure: Path | None) -> None:
+def track(run: Path, path: Path, level: int | None, units: Any, figure: Path | None) -> None:
     """Link the voids of consecutive snapshots by the cells that they share.
 
     \b
     Example:
       avism track run -o tree.fits --plot tree.png
     """
-    table = api.track(run, path, level=level)
+    table = api.track(run, path, level=level, units=units)
     click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
     if figure:
-        api.plot_tracks(table, figure)
+        api.plot_tracks(table, figure, units=units)
 
 
 @click.command()
@@ -199,3 +236,61 @@ def noise(run: Path, snapshot: int | None, **options: Any) -> None:
     click.echo(
         f"{(rates <= 0.05).sum()} of {len(rates)} voids have a false rate of at most 0.05; cut with --max-false-rate"
     )
+
+
+@click.command()
+@click.argument("run", type=PATH)
+@click.argument("table", type=PATH, nargs=-1, required=True)
+@_snapshot
+@_output("xi.csv", ".csv, .fits or .hdf5")
+@_level
+@click.option("--shells", default=15, show_default=True)
+@click.option("--reach", type=float, help="In void radii, unless --absolute. Default: 3 radii.")
+@click.option("--absolute", is_flag=True, help="Take the shells in Mpc, or the --units, and not in void radii.")
+@click.option("--line-of-sight", type=click.Choice(["x", "y", "z"]), help="Default: radial in a survey, and else z.")
+@click.option("--min-radius", default=0.0, help="Stack only voids of at least this radius.")
+@_false_rate
+@_placing
+@click.option(
+    "--as-observed", is_flag=True, help="Leave the tracers in redshift space, though the run's were reconstructed."
+)
+@click.option("--covariance", is_flag=True, help="Also write that of xi0, xi2 and xi4, to .fits or .hdf5.")
+@_units
+@click.option("--plot", "figure", type=PATH, help="Draw the result to a .png or .pdf file.")
+def correlate(
+    run: Path,
+    table: tuple[Path, ...],
+    snapshot: int | None,
+    path: Path,
+    max_false_rate: float | None,
+    figure: Path | None,
+    **options: Any,
+) -> None:
+    """Write the multipoles of the voids' cross-correlation with the tracers of TABLE.
+
+    \b
+    Example:
+      avism correlate sdss galaxies.fits -o xi.fits --covariance --plot xi.png
+    """
+    shells = api.correlate(_open(run, snapshot, max_false_rate), table, path, **options)
+    click.echo(f"Wrote {len(shells)} shells to {path}")
+    if figure:
+        api.plot_correlation(shells, figure, units=options["units"])
+
+
+@click.command()
+@_run
+@_snapshot
+@_output("voids.html", ".html")
+@_level
+@_false_rate
+@_units
+def view(run: Path, snapshot: int | None, path: Path, max_false_rate: float | None, **options: Any) -> None:
+    """Write a page that shows the voids in three dimensions, and needs no server or network.
+
+    \b
+    Example:
+      avism view sdss -o sdss.html
+    """
+    api.view(_open(run, snapshot, max_false_rate), path, **options)
+    click.echo(f"Wrote {path}; open it in a browser")

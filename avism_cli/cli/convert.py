@@ -47,7 +47,7 @@ def convert() -> None:
     """
 
 
-@convert.command()
+@convert.command(short_help="Haloes or galaxies in a box.")
 @click.argument("tables", type=PATH, nargs=-1, required=True)
 @_folder
 @click.option(
@@ -92,7 +92,7 @@ def particles(**options: Any) -> None:
     suggest_run(convert_particles(**_given(options)), with_noise=True)
 
 
-@convert.command()
+@convert.command(short_help="A redshift survey.")
 @click.argument("table", type=PATH, nargs=-1, required=True)
 @_folder
 @click.option("--ra", metavar="COLUMN", help="Default: ra, RAJ2000 or the like.")
@@ -135,7 +135,7 @@ def survey(**options: Any) -> None:
     suggest_run(convert_survey(**_given(options)), with_noise=True)
 
 
-@convert.command()
+@convert.command(short_help="Cubes of density and velocity.")
 @click.argument("cubes", type=PATH, nargs=-1, required=True)
 @_folder
 @click.option("--preset", type=click.Choice(["2m++", "manticore"], case_sensitive=False))
@@ -171,7 +171,7 @@ def grid(**options: Any) -> None:
     suggest_run(convert_grid(**_given(options)))
 
 
-@convert.command()
+@convert.command(short_help="A simulation's snapshots.")
 @click.argument("paths", type=PATH, nargs=-1, required=True)
 @_folder
 @click.option("--part-type", type=click.Choice(["dm", "gas"], case_sensitive=False), help="Default: dm.")

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..analysis.geometry import measure_geometry
+from ..analysis.pairs import count_pairs
 from ..analysis.profiles import shell_sums
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..finder.ranking import rank
@@ -30,6 +31,7 @@ def warm_up() -> Path:
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
     measure_geometry(as_results(found), 0)
+    count_pairs(positions.T, None, None, (np.zeros((1, 3)), np.ones(1), np.eye(3)[:1]), 1, 100, True)
     with threads.using(2):  # long lists on several threads have kernels of their own
         rank(random.random(2**20, np.float32))
         sort_into_leaves(random.random((3, 2**22 + 1), np.float32), 2**23)

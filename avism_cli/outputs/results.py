@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .. import __version__
 from ..model.catalogue import CUBE, Context, Found, Level, Map
 from ..model.errors import AvismError
 from ..model.grid import Array, refine
@@ -84,6 +85,11 @@ class Results(ABC):
     def redshift(self) -> float | None:
         """None for the output of avism.x, which does not state it."""
         return self._record.get("redshift")
+
+    @property
+    def version(self) -> str | None:
+        """Of the program that found them, if that was this one."""
+        return self._record.get("version", __version__ if self._record else None)
 
     @cached_property
     def origin(self) -> Origin | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ..config.settings import MAX_SNAPSHOT
 from ..formats.files import StrPath
 from ..formats.mask import mask_bytes
-from ..model.catalogue import Finding, Found
+from ..model.catalogue import Context, Finding, Found
 from ..model.errors import AvismError
 from ..model.grid import Grid
 from .output import Output, output_folder
@@ -34,6 +34,7 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
         with_cubes=all(each.cubes is not None for each in levels),
         map_records=False,
     )
+    context = levels[0].context or Context({}, None)
     facts: dict[str, Any] = {"run_folder": ".", "settings": {}, "inputs": {}, "origin": None}
     with staged(place, snapshot) as draft:
         with writing_files(draft, snapshot, contents) as writer:
@@ -42,8 +43,13 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
                 writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
             (draft / file_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
-        if results.shifts is not None:
-            with (draft / file_name("displacement", snapshot)).open("wb") as file:
-                np.save(file, results.shifts)
-        write_record(draft, snapshot, facts | (levels[0].context.record if levels[0].context else {}))
+        randoms = context.load().randoms if mask is not None and context.load and context.record.get("origin") else None
+        for kind, array in {
+            "displacement": results.shifts,
+            "randoms": np.array(randoms.columns) if randoms else None,
+        }.items():
+            if array is not None:
+                with (draft / file_name(kind, snapshot)).open("wb") as file:
+                    np.save(file, array)
+        write_record(draft, snapshot, facts | context.record)
     return Output(place, snapshot)

@@ -85,7 +85,7 @@ def settle(folder: Path, number: int) -> None:
     """Throw away a snapshot's unfinished files, and put finished ones in place. Other snapshots' are left alone."""
     ready, placing = (folder / f".avism-{number:05d}.{state}" for state in ("ready", "placing"))
     # Whoever finds the catalogue finds its map, and whoever finds the record finds everything.
-    names = [file_name(kind, number) for kind in ("map", "cubes", "mask", "displacement", "voids", "record")]
+    names = [file_name(kind, number) for kind in ("map", "cubes", "mask", "displacement", "randoms", "voids", "record")]
     with writing(folder):
         if ready.exists():
             for name in reversed(names):

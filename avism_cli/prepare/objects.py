@@ -13,7 +13,7 @@ from ..formats.listinput import quote
 from ..formats.simulation import Facts, group_chunks
 from ..formats.tables import Column, Table, Tables, each_table
 from ..formats.tables.opening import as_sources, name_of
-from ..formats.tables.quantities import position_columns, refuse_row_numbers, unit_of, usual_columns
+from ..formats.tables.quantities import VELOCITIES, position_columns, refuse_row_numbers, unit_of, usual_columns
 from ..formats.units import Unit, named_unit, parse_unit
 from ..model.errors import AvismError
 from ..model.grid import Array
@@ -24,7 +24,6 @@ from .presets import Preset
 log = logging.getLogger("avism")
 
 
-_VELOCITIES = ("vx,vy,vz", "velocity", "vel", "velocities")
 _MASSES = ("mass", "m", "mvir", "masses")
 
 
@@ -152,7 +151,7 @@ class _Reader:
         request, preset = self._request, self._preset
         position = table.selection_of(position_columns(table, request.position or preset.position, "--position"))
         velocity, mass = request.velocity or preset.velocity, request.mass or preset.mass
-        if not velocity and (columns := usual_columns(table, _VELOCITIES, 3, "a velocity", "--velocity")):
+        if not velocity and (columns := usual_columns(table, VELOCITIES, 3, "a velocity", "--velocity")):
             velocity = table.selection_of(columns)
         for name in _MASSES:
             if not mass and (columns := usual_columns(table, [name], 1, "the mass", "--mass")):

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,11 +12,12 @@ from ..formats.listinput import quote
 from ..formats.simulation import group_chunks
 from ..formats.tables import Column, Table, Tables, each_table
 from ..formats.tables.opening import as_sources
-from ..formats.tables.quantities import position_columns, refuse_row_numbers
+from ..formats.tables.quantities import VELOCITIES, position_columns, refuse_row_numbers, unit_of, usual_columns
 from ..model.errors import AvismError
 from ..model.grid import Array
 from .columns import SkyColumns, radial_kind
 from .origin import Origin
+from .weights import read_weights
 
 log = logging.getLogger("avism")
 
@@ -25,12 +27,22 @@ class Placed:
     position: Array  # (3, n), in the box's comoving Mpc
     kept: Array  # which objects are within a survey's cuts; the others' positions mean nothing
     names: Array | None = None
+    weight: Array | None = None
+    velocity: Array | None = None  # (3, n), in km/s
 
 
 def read_positions(
-    tables: Tables, origin: Origin, columns: str | None, name: str | None = None, fixed_scale: bool = False
+    tables: Tables,
+    origin: Origin,
+    columns: str | None,
+    name: str | None = None,
+    fixed_scale: bool = False,
+    in_full: bool = False,
 ) -> Placed:
-    """`columns` are the three coordinates. With `fixed_scale`, the user has given the Mpc per unit of the table."""
+    """`columns` are the three coordinates. With `fixed_scale`, the user has given the Mpc per unit of the table.
+
+    `in_full` also reads a survey's weights or a box's velocities, where the table has them.
+    """
     sources = as_sources(tables)
     if origin.columns in ("GroupPos", "SubhaloPos") and isinstance(sources[0], Path) and not columns:
         dataset = f"{origin.columns.removesuffix('Pos')}/{origin.columns}"
@@ -47,14 +59,28 @@ def read_positions(
         names = table.select(name, 1)[0].texts() if name else None
         if names is not None and len(names) != len(placed.kept):
             raise AvismError("the name and position columns differ in length")
-        return replace(placed, names=names)
+        if in_full and origin.kind != "cartesian":
+            weight = origin.weight or ("weight" if table.has("weight") else "none")
+            placed = replace(placed, weight=read_weights(table, weight, placed.kept, lenient=True))
+        return replace(
+            placed, names=names, velocity=_velocity(table, origin) if in_full and origin.kind == "cartesian" else None
+        )
 
     parts = each_table(sources, read)
-    return Placed(
-        np.concatenate([part.position for part in parts], axis=1),
-        np.concatenate([part.kept for part in parts]),
-        np.concatenate([part.names for part in parts if part.names is not None]) if name else None,
-    )
+    joined = zip(*(vars(part).values() for part in parts), strict=True)
+    return Placed(*(None if any(one is None for one in each) else np.concatenate(each, axis=-1) for each in joined))  # type: ignore[arg-type]
+
+
+def _velocity(table: Table, origin: Origin) -> Array | None:
+    columns, converted = None, origin.velocity not in (None, "reconstructed")
+    with suppress(AvismError):
+        columns = table.select(origin.velocity or "", 3) if converted else None
+    factor = origin.to_km_s if columns else 1.0
+    if (columns := columns or usual_columns(table, VELOCITIES, 3, "a velocity", "")) is None:
+        return None
+    units = [unit_of(table, column, "velocity", None, "") for column in columns]
+    factors = [unit.factor(origin.cosmology.hubble, origin.redshift or 0.0) if unit else factor for unit in units]
+    return table.stack(columns, [column.numbers() for column in columns]) * np.array(factors)[:, None]
 
 
 def _converted_columns(table: Table, origin: Origin) -> str | None:

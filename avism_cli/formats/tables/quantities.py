@@ -14,6 +14,7 @@ from .table import Column, Table
 log = logging.getLogger("avism")
 
 
+VELOCITIES = ("vx,vy,vz", "velocity", "vel", "velocities")
 _POSITIONS = ("x,y,z", "position", "pos", "coordinates")
 
 

@@ -3,6 +3,7 @@
 import csv
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +14,40 @@ from ...runtime.drafts import whole_file
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def write_table(path: Path, table: Array, units: Mapping[str, str] | None = None) -> None:
-    """`table` is a structured array. Units are written as FITS spells them, such as "Mpc3" or "solMass"."""
-    writers = {".csv": _write_csv, ".fits": _write_fits, ".hdf5": _write_hdf5, ".h5": _write_hdf5}
-    if path.suffix.lower() not in writers:
-        raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(writers)}")
+def write_table(
+    path: Path,
+    table: Array,
+    units: Mapping[str, str] | None = None,
+    facts: Mapping[str, Any] | None = None,
+    arrays: Mapping[str, Array] | None = None,
+) -> None:
+    """`table` is a structured array. Units are written as FITS spells them, such as "Mpc3" or "solMass".
+
+    `facts` go into the header, or in CSV into last columns named `run_...`. Other `arrays` go beside the table.
+    """
+    require_format(path, bool(arrays))
     with writing(path), whole_file(path) as draft:
-        writers[path.suffix.lower()](draft, table, units or {})
+        _WRITERS[path.suffix.lower()](draft, table, units or {}, facts or {}, arrays or {})
+
+
+def require_format(path: Path, with_arrays: bool = False) -> None:
+    suffixes = [suffix for suffix in _WRITERS if suffix != ".csv" or not with_arrays]
+    if path.suffix.lower() not in suffixes:
+        raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(suffixes)}")
 
 
 def table_of(columns: Mapping[str, Array]) -> Array:
-    table = np.empty(len(next(iter(columns.values()))), [(name, values.dtype) for name, values in columns.items()])
+    table = np.empty(
+        len(next(iter(columns.values()))), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    )
     for name, values in columns.items():
         table[name] = values
     return table
 
 
-def _write_csv(path: Path, table: Array, units: Mapping[str, str]) -> None:
+def _write_csv(
+    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> None:
     def cell(value: object) -> object:
         if (
             isinstance(value, str)
@@ -41,24 +59,39 @@ def _write_csv(path: Path, table: Array, units: Mapping[str, str]) -> None:
 
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(f"{name} [{units[name]}]" if name in units else name for name in table.dtype.names or ())
-        writer.writerows(map(cell, row.item()) for row in table)
+        names = [f"{name} [{units[name]}]" if name in units else name for name in table.dtype.names or ()]
+        writer.writerow([*names, *(f"run_{name}" for name in facts)])
+        writer.writerows(map(cell, (*row.item(), *facts.values())) for row in table)
 
 
-def _write_fits(path: Path, table: Array, units: Mapping[str, str]) -> None:
-    result = import_extra("astropy.table", "astro").Table(table, units=dict(units))
+def _write_fits(
+    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> None:
+    fits = import_extra("astropy.io.fits", "astro")
     try:
-        result.write(path, format="fits")
+        result = fits.table_to_hdu(import_extra("astropy.table", "astro").Table(table))
+        for column in result.columns:
+            column.unit = units.get(column.name)  # as they are spelled, since astropy would take an h for an hour
+        result.header.update({name.upper(): value for name, value in facts.items()})
+        images = [fits.ImageHDU(values, name=name.upper()) for name, values in arrays.items()]
+        fits.HDUList([fits.PrimaryHDU(), result, *images]).writeto(path)
     except UnicodeError:
         raise AvismError("FITS holds only ASCII text, and the table has other characters; write CSV or HDF5") from None
 
 
-def _write_hdf5(path: Path, table: Array, units: Mapping[str, str]) -> None:
+def _write_hdf5(
+    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
+) -> None:
     import h5py
 
     with h5py.File(path, "w", locking=False) as file:
+        file.attrs.update(facts)
+        file.update(arrays)
         for name in table.dtype.names or ():
             column = table[name]
             file[name] = column.astype(h5py.string_dtype()) if column.dtype.kind == "U" else column
             if name in units:
                 file[name].attrs["unit"] = units[name]
+
+
+_WRITERS = {".csv": _write_csv, ".fits": _write_fits, ".hdf5": _write_hdf5, ".h5": _write_hdf5}

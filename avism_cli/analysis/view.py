@@ -1,0 +1,133 @@
+"""A page that shows the voids in three dimensions. It holds all that it needs, so it opens without a network."""
+
+import base64
+import html
+import json
+import re
+from dataclasses import dataclass, field
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.files import StrPath
+from ..model.catalogue import Level
+from ..model.errors import AvismError, import_extra, writing
+from ..model.grid import Array
+from ..outputs.output import Output
+from ..outputs.results import AnyResults, Results, as_results, uncut
+from ..runtime import threads
+from ..runtime.drafts import whole_file
+from .surfaces import Surfaces, trace_surfaces
+from .units import Scale, Units
+
+# A triangle takes 20 bytes of the page, which with 5 MB of plotly and 3 MB of density stays under 25 MB.
+_TRIANGLES = 600_000
+_SLICE_CELLS = 128
+_LOG_RANGE = -1.0, 1.3  # of the density
+
+
+@dataclass(frozen=True)
+class View:
+    """The page. In a notebook, it shows itself."""
+
+    html: str = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return f'<iframe srcdoc="{html.escape(self.html)}" width="100%" height="760" style="border: 0"></iframe>'
+
+
+def view(output: AnyResults, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> View:
+    """The voids as surfaces that can be turned, with a filter by radius and a slice of the density."""
+    output = as_results(output)
+    if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
+        raise AvismError(f"{path}: end the name in .html")
+    library, scale, info = (
+        import_extra("plotly.offline", "view").get_plotlyjs(),
+        Scale.of(output, units),
+        output.level(level),
+    )
+    with threads.using_chosen():
+        surfaces = trace_surfaces(output, info.number, _TRIANGLES)
+    data = {
+        "title": f"{_title(output)}: {len(info.voids)} voids on level {info.number}",
+        "note": _note(surfaces, info, scale),
+        "unit": scale.length,
+        "half": info.box / 2 * scale.per_mpc,
+        "range": _LOG_RANGE,
+        **_mesh(surfaces, output, info.number, scale),
+        **_density(output, info, scale),
+    }
+    # As JSON without "<", the run's name can neither end the script nor become markup.
+    parts = {"PLOTLY": library, "DATA": json.dumps(data).replace("<", "\\u003c")}
+    template = (files(__package__) / "view.html").read_text()
+    page = View(re.sub(r"/\*(PLOTLY|DATA)\*/", lambda mark: parts[mark[1]], template))
+    if path is not None:
+        with writing(Path(path)), whole_file(Path(path)) as draft:
+            draft.write_text(page.html, encoding="utf-8")
+    return page
+
+
+def _title(output: Results) -> str:
+    whole, epoch = uncut(output), "" if output.redshift is None else f", redshift {output.redshift:.3g}"
+    if not isinstance(whole, Output):
+        return f"Results in memory{epoch}"
+    folder = whole.folder.resolve()
+    return f"{(folder.parent if folder.name == 'output_files' else folder).name}, snapshot {output.snapshot}{epoch}"
+
+
+def _note(surfaces: Surfaces, level: Level, scale: Scale) -> str:
+    notes = ["the surfaces are coarser than the map"] * surfaces.thinned
+    if left_out := len(level.voids) - len(surfaces.voids):
+        largest = level.voids["radius"][~np.isin(level.voids["id"], surfaces.voids["id"])].max() * scale.per_mpc
+        notes.insert(0, f"{left_out} voids with radii up to {largest:.3g} {scale.length} are left out")
+    if level.cells > _SLICE_CELLS:
+        notes.append(f"the slice shows one cell in {-(-level.cells // _SLICE_CELLS)} along each axis")
+    return f"To keep this page small, {'; '.join(notes)}." if notes else ""
+
+
+def _packed(values: Array, dtype: str) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, dtype).data).decode()
+
+
+def _mesh(surfaces: Surfaces, output: Results, number: int, scale: Scale) -> dict[str, Any]:
+    """Vertices are 16-bit shares of twice the box. Each void's triangles count from its own first vertex."""
+    box, noise = output.level().box, output.noise(number)
+    rates = {} if noise is None else dict(zip(noise.ids.tolist(), noise.false_rate.tolist(), strict=True))
+    labels = []
+    for void in surfaces.voids:
+        centre = ", ".join(f"{void[f'geometric_{axis}'] * scale.per_mpc:.1f}" for axis in "xyz")
+        lines = [
+            f"void {void['id']}",
+            f"radius {void['radius'] * scale.per_mpc:.1f} {scale.length}",
+            f"centre {centre}",
+        ]
+        lines += [
+            f"mean density {void['density']:.2f}",
+            *[f"ellipticity {void['ellipticity']:.2f}"] * int(void["ellipticity"] >= 0),
+        ]
+        labels.append("<br>".join(lines + ([f"false rate {rates[void['id']]:.2g}"] if rates else [])))
+    vertices = np.concatenate([np.empty((0, 3)), *surfaces.vertices])
+    return {
+        "radii": (surfaces.voids["radius"] * scale.per_mpc).tolist(),
+        "labels": labels,
+        "vertexCounts": list(map(len, surfaces.vertices)),
+        "triangleCounts": list(map(len, surfaces.triangles)),
+        "vertices": _packed(np.rint((vertices / box).clip(-1, 1).T * 32767), "<i2"),
+        "triangles": _packed(np.concatenate([np.empty((0, 3)), *surfaces.triangles]).T, "<u4"),
+    }
+
+
+def _density(output: Results, level: Level, scale: Scale) -> dict[str, Any]:
+    """Bytes [z, y, x] on a logarithmic scale, with 0 outside a mask."""
+    (low, high), every = _LOG_RANGE, (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
+    logarithm = np.log10(np.maximum(1 + output.map(level.number).delta[every], 10**low))
+    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), output.mask(level.number)
+    shades *= 1 if mask is None else mask[every]
+    start = len(shades) // 2 if mask is None else int(mask[every].sum(axis=(0, 1)).argmax())
+    return {
+        "centres": (level.cell_centres[every[0]] * scale.per_mpc).tolist(),
+        "density": _packed(shades.T, "u1"),
+        "start": start,
+    }
