@@ -1,4 +1,4 @@
-"""Measure how many void cells keep their void when the input is shifted, turned or disturbed, for both methods."""
+"""Measure how many void cells keep their void when the input is shifted, turned or disturbed, for each method."""
 
 import shutil
 import tempfile
@@ -17,7 +17,7 @@ from avism_cli.model.grid import Array, Grid
 from avism_cli.model.inputs import Fields
 from avism_cli.model.parameters import Method
 
-_METHODS: tuple[Method, ...] = ("avism", "stable")
+_METHODS: tuple[Method, ...] = ("avism", "stable", "basins")
 _SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)
 
 
@@ -84,10 +84,17 @@ def main(folder: Path) -> None:
 
     place = workload("grid-256", folder, write_workload)
     times = [[run_avism(place, "--method", method, "--output-dir", method) for method in _METHODS] for _ in range(5)]
-    (both,) = avism_cli.compare(*(avism_cli.Output(place / method) for method in _METHODS))
-    _row("grid-256, seconds", *(f"{median(list(runs)).seconds:.2f}" for runs in zip(*times, strict=True)))
-    _row("grid-256, voids", both["voids_a"], both["voids_b"])
-    _row("grid-256, void cells that both share", f"{both['void_cells_shared']:.4%}")
+    outputs, medians = (
+        [avism_cli.Output(place / method) for method in _METHODS],
+        [median(list(runs)) for runs in zip(*times, strict=True)],
+    )
+    _row("grid-256, seconds", *(f"{run.seconds:.2f}" for run in medians))
+    _row("grid-256, MB", *(f"{run.peak / 1e6:.0f}" for run in medians))
+    _row("grid-256, voids", *(len(output.voids()) for output in outputs))
+    _row(
+        "grid-256, void cells shared with stable",
+        *(f"{avism_cli.compare(each, outputs[1])['void_cells_shared'][0]:.4%}" for each in outputs),
+    )
     _row("mock, voids found of 50", *_mock_voids_found())
     for method in _METHODS:
         shutil.rmtree(place / method)

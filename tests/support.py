@@ -10,6 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import avism_cli
 from avism_cli.config import Config, read_config, render_config
@@ -212,3 +213,15 @@ def bubbles(cells, *shapes):
 def load(folder):
     config = read_config(folder / "config/voids.dat")
     return config, open_snapshot(config, folder, 1).load(Share())
+
+
+def poisson(random, count, ra=(120, 240), dec=(0, 60), depth=0.08):
+    """A survey without structure."""
+    heights = random.uniform(*np.sin(np.radians(dec)), count)
+    return Table(
+        {
+            "ra": random.uniform(*ra, count),
+            "dec": np.degrees(np.arcsin(heights)),
+            "z": depth * np.cbrt(random.uniform(0.01, 1, count)),
+        }
+    )

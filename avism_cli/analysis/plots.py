@@ -104,7 +104,8 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None, scale: 
     axes.set(
         xlabel=f"{across} [comoving {scale.length}]",
         ylabel=f"{up} [comoving {scale.length}]",
-        title=f"Snapshot {output.snapshot}{epoch}: the {across}-{up} plane, {at:.1f} {scale.length} from the box's centre",
+        title=f"Snapshot {output.snapshot}{epoch}: the {across}-{up} plane, "
+        f"{at:.1f} {scale.length} from the box's centre",
     )
 
 

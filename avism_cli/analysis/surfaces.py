@@ -57,4 +57,4 @@ def trace_surfaces(results: Results, number: int, budget: int) -> Surfaces:
         shown.append(row)
         vertices.append((corner + points * width + 0.5) * dx - level.box / 2)
         triangles.append(faces)
-    return Surfaces(level.voids[shown], vertices, triangles, thinned=step > 1 or finest < radii.max(initial=0))
+    return Surfaces(level.voids[shown], vertices, triangles, thinned=step > 1 or finest < float(radii.max(initial=0)))

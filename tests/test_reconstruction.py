@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from support import REAL, load, needs_real_data, refuses, succeeds
+
+import avism_cli
+from avism_cli.analysis.comparison import match_voids
+from avism_cli.model.parameters import Cosmology
+from avism_cli.survey.reconstruction import Reconstruction, Sight, reconstruct
+
+GROWTH = Cosmology().omega_matter ** 0.55
+
+
+def lattice(side, box):
+    return ((np.indices((side,) * 3).reshape(3, -1) + 0.5) / side - 0.5) * box
+
+
+@pytest.mark.parametrize("sight", [Sight(400, True, 2), Sight(400, True, 0), Sight(400, True, None, (0, 0, -1e6))])
+@pytest.mark.parametrize("bias", [1, 2])
+def test_a_plane_wave_gives_back_its_displacement(sight, bias):
+    start, wave = lattice(50, 400), 2 * np.pi / 400 * np.array([0, 1, 1])
+    psi = wave[:, None] / np.linalg.norm(wave) * np.sin(wave @ start)
+    real, direction = start + bias * psi, sight.directions(start)
+    seen = real + GROWTH * (psi * direction).sum(axis=0) * direction
+    found = reconstruct((seen, np.ones(50**3)), None, sight, Reconstruction(bias, 7, True), Cosmology(), 0)
+    assert np.abs(sight.moved(seen, found.shifts) - real).max() < 0.04
+    np.testing.assert_allclose(found.velocity, 100 * Cosmology().hubble * GROWTH * psi, atol=2.5)
+
+
+def test_members_are_moved_as_the_tracers_were(tmp_path, columns):
+    np.savetxt(tmp_path / "t.txt", columns[:3].T, header="x y z")
+    convert = [
+        "convert",
+        "particles",
+        "t.txt",
+        "run",
+        "--box",
+        "80",
+        "--length-unit",
+        "mpc",
+        "--reconstruct",
+        "--bias",
+        "1",
+    ]
+    refuses("--line-of-sight", *convert, cwd=tmp_path)
+    succeeds(*convert, "--line-of-sight", "y", "--reconstruct-velocities", "--cells", 24, cwd=tmp_path)
+    succeeds("run", cwd=tmp_path / "run")
+    moved, output = load(tmp_path / "run")[1].particles.position, avism_cli.Output(tmp_path / "run")
+    assert output.has_velocities and np.abs(moved - columns[:3]).mean(axis=1).round(3).astype(bool).tolist() == [
+        False,
+        True,
+        False,
+    ]
+    listed, expected = avism_cli.members_of_table(output, tmp_path / "t.txt"), avism_cli.members(output, moved.T)
+    assert expected.any() and np.mean(listed["void_level_0"] == expected[:, 0]) > 0.9995
+    assert np.mean(avism_cli.members(output, columns[:3].T) == expected) < 0.995
+
+
+@needs_real_data
+def test_real_haloes_come_nearer_to_their_real_space_voids(tmp_path):
+    haloes = np.loadtxt(REAL / "pinocchio-L128-z0.txt")
+    real, seen = haloes[:, 5:8], (haloes[:, 5:8] + haloes[:, 8:11] * [0, 0, 0.01]) % 128
+
+    def labels(position, **options):
+        table = dict(zip("xyz", position.T, strict=True))
+        known = {"box": 128, "hubble": 0.7, "omega_matter": 0.25, "length_unit": "mpc/h", "method": "stable"}
+        avism_cli.run(avism_cli.convert_particles(table, tmp_path, overwrite=True, **known, **options))
+        return np.array(avism_cli.Output(tmp_path).map().labels)
+
+    truth, before, after = labels(real), labels(seen), labels(seen, reconstruct=True, bias=1.1, line_of_sight="z")
+    assert match_voids(truth, after).shared >= match_voids(truth, before).shared + 0.05
