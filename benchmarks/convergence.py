@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 import avism_cli
-from avism_cli.analysis.comparison import match_voids, overlaps
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.analysis.inputs import input_of
 from avism_cli.model.grid import Array
 from avism_cli.model.parameters import Method
@@ -25,13 +25,13 @@ def _in_matching_void(a: Array, b: Array) -> str:
 def _members(output: avism_cli.Output) -> Array:
     particles = input_of(output).particles
     assert particles is not None
-    return avism_cli.members(output, particles.position.T)["void_level_0"]
+    return avism_cli.members(output, particles.position.T)[:, 0]
 
 
 def _true_descendants(folder: Path) -> str:
     """The share of voids whose descendant is the void that gets most of their particles."""
     before, after = (_members(avism_cli.Output(folder, number)) for number in (9, 10))
-    first, second, counts = overlaps(before[:, None, None].T, after[:, None, None].T)
+    (first, second), counts = np.unique([before, after], axis=1, return_counts=True)
     heirs = {first[index]: second[index] for index in np.argsort(counts, kind="stable") if second[index]}
     table = avism_cli.track(folder)
     return f"{np.mean([heirs.get(row['id'], 0) == row['descendant'] for row in table[table['snapshot'] == 9]]):.1%}"

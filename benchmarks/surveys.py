@@ -13,6 +13,7 @@ import avism_cli
 from avism_cli.analysis.comparison import match_voids
 from avism_cli.config import read_config
 from avism_cli.model.grid import Array
+from avism_cli.model.parameters import LIGHT_SPEED
 from avism_cli.readers import Share, open_snapshot
 from avism_cli.survey.origin import Origin
 from avism_cli.survey.sky import galactic_height, unit_vectors
@@ -84,7 +85,7 @@ def _flux_limited(position: Array, box: float, scratch: Path) -> None:
     voids, members = avism_cli.export(output), avism_cli.members_of_table(output, table)
     searched = members["environment"].astype(str) != "outside"
     click.echo(f"flux-limited: {searched.sum()} of {len(members)} galaxies kept, {len(voids)} voids")
-    click.echo(f"  galaxies in voids: {np.mean(members['level_0'][searched] > 0):.1%} of those kept")
+    click.echo(f"  galaxies in voids: {np.mean(members['void_level_0'][searched] > 0):.1%} of those kept")
     for prefix in ("", "geometric_"):
         heights = galactic_height(unit_vectors(voids[f"{prefix}ra"], voids[f"{prefix}dec"]))
         in_gap, in_tail = heights < np.sin(np.radians(_GAP)), voids[f"{prefix}redshift"] > table["z"][searched].max()
@@ -99,7 +100,10 @@ def main(simulation: Path) -> None:
     particles = open_snapshot(config, simulation, config.snapshots[-1]).load(Share()).particles
     assert particles is not None and particles.velocity is not None
     picked = np.random.default_rng(1).choice(len(particles), _TRACERS, replace=False)
-    position, shift = particles.position[:, picked].astype(float), particles.velocity[:, picked] / (100 * config.hubble)
+    position, shift = (
+        particles.position[:, picked].astype(float),
+        particles.velocity[:, picked] * LIGHT_SPEED / (100 * config.hubble),
+    )
     with tempfile.TemporaryDirectory() as scratch:
         _box(position, shift, config.box, Path(scratch) / "box")
         _wedge(position, shift, config.box, Path(scratch) / "wedge")

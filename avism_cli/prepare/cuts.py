@@ -76,21 +76,30 @@ def select(
         galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
     angular = _angular((randoms or galaxies).directions, known, least, cuts.min_latitude is None)
 
-    radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
-    for _ in range(3):  # a long thin tail makes the model coarse, so it is fitted again without
-        if (end := radial.sparse_from(float(np.median(galaxies.distance)))) is None or end > 0.99 * radial.edges[-1]:
-            break
+    if (end := _sparse_from(galaxies, angular.area)) is not None:
         redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
-        found = f"beyond a redshift of {redshift:.4g}, or {end:.0f} Mpc, the sample is too sparse to show voids"
-        if not may_shorten:
-            log.warning("%s; --max-redshift keeps %d galaxies there", found, (~near).sum())
-            break
-        galaxies = _kept(galaxies, near, f"there: {found}. --max-redshift overrules that", logging.WARNING)
-        randoms = randoms and randoms.where(randoms.distance <= end)
-        radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
+        found = f"beyond a redshift of {redshift:.4g}, or {end:.0f} Mpc, where the sample is too sparse to show voids"
+        if may_shorten:
+            galaxies = _kept(galaxies, near, f"{found}; --max-redshift overrules that", logging.WARNING)
+            randoms = randoms and randoms.where(randoms.distance <= end)
+        else:
+            log.warning("--max-redshift keeps %d galaxies %s", (~near).sum(), found)
+    radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
     if randoms is not None:
         radial = replace(radial, edges=np.linspace(randoms.distance.min(), randoms.distance.max(), len(radial.edges)))
     return Selection(angular, radial), galaxies, randoms
+
+
+def _sparse_from(galaxies: Points, area: float) -> float | None:
+    """A long thin tail makes the model of n(z) coarse, so it is fitted again without."""
+    found = None
+    for _ in range(3):
+        radial = Radial.of(galaxies.distance, galaxies.weight, area)
+        end = radial.sparse_from(float(np.median(galaxies.distance)))
+        if end is None or end > 0.99 * radial.edges[-1]:
+            break
+        found, galaxies = end, galaxies.where(galaxies.distance <= end)
+    return found
 
 
 def _kept(galaxies: Points, kept: Array, where: str, level: int = logging.INFO) -> Points:
