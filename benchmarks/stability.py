@@ -77,13 +77,15 @@ def _row(title: str, *cells: object) -> None:
 @folder_option
 def main(folder: Path) -> None:
     warm_up()
+    # These come first, since memory that this process has held would count towards the runs' peaks.
+    place = workload("grid-256", folder, write_workload)
+    times = [[run_avism(place, "--method", method, "--output-dir", method) for method in _METHODS] for _ in range(5)]
+
     _row("void cells that keep their void", *_METHODS)
     for trials in (_grid_trials, _particle_trials):
         for results in zip(*map(trials, _METHODS), strict=True):
             _row(results[0][0], *(f"{match_voids(plain, other).kept:.3%}" for _, plain, other in results))
 
-    place = workload("grid-256", folder, write_workload)
-    times = [[run_avism(place, "--method", method, "--output-dir", method) for method in _METHODS] for _ in range(5)]
     outputs, medians = (
         [avism_cli.Output(place / method) for method in _METHODS],
         [median(list(runs)) for runs in zip(*times, strict=True)],

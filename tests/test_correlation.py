@@ -103,3 +103,8 @@ def test_the_command_writes_units_a_covariance_and_a_plot(tmp_path, fields, rand
         np.testing.assert_allclose(np.diagonal(file["COVARIANCE"].data)[:4], plain["xi0_error"] ** 2)
     for words, bad in {".fits": ["--covariance"], "reach": ["--reach", 500], "no void": ["--min-radius", 500]}.items():
         refuses(words, "correlate", tmp_path, tmp_path / "t.txt", "-o", tmp_path / "xi.csv", *bad)
+
+
+def test_tracers_that_fill_a_part_of_a_periodic_box_are_refused(found, random):
+    with pytest.raises(avism_cli.AvismError, match="only a part"):
+        avism_cli.correlate(found, as_table(random.uniform(-40, 40, (3, 2000)) * 0.678))

@@ -140,6 +140,8 @@ def _pairs(output: Results, placed: Placed, voids: tuple[Array, Array, Array], s
         raise AvismError("no tracer lies in the volume that was searched; check --columns, --scale and --shift")
     log.info("%d of %d tracers lie in the volume that was searched", position.shape[1], len(placed.kept))
     if output.periodic:
+        if np.ptp(position, axis=1).min() < 0.8 * box * (1 - 10 / position.shape[1]):
+            raise AvismError("the tracers fill only a part of the periodic box; check --columns, --scale and --shift")
         pairs = count_pairs(position - box * np.floor(position / box + 0.5), weight, velocity, voids, shells, box, True)
         volumes = 4 / 3 * np.pi * np.diff(np.linspace(0, 1, shells + 1) ** 3) * voids[1][:, None] ** 3
         expected = (total / box**3 * volumes)[..., None] / (2 * np.arange(POWERS + 1) + 1)
