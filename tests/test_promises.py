@@ -9,17 +9,18 @@ import h5py
 import interface
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.table import Table
 from support import ROOT, records, run, succeeds, written
 
 import avism_cli
 from avism_cli import AvismError, Output, read_voids
 
-RELEASED = ROOT / "tests/released"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
-DIGESTS = json.loads((RELEASED / "digests.json").read_text())
+FIRST, SECOND = RELEASES = [ROOT / "tests/released" / commit for commit in ("63217f6", "2ee6a31")]
+INTERFACES = {release.name: json.loads((release / "interface.json").read_text()) for release in RELEASES}
+DIGESTS = [json.loads((release / "digests.json").read_text()) for release in RELEASES]
 FOLDERS = {"box": ["--method", "stable", "--map-records"], "survey": [], "levels": []}  # and their runs' options
-TABLES = {"box": "haloes.csv", "survey": "galaxies.csv"}
+TABLES = {"box": "haloes.csv", "survey": "galaxies.csv", "saved": "galaxies.csv"}
 
 # These defaults are now None, which stands for the released value unless the config or the table states another.
 LEFT_TO_THE_FILE = {
@@ -31,13 +32,23 @@ LEFT_TO_THE_FILE = {
 }
 
 
+def restored(stored, place):
+    """A copy whose input files have their times back, which git does not keep."""
+    copy = shutil.copytree(stored, place / stored.name)
+    for record in copy.glob("output_files/run*.json"):
+        for name, facts in json.loads(record.read_text())["inputs"].items():
+            os.utime(copy / name, ns=(facts["modified_ns"],) * 2)
+    return copy
+
+
 @pytest.fixture(params=FOLDERS)
 def folder(request, tmp_path):
-    """A copy whose input files have their times back, which git does not keep."""
-    copy = shutil.copytree(RELEASED / request.param, tmp_path / request.param)
-    for name, facts in json.loads((copy / "output_files/run00001.json").read_text())["inputs"].items():
-        os.utime(copy / name, ns=(facts["modified_ns"],) * 2)
-    return copy
+    return restored(FIRST / request.param, tmp_path)
+
+
+@pytest.fixture(scope="module")
+def present():
+    return interface.describe()
 
 
 def read_table(path):
@@ -52,12 +63,20 @@ def assert_extends(path, released):
     new, old = read_table(path), read_table(released)
     assert list(new)[: len(old)] == list(old) or (path.suffix == ".hdf5" and set(new) >= set(old))
     for key, values in old.items():
-        np.testing.assert_allclose(new[key], values, rtol=1e-9)
+        if values.dtype.kind in "US":
+            assert key[0] == "run_version" or np.array_equal(new[key], values)
+        else:
+            measured = np.ma.filled(values != -99, True)  # where avism.x gives no shape, the true one is given now
+            np.testing.assert_allclose(new[key][measured], values[measured], rtol=1e-9, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", INTERFACE["callables"])
-def test_a_released_call_still_binds_alike(name):
-    old, new = INTERFACE["callables"][name], interface.describe()["callables"][name]
+def released(part):
+    return [(commit, name) for commit, described in INTERFACES.items() for name in described[part]]
+
+
+@pytest.mark.parametrize(("commit", "name"), released("callables"))
+def test_a_released_call_still_binds_alike(commit, name, present):
+    old, new = INTERFACES[commit]["callables"][name], present["callables"][name]
     positional = [item for item in old if item[1] != "KEYWORD_ONLY"]
     assert [item[:2] for item in new[: len(positional)]] == [item[:2] for item in positional]
     defaults = {parameter: default for parameter, _, default in new}
@@ -68,17 +87,17 @@ def test_a_released_call_still_binds_alike(name):
 
 
 def test_released_attributes_remain():
-    for name, attributes in INTERFACE["attributes"].items():
-        assert set(attributes) <= set(interface.attributes(getattr(avism_cli, name)))
-    output = Output(RELEASED / "levels")
-    assert (output.folder, output.snapshot, len(output.levels)) == (RELEASED / "levels/output_files", 1, 2)
+    for commit, name in released("attributes"):
+        assert set(INTERFACES[commit]["attributes"][name]) <= set(interface.attributes(getattr(avism_cli, name)))
+    output = Output(FIRST / "levels")
+    assert (output.folder, output.snapshot, len(output.levels)) == (FIRST / "levels/output_files", 1, 2)
     assert issubclass(AvismError, Exception)
 
 
-@pytest.mark.parametrize("command", INTERFACE["commands"])
-def test_a_released_command_line_still_parses_alike(command):
-    new = interface.describe()["commands"][command]
-    for name, old in INTERFACE["commands"][command].items():
+@pytest.mark.parametrize(("commit", "command"), released("commands"))
+def test_a_released_command_line_still_parses_alike(commit, command, present):
+    new = dict(present["commands"][command])
+    for name, old in INTERFACES[commit]["commands"][command].items():
         now = new.pop(name)
         assert (now["flag"], now["type"]) == (old["flag"], old["type"]) and set(now["choices"]) >= set(old["choices"])
         assert now["required"] <= old["required"] and now["many"] >= old["many"]
@@ -114,7 +133,7 @@ def test_a_released_run_gives_its_tables_again(folder, tmp_path):
     assert_extends(tmp_path / "profiles.csv", folder / "profiles.csv")
     assert list(read_table(tmp_path / "sizes.csv"))[:6] == list(read_table(folder / "sizes.csv"))
     if folder.name in TABLES:
-        succeeds("members", folder, RELEASED / TABLES[folder.name], cwd=tmp_path)
+        succeeds("members", folder, FIRST / TABLES[folder.name], cwd=tmp_path)
         assert_extends(tmp_path / "members.csv", folder / "members.csv")
 
 
@@ -129,16 +148,49 @@ def test_a_released_run_is_not_redone_and_would_give_the_same_bytes(folder):
 
 def test_a_released_mocks_truth_scores_its_run(tmp_path):
     avism_cli.run(avism_cli.make_mock(tmp_path))
-    shutil.copy(RELEASED / "mock_truth.json", tmp_path / "input_data")
+    shutil.copy(FIRST / "mock_truth.json", tmp_path / "input_data")
     assert (avism_cli.score_mock(Output(tmp_path))["id"] > 0).tolist() == [True] * 50
 
 
-@pytest.mark.parametrize("method", ["avism", "stable"])
-@pytest.mark.parametrize("case", DIGESTS)
-def test_both_methods_write_the_released_bytes(case, method, tmp_path):
+@pytest.mark.parametrize("times", ["kept", "lost"])
+@pytest.mark.parametrize("name", TABLES)
+def test_noise_reconstructions_and_saved_results_give_their_tables_again(name, times, tmp_path):
+    stored = SECOND / name
+    folder = restored(stored, tmp_path) if times == "kept" else shutil.copytree(stored, tmp_path / name)
+    output, table = Output(folder), SECOND / TABLES[name]
+    for suffix in ("csv", "fits"):
+        avism_cli.export(output, tmp_path / f"voids.{suffix}")
+        avism_cli.correlate(output, table, tmp_path / f"xi.{suffix}", shells=6, covariance=suffix == "fits")
+    avism_cli.members_of_table(output, table, tmp_path / "members.csv")
+    succeeds("stats", folder, "--save-profiles", "profiles.csv", "--save-sizes", "sizes.csv", cwd=tmp_path)
+    for file in ("voids.csv", "voids.fits", "xi.csv", "xi.fits", "members.csv", "sizes.csv", "profiles.csv"):
+        assert_extends(tmp_path / file, stored / file)
+    np.testing.assert_allclose(*(fits.getdata(place / "xi.fits", "COVARIANCE") for place in (tmp_path, stored)))
+
+
+@pytest.mark.parametrize("name", ["tree.csv", "tree.hdf5"])
+def test_a_released_series_gives_its_tree_again(name, tmp_path):
+    avism_cli.track(SECOND / "series", tmp_path / name)
+    assert_extends(tmp_path / name, SECOND / "series" / name)
+
+
+@pytest.mark.parametrize("name", ["box", "survey", "series"])
+def test_a_config_with_named_lines_gives_the_same_bytes_and_noise(name, tmp_path):
+    folder = restored(SECOND / name, tmp_path)
+    assert run(folder, output_dir=tmp_path / "again") == written(folder / "output_files")
+    if name != "series":
+        stored, again = Output(folder).noise(), avism_cli.noise(Output(folder), trials=2)
+        np.testing.assert_allclose(
+            [again["significance"], again["false_rate"]], [stored.significance, stored.false_rate]
+        )
+
+
+@pytest.mark.parametrize("method", ["avism", "stable", "basins"])
+@pytest.mark.parametrize("case", DIGESTS[-1])
+def test_each_method_writes_the_released_bytes(case, method, tmp_path):
     if not (ROOT / case).is_dir():
         pytest.skip("this case is not distributed")
     for threads in (1, 2, 7, 64):
         files = run(ROOT / case, output_dir=tmp_path, method=method, threads=threads)
         digest = hashlib.sha256(b"".join(files[name] for name in sorted(files)))
-        assert digest.hexdigest() == DIGESTS[case][method]
+        assert {digest.hexdigest()} == {each[case][method] for each in DIGESTS if method in each[case]}
