@@ -10,6 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .config import Config
+from .folder.layout import CONFIG
+from .folder.record import settings_of
+from .formats.arguments import plain_arguments
 from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .formats.tables import Tables
@@ -21,9 +24,7 @@ from .model.errors import AvismError
 from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
 from .model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, Method, Scheme, Thresholds
-from .outputs.provenance import settings_of
 from .prepare.cuts import SkyCuts
-from .prepare.galaxy_tables import GalaxyReader
 from .prepare.survey import prepare_survey
 from .readers import Share, Source
 from .readers.checks import check_particles
@@ -33,10 +34,11 @@ from .runtime.progress import timing
 from .survey.columns import SkyColumns
 from .survey.origin import Origin
 from .survey.reconstruction import Reconstruction
+from .tracers.galaxies import GalaxyReader
 
 
 def run(
-    config: StrPath = "config/voids.dat",
+    config: StrPath = CONFIG,
     *,
     output_dir: StrPath | None = None,
     snapshots: Iterable[int] | None = None,
@@ -57,6 +59,7 @@ def run(
     return run_batch(make_plan(Path(config), output, snapshots, shard, given), threads, resume, keep_going)
 
 
+@plain_arguments(positions="length", velocities="velocity", masses="mass", box="length", smoothing="length")
 def find_voids_in_particles(
     positions: ArrayLike,
     velocities: ArrayLike | None = None,
@@ -111,6 +114,7 @@ def find_voids_in_particles(
     return _find(config, Source([], redshift, load, count), threads)
 
 
+@plain_arguments(velocity="velocity", box="length", smoothing="length")
 def find_voids_in_fields(
     delta: ArrayLike,
     velocity: ArrayLike | None = None,
@@ -158,6 +162,15 @@ def find_voids_in_fields(
     return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), threads)
 
 
+@plain_arguments(
+    ra="table",
+    dec="table",
+    redshift="table",
+    weights="table",
+    randoms="table",
+    min_latitude="angle",
+    smoothing="length",
+)
 def find_voids_in_survey(
     ra: ArrayLike,
     dec: ArrayLike,

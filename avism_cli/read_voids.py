@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from .folder.layout import output_name
 from .formats.files import StrPath
 from .model.grid import Array
 from .outputs.output import Output
 from .outputs.regions import Box, Sphere
-from .outputs.staging import file_name
 
 __all__ = ["read_cubes", "read_void_catalogue", "read_void_map"]
 
@@ -77,7 +77,7 @@ def read_void_map(
 
 
 def _open(it: int, path: StrPath) -> Output:
-    return Output(Path(path) / file_name("voids", it))
+    return Output(Path(path) / output_name("voids", it))
 
 
 def _region(given: Sequence[Any] | None) -> Box | Sphere | None:

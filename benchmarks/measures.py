@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 import avism_cli
 from avism_cli.analysis.pairs import count_pairs
-from avism_cli.model.catalogue import MOCK_TRUTH
+from avism_cli.folder.layout import MOCK_TRUTH
 from avism_cli.runtime import threads
 
 

@@ -1,3 +1,4 @@
+import mismatch_files
 import numpy as np
 import pytest
 from support import avism, lumpy_particles, smooth_fields
@@ -30,3 +31,13 @@ def columns(random):
 def fields(random):
     """Delta, vx, vy and vz, indexed [x, y, z]."""
     return smooth_fields(random, 24)
+
+
+@pytest.fixture(scope="session")
+def mismatches(tmp_path_factory):
+    """A folder for each kind of `mismatch_files`."""
+    root = tmp_path_factory.mktemp("mismatches")
+    for seed, write_kind in enumerate(mismatch_files.KINDS):
+        (root / write_kind.__name__).mkdir()
+        write_kind(root / write_kind.__name__, np.random.default_rng(seed))
+    return root

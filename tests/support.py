@@ -225,3 +225,14 @@ def poisson(random, count, ra=(120, 240), dec=(0, 60), depth=0.08):
             "z": depth * np.cbrt(random.uniform(0.01, 1, count)),
         }
     )
+
+
+def finished(convert, *arguments, **options):
+    """Convert and run in this process."""
+    config = convert(*arguments, **options)
+    avism_cli.run(config)
+    return avism_cli.Output(config.parents[1])
+
+
+def warnings_in(caplog):
+    return "\n".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")

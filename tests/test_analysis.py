@@ -5,7 +5,20 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
-from support import BOX, DATA, WITHOUT, bubbles, cell_centres, configure, grid_run, refuses, run, succeeds, write
+from support import (
+    BOX,
+    DATA,
+    WITHOUT,
+    bubbles,
+    cell_centres,
+    configure,
+    grid_run,
+    particle_run,
+    refuses,
+    run,
+    succeeds,
+    write,
+)
 
 import avism_cli
 from avism_cli import AvismError, Box, Output, Sphere, read_voids
@@ -154,7 +167,7 @@ def test_members_of_a_converted_catalogue(tmp_path, columns):
     refuses("--scale", "members", tmp_path, table, "--scale", 1)
 
 
-def test_an_origin_of_format_1_is_still_read(finished, tmp_path):
+def test_an_origin_of_format_1_is_still_read(columns, tmp_path):
     cosmology = {"hubble": 0.7, "omega_matter": 0.3}
     stored = {
         "format": 1,
@@ -165,13 +178,11 @@ def test_an_origin_of_format_1_is_still_read(finished, tmp_path):
         "cosmology": cosmology,
     }
     write(tmp_path / "input_data/origin.json", json.dumps(stored).encode())
-    position = cell_centres(24, 200).reshape(3, -1).T
+    run(particle_run(tmp_path, [*(2.5 * columns[:3]), *columns[3:]], box=200.0, coarse_size=(12,) * 3, min_level=-1))
+    output, position = Output(tmp_path), cell_centres(24, 200).reshape(3, -1).T
     np.save(tmp_path / "t.npy", (position + 100) / 2)
-    rows = avism_cli.members_of_table(finished, tmp_path / "t.npy")
-    assert (
-        np.array_equal(rows["void_level_0"], finished.map(0).labels.ravel())
-        and "void_level_minus_1" in rows.dtype.names
-    )
+    rows = avism_cli.members_of_table(output, tmp_path / "t.npy")
+    assert np.array_equal(rows["void_level_0"], output.map(0).labels.ravel()) and rows["void_level_minus_1"].any()
 
 
 def test_voids_are_matched_by_overlap_not_by_id():

@@ -14,7 +14,7 @@ import pytest
 from support import avism, grid_run, refuses, run, smooth_fields, succeeds, written
 
 from avism_cli import AvismError
-from avism_cli.outputs.staging import staged
+from avism_cli.folder.layout import outputs_of
 
 # Runs the real command, and sends itself a signal just before its n-th change to the output folder.
 INTERRUPTED = """
@@ -177,12 +177,13 @@ def test_two_jobs_on_one_snapshot_are_told_so(locks, folder, unbroken, monkeypat
     def unsupported(*arguments):
         raise OSError(38, "Function not implemented")
 
+    (folder / "output_files").mkdir()
     if locks:
-        with staged(folder / "output_files", 1) as draft:
+        with outputs_of(folder / "output_files", 1).replacing() as draft:
             done = avism("run", cwd=folder)
             assert done.returncode == 1 and "another job is writing snapshot 1" in done.stderr and draft.exists()
     else:
         monkeypatch.setattr("fcntl.flock", unsupported)
-        with pytest.raises(AvismError, match="another job"), staged(folder / "output_files", 1):
+        with pytest.raises(AvismError, match="another job"), outputs_of(folder / "output_files", 1).replacing():
             run(folder)
     assert_resumes(folder, unbroken)

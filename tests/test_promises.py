@@ -26,6 +26,7 @@ TABLES = {"box": "haloes.csv", "survey": "galaxies.csv", "saved": "galaxies.csv"
 LEFT_TO_THE_FILE = {
     ("convert_survey", "ra"),
     ("convert_survey", "dec"),
+    ("convert_grid", "hubble"),
     ("run", "method"),
     ("avism run", "--method"),
     ("avism check", "--method"),

@@ -12,7 +12,7 @@ from support import REAL, cell_centres, grid_run, needs_real_data, particle_run,
 
 import avism_cli
 from avism_cli.analysis.comparison import match_voids
-from avism_cli.survey.footprint import read_sky_map
+from avism_cli.survey.maps import read_sky_map
 from avism_cli.survey.sky import unit_vectors
 
 SDSS = REAL / "sdss-dr7-galaxies.fits"

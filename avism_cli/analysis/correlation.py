@@ -7,25 +7,26 @@ P_l P_m. Solving that for l = 0, 2 and 4 takes out what a survey's edge would mi
 
 import logging
 from pathlib import Path
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 
+from ..formats.arguments import plain_arguments
 from ..formats.figures import COLOURS, drawing
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of, write_table
-from ..formats.tables.writing import require_format
+from ..formats.tables.opening import is_given
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.targets import require_table_target
 from ..runtime import memory, threads
-from ..survey.lattice import even_points
-from ..survey.placing import Placed
 from ..survey.reconstruction import Sight
-from .inputs import randoms_of
-from .membership import cells_of, place_in_box
+from ..tracers.placing import Placing
+from .inputs import facts_for_tables
 from .pairs import POWERS, count_pairs
+from .samples import Sample, is_on_sky, tracers_and_randoms
 from .statistics import require_bins
 from .units import Scale, Units, facts_of, length_name
 
@@ -39,6 +40,7 @@ _HALVINGS = 6  # the jackknife has up to 64 regions
 _FEWEST_EXPECTED = 20  # points, from which a shell's shape is told
 
 
+@plain_arguments(table="table", randoms="table", scale="length", shift="length")
 def correlate(
     output: AnyResults,
     table: Tables,
@@ -53,11 +55,16 @@ def correlate(
     columns: str | None = None,
     scale: float | None = None,
     shift: float | None = None,
+    weight: str | None = None,
+    randoms: Tables = None,
     as_observed: bool = False,
     covariance: bool = False,
     units: Units = "mpc",
 ) -> Array:
     """A row for each shell, also written to a .csv, .fits or .hdf5 `path`. The table is read as by `members_of_table`.
+
+    `weight` is a column or arithmetic on columns, in place of the run's. `randoms` are tables that trace the tracers'
+    selection, in place of the run's randoms. Tracers that do not follow the selection are refused.
 
     `reach` is in void radii, by default 3; or, if `absolute`, in the units. The line of sight is radial in a survey,
     and z elsewhere. Errors come from a jackknife over regions of voids. `covariance` adds a column of shape
@@ -67,8 +74,12 @@ def correlate(
     unit, voids = Scale.of(output, units), output.voids(level)
     voids = voids[voids["radius"] * unit.per_mpc >= min_radius]
     require_bins(shells)
-    if path is not None:
-        require_format(Path(path), covariance)
+    placings = [
+        Placing(facts_for_tables(output), each, columns, scale, shift) for each in (table, randoms) if is_given(each)
+    ]
+    if not is_given(table):
+        raise AvismError("name at least one table of tracers")
+    require_table_target(path, output, [file for each in placings for file in each.files], covariance)
     if len(voids) == 0:
         raise AvismError(f"{output.name}: there is no void to correlate; lower --min-radius, if it is set")
     if reach is None:
@@ -81,9 +92,11 @@ def correlate(
     memory.require(300 * len(voids) * shells + 1000 * shells**2, "so many voids and shells", "use fewer --shells")
 
     centres = geometric_centres(voids)
-    placed = place_in_box(output, table, columns, scale, shift, in_full=True, as_observed=as_observed)
+    spheres = centres, reaches, _sights(output, centres, line_of_sight)
     with threads.using_chosen():
-        pairs, expected = _pairs(output, placed, (centres, reaches, _sights(output, centres, line_of_sight)), shells)
+        given = placings[1].randoms(weight) if placings[1:] else None
+        tracers, points = tracers_and_randoms(output, placings[0].tracers(weight), given, as_observed)
+        pairs, expected = _pairs(output, tracers, points, spheres, shells)
 
     regions = _regions(centres)
     totals = pairs.sum(axis=0), expected.sum(axis=0)
@@ -93,7 +106,7 @@ def correlate(
     deviations = (samples - samples.mean(axis=0)) * np.sqrt((len(regions) - 1) / len(regions) or np.nan)
     result, radial = {}, "r" if absolute else "r_over_radius"
     result[radial], result["pairs"] = (np.arange(shells) + 0.5) * reach / shells, totals[0][:, 0]
-    names = [*_MULTIPOLES, *["radial_velocity"] * (placed.velocity is not None)]
+    names = [*_MULTIPOLES, *["radial_velocity"] * (tracers.velocity is not None)]
     for name, values, errors in zip(names, _estimate(*totals), np.sqrt((deviations**2).sum(axis=0)), strict=False):
         result |= {name: values, f"{name}_error": errors}
     matrix = np.einsum("kli,kmj->limj", deviations[:, :3], deviations[:, :3]) if covariance else None
@@ -108,7 +121,7 @@ def _sights(output: Results, centres: Array, axis: str | None) -> Array:
     if axis not in (None, "x", "y", "z"):
         raise AvismError(f"there is no line of sight {axis!r}; choose x, y or z")
     origin = output.origin
-    if axis is None and output.mask() is not None and (origin is None or origin.kind != "cartesian"):
+    if axis is None and is_on_sky(output):
         observer = origin.offset if origin else (0.0, 0.0, 0.0)
         log.info(
             "the line of sight is radial, from an observer at %s Mpc", ", ".join(f"{part:.1f}" for part in observer)
@@ -119,46 +132,27 @@ def _sights(output: Results, centres: Array, axis: str | None) -> Array:
     return np.tile(np.eye(3)["xyz".index(axis)], (len(centres), 1))
 
 
-def _pairs(output: Results, placed: Placed, voids: tuple[Array, Array, Array], shells: int) -> tuple[Array, Array]:
+def _pairs(
+    output: Results, tracers: Sample, randoms: Sample | None, voids: tuple[Array, Array, Array], shells: int
+) -> tuple[Array, Array]:
     """For each void and shell, the sums of the tracers, and those expected of them without structure.
 
     The last of the expected sums is of the points that they were taken from, to tell a shell that has too few.
     """
-    box, mask = output.level().box, output.mask()
+    box, total = output.level().box, tracers.weight.sum()
 
-    def searched(position: Array) -> Array:
-        inside, cells = cells_of(output, position.T, output.level().cells)
-        inside[inside] = True if mask is None else mask[tuple(cells.T)]
-        return inside
+    def count(sample: Sample) -> Array:
+        return count_pairs(sample.position, sample.weight, sample.velocity, voids, shells, box, output.periodic)
 
-    kept: Any = slice(None) if output.periodic else placed.kept & searched(placed.position)
-    position, weight, velocity = (
-        None if each is None else each[..., kept] for each in (placed.position, placed.weight, placed.velocity)
-    )
-    position = cast(Array, position)
-    total = position.shape[1] if weight is None else weight.sum()
-    if not total > 0:
-        raise AvismError("no tracer lies in the volume that was searched; check --columns, --scale and --shift")
-    log.info("%d of %d tracers lie in the volume that was searched", position.shape[1], len(placed.kept))
-    if output.periodic:
-        if np.ptp(position, axis=1).min() < 0.8 * box * (1 - 10 / position.shape[1]):
-            raise AvismError("the tracers fill only a part of the periodic box; check --columns, --scale and --shift")
-        pairs = count_pairs(position - box * np.floor(position / box + 0.5), weight, velocity, voids, shells, box, True)
+    if randoms is None:
         volumes = 4 / 3 * np.pi * np.diff(np.linspace(0, 1, shells + 1) ** 3) * voids[1][:, None] ** 3
         expected = (total / box**3 * volumes)[..., None] / (2 * np.arange(POWERS + 1) + 1)
         expected[..., POWERS] = _FEWEST_EXPECTED
-        return pairs, expected
-
-    if mask is not None and (randoms := randoms_of(output)):
-        points, weights = randoms.position, randoms.mass
     else:
-        wanted = min(max(4 * position.shape[1], 2**20) / (1 if mask is None else mask.mean()), 2**24)
-        points, weights = (even_points(int(wanted)) - 0.5) * box, np.ones(int(wanted))
-    inside = searched(points)
-    expected = count_pairs(points[:, inside], weights[inside], None, voids, shells, box, False) / weights[inside].mean()
-    expected[..., POWERS] = expected[..., 0]
-    expected[..., :POWERS] *= total / inside.sum()
-    return count_pairs(position, weight, velocity, voids, shells, box, False), expected
+        expected = count(randoms) / randoms.weight.mean()
+        expected[..., POWERS] = expected[..., 0]
+        expected[..., :POWERS] *= total / len(randoms.weight)
+    return count(tracers), expected
 
 
 def _estimate(pairs: Array, expected: Array) -> Array:

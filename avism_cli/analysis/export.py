@@ -12,6 +12,7 @@ from ..model.catalogue import VOID
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.targets import require_table_target
 from .geometry import Geometry, measure_geometry
 from .units import Scale, Units, facts_of
 
@@ -34,6 +35,7 @@ def export(
     have the origin of the table that was converted, and those of a box its unit too.
     """
     output = as_results(output)
+    require_table_target(path, output)
     scale = Scale.of(output, units)
     voids = np.concatenate([level.voids for level in output.levels])
     columns = {"level": np.concatenate([np.full(len(level.voids), level.number) for level in output.levels])}
@@ -41,6 +43,7 @@ def export(
     geometry = Geometry(
         *map(np.concatenate, zip(*(measure_geometry(output, level.number) for level in output.levels), strict=True))
     )
+    columns |= {"ellipticity": geometry.ellipticity, "inverse_porosity": geometry.inverse_porosity}
     columns["touches_mask"] = geometry.touches_mask
     columns["touches_face"] = np.concatenate(
         [np.isin(level.voids["id"], _beside_faces(output, level.number)) for level in output.levels]

@@ -20,6 +20,8 @@ class Geometry(NamedTuple):
     least_density: Array
     mask_share: Array  # of the surface
     touches_mask: Array
+    ellipticity: Array
+    inverse_porosity: Array
 
 
 def measure_geometry(results: Results, number: int) -> Geometry:
@@ -49,13 +51,25 @@ def measure_geometry(results: Results, number: int) -> Geometry:
     variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
     directions = vectors.transpose(0, 2, 1)[:, ::-1]
     leading = np.take_along_axis(directions, np.abs(directions).argmax(axis=2, keepdims=True), axis=2)
+    # The catalogue has -99 where a void is more compact than its ellipsoid. Its formula gives those their values here:
+    # cells are points, round the geometric centre. Only a void that is one cell thick needs its cells' own extent.
+    moments, listed = np.linalg.eigvalsh(second), voids["ellipticity"] >= 0
+    c, b, a = np.sqrt(5 * (moments + (moments[:, :1] < 1e-9) / 12)).T
     return Geometry(
         semi_axes=dx * np.sqrt(5 * variances[:, ::-1]),
         directions=directions * np.sign(leading),
         least_density=np.where(sums[:, _CELLS] > 0, 1 + least, np.nan),
         mask_share=sums[:, _MASKED] / np.maximum(sums[:, _FACES], 1),
         touches_mask=sums[:, _AT_MASK] > 0,
+        ellipticity=np.where(listed, voids["ellipticity"], 1 - c / a),
+        inverse_porosity=np.where(listed, voids["inverse_porosity"], cells[:, 0] / (4 / 3 * np.pi * a * b * c)),
     )
+
+
+def ellipticities(results: Results, number: int) -> Array:
+    """The catalogue's, with the measured ones in place of its -99. The map is read only if there are any such."""
+    listed = results.voids(number)["ellipticity"]
+    return listed if (listed >= 0).all() else measure_geometry(results, number).ellipticity
 
 
 @kernel

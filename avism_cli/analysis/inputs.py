@@ -5,14 +5,16 @@ from dataclasses import fields
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
 from ..model.catalogue import Context
 from ..model.errors import AvismError, reading
+from ..model.grid import Array
 from ..model.inputs import Particles, Snapshot
-from ..outputs.output import Output
-from ..outputs.provenance import provenance
+from ..outputs.output import inputs_of
 from ..outputs.results import Results, uncut
-from ..outputs.staging import file_name
 from ..readers import Share, open_snapshot
+from ..readers.survey import read_randoms
+from ..tracers.placing import RunFacts
 
 
 def config_of(results: Results) -> Config:
@@ -24,30 +26,39 @@ def config_of(results: Results) -> Config:
     return Config(**{field.name: known[field.name] for field in fields(Config) if field.name in known})  # type: ignore[arg-type]
 
 
-def input_of(results: Results, unchanged: bool = True) -> Snapshot:
-    """If `unchanged`, it must be shown to be the very input of the run."""
-    results = uncut(results)
-    if not isinstance(results, Output):
-        if (load := getattr(results, "context", Context({}, None)).load) is None:
+def input_of(results: Results) -> Snapshot:
+    """It must be shown to be the very input of the run."""
+    if (inputs := inputs_of(results)) is None:
+        if (load := getattr(uncut(results), "context", Context({}, None)).load) is None:
             raise AvismError("these results do not know their input; use those that a find_voids function returns")
         return load()
-    if results.inputs == {}:
+    if inputs.saved_from_memory:
         raise AvismError(f"{results.name}: was saved from memory without its input; do this before saving")
-    config = config_of(results)
-    source = open_snapshot(config, results.run_folder, results.snapshot)
-    now = provenance(config, source.files, results.run_folder)["inputs"]
-    facts = ("bytes", "modified_ns") if unchanged else ("bytes",)
-    for name, then in (results.inputs or {}).items():
-        if any(now.get(name, {}).get(fact) != then.get(fact) for fact in facts):
-            raise AvismError(f"{results.run_folder / name}: has changed since the run; run the snapshot again")
-    return source.load(Share())
+    inputs.require_unchanged()
+    return open_snapshot(config_of(results), inputs.folder, results.snapshot).load(Share())
 
 
 def randoms_of(results: Results) -> Particles | None:
     """Those of a run under a mask; None if its input was a grid."""
-    results = uncut(results)
-    if isinstance(results, Output) and (path := results.folder / file_name("randoms", results.snapshot)).exists():
-        with reading(path):
-            columns = np.load(path)
-        return Particles(columns[:3], None, columns[3])
-    return None if config_of(results).has_mesh else input_of(results, unchanged=False).randoms
+    if (config := config_of(results)).has_mesh:
+        return None
+    if (inputs := inputs_of(results)) is None:
+        return input_of(results).randoms
+    path = inputs.path(layout.RANDOMS, "randoms")
+    if not inputs.saved_from_memory:
+        return read_randoms(path, config)
+    with reading(path):
+        columns = np.load(path)
+    return Particles(columns[:3], None, columns[3])
+
+
+def facts_for_tables(results: Results) -> RunFacts:
+    return RunFacts(results.level().box, results.periodic, results.redshift, results.origin, results.settings)
+
+
+def in_real_space(results: Results, position: Array) -> Array:
+    """Positions (3, n), moved as the run's tracers were, if they were."""
+    origin = results.origin
+    if origin is None or origin.sight is None or results.shifts is None:
+        return position
+    return origin.sight.moved(position, results.shifts)

@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..formats.arguments import plain, plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of, write_table
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
-from ..survey.origin import Origin
-from ..survey.placing import Placed, read_positions
+from ..outputs.targets import require_table_target
+from ..tracers.placing import Placed, Placing
+from .inputs import facts_for_tables, in_real_space
 
 log = logging.getLogger("avism")
 
@@ -26,7 +28,7 @@ def members(output: AnyResults, positions: ArrayLike) -> Array:
     A periodic box wraps positions. Beyond an open one there are no voids.
     """
     output = as_results(output)
-    points = np.asarray(positions, float)
+    points = np.asarray(plain(positions, "positions", "length", output.settings.get("hubble"), output.redshift), float)
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
     ids = np.zeros((len(points), len(output.levels)), np.int32)
@@ -44,6 +46,7 @@ def cells_of(output: Results, points: Array, cells: int) -> tuple[Array, Array]:
     return inside, np.minimum((share[inside] * cells).astype(int), cells - 1)
 
 
+@plain_arguments(table="table", scale="length", shift="length")
 def members_of_table(
     output: AnyResults,
     table: Tables,
@@ -56,12 +59,16 @@ def members_of_table(
 ) -> Array:
     """For each row of a table, its void at each level, also written to a .csv, .fits or .hdf5 `path`.
 
-    If a converter made the run folder, the table is read as that one's input was. Otherwise, or if `scale` or `shift`
-    is given, a position in the box is `scale * (x, y, z) + shift`. The column `name` is copied to the result.
+    The table or snapshot is read as a converter would read it, with the run's h, units and reconstruction. A position
+    in the box is `scale * (x, y, z) + shift`, and each of the two replaces only the run's own value of it. The column
+    `name` is copied to the result.
     `environment` is "void", "wall", "edge" for a cell beside a mask, which was not searched, or "outside".
     """
     output = as_results(output)
-    placed = place_in_box(output, table, columns, scale, shift, name=name)
+    placing = Placing(facts_for_tables(output), table, columns, scale, shift)
+    require_table_target(path, output, placing.files)
+    placed = placing.positions(name)
+    placed = replace(placed, position=in_real_space(output, placed.position))
     ids = members(output, placed.position.T) * placed.kept[:, None]
     environment = np.where(ids.any(axis=1), "void", _environment(output, placed))
     if outside := (environment == "outside").sum():
@@ -76,32 +83,6 @@ def members_of_table(
     if path is not None:
         write_table(Path(path), rows)
     return rows
-
-
-def place_in_box(
-    output: Results,
-    table: Tables,
-    columns: str | None,
-    scale: float | None,
-    shift: float | None,
-    *,
-    name: str | None = None,
-    in_full: bool = False,
-    as_observed: bool = False,
-) -> Placed:
-    """Unless `as_observed`, the objects are moved to real space as the run's tracers were, if they were."""
-    origin = output.origin if scale is None and shift is None else None
-    origin = origin or Origin("cartesian", "", (shift or 0.0,) * 3, 1.0 if scale is None else scale)
-    placed = read_positions(table, origin, columns, name, fixed_scale=scale is not None, in_full=in_full)
-    if origin.sight and output.shifts is not None and not as_observed:
-        placed = replace(placed, position=origin.sight.moved(placed.position, output.shifts))
-    beyond, half = np.abs(placed.position).max(axis=0, initial=0) * placed.kept, output.level().box / 2
-    if output.periodic and (beyond > 1.1 * half).any():
-        raise AvismError(
-            f"positions reach {beyond.max():.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "
-            "set --scale and --shift"
-        )
-    return placed
 
 
 def _environment(output: Results, placed: Placed) -> Array:

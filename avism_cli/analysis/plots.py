@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..formats.arguments import plain_arguments
 from ..formats.figures import COLOURS, drawing
 from ..formats.files import StrPath
 from ..model.errors import AvismError
@@ -23,6 +24,7 @@ _LAYOUTS = {
 }
 
 
+@plain_arguments()
 def plot(
     output: AnyResults,
     path: StrPath | None = None,

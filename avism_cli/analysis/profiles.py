@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from ..formats.arguments import plain_arguments
 from ..formats.tables import table_of
 from ..model.catalogue import Map, geometric_centres
 from ..model.errors import AvismError
@@ -22,6 +23,7 @@ from .units import Scale, Units
 PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
 
 
+@plain_arguments()
 def radial_profiles(
     output: AnyResults,
     level: int | None = None,

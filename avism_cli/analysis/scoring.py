@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..folder.layout import MOCK_TRUTH
 from ..formats.files import StrPath
-from ..model.catalogue import MOCK_TRUTH, Ellipsoid, Level
+from ..model.catalogue import Ellipsoid, Level
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
+from ..outputs.output import inputs_of
 from ..outputs.results import AnyResults, as_results
 from .comparison import match_voids
+from .geometry import ellipticities
 
 _COLUMNS = [
     ("true_radius", float),
@@ -31,17 +34,19 @@ def score_mock(output: AnyResults, mock: StrPath | None = None) -> Array:
     output = as_results(output)
     if (folder := mock or getattr(output, "run_folder", None)) is None:
         raise AvismError("results in memory do not know their mock; name its folder with mock=")
+    if mock is None and (inputs := inputs_of(output)):
+        inputs.require_current()
     truth, level = _read_truth(Path(folder) / MOCK_TRUTH), output.level()
     found = dict(match_voids(_paint(truth, level), output.map().labels).pairs)
     voids = {int(void["id"]): void for void in level.voids}
-    rows = []
+    shapes, rows = dict(zip(voids, ellipticities(output, level.number), strict=True)), []
     for number, true in enumerate(truth, 1):
         radius, void = np.cbrt(true.semi_axes.prod()), voids.get(found.get(number, 0))
         centre = np.array([np.inf if void is None else void[f"geometric_{axis}"] for axis in "xyz"])
         if void is None or true.depth(centre) > 1:
             rows.append((radius, 0, np.nan, np.nan, np.nan))
             continue
-        ellipticity = void["ellipticity"] if void["ellipticity"] >= 0 else np.nan
+        ellipticity = shapes[void["id"]]
         errors = np.linalg.norm(centre - true.centre) / radius, void["radius"] / radius - 1
         rows.append((radius, void["id"], *errors, ellipticity - (1 - true.semi_axes[2] / true.semi_axes[0])))
     return np.array(rows, _COLUMNS)

@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..formats.arguments import plain_arguments
 from ..formats.tables import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
+from .geometry import ellipticities
 from .units import Scale, Units
 
 SIZE_UNITS = {
@@ -26,10 +28,10 @@ def summary(output: AnyResults, *, units: Units = "mpc") -> Array:
     output = as_results(output)
     rows = []
     for level in output.levels:
-        voids, shaped = level.voids, level.voids["ellipticity"] >= 0
+        voids = level.voids
         radii = np.percentile(voids["radius"], [0, 50, 100]) if len(voids) else [np.nan] * 3
         density = np.average(voids["density"], weights=voids["volume"]) if len(voids) else np.nan
-        ellipticity = np.median(voids["ellipticity"][shaped]) if shaped.any() else np.nan
+        ellipticity = np.median(ellipticities(output, level.number)) if len(voids) else np.nan
         rows.append(
             (
                 level.number,
@@ -45,6 +47,7 @@ def summary(output: AnyResults, *, units: Units = "mpc") -> Array:
     return Scale.of(output, units).applied(table, dict.fromkeys(floats[1:4], "Mpc"))
 
 
+@plain_arguments()
 def size_function(
     output: AnyResults, level: int | None = None, bins: int | ArrayLike = 10, *, units: Units = "mpc"
 ) -> Array:

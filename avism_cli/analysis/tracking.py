@@ -1,34 +1,25 @@
 """Following voids from snapshot to snapshot by the cells that they share."""
 
 import logging
-import math
-import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..config import read_config
 from ..formats.figures import drawing
 from ..formats.files import StrPath
 from ..formats.tables import write_table
-from ..model.catalogue import Found
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.output import Output, output_folder, snapshots_in
-from ..outputs.results import AnyResults, Results, as_results
-from ..readers import open_snapshot
+from ..outputs.results import Results
+from ..outputs.targets import require_table_target
 from ..runtime import threads
 from .comparison import overlaps
+from .series import Series, check_kinship, steps_of
 from .units import Scale, Units, length_name
 
 log = logging.getLogger("avism")
 
-
-Series = StrPath | AnyResults | Sequence[AnyResults]
 
 TRACK = np.dtype(
     [
@@ -42,12 +33,6 @@ TRACK = np.dtype(
 )
 
 
-class _Step(NamedTuple):
-    snapshot: int
-    redshift: float
-    open: Callable[[], Results]
-
-
 def track(series: Series, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> Array:
     """A row for each void and snapshot, in the order of time, also written to a .csv, .fits or .hdf5 `path`.
 
@@ -55,9 +40,10 @@ def track(series: Series, path: StrPath | None = None, *, level: int | None = No
     `progenitor` are the voids of the next and the last snapshot that share most cells with this one, or 0; the shares
     are of this one's cells. A void hands its `track` to its descendant if it is that one's progenitor.
     """
-    steps, tables, earlier, tracks = _steps(series), list[Array](), None, 0
+    steps, tables, earlier, tracks = steps_of(series), list[Array](), None, 0
+    require_table_target(path, steps[0].open())
     with threads.using_chosen():
-        for step in steps:
+        for index, step in enumerate(steps):
             later = step.open()
             voids = later.voids(level)
             rows = np.zeros(len(voids), TRACK)
@@ -65,6 +51,7 @@ def track(series: Series, path: StrPath | None = None, *, level: int | None = No
             rows["id"], rows["radius"], rows["density"] = voids["id"], voids["radius"], voids["density"]
             if earlier is not None:
                 _link(earlier, later, level, tables[-1], rows)
+                check_kinship(earlier, later, step.redshift == steps[index - 1].redshift)
             new = np.flatnonzero(rows["track"] == 0)
             new = new[np.argsort(-rows["radius"][new], kind="stable")]
             rows["track"][new] = tracks + 1 + np.arange(len(new))
@@ -75,38 +62,6 @@ def track(series: Series, path: StrPath | None = None, *, level: int | None = No
     if path is not None:
         write_table(Path(path), table, {"radius": scale.length})
     return table
-
-
-def _steps(series: Series) -> list[_Step]:
-    if isinstance(series, Output | str | os.PathLike):
-        folder = series.folder if isinstance(series, Output) else output_folder(Path(series))
-        numbers = snapshots_in(folder)
-        steps = [
-            _Step(number, _redshift(Output(folder, number)), partial(Output, folder, number)) for number in numbers
-        ]
-        if len(set(gaps := np.diff(numbers).tolist())) > 1:
-            place = gaps.index(max(gaps))
-            log.warning("the series has a gap: snapshot %d is linked to %d", numbers[place], numbers[place + 1])
-    else:
-        parts: list[Any] = list(series) if isinstance(series, list | tuple) else [series]
-        levels_of_one = (
-            all(isinstance(part, Found) for part in parts) and len({part.level.number for part in parts}) != 1
-        )
-        runs = [as_results(part) for part in ([parts] if levels_of_one else parts)]
-        steps = [_Step(number, _redshift(run), partial(as_results, run)) for number, run in enumerate(runs, 1)]
-    if np.isnan([step.redshift for step in steps]).any():
-        log.warning("the redshifts are not known, so time is taken to run with the snapshots' numbers")
-        return steps
-    return sorted(steps, key=lambda step: -step.redshift)
-
-
-def _redshift(results: Results) -> float:
-    """The output of avism.x does not state it, but its input may still be in place."""
-    if results.redshift is None and isinstance(results, Output):
-        with suppress(AvismError):
-            config = read_config(results.run_folder / "config/voids.dat")
-            return open_snapshot(config, results.run_folder, results.snapshot).redshift
-    return math.nan if results.redshift is None else results.redshift
 
 
 def _link(earlier: Results, later: Results, level: int | None, before: Array, after: Array) -> None:

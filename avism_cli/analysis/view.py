@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from ..folder.layout import OUTPUTS
 from ..formats.files import StrPath
 from ..model.catalogue import Level
-from ..model.errors import AvismError, import_extra, writing
+from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from ..outputs.output import Output
 from ..outputs.results import AnyResults, Results, as_results, uncut
+from ..outputs.targets import require_target
 from ..runtime import threads
 from ..runtime.drafts import whole_file
+from .geometry import ellipticities
 from .surfaces import Surfaces, trace_surfaces
 from .units import Scale, Units
 
@@ -43,6 +46,7 @@ def view(output: AnyResults, path: StrPath | None = None, *, level: int | None =
     output = as_results(output)
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
         raise AvismError(f"{path}: end the name in .html")
+    require_target(path, output)
     library, scale, info = (
         import_extra("plotly.offline", "view").get_plotlyjs(),
         Scale.of(output, units),
@@ -64,7 +68,7 @@ def view(output: AnyResults, path: StrPath | None = None, *, level: int | None =
     template = (files(__package__) / "view.html").read_text()
     page = View(re.sub(r"/\*(PLOTLY|DATA)\*/", lambda mark: parts[mark[1]], template))
     if path is not None:
-        with writing(Path(path)), whole_file(Path(path)) as draft:
+        with whole_file(Path(path)) as draft:
             draft.write_text(page.html, encoding="utf-8")
     return page
 
@@ -74,7 +78,7 @@ def _title(output: Results) -> str:
     if not isinstance(whole, Output):
         return f"Results in memory{epoch}"
     folder = whole.folder.resolve()
-    return f"{(folder.parent if folder.name == 'output_files' else folder).name}, snapshot {output.snapshot}{epoch}"
+    return f"{(folder.parent if folder.name == OUTPUTS else folder).name}, snapshot {output.snapshot}{epoch}"
 
 
 def _note(surfaces: Surfaces, level: Level, scale: Scale) -> str:
@@ -95,7 +99,7 @@ def _mesh(surfaces: Surfaces, output: Results, number: int, scale: Scale) -> dic
     """Vertices are 16-bit shares of twice the box. Each void's triangles count from its own first vertex."""
     box, noise = output.level().box, output.noise(number)
     rates = {} if noise is None else dict(zip(noise.ids.tolist(), noise.false_rate.tolist(), strict=True))
-    labels = []
+    shapes, labels = dict(zip(output.voids(number)["id"], ellipticities(output, number), strict=True)), []
     for void in surfaces.voids:
         centre = ", ".join(f"{void[f'geometric_{axis}'] * scale.per_mpc:.1f}" for axis in "xyz")
         lines = [
@@ -103,10 +107,7 @@ def _mesh(surfaces: Surfaces, output: Results, number: int, scale: Scale) -> dic
             f"radius {void['radius'] * scale.per_mpc:.1f} {scale.length}",
             f"centre {centre}",
         ]
-        lines += [
-            f"mean density {void['density']:.2f}",
-            *[f"ellipticity {void['ellipticity']:.2f}"] * int(void["ellipticity"] >= 0),
-        ]
+        lines += [f"mean density {void['density']:.2f}", f"ellipticity {shapes[void['id']]:.2f}"]
         labels.append("<br>".join(lines + ([f"false rate {rates[void['id']]:.2g}"] if rates else [])))
     vertices = np.concatenate([np.empty((0, 3)), *surfaces.vertices])
     return {

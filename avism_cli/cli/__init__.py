@@ -12,7 +12,7 @@ from .. import __version__
 from ..runtime.progress import to_console
 from .analyse import compare, correlate, export, members, noise, plot, stats, track, view
 from .check import check
-from .common import one_line_errors
+from .common import one_line_errors, stop_on_signals
 from .convert import convert
 from .mock import mock
 from .run import run
@@ -70,6 +70,7 @@ def main() -> None:
       avism init demo && avism run demo/config/voids.dat
     """
     to_console()
+    stop_on_signals()
 
 
 for _command in chain(*_STEPS.values()):

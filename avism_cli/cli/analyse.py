@@ -40,6 +40,12 @@ def _open(run: Path, snapshot: int | None, max_false_rate: float | None) -> Any:
     return output if max_false_rate is None else api.significant(output, max_false_rate)
 
 
+def _check_figure(path: Path | None) -> None:
+    from ..outputs.targets import require_figure_target
+
+    require_figure_target(path)
+
+
 def _output(default: str, formats: str) -> Any:
     return click.option(
         "--output", "-o", "path", type=PATH, default=default, show_default=True, help=f"Ends in {formats}."
@@ -104,8 +110,12 @@ def stats(
     from ..analysis.statistics import SIZE_UNITS
     from ..analysis.units import Scale
     from ..formats.tables import write_table
+    from ..outputs.targets import require_distinct, require_table_target
 
     output = _open(run, snapshot, max_false_rate)
+    require_distinct(save_sizes, save_profiles)
+    for path in (save_sizes, save_profiles):
+        require_table_target(path, output)
     number, scale, flow = output.level(level).number, Scale.of(output, units), divergence_unit(output, units)
     source = "" if output.has_velocities else ", from linear theory"
     sizes = api.size_function(output, level, bins, units=units)
@@ -204,6 +214,7 @@ def track(run: Path, path: Path, level: int | None, units: Any, figure: Path | N
     Example:
       avism track run -o tree.fits --plot tree.png
     """
+    _check_figure(figure)
     table = api.track(run, path, level=level, units=units)
     click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
     if figure:
@@ -242,6 +253,8 @@ def noise(run: Path, snapshot: int | None, **options: Any) -> None:
 @click.option("--min-radius", default=0.0, help="Stack only voids of at least this radius.")
 @_false_rate
 @_placing
+@click.option("--weight", help="A column, arithmetic on columns, or none. Default: as converted.")
+@click.option("--randoms", type=PATH, multiple=True, help="Of these tracers, once for each table. Default: the run's.")
 @click.option(
     "--as-observed", is_flag=True, help="Leave the tracers in redshift space, though the run's were reconstructed."
 )
@@ -263,6 +276,7 @@ def correlate(
     Example:
       avism correlate sdss galaxies.fits -o xi.fits --covariance --plot xi.png
     """
+    _check_figure(figure)
     shells = api.correlate(_open(run, snapshot, max_false_rate), table, path, **options)
     click.echo(f"Wrote {len(shells)} shells to {path}")
     if figure:

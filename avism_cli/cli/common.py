@@ -1,20 +1,25 @@
 """What the commands share: how errors end the process, and options that several of them take."""
 
+import os
 import shlex
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ..folder.layout import CONFIG
 from ..model.errors import AvismError
+from ..runtime.drafts import settle_active
 
 PATH = click.Path(path_type=Path)
 
-config_argument = click.argument("config", type=PATH, default="config/voids.dat")
+config_argument = click.argument("config", type=PATH, default=CONFIG)
 method_option = click.option(
     "--method",
     type=click.Choice(["avism", "stable", "basins"]),
@@ -95,6 +100,20 @@ def one_line_errors() -> Iterator[None]:
             raise
         click.echo(f"error: {message}", err=True)
         sys.exit(getattr(error, "exit_code", 1))
+
+
+def stop_on_signals(advice: str = "") -> None:
+    """Tidy up and leave at once: an exception would wait for the threads, and the compiler can swallow one."""
+
+    def stop(number: int, frame: Any) -> None:
+        with suppress(Exception):
+            settle_active()
+            os.write(sys.stderr.fileno(), f"error: stopped by {signal.Signals(number).name}{advice}\n".encode())
+        os._exit(128 + number)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        if signal.getsignal(number) != signal.SIG_IGN and threading.current_thread() is threading.main_thread():
+            signal.signal(number, stop)
 
 
 def print_table(table: Any) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ..folder.layout import SELECTION_FIGURE
 from .common import PATH, force_option, method_option, suggest_run, together
 
 _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
@@ -50,6 +51,7 @@ def convert() -> None:
     "--velocity", metavar="COLUMNS", help="In km/s, or none. Default: vx,vy,vz if present, else linear theory."
 )
 @click.option("--mass", metavar="COLUMN", help="Or none, for equal masses. Default: mass, m or mvir if present.")
+@click.option("--weight", help="A column, or arithmetic on columns, that multiplies the mass. Default: none.")
 @click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: as stated, or else mpc.")
 @click.option("--mass-unit", type=_MASSES, help="Default: as stated, or else msun.")
 @click.option("--box", type=float, help="The side, in the length unit. Default: as stated, or the objects' extent.")
@@ -99,7 +101,11 @@ def particles(**options: Any) -> None:
     "--randoms", type=PATH, multiple=True, help="Once for each table. Default: made from the footprint and n(z)."
 )
 @click.option("--random-weight", help="Default: as --weight, with 1 for the columns that the randoms lack.")
-@click.option("--mask", type=PATH, help="A HEALPix map of completeness. Default: a footprint guessed from the objects.")
+@click.option(
+    "--mask",
+    type=PATH,
+    help="A HEALPix map of completeness, as FILE or FILE:COLUMN. Default: a footprint guessed from the objects.",
+)
 @click.option("--mask-frame", type=click.Choice(["equatorial", "galactic"]), help="If the map does not say.")
 @click.option("--mask-order", type=click.Choice(["ring", "nested"]), help="If the map does not say.")
 @click.option("--min-latitude", type=float, help="Leave out the sky within so many degrees of the Galactic plane.")
@@ -123,7 +129,7 @@ def survey(**options: Any) -> None:
     from .. import convert_survey
 
     if options["figure"] is None and find_spec("matplotlib"):
-        options["figure"] = options["folder"] / "selection.png"
+        options["figure"] = options["folder"] / SELECTION_FIGURE
     suggest_run(convert_survey(**_given(options)), with_noise=True)
 
 
@@ -156,7 +162,7 @@ def grid(**options: Any) -> None:
     Examples:
       avism convert grid fields.h5:delta run --velocity fields.h5:v --axes xyz --box 500 --periodic
       avism convert grid twompp_density.npy run --preset 2m++ --velocity twompp_velocity.npy --radius 200
-      avism convert grid mcmc_*.hdf5 run --preset manticore --box 1000 --hubble 0.681 --radius 200
+      avism convert grid mcmc_*.hdf5 run --preset manticore --box 1000 --radius 200
     """
     from .. import convert_grid
 

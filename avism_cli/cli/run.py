@@ -1,17 +1,21 @@
 """`avism run`."""
 
-import os
-import signal
-import sys
 import traceback
-from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 
 from ..runtime.progress import to_console
-from .common import PATH, config_argument, describe, method_option, settings_option, snapshots_option, threads_option
+from .common import (
+    PATH,
+    config_argument,
+    describe,
+    method_option,
+    settings_option,
+    snapshots_option,
+    stop_on_signals,
+    threads_option,
+)
 
 
 def _parse_shard(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -71,9 +75,7 @@ def run(
     from ..runtime.mpi import SharedError, Team
 
     reuse_freed_blocks()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, _stop)
+    stop_on_signals("; finished snapshots are kept, so go on with --resume")
     given = with_options(settings, method=method, map_records=map_records)
     if not (mpi or split_snapshot):
         to_console(quiet)
@@ -92,16 +94,3 @@ def run(
     except Exception as error:
         click.echo(f"error: rank {team.rank}: {describe(error) or traceback.format_exc()}", err=True)
         team.abort()
-
-
-def _stop(number: int, frame: Any) -> None:
-    """Tidy up and leave at once: an exception would wait for the threads, and the compiler can swallow one."""
-    from ..outputs.staging import settle_active
-
-    with suppress(Exception):
-        settle_active()
-        message = (
-            f"error: stopped by {signal.Signals(number).name}; finished snapshots are kept, so go on with --resume\n"
-        )
-        os.write(sys.stderr.fileno(), message.encode())
-    os._exit(128 + number)

@@ -44,8 +44,12 @@ _SPELLINGS = [
     (r"\bm_?(sun|sol|solar|odot)\b|m_?[☉⊙]|\bsol(ar)?[ _]?mass(es)?\b|(?<=\d)m_?(sun|sol|solar|odot)\b", " msun"),
     (r"sqrt\(a\)", " a^0.5 "),
     (r"\blittleh\b|\bh_?100\b", "h"),
+    (r"(?<![a-z])h_?([4-9]\d)(?![\d.])", r"(h/0.\1)"),  # h70 is H0 over 70 km/s/Mpc
     (r"\b[cp](?=[kmg]pc)", ""),
-    (r"\b(co-?moving|physical|proper|peculiar|j2000(\.0)?|icrs|fk5|decimal|dimensionless|none|unitless)\b|^-+$", ""),
+    (
+        r"\b(co-?moving|physical|proper|peculiar|j2000(\.0)?|icrs|fk5|decimal|dimensionless|none|unitless|redshift)\b|^-+$",
+        "",
+    ),
     (r"\(\s*,*\s*\)|,", " "),
     (r"^\s*\"?(h|h:m:s|hms|hh:mm:ss(\.s+)?)\"?\s*$", "hours"),
     (r"^\s*\"?(d:m:s|dms|\+?dd:mm:ss(\.s+)?)\"?\s*$", "deg"),
@@ -54,7 +58,9 @@ _SPELLINGS = [
 ]
 _POWER = r"(?:(?:\^|\*\*)?([+-]?\d+(?:\.\d+)?))?"
 _TOKEN = re.compile(rf"[\s*.·]*(?:(/)|(\()|(\d+\.?\d*(?:e[+-]?\d+)?)|([a-z°]+|\)){_POWER})[\s*·]*")
-_LOGARITHM = re.compile(r"\s*(?:(?:log(?:10)?|dex)\s*[(\[ ](.*?)[)\]]?|\[(.*)\])\s*")
+_LOGARITHM = re.compile(r"(?:log(?:10)?|dex)\s*[(\[ ](.*?)[)\]]?")
+_BRACKETED = re.compile(r"\[(.*)\]")
+_GREATEST_POWER = 3  # of h or a
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,7 @@ class Unit:
     a: float = 0.0
     logarithmic: bool = False
     text: str = field(default="", compare=False)
+    bracketed: bool = field(default=False, compare=False)  # which means a logarithm to the CDS, and nothing to others
 
     def factor(self, hubble: float = 1.0, redshift: float = 0.0) -> float:
         if not 0 < hubble < 10:
@@ -86,8 +93,10 @@ def parse_unit(text: str) -> Unit | None:
     """None for text that states no unit. A length is comoving unless it says otherwise."""
     plain = text.strip().lower()
     physical = bool(re.search(r"physical|proper|\bp[kmg]pc", plain))
+    bracketed = _BRACKETED.fullmatch(plain)
+    plain = bracketed[1].strip() if bracketed else plain
     logarithm = _LOGARITHM.fullmatch(plain)
-    plain = (logarithm[1] or logarithm[2] or "") if logarithm else plain
+    plain = logarithm[1] if logarithm else plain
     for spelling, replacement in _SPELLINGS:
         plain = re.sub(spelling, replacement, plain)
     if not plain.strip():
@@ -99,7 +108,8 @@ def parse_unit(text: str) -> Unit | None:
         return Unit("unknown", text=text)
     h, a = powers[4:].tolist()
     a -= kind == "length" and (physical or a != 0)
-    return Unit(kind if 0 < size < math.inf else "unknown", nearest_round(size * scale), h, a, bool(logarithm), text)
+    kind = kind if 0 < size < math.inf and max(abs(h), abs(a)) <= _GREATEST_POWER else "unknown"
+    return Unit(kind, nearest_round(size * scale), h, a, bool(logarithm), text, bool(bracketed and not logarithm))
 
 
 def named_unit(name: str, kind: str) -> Unit:
@@ -167,3 +177,9 @@ def _word(word: str, original: str) -> tuple[Array, float]:
         if unit.is_equivalent(base):
             return powers, float(unit.to(base))
     raise ValueError(word)
+
+
+def unit_text(value: object) -> str | None:
+    """The unit that an array or a number carries, as with astropy or unyt."""
+    unit = getattr(value, "unit", getattr(value, "units", None)) if isinstance(value, np.ndarray) else None
+    return None if unit is None else str(unit)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from .. import __version__
+from ..folder.layout import output_name, outputs_of
+from ..folder.record import is_finished
 from ..model.catalogue import Level
 from ..model.errors import AvismError
 from ..outputs.listings import read_levels
-from ..outputs.provenance import is_finished
-from ..outputs.staging import file_name, tidy
 from ..readers import Source
 from ..runtime import threads
 from ..runtime.mpi import SharedError, Team
@@ -53,10 +53,10 @@ def run_batch(
             with failures.catching(number), sharing.agreeing() if sharing else nullcontext():
                 source = plan.open(number)
                 if leads:
-                    tidy(plan.output, number)
+                    outputs_of(plan.output, number).tidy()
                     if resume and is_finished(plan.output, number, plan.provenance(source)):
                         log.info("snapshot %d: finished already, skipped", number)
-                        results[number] = read_levels(plan.output / file_name("voids", number))
+                        results[number] = read_levels(plan.output / output_name("voids", number))
                 if number not in results:
                     parts = sharing.size if sharing else 1
                     require_memory(plan.config, source, count, sharers=on_node, parts=parts, finds=leads)

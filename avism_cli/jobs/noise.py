@@ -11,14 +11,17 @@ import numpy as np
 
 from ..analysis.inputs import config_of, input_of
 from ..config import Config
+from ..folder.layout import output_name
 from ..model.catalogue import Context, Level
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import Particles, Snapshot
 from ..outputs.noise import Noise
+from ..outputs.output import Output
 from ..outputs.results import AnyResults, as_results, uncut
 from ..runtime import memory
 from ..runtime import threads as threading
+from ..runtime.drafts import require_writable
 from ..survey.origin import Origin
 from .pipeline import find_in_memory, grid_snapshot
 
@@ -43,6 +46,8 @@ def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | 
     config = replace(config_of(results), write_cubes=False)
     if config.has_mesh:
         raise AvismError(f"{results.name}: noise is for tracers, and this run's input is a grid; it has no false rates")
+    if isinstance(results, Output):
+        require_writable(results.folder / output_name("noise", results.snapshot))
     with threading.using_chosen(threads):
         snapshot = input_of(results)
         null, random = _Null(snapshot, config, results.origin), np.random.default_rng(seed)

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..config import Config
 from ..finder.level import find_level
+from ..folder.layout import outputs_of
+from ..folder.record import write_record
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
@@ -18,8 +20,6 @@ from ..model.errors import AvismError
 from ..model.grid import Array, Grid, Planes
 from ..model.inputs import Fields, Particles, Snapshot
 from ..outputs.maps import Delta
-from ..outputs.provenance import write_record
-from ..outputs.staging import staged
 from ..outputs.writer import Contents, writing_files
 from ..readers import Share, Source
 from ..runtime import memory, threads
@@ -50,7 +50,7 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
         levels = []
         with in_step():
             if fields:
-                with staged(plan.output, number) as draft:
+                with outputs_of(plan.output, number).replacing() as draft:
                     levels = _find_and_write(fields, config, draft, number)
                     write_record(
                         draft, number, {"redshift": source.redshift, "run_folder": plan.way_to_inputs, **made_from}

@@ -11,8 +11,9 @@ from typing import Any
 from ..config import Config, read_with_settings
 from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT
+from ..folder.layout import OUTPUTS, run_folder
+from ..folder.record import provenance
 from ..model.errors import AvismError, writing
-from ..outputs.provenance import provenance
 from ..readers import Source, open_snapshot
 from ..runtime import memory
 from .estimate import peak_memory
@@ -71,7 +72,7 @@ def make_plan(
         if count < 1 or not 0 <= index <= count:
             raise AvismError(f"there is no shard {index}/{count}; number N shards from 0 to N - 1, or from 1 to N")
         numbers = numbers[index % count :: count]
-    return Plan(config, path, folder, output or folder / "output_files", numbers)
+    return Plan(config, path, folder, output or folder / OUTPUTS, numbers)
 
 
 def require_memory(
@@ -100,11 +101,3 @@ def with_options(settings: Mapping[str, object] | None, **options: object) -> di
         if value and as_text(joined.setdefault(name, value)) != as_text(value):
             raise AvismError(f"{name} is given both as {value} and as {joined[name]}; give it once")
     return joined
-
-
-def run_folder(config_path: Path) -> Path:
-    """Beside the `config/` folder that holds the file, or else the working folder. Links are not followed."""
-    if config_path.parent.name == "config":
-        return config_path.parent.parent
-    holder = Path(os.path.normpath(config_path.absolute())).parent
-    return holder.parent if holder.name == "config" else Path()

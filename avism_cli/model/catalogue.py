@@ -114,9 +114,6 @@ class Ellipsoid:
         return np.linalg.norm((points - self.centre) @ self.directions.T / self.semi_axes, axis=-1)
 
 
-MOCK_TRUTH = "input_data/mock_truth.json"
-
-
 def geometric_centres(voids: Array, axes: str = "xyz") -> Array:
     return np.stack([voids[f"geometric_{axis}"] for axis in axes], axis=-1)
 

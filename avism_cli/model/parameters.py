@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from .errors import AvismError
+
 Scheme = Literal["tsc", "sph"]
 Method = Literal["avism", "stable", "basins"]
 
@@ -54,3 +56,9 @@ class Schemes:
     @property
     def for_randoms(self) -> "Schemes":
         return Schemes(self.density, None, min(8 * self.neighbours, 256))
+
+
+def checked_redshift(redshift: float) -> float:
+    if not 0 <= redshift < 1000:
+        raise AvismError(f"the redshift is {redshift:g}; give one from 0 to 1000")
+    return redshift

@@ -51,6 +51,12 @@ def read_levels(path: Path) -> list[Level]:
         return [_read_level(lines, int(cells) << index, float(box)) for index in range(int(count))]
 
 
+def is_from_fortran(path: Path) -> bool:
+    """avism.x pads the first number of a `voidsNNNNN` file with blanks, and this program does not."""
+    with reading(path), path.open("rb") as file:
+        return file.read(4) == b"    "
+
+
 def read_cube_levels(path: Path) -> list[CubeLevel]:
     with _lines(path) as lines:
         count, _, _ = next(lines).split()

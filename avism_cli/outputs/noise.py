@@ -1,6 +1,5 @@
 """`noiseNNNNN.json`: how a run's voids compare with those of Poisson catalogues."""
 
-import hashlib
 import json
 import logging
 from dataclasses import dataclass
@@ -9,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import AvismError, reading, writing
+from ..folder.layout import output_name
+from ..folder.record import run_digest
+from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..runtime.drafts import whole_file
-from .staging import file_name
 
 log = logging.getLogger("avism")
 
@@ -49,14 +49,14 @@ class Noise:
 
 
 def write_noise(folder: Path, number: int, levels: dict[str, Any]) -> None:
-    path = folder / file_name("noise", number)
-    with writing(path), whole_file(path) as draft:
-        draft.write_text(json.dumps({"format": FORMAT, "run": _fingerprint(folder, number), "levels": levels}) + "\n")
+    path = folder / output_name("noise", number)
+    with whole_file(path) as draft:
+        draft.write_text(json.dumps({"format": FORMAT, "run": run_digest(folder, number), "levels": levels}) + "\n")
 
 
 def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
     """By level; None if there is no such file, or if it is about another run."""
-    path = folder / file_name("noise", number)
+    path = folder / output_name("noise", number)
     if not path.exists():
         return None
     with reading(path):
@@ -64,14 +64,9 @@ def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
             stored = json.loads(path.read_bytes())
             if stored["format"] > FORMAT:
                 raise AvismError("a later version of avism wrote this; upgrade")
-            if stored["run"] == _fingerprint(folder, number):
+            if stored["run"] == run_digest(folder, number):
                 return {level: Noise.of(each).stored() for level, each in stored["levels"].items()}
         except (ValueError, KeyError, TypeError, AttributeError):
             raise AvismError("the file is damaged; run `avism noise` again") from None
     log.warning("%s is about an earlier run, and is not used; run `avism noise` again", path)
     return None
-
-
-def _fingerprint(folder: Path, number: int) -> str:
-    paths = [folder / file_name(kind, number) for kind in ("voids", "record")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths if path.exists())).hexdigest()

@@ -1,26 +1,27 @@
 """One snapshot's output files, from this program or from avism.x."""
 
-from contextlib import suppress
+import logging
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..config import read_config
+from ..folder import layout
+from ..folder.belonging import RunInputs
+from ..folder.record import read_record
 from ..formats.files import StrPath
 from ..formats.mask import read_mask
 from ..model.catalogue import Map
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
-from ..survey.origin import Origin, read_origin
-from ..survey.reconstruction import DISPLACEMENT_PATH
-from .listings import read_cube_levels, read_levels
+from ..survey.origin import Origin
+from .listings import is_from_fortran, read_cube_levels, read_levels
 from .maps import read_maps
 from .noise import read_noise, write_noise
-from .provenance import read_record
-from .results import Results
-from .staging import file_name
+from .results import Results, uncut
+
+log = logging.getLogger("avism")
 
 
 class Output(Results):
@@ -30,24 +31,30 @@ class Output(Results):
     """
 
     def __init__(self, path: StrPath = ".", snapshot: int | None = None) -> None:
-        self.folder, self.snapshot = _locate(Path(path), snapshot)
+        self.folder, self.snapshot = layout.locate(Path(path), snapshot)
         self.name = str(self._file("voids"))
         self.levels = read_levels(self._file("voids"))
-        self._record = read_record(self.folder, self.snapshot)
+        self._record, self._from_fortran = read_record(self.folder, self.snapshot), is_from_fortran(self._file("voids"))
+        if self._record and self._from_fortran:
+            log.warning("%s is not used, because avism.x has replaced that run's files", self._file("record"))
+            self._record = {}
+        self._made_from = RunInputs(self.folder, self.snapshot, self._record, self.levels[0].box)
+        if self._made_from.outdated:
+            log.warning("%s is from before the folder was converted again; `avism run` replaces it", self.name)
 
     @property
     def run_folder(self) -> Path:
-        return (self.folder.resolve() / str(self._record.get("run_folder", ".."))).resolve()
+        return self._made_from.folder
 
     @cached_property
     def origin(self) -> Origin | None:
-        return super().origin if "origin" in self._record else read_origin(self.run_folder)
+        return self._made_from.origin()
 
     @cached_property
     def shifts(self) -> Array | None:
         if self.origin is None or self.origin.sight is None:
             return None
-        path = self._file("displacement") if "origin" in self._record else self.run_folder / DISPLACEMENT_PATH
+        path = self._made_from.path(layout.DISPLACEMENT, "displacement")
         with reading(path):
             try:
                 return np.load(path)
@@ -74,18 +81,29 @@ class Output(Results):
     def _mask(self) -> Array | None:
         if not self.settings.get("survey"):
             return None
-        saved = self._file("mask").name in self._record.get("outputs", ())
-        return read_mask(self._file("mask") if saved else self.run_folder / "input_data/mask.dat", self.levels[0].cells)
+        path = self._made_from.path(layout.MASK, "mask")
+        mask = read_mask(path, self.levels[0].cells)
+        # With randoms, the density is zero outside the mask and nowhere else, so the map shows which mask it had.
+        if (
+            self._made_from.in_doubt
+            and layout.RANDOMS in (self.inputs or ())
+            and (mask != (self.map().delta.T > -1)).any()
+        ):
+            raise self._made_from.changed(path)
+        return mask
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         if self._record:
             return self._record["settings"]
-        with suppress(AvismError):  # avism.x leaves no record, but its config may still be in place
-            config = read_config(self.run_folder / "config" / "voids.dat")
-            if config.grids[0].cells == self.levels[0].cells and np.isclose(config.box, self.levels[0].box):
-                return vars(config)
-        return {}
+        self._made_from.require_current()
+        config, first = self._made_from.config, self.levels[0]  # avism.x leaves no record, but its config may be there
+        if config is None or config.grids[0].cells != first.cells or not np.isclose(config.box, first.box):
+            return {}
+        if self._from_fortran:
+            return {**vars(config), "method": "avism"}
+        log.warning("%s is missing, so the config's settings are taken for the run's", self._file("record"))
+        return vars(config)
 
     @cached_property
     def _maps(self) -> list[Map]:
@@ -98,29 +116,10 @@ class Output(Results):
         return [level.cubes for level in read_cube_levels(self._file("cubes"))]
 
     def _file(self, kind: str) -> Path:
-        return self.folder / file_name(kind, self.snapshot)
+        return self.folder / layout.output_name(kind, self.snapshot)
 
 
-def output_folder(path: Path) -> Path:
-    return path / "output_files" if (path / "output_files").is_dir() else path
-
-
-def snapshots_in(folder: Path) -> list[int]:
-    numbers = sorted(int(file.name[5:]) for file in folder.glob("voids" + "[0-9]" * 5))
-    if not numbers:
-        raise AvismError(f"{folder}: there is no voidsNNNNN file; name a folder that `avism run` has written to")
-    return numbers
-
-
-def _locate(path: Path, snapshot: int | None) -> tuple[Path, int]:
-    if not path.is_dir() and path.name[-5:].isdecimal():
-        return path.parent, int(path.name[-5:]) if snapshot is None else snapshot
-    folder = output_folder(path)
-    if snapshot is not None:
-        return folder, snapshot
-    numbers = snapshots_in(folder)
-    if len(numbers) > 1:
-        raise AvismError(
-            f"{folder}: holds {len(numbers)} snapshots, {numbers[0]} to {numbers[-1]}; pick one with --snapshot"
-        )
-    return folder, numbers[0]
+def inputs_of(results: Results) -> RunInputs | None:
+    """None for results in memory."""
+    whole = uncut(results)
+    return whole._made_from if isinstance(whole, Output) else None

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..formats.arguments import plain
 from ..model.catalogue import Level
 from ..model.grid import Array
 
@@ -15,11 +16,22 @@ class Box:
     low: Point
     high: Point
 
+    def __post_init__(self) -> None:
+        _in_mpc(self)
+
 
 @dataclass(frozen=True)
 class Sphere:
     centre: Point
     radius: float
+
+    def __post_init__(self) -> None:
+        _in_mpc(self)
+
+
+def _in_mpc(region: Box | Sphere) -> None:
+    for name, value in vars(region).items():
+        object.__setattr__(region, name, plain(value, name, "length"))
 
 
 def cells_around(region: Box | Sphere, level: Level) -> tuple[slice, ...]:

@@ -162,12 +162,7 @@ class _Cut(Results):
     def __init__(self, whole: Results, limit: float) -> None:
         self._whole, self.levels, self._kept = whole, [], {}
         self.name, self.snapshot, self._record = whole.name, whole.snapshot, whole._record
-        self.settings, self.origin, self.periodic, self.shifts = (
-            whole.settings,
-            whole.origin,
-            whole.periodic,
-            whole.shifts,
-        )
+        self.settings, self.periodic = whole.settings, whole.periodic
         for level in whole.levels:
             if (noise := whole.noise(level.number)) is None:
                 raise AvismError(
@@ -190,6 +185,14 @@ class _Cut(Results):
 
     def _noise(self) -> dict[str, Any] | None:
         return self._kept
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        return self._whole.origin
+
+    @cached_property
+    def shifts(self) -> Array | None:
+        return self._whole.shifts
 
     @cached_property
     def _maps(self) -> list[Map]:

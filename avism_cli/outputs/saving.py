@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..config.settings import MAX_SNAPSHOT
+from ..folder.layout import output_folder, output_name, outputs_of
+from ..folder.record import write_record
 from ..formats.files import StrPath
 from ..formats.mask import mask_bytes
 from ..model.catalogue import Context, Finding, Found
-from ..model.errors import AvismError
+from ..model.errors import AvismError, writing
 from ..model.grid import Grid
-from .output import Output, output_folder
-from .provenance import write_record
+from .output import Output
 from .results import as_levels, as_results
-from .staging import file_name, staged
 from .writer import Contents, writing_files
 
 
@@ -24,7 +24,7 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
     levels, place = as_levels(found), output_folder(Path(folder))
     if not 0 <= snapshot <= MAX_SNAPSHOT:
         raise AvismError(f"the snapshot's number is {snapshot}; choose one from 0 to {MAX_SNAPSHOT}")
-    if (place / file_name("voids", snapshot)).exists() and not overwrite:
+    if (place / output_name("voids", snapshot)).exists() and not overwrite:
         raise AvismError(f"{place}: holds a snapshot {snapshot}; choose another number or folder, or overwrite=True")
 
     results, first, last = as_results(levels), levels[0].level, levels[-1].level
@@ -36,20 +36,22 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
     )
     context = levels[0].context or Context({}, None)
     facts: dict[str, Any] = {"run_folder": ".", "settings": {}, "inputs": {}, "origin": None}
-    with staged(place, snapshot) as draft:
+    with writing(place):
+        place.mkdir(parents=True, exist_ok=True)
+    with outputs_of(place, snapshot).replacing() as draft:
         with writing_files(draft, snapshot, contents) as writer:
             for each in levels:
                 writer.start_fields(*(np.asarray(field.T, "<f4") for field in (each.map.delta, each.map.divergence)))
                 writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
-            (draft / file_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
+            (draft / output_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
         randoms = context.load().randoms if mask is not None and context.load and context.record.get("origin") else None
         for kind, array in {
             "displacement": results.shifts,
             "randoms": np.array(randoms.columns) if randoms else None,
         }.items():
             if array is not None:
-                with (draft / file_name(kind, snapshot)).open("wb") as file:
+                with (draft / output_name(kind, snapshot)).open("wb") as file:
                     np.save(file, array)
         write_record(draft, snapshot, facts | context.record)
     return Output(place, snapshot)

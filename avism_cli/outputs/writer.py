@@ -13,13 +13,13 @@ from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 from ..config import Config
+from ..folder.layout import output_name
 from ..model.catalogue import Finding
 from ..model.grid import Grid, Planes
 from ..runtime import threads
 from ..runtime.progress import stage
 from . import listings
 from .maps import MapWriter
-from .staging import file_name
 
 _PARTS_PER_FLUSH = 16  # each of 1 MB or more
 
@@ -42,7 +42,7 @@ class Writer:
 
     def __init__(self, folder: Path, number: int, contents: Contents, stack: ExitStack) -> None:
         def create(kind: str) -> BinaryIO:
-            return stack.enter_context((folder / file_name(kind, number)).open("wb"))
+            return stack.enter_context((folder / output_name(kind, number)).open("wb"))
 
         self._voids, self._map_file = create("voids"), create("map")
         self._cubes = create("cubes") if contents.with_cubes else None

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,39 +10,20 @@ import numpy as np
 from ..formats.files import StrPath
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..survey.footprint import guess_footprint, read_sky_map
+from ..survey.fit import find_misfit, fit_randoms
+from ..survey.footprint import Guess, guess_footprint
+from ..survey.maps import read_sky_map
 from ..survey.origin import Origin
+from ..survey.points import Points
 from ..survey.selection import Angular, Radial, Selection
 from ..survey.sky import SkyMap, galactic_height
-from .galaxy_tables import FEWEST
-from .sanity import among_randoms
+from ..tracers.galaxies import FEWEST
+from ..tracers.sanity import among_randoms
 
 log = logging.getLogger("avism")
 
 
 _MOST_OUTSIDE = 0.05  # of the galaxies, that may lie outside the randoms
-
-
-@dataclass(frozen=True)
-class Points:
-    """Round the observer, in Mpc."""
-
-    position: Array
-    weight: Array
-
-    def __len__(self) -> int:
-        return len(self.weight)
-
-    @cached_property
-    def distance(self) -> Array:
-        return np.linalg.norm(self.position, axis=0)
-
-    @cached_property
-    def directions(self) -> Array:
-        return np.where(self.distance > 0, self.position / np.maximum(self.distance, 1e-30), np.eye(3)[:, :1])
-
-    def where(self, kept: Array) -> "Points":
-        return Points(self.position[:, kept], self.weight[kept])
 
 
 @dataclass(frozen=True)
@@ -70,11 +50,16 @@ def select(
     )
     if known or least:
         given = Angular(known, None, least)
-        galaxies = _kept(galaxies, given.at(galaxies.directions) > 0, "outside the map or the range of latitudes")
+        inside = given.at(galaxies.directions) > 0
+        level = logging.WARNING if not least and inside.mean() < 1 - _MOST_OUTSIDE else logging.INFO
+        galaxies = _kept(galaxies, inside, "outside the map or the range of latitudes", level)
         randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
     if randoms is not None:
         galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
-    angular = _angular((randoms or galaxies).directions, known, least, cuts.min_latitude is None)
+    directions = (randoms or galaxies).directions
+    angular = _angular(
+        directions, guess_footprint(directions, randoms is None), known, least, cuts.min_latitude is None
+    )
 
     if (end := _sparse_from(galaxies, angular.area)) is not None:
         redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
@@ -88,6 +73,27 @@ def select(
     if randoms is not None:
         radial = replace(radial, edges=np.linspace(randoms.distance.min(), randoms.distance.max(), len(radial.edges)))
     return Selection(angular, radial), galaxies, randoms
+
+
+def fitted(galaxies: Points, randoms: Points, given: bool, cuts: SkyCuts, place: Origin) -> Points:
+    """The randoms, if they fit the galaxies. Those that the user has `given` are first scaled cap by cap."""
+    randoms, misfit = fit_randoms(galaxies, randoms) if given else (randoms, find_misfit(galaxies, randoms))
+    if misfit is None:
+        return randoms
+    if given:
+        selection = "the randoms"
+        remedy = "check that both have the same cuts, and check --weight and --random-weight; or leave --randoms out"
+    elif cuts.mask is not None:
+        selection = "the map times a smooth n(z)"
+        remedy = "check that the map is theirs and that the weights do not correct for it too; or give --randoms"
+    else:
+        selection = "an even footprint times a smooth n(z)"
+        remedy = "give the survey's --randoms or --mask, or convert its parts one by one"
+    message = f"{misfit.describe(place.redshift_at, 'galaxies', selection)}; {remedy}"
+    if misfit.is_gross and given:
+        raise AvismError(message)
+    log.warning("%s", message)
+    return randoms
 
 
 def _sparse_from(galaxies: Points, area: float) -> float | None:
@@ -110,8 +116,7 @@ def _kept(galaxies: Points, kept: Array, where: str, level: int = logging.INFO) 
     return galaxies.where(kept)
 
 
-def _angular(directions: Array, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
-    guess = guess_footprint(directions)
+def _angular(directions: Array, guess: Guess, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
     if known:
         mapped = Angular(known, None, least)
         completeness = mapped.at(mapped.directions)

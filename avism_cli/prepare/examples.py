@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, write_folder
 from ..formats.records import write_records
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
 from ..readers.masclet import MASS_UNIT
-from . import folder as files
+from . import contents as files
 
-Contents = dict[str, files.Content]
+Contents = dict[str, Content]
 
 _BASE = Config(box=80.0, periodic=True, coarse_size=(24, 24, 24), input_size=(24, 24, 24))
 _KM_S_PER_MPC = 35.0  # peculiar velocity per unit of displacement: H0 times the growth rate
@@ -25,9 +27,8 @@ def write_example(folder: Path, kind: str, overwrite: bool) -> Path:
     contents: Contents = {}
     for name in _EXAMPLES if kind == "all" else [kind]:
         config, inputs = _EXAMPLES[name]()
-        contents |= {f"config/{name}.dat" if contents else files.CONFIG: files.config_file(config), **inputs}
-    files.write_folder(folder, contents, overwrite)
-    return folder / files.CONFIG
+        contents |= {f"{layout.CONFIGS}/{name}.dat" if contents else layout.CONFIG: files.config_file(config), **inputs}
+    return write_folder(folder, contents, overwrite)
 
 
 def _web(side: int, box: float) -> tuple[Array, Array]:
@@ -56,12 +57,12 @@ def _particle_example() -> tuple[Config, Contents]:
     config = replace(_BASE, box=150.0, coarse_size=(48, 48, 48))
     position, velocity, mass = _particles(36, config)
     columns = [*(position - config.box / 2), *velocity, np.full(position.shape[1], mass)]
-    return config, {files.PARTICLES: files.particle_file(columns, 0.0)}
+    return config, {layout.particles(): files.particle_file(columns, 0.0)}
 
 
 def _grid_example() -> tuple[Config, Contents]:
     config = replace(_BASE, kind="grid", first=2, last=2)
-    return config, {"input_data/bin_file_grid00002": files.grid_file(_gas(config), 0.0)}
+    return config, {layout.grid(2): files.grid_file(_gas(config), 0.0)}
 
 
 def _arepo_example() -> tuple[Config, Contents]:
@@ -77,7 +78,7 @@ def _arepo_example() -> tuple[Config, Contents]:
         file["PartType1/Coordinates"] = (1e3 * h * position.T).astype("f4")
         file["PartType1/Velocities"] = velocity.T.astype("f4")
     config = replace(_BASE, kind="hdf5", first=99, last=99, dark_matter_mass=float(f"{mass:.6g}"))
-    return config, {"simu_arepo/snap_099.hdf5": lambda file: file.write(image.getvalue())}
+    return config, {f"{layout.SIMULATIONS['arepo']}/snap_099.hdf5": lambda file: file.write(image.getvalue())}
 
 
 def _masclet_example() -> tuple[Config, Contents]:
@@ -89,13 +90,13 @@ def _masclet_example() -> tuple[Config, Contents]:
     gas = [0.16 * (delta + 1) - 1, *(np.array(flow) / LIGHT_SPEED), *np.zeros((6, count))]
     dark = [delta, *(position - config.box / 2), *(velocity / LIGHT_SPEED), np.arange(count, dtype="i4").view("f4")]
 
-    def records(arrays: list[Array]) -> files.Content:
+    def records(arrays: list[Array]) -> Content:
         return lambda file: write_records(file, [header, *(array.astype("f4") for array in arrays)])
 
     return config, {
-        "simu_masclet/grids00100": files.text(f"100 1.0 0 {0.84 * mass / MASS_UNIT:.8E}\n0.0\n0 {count} 0\n"),
-        "simu_masclet/clus00100": records(gas),
-        "simu_masclet/cldm00100": records(dark),
+        layout.masclet("grids", 100): files.text(f"100 1.0 0 {0.84 * mass / MASS_UNIT:.8E}\n0.0\n0 {count} 0\n"),
+        layout.masclet("clus", 100): records(gas),
+        layout.masclet("cldm", 100): records(dark),
     }
 
 

@@ -8,23 +8,28 @@ from typing import Any, Literal
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import require_room, write_folder
+from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
 from ..formats.listinput import quote
 from ..formats.tables import Tables, open_arrays
-from ..formats.tables.opening import as_sources, name_of
+from ..formats.tables.opening import as_sources, files_of, is_given, name_of
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, Array, Grid
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.columns import as_float32
 from ..runtime import memory
-from . import folder as files
+from . import contents as files
 
 log = logging.getLogger("avism")
 
 _TWO_MASS_SPACING = 400 / 256  # Mpc/h
+_MANTICORE_HUBBLE = 0.681
 
 
+@plain_arguments(cubes="table", velocity="table")
 def convert_grid(
     cubes: Tables,
     folder: StrPath,
@@ -37,7 +42,7 @@ def convert_grid(
     length_unit: LengthUnit | None = None,
     periodic: bool = False,
     radius: float | None = None,
-    hubble: float = Cosmology.hubble,
+    hubble: float | None = None,
     omega_matter: float = Cosmology.omega_matter,
     redshift: float = 0.0,
     method: Method = "avism",
@@ -49,9 +54,14 @@ def convert_grid(
     and several are averaged. `axes` says what an array's indices stand for, such as
     "xyz" or "zyx". `velocity`, in km/s, is one array of shape (3, N, N, N) or (N, N, N, 3), or three cubes for vx, vy
     and vz. `box` and `radius` are in the length unit.
+    `hubble` is 0.678 by default, or Manticore's 0.681 with that preset.
     """
     if preset not in (None, "2m++", "manticore"):
         raise AvismError(f"there is no preset {preset!r}; choose 2m++ or manticore")
+    require_room(Path(folder), overwrite)
+    if hubble is None:
+        hubble = _MANTICORE_HUBBLE if preset == "manticore" else Cosmology.hubble
+        log.info("--hubble %g (the %s)", hubble, "preset's" if preset == "manticore" else "default")
     axes = (axes or ("xyz" if preset else "")).lower()
     if sorted(axes) != ["x", "y", "z"]:
         raise AvismError(
@@ -60,7 +70,7 @@ def convert_grid(
     if box is None and preset != "2m++":
         raise AvismError("give the side of the box with --box")
     scale = named_unit(length_unit or ("mpc/h" if preset == "2m++" else "mpc"), "length").factor(hubble)
-    sources = as_sources(cubes)
+    sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
     name = name_of(sources[0])
 
     if preset == "manticore":
@@ -89,16 +99,16 @@ def convert_grid(
     )
     stored = [cube.transpose([axes.index(axis) for axis in "zyx"]) for cube in (field, *flow)]
     contents = {
-        files.CONFIG: files.config_file(config),
-        files.GRID: files.grid_file(stored, redshift),
+        layout.CONFIG: files.config_file(config),
+        layout.grid(): files.grid_file(stored, redshift),
     }
     if radius is not None:
-        contents[files.MASK] = files.mask_file(_ball(config.grids[0], radius * scale), side)
-    files.write_folder(Path(folder), contents, overwrite)
+        contents[layout.MASK] = files.mask_file(_ball(config.grids[0], radius * scale), side)
+    path = write_folder(Path(folder), contents, overwrite, files_of(sources, velocity))
     log.info(
         "%d cells a side in a box of %.6g Mpc, %s", len(field), side, "with velocities" if flow else "for linear theory"
     )
-    return Path(folder) / files.CONFIG
+    return path
 
 
 def _part(source: Any, name: str) -> Any:
@@ -114,8 +124,7 @@ def _mean(sources: list[Any]) -> Array:
     return (total / len(sources)).astype(np.float32)
 
 
-def _velocity(given: Tables, hubble: float, redshift: float) -> list[Array]:
-    sources = [] if given is None or (isinstance(given, list | tuple | str) and not given) else as_sources(given)
+def _velocity(sources: list[Any], hubble: float, redshift: float) -> list[Array]:
     if len(sources) not in (0, 1, 3):
         raise AvismError("give --velocity once, for an array of all three components, or three times")
     arrays = []

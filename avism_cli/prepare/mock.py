@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import require_room, write_folder
 from ..formats.files import StrPath
-from ..model.catalogue import MOCK_TRUTH, Ellipsoid
+from ..model.catalogue import Ellipsoid
 from ..model.grid import Array
 from ..model.parameters import Cosmology, Thresholds
-from . import folder as files
+from . import contents as files
 
 _BOX, _CELLS, _PARTICLES, _VOIDS = 147.5, 128, 1_000_000, 50
 _SMALLEST, _LARGEST = 12.0, 50.0  # major semi-axes in Mpc
@@ -22,6 +24,7 @@ _PER_VOLUME = _PARTICLES / _BOX**3
 
 def make_mock(folder: StrPath, *, seed: int = 0, overwrite: bool = False) -> Path:
     """Write the mock's run folder, with the true voids in `input_data/mock_truth.json`. Returns the config's path."""
+    require_room(Path(folder), overwrite)
     random = np.random.default_rng(seed)
     voids = _place_voids(random)
     parts = [_fill_void(void, random) for void in voids]
@@ -31,12 +34,11 @@ def make_mock(folder: StrPath, *, seed: int = 0, overwrite: bool = False) -> Pat
     config = replace(Config.of(_BOX, False, Cosmology(), Thresholds(centre=-0.8)), coarse_size=(_CELLS,) * 3)
     truth = [{name: values.tolist() for name, values in vars(void).items()} for void in voids]
     contents = {
-        files.CONFIG: files.config_file(config),
-        files.PARTICLES: files.particle_file([*np.concatenate(parts).T, mass], 0.0),
-        MOCK_TRUTH: files.text(json.dumps({"format": 1, "seed": seed, "voids": truth}, indent=1) + "\n"),
+        layout.CONFIG: files.config_file(config),
+        layout.particles(): files.particle_file([*np.concatenate(parts).T, mass], 0.0),
+        layout.MOCK_TRUTH: files.text(json.dumps({"format": 1, "seed": seed, "voids": truth}, indent=1) + "\n"),
     }
-    files.write_folder(Path(folder), contents, overwrite)
-    return Path(folder) / files.CONFIG
+    return write_folder(Path(folder), contents, overwrite)
 
 
 def _place_voids(random: np.random.Generator) -> list[Ellipsoid]:

@@ -3,15 +3,19 @@
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Literal, cast
 
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, require_room, write_folder
+from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables
-from ..formats.tables.opening import as_sources, name_of
+from ..formats.tables.opening import files_of, name_of
 from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
@@ -19,15 +23,16 @@ from ..model.inputs import Particles
 from ..model.parameters import Method, Thresholds
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
+from ..readers.simulations.chunk import Chunk
 from ..runtime import memory
-from ..survey import origin
 from ..survey.lattice import even_points
 from ..survey.origin import Origin
 from ..survey.reconstruction import Reconstructed, Reconstruction, Sight, reconstruct
-from . import folder as files
-from .objects import Objects, Request, read_objects
-from .presets import PresetName, preset_for
-from .sanity import Hull, merge_repeats, strays, unfilled_share, warn_of_gaps
+from ..tracers.box import Objects, Request, catalogue_files, read_objects
+from ..tracers.presets import PresetName, preset_for
+from ..tracers.sanity import Hull, merge_repeats, strays, unfilled_share, warn_of_gaps
+from ..tracers.snapshots import SnapshotReading
+from . import contents as files
 
 log = logging.getLogger("avism")
 
@@ -36,6 +41,7 @@ Centring = Literal["auto", "corner", "none", "data"]
 _MOST_SPILLED = 0.05  # as a share of the objects, and of the box
 
 
+@plain_arguments(tables="table", reconstruction_smoothing="length")
 def convert_particles(
     tables: Tables,
     folder: StrPath,
@@ -44,6 +50,7 @@ def convert_particles(
     position: str | None = None,
     velocity: str | None = None,
     mass: str | None = None,
+    weight: str | None = None,
     length_unit: LengthUnit | None = None,
     mass_unit: MassUnit | None = None,
     box: float | None = None,
@@ -65,15 +72,30 @@ def convert_particles(
     """Write a run folder, and return its config's path. The arguments are those of `avism convert particles`.
 
     A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined.
-    Columns are picked by name or by number from 1; "none" leaves out the velocity or the mass. `box` is in the length
+    Columns are picked by name or by number from 1; "none" leaves out the velocity or the mass.
+    `weight` is a column or arithmetic on columns, which multiplies the mass. `box` is in the length
     unit, and `min_mass` in the mass unit. The box is periodic if its size is known, unless `periodic` says otherwise.
     """
     reconstruction = Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities)
     if (line_of_sight in ("x", "y", "z")) != bool(reconstruction):
         raise AvismError("--reconstruct and --line-of-sight x, y or z go together; give both, or neither")
-    request = Request(position, velocity, mass, length_unit, mass_unit, min_mass, hubble, omega_matter, redshift)
-    objects = read_objects(tables, request, preset_for(preset))
-    with reading(name_of(as_sources(tables)[0])):
+    require_room(Path(folder), overwrite)
+    request = Request(
+        position=position,
+        velocity=velocity,
+        mass=mass,
+        weight=weight,
+        length_unit=length_unit,
+        mass_unit=mass_unit,
+        min_mass=min_mass,
+        hubble=hubble,
+        omega_matter=omega_matter,
+        redshift=redshift,
+    )
+    snapshots = SnapshotReading(partial(_with_length_unit, length_unit), position, whole=False)
+    sources = catalogue_files(tables, preset_for(preset), snapshots)
+    objects = read_objects(sources, request, preset_for(preset))
+    with reading(name_of(sources[0])):
         if objects.position.shape[1] < files.TRACER_NEIGHBOURS:
             raise AvismError(
                 f"{objects.position.shape[1]} objects are too few; at least {files.TRACER_NEIGHBOURS} are needed"
@@ -96,6 +118,7 @@ def convert_particles(
         velocity=objects.velocity_columns,
         to_km_s=objects.to_km_s,
         length_unit=objects.length_unit,
+        weight=weight,
         even_randoms=True,
     )
 
@@ -107,6 +130,7 @@ def convert_particles(
     masses = (
         np.full(count, config.cosmology.background_density * side**3 / count) if objects.mass is None else objects.mass
     )
+    masses = masses if objects.weight is None else masses * objects.weight
     centred = _inside(objects, objects.position + np.array(offset)[:, None], config)
     centred, masses, velocities = merge_repeats(centred, masses, objects.velocity)
     particles, count = Particles(as_float32(centred, "a position"), None, as_float32(masses, "a mass")), len(masses)
@@ -139,16 +163,22 @@ def convert_particles(
     ).checked()
     columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
     contents = {
-        files.CONFIG: files.config_file(config),
-        files.PARTICLES: files.particle_file(columns, objects.redshift),
-        origin.PATH: files.text(place.render()),
+        layout.CONFIG: files.config_file(config),
+        layout.particles(): files.particle_file(columns, objects.redshift),
+        layout.ORIGIN: files.text(place.render()),
         **files.displacement_file(shifts),
         **(_masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}),
     }
-    files.write_folder(Path(folder), contents, overwrite)
+    path = write_folder(Path(folder), contents, overwrite, files_of(sources))
     kind = "a periodic" if config.periodic else "an open"
     log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, cells)
-    return Path(folder) / files.CONFIG
+    return path
+
+
+def _with_length_unit(given: LengthUnit | None, chunk: Chunk) -> Chunk:
+    if "length" not in chunk.units and given is None:
+        raise AvismError(f"{chunk.path}: the header states no unit of length; give --length-unit, such as kpc/h")
+    return chunk
 
 
 def _stated_side(objects: Objects, box: float | None, periodic: bool | None) -> float | None:
@@ -237,12 +267,12 @@ def _reconstruct(
     )
 
 
-def _masking(hull: Hull, grid: Grid, count: int, filled: float) -> dict[str, files.Content]:
+def _masking(hull: Hull, grid: Grid, count: int, filled: float) -> dict[str, Content]:
     mask = files.mask_of(hull.contains, grid)
     memory.require(60 * files.RANDOMS_EACH * count / filled, "masking this volume", "cut the table down to a cube")
     points = (even_points(int(files.RANDOMS_EACH * count / filled)) - 0.5) * grid.box
     points = points[:, hull.contains(points)]
     return {
-        files.MASK: files.mask_file(mask, grid.box),
-        files.RANDOMS: files.randoms_file([*points, np.ones(points.shape[1])]),
+        layout.MASK: files.mask_file(mask, grid.box),
+        layout.RANDOMS: files.randoms_file([*points, np.ones(points.shape[1])]),
     }

@@ -11,29 +11,35 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, require_room, write_folder
+from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
-from ..formats.hdf5 import attribute, is_hdf5, open_file
+from ..formats.hdf5 import is_hdf5
 from ..formats.simulation import Facts
 from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, Unit, named_unit
-from ..model.errors import AvismError, reading, writing
+from ..model.errors import AvismError, reading
 from ..model.grid import MAX_CELLS
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.checks import ROUNDING
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
-from ..readers.simulations.gadget import gadget_order
-from ..readers.simulations.names import FOLDERS, chunk_path, split_chunk, standard_stem
+from ..readers.simulations.finding import first_files
+from ..readers.simulations.names import chunk_path, split_chunk, standard_stem
 from ..readers.simulations.series import USUAL_LENGTHS, fit_to_config, open_chunk, open_chunks
-from . import folder as files
+from . import contents as files
+from .coverage import require_whole_box
 
 log = logging.getLogger("avism")
 
 
 _PART_TYPES = {"gas": 1, "dm": 2}
 _SAMPLE = 2**16  # particles
+_CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
 
 
+@plain_arguments()
 def convert_snapshot(
     paths: StrPath | Sequence[StrPath],
     folder: StrPath,
@@ -54,7 +60,8 @@ def convert_snapshot(
     if part_type not in _PART_TYPES:
         raise AvismError(f"there is no part type {part_type!r}; choose dm or gas")
     kind = _PART_TYPES[part_type] - 1
-    series = _numbered([open_chunk(path, kind) for path in _first_files(as_sources(paths))])
+    require_room(Path(folder), overwrite)
+    series = _numbered([open_chunk(path, kind) for path in first_files(as_sources(paths))])
     chunks = {number: open_chunks(first, kind) for number, first in series.items()}
     number, first = next(iter(series.items()))
     count, filled = sum(chunk.count for chunk in chunks[number]), next(chunk for chunk in chunks[number] if chunk.count)
@@ -75,50 +82,23 @@ def convert_snapshot(
         has_velocity="Velocities" in filled.datasets,
     ).checked()
 
-    links = {}
+    links, checked = {}, set()
     for number, first in series.items():
         with reading(first.path):
-            fit_to_config(first, config)
-        stem = f"{FOLDERS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
+            scales = fit_to_config(first, config)[0]
+            if (own_count := sum(chunk.count for chunk in chunks[number])) not in checked:
+                require_whole_box(chunks[number], config.box / scales.length, kind)
+                checked.add(own_count)
+        stem = f"{layout.SIMULATIONS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
         with first.path.open("rb") as file:
             suffix = ".hdf5" * is_hdf5(file.read(520))
         for index in range(first.files or 1):
             chunked = (first.files or 1) > 1
             links[f"{stem}{f'.{index}' * chunked}{suffix}"] = chunk_path(first.path, index) if chunked else first.path
         log.info("snapshot %d: %s, z = %.4g", number, first.path, first.facts.redshift)
-    _write(Path(folder), config, links, overwrite)
+    path = _write(Path(folder), config, links, overwrite)
     log.info("%d particles in a periodic box of %.6g Mpc, on %d cells a side", count, config.box, config.coarse_size[0])
-    return Path(folder) / files.CONFIG
-
-
-def _first_files(paths: list[Path]) -> list[Path]:
-    """One for each snapshot: its virtual or only file, or else its chunk 0."""
-    found: dict[tuple[Path, str], Path] = {}
-    for path in paths:
-        inside = [each for pattern in ("*", "*/*") for each in sorted(path.glob(pattern)) if _is_snapshot(each)]
-        if path.is_dir() and not inside:
-            raise AvismError(f"{path}: there is no snapshot in this folder; name the files")
-        stem_only = [each for end in (".hdf5", ".0.hdf5", ".0") if (each := Path(f"{path}{end}")).exists()]
-        for each in inside or ([path] if path.exists() else stem_only[:1] or [path]):
-            stem, index, _ = split_chunk(each)
-            chunked = index is not None and (open_chunk(each, 1).files or 1) > 1
-            key = each.parent.resolve(), stem if chunked or index is None else each.name
-            if key not in found or not chunked:
-                found[key] = chunk_path(each, 0) if chunked else each
-    behind = {chunk.resolve() for path in found.values() for chunk in open_chunk(path, 1).behind}
-    return [path for path in found.values() if path.resolve() not in behind]
-
-
-def _is_snapshot(path: Path) -> bool:
-    """A chunk after the first is passed over unread."""
-    if not path.is_file() or (split_chunk(path)[1] and chunk_path(path, 0).exists()):
-        return False
-    with reading(path), path.open("rb") as plain:
-        start = plain.read(520)
-        if not is_hdf5(start):
-            return bool(gadget_order(start))
-        with open_file(path) as file:
-            return attribute(file, "NumPart_ThisFile") is not None and not {"Group", "Subhalo"} & set(file)
+    return path
 
 
 def _numbered(firsts: list[Chunk]) -> dict[int, Chunk]:
@@ -181,8 +161,7 @@ def _config(first: Chunk, sample: _Sample, count: int, given: Facts, length_unit
     mass = sample.mass * mass_unit.factor(cosmology.hubble)
 
     def omega(unit: Unit) -> float:
-        critical = cosmology.background_density / cosmology.omega_matter
-        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / critical
+        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / (_CRITICAL_DENSITY * cosmology.hubble**2)
 
     stated = first.units.get("length")
     unit = named_unit(length_unit, "length") if length_unit else stated or _length_by_mass(omega)
@@ -216,23 +195,21 @@ def _length_by_mass(omega: Callable[[Unit], float]) -> Unit:
     raise AvismError("the header states no unit of length, and the masses fit no usual one; give --length-unit")
 
 
-def _write(folder: Path, config: Config, links: dict[str, Path], overwrite: bool) -> None:
+def _write(folder: Path, config: Config, links: dict[str, Path], overwrite: bool) -> Path:
     """Only links are ever replaced or removed, so no snapshot can be lost."""
-    targets = {folder / name: target.resolve() for name, target in links.items()}
+    targets = {name: target.resolve() for name, target in links.items()}
     homes = {target.parent for target in targets.values()}
-    stems = {split_chunk(link)[0] for link in targets}
-    present = [path for path in (folder / FOLDERS[config.hdf5_reader]).glob("*") if split_chunk(path)[0] in stems]
-    for path in [folder / files.CONFIG, *present]:
-        if path in present and not path.is_symlink():
-            if targets.get(path, path.resolve()) != path.resolve() or path.resolve().parent not in homes:
-                raise AvismError(f"{path}: is another snapshot, which is never replaced; choose another folder")
-        elif (path in present or path.exists()) and not overwrite:
-            raise AvismError(f"{path}: exists already; choose another folder, or replace it with --force")
-    with writing(folder):
-        (folder / FOLDERS[config.hdf5_reader]).mkdir(parents=True, exist_ok=True)
-        for path in filter(Path.is_symlink, present):
-            path.unlink()
-        for link, target in targets.items():
-            if not link.exists():
-                link.symlink_to(target)
-    files.write_folder(folder, {files.CONFIG: files.config_file(config)}, overwrite)
+    stems = {split_chunk(Path(name))[0] for name in targets}
+    place = layout.SIMULATIONS[config.hdf5_reader]
+    present = {f"{place}/{path.name}": path for path in (folder / place).glob("*") if split_chunk(path)[0] in stems}
+    for name, path in present.items():
+        if not path.is_symlink() and (
+            targets.get(name, path.resolve()) != path.resolve() or path.resolve().parent not in homes
+        ):
+            raise AvismError(f"{path}: is another snapshot, which is never replaced; choose another folder")
+    contents: dict[str, Content] = {layout.CONFIG: files.config_file(config)}
+    contents |= {name: target for name, target in targets.items() if name not in present or present[name].is_symlink()}
+    # Another link of the same stem would be taken for one of the snapshot's chunks.
+    in_the_way = [name for name, path in present.items() if path.is_symlink() and name not in contents]
+    require_room(folder, overwrite, in_the_way)
+    return write_folder(folder, contents, overwrite, targets.values(), in_the_way)

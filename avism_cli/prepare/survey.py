@@ -4,26 +4,32 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, require_room, write_folder
+from ..formats import figures
+from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables
+from ..formats.tables.opening import as_sources, files_of, is_given
 from ..formats.units import AngleUnit
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.parameters import Cosmology, Method, Thresholds
-from ..survey import origin
+from ..runtime.drafts import require_writable
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
 from ..survey.figure import draw_selection
 from ..survey.origin import Origin
+from ..survey.points import Points
 from ..survey.reconstruction import Reconstruction, Sight, reconstruct
-from . import folder as files
-from .cuts import Points, SkyCuts, select
-from .galaxy_tables import GalaxyReader
-from .sanity import merge_repeats
+from ..tracers.galaxies import GalaxyReader
+from ..tracers.sanity import merge_repeats
+from . import contents as files
+from .cuts import SkyCuts, fitted, select
 
 log = logging.getLogger("avism")
 
@@ -44,6 +50,7 @@ class Survey:
     shifts: Array | None
 
 
+@plain_arguments(table="table", randoms="table", min_latitude="angle", reconstruction_smoothing="length")
 def convert_survey(
     table: Tables,
     folder: StrPath,
@@ -82,7 +89,12 @@ def convert_survey(
     """
     if redshift and cz:
         raise AvismError("give a redshift column or a cz column, not both")
-    files.require_free(Path(folder), [files.CONFIG], overwrite)
+    require_room(Path(folder), overwrite)
+    table, randoms = as_sources(table), as_sources(randoms) if is_given(randoms) else None
+    in_folder = figure is not None and Path(figure).absolute() == Path(folder).absolute() / layout.SELECTION_FIGURE
+    if figure is not None:
+        figures.require_format(Path(figure))
+        require_writable(Path(figure), makes_folders=Path(figure).parent.absolute() == Path(folder).absolute())
     columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
     survey, draw = prepare_survey(
         GalaxyReader(columns, weight, (min_redshift, max_redshift)),
@@ -93,19 +105,22 @@ def convert_survey(
         cells=cells,
         seed=seed,
     )
-    contents = {
-        files.CONFIG: files.config_file(survey.config),
-        files.PARTICLES: files.particle_file(survey.galaxies, survey.redshift),
-        files.RANDOMS: files.randoms_file(survey.randoms),
-        files.MASK: files.mask_file(survey.mask, survey.config.box),
-        origin.PATH: files.text(survey.origin.render()),
+    contents: dict[str, Content] = {
+        layout.CONFIG: files.config_file(survey.config),
+        layout.particles(): files.particle_file(survey.galaxies, survey.redshift),
+        layout.RANDOMS: files.randoms_file(survey.randoms),
+        layout.MASK: files.mask_file(survey.mask, survey.config.box),
+        layout.ORIGIN: files.text(survey.origin.render()),
         **files.displacement_file(survey.shifts),
     }
-    files.write_folder(Path(folder), contents, overwrite)
+    if in_folder:
+        contents[layout.SELECTION_FIGURE] = lambda file: figures.write_figure(draw(), file, ".png")
+    path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask))
     if figure is not None:
-        draw(figure)
+        if not in_folder:
+            figures.save_figure(draw(), Path(figure))
         log.info("the footprint and n(z) are drawn in %s", figure)
-    return Path(folder) / files.CONFIG
+    return path
 
 
 def prepare_survey(
@@ -117,7 +132,7 @@ def prepare_survey(
     *,
     cells: int | None,
     seed: int,
-) -> tuple[Survey, Callable[[StrPath], None]]:
+) -> tuple[Survey, Callable[[], Any]]:
     """`tables` are the galaxies, any randoms, and the randoms' weight. Also returns a call to draw the selection."""
     replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
     (table, random_table, random_weight), may_shorten = tables, not np.isfinite(reader.limits[1])
@@ -133,11 +148,13 @@ def prepare_survey(
         *merge_repeats(place.from_sky(read.ra, read.dec, read.redshift), read.weight, np.empty((0, len(read))))[:2]
     )
     given = None
-    if random_table is not None and not (isinstance(random_table, list | tuple) and not random_table):
-        read = reader.randoms(random_table, random_weight)
-        given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight)
+    if is_given(random_table):
+        read, counts = reader.randoms(random_table, random_weight)
+        table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
+        given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
     selection, galaxies, given = select(every, given, cuts, place, may_shorten)
     randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
+    randoms = fitted(galaxies, randoms, given is not None, cuts, place)
 
     outline = np.hstack([galaxies.position, given.position if given else selection.outline])
     grid, offset = _box_around(outline, len(galaxies) / selection.volume, cells)
@@ -176,7 +193,7 @@ def prepare_survey(
     )
     columns = [*position, *velocity, galaxies.weight], [*random_position, randoms.weight]
     survey = Survey(config, *columns, mask, float(redshifts.mean()), place, shifts)
-    return survey, lambda path: draw_selection(path, selection, place, galaxies.position, every.position)
+    return survey, lambda: draw_selection(selection, place, galaxies.position, every.position)
 
 
 def _in_box(position: Array, grid: Grid) -> Array:

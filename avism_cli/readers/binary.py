@@ -15,6 +15,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config
+from ..folder import layout as names
 from ..formats.records import ByteOrder, Record, file_size, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.grid import Planes
@@ -58,7 +59,7 @@ class Layout:
 
 
 def open_particles(config: Config, folder: Path, number: int) -> Source:
-    path = folder / "input_data" / f"bin_file_part{number:05d}"
+    path = folder / names.particles(number)
     with reading(path), path.open("rb") as file:
         layout, warnings = _choose_header(path, find_layouts(file, PARTICLE_HEADERS, (7, 4)))
         if (len(layout.columns) == 7) != config.has_velocity:
@@ -85,7 +86,7 @@ def read_particles(path: Path, layout: Layout, config: Config, share: Share) -> 
 
 
 def open_grid(config: Config, folder: Path, number: int) -> Source:
-    path, cells = folder / "input_data" / f"bin_file_grid{number:05d}", config.input_size[0]
+    path, cells = folder / names.grid(number), config.input_size[0]
     with reading(path), path.open("rb") as file:
         layout = min(find_layouts(file, _GRID_HEADERS, (4, 1), cells**3), key=lambda layout: _wildness(file, layout))
         moving, large = len(layout.columns) == 4, file_size(file) > memory.limit(1)[0] / 2

@@ -13,6 +13,8 @@ log = logging.getLogger("avism")
 
 ROUNDING = 1e-4  # of the box: how far beyond a face a particle may lie
 
+_SAMPLE, _PER_BLOCK, _MOST_BLOCKS, _FEW_BLOCKS = 2**16, 100, 8, 0.05
+
 
 def check_particles(
     particles: Particles, box: float, periodic: bool, whole: bool = True, slack: float = ROUNDING, remedy: str = ""
@@ -42,9 +44,28 @@ def check_particles(
         log.warning(
             "positions run only from %.6g to %.6g in a periodic box of %.6g Mpc; are they in Mpc/h?", low, high, box
         )
+    elif periodic and whole and (empty := empty_share(particles.position, box)):
+        log.warning(
+            "%.0f%% of the periodic box holds no particle, as in a zoom or a cut-out, and will count as void; "
+            "`avism convert particles` can mask it",
+            100 * empty,
+        )
     for column, (least, greatest) in zip(particles.position, ranges, strict=True):
         if least < -half or greatest >= half:
             _bring_inside(column, half, periodic)
+
+
+def empty_share(position: Array, box: float) -> float:
+    """The share of the box's blocks that are empty although they are too large for any void; or 0 if that is small."""
+    sample, count = position, position.shape[1]
+    if count > _SAMPLE:  # equal steps could fall in step with the lattice that the particles started on
+        sample = position[:, np.sort(np.random.default_rng(0).integers(0, count, _SAMPLE))]
+    side = min(int(np.cbrt(sample.shape[1] / _PER_BLOCK)), _MOST_BLOCKS)
+    if side < 2:
+        return 0.0
+    x, y, z = ((sample / box + 0.5) * side).astype(np.intp).clip(0, side - 1)
+    share = float(np.mean(np.bincount((z * side + y) * side + x, minlength=side**3) == 0))
+    return share if share > _FEW_BLOCKS else 0.0
 
 
 def _bring_inside(column: Array, half: np.float32, periodic: bool) -> None:

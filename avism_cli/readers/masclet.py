@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config
+from ..folder import layout
 from ..formats.records import ByteOrder, Record, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.inputs import Mesh, Particles, Snapshot
@@ -21,7 +22,7 @@ _RECORDS_PER_PATCH = (9, 11, 12, 14)
 
 
 def open_masclet(config: Config, folder: Path, number: int) -> Source:
-    grids, gas, dark = (folder / "simu_masclet" / f"{name}{number:05d}" for name in ("grids", "clus", "cldm"))
+    grids, gas, dark = (folder / layout.masclet(name, number) for name in ("grids", "clus", "cldm"))
     choices = {config.masclet_density, config.masclet_divergence}
     with_gas, with_dark = choices != {"dark matter"}, choices != {"gas"}
 

@@ -4,29 +4,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..config import Config
+from ..folder.layout import MASK, RANDOMS
 from ..formats.mask import read_mask
 from ..model.errors import AvismError, reading
-from ..model.inputs import Snapshot
-from .binary import RANDOMS_HEADERS, find_layouts, read_particles
+from ..model.inputs import Particles, Snapshot
+from .binary import RANDOMS_HEADERS, Layout, find_layouts, read_particles
 from .source import Share, Source
 
 
 def add_survey(source: Source, config: Config, folder: Path) -> Source:
-    mask_path, path, cells = (
-        folder / "input_data" / "mask.dat",
-        folder / "input_data" / "rands.dat",
-        config.grids[0].cells,
-    )
+    mask_path, path, cells = folder / MASK, folder / RANDOMS, config.grids[0].cells
     read_mask(mask_path, cells)
-    layout = None
-    if not config.has_mesh:
-        with reading(path), path.open("rb") as file:
-            layout = find_layouts(file, RANDOMS_HEADERS, (4,))[0]
-            schemes = config.schemes.for_randoms
-            if schemes.uses_sph and layout.count < schemes.neighbours:
-                raise AvismError(
-                    f"{layout.count} randoms are fewer than their {schemes.neighbours} neighbours; draw more"
-                )
+    layout = None if config.has_mesh else _randoms_layout(path, config)
 
     def load(share: Share) -> Snapshot:
         randoms = read_particles(path, layout, config, share) if layout else None
@@ -37,3 +26,15 @@ def add_survey(source: Source, config: Config, folder: Path) -> Source:
         return survey
     notes = source.notes + layout.notes(path, RANDOMS_HEADERS[0])
     return replace(survey, files=[*survey.files, path], randoms=layout.count, notes=notes)
+
+
+def read_randoms(path: Path, config: Config) -> Particles:
+    return read_particles(path, _randoms_layout(path, config), config, Share())
+
+
+def _randoms_layout(path: Path, config: Config) -> Layout:
+    with reading(path), path.open("rb") as file:
+        layout, schemes = find_layouts(file, RANDOMS_HEADERS, (4,))[0], config.schemes.for_randoms
+        if schemes.uses_sph and layout.count < schemes.neighbours:
+            raise AvismError(f"{layout.count} randoms are fewer than their {schemes.neighbours} neighbours; draw more")
+    return layout

@@ -24,6 +24,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
+from ..model.errors import AvismError
 from .drafts import whole_file
 
 log = logging.getLogger("avism")
@@ -56,7 +57,8 @@ class KernelCache(NullCache):
         folder = writable_folder()
         if folder is not None:
             name, payload = self._entry(signature, compiled.codegen), dumps(_without_bitcode(compiled))
-            with suppress(OSError), whole_file(folder / name) as draft:  # a full disk only costs the next run time
+            # A full disk only costs the next run some time, and another job that holds the entry writes the same.
+            with suppress(AvismError), whole_file(folder / name) as draft:
                 draft.write_bytes(_checksum(name, payload) + payload)
 
     def _entry(self, signature: Any, codegen: Any) -> str:

@@ -82,6 +82,10 @@ class SkyColumns:
                 )
         return Sky(np.where(kept, angles[0], 0), np.where(kept, angles[1], 0).clip(-90, 90), redshift, kept)
 
+    def states_angle_unit(self, table: Table) -> bool:
+        unit = _with_joined_angles(table).select(self.ra or "", 1)[0].stated_unit("angle")
+        return unit is not None and unit.kind == "angle"
+
     def doubt_about_angles(self, table: Table, sky: Sky) -> str | None:
         """Angles without a unit are degrees, unless they fill the range of radians or of hours."""
         column = _with_joined_angles(table).select(self.ra or "", 1)[0]
@@ -175,7 +179,7 @@ def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
     values = column.numbers()
     if np.isfinite(values).any():
         return values if unit is None else unit.convert(values)
-    texts = column.texts().astype(str).tolist()
+    texts = list(map(str, column.texts().tolist()))
     rows = [row for row, text in enumerate(texts) if SEXAGESIMAL.fullmatch(text)]
     if rows:
         # In sixtieths RA is in hours. VizieR says "deg" of such columns too, so the values decide.

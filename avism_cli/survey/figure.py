@@ -4,35 +4,35 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.figures import COLOURS, drawing
-from ..formats.files import StrPath
+from ..formats.figures import COLOURS, new_figure
 from ..model.grid import Array
 from .origin import Origin
 from .selection import Selection
 from .sky import unit_vectors
 
 
-def draw_selection(path: StrPath, selection: Selection, place: Origin, kept: Array, every: Array) -> None:
+def draw_selection(selection: Selection, place: Origin, kept: Array, every: Array) -> Any:
     """`kept` and `every` are the galaxies' positions (3, n) round the observer, after the cuts and before."""
-    with drawing(path, (9, 8)) as figure:
-        sky, depth = figure.subplots(2, height_ratios=(3, 2))
-        _draw_sky(sky, selection, every)
-        radial, distance = selection.radial, np.linalg.norm(every, axis=0)
-        edges = np.linspace(distance.min(), distance.max(), 61)
-        inside = distance[selection.angular.at(every / np.maximum(distance, 1e-9)) > 0]
-        density = np.histogram(inside, edges)[0] / (selection.angular.area * np.diff(edges**3) / 3)
-        depth.stairs(density, place.redshift_at(edges), color="0.3", baseline=None, label="galaxies")
-        middles = place.redshift_at((radial.edges[1:] + radial.edges[:-1]) / 2)
-        depth.plot(middles, radial.density, color=COLOURS[0], label="model")
-        if radial.edges[-1] < edges[-1]:
-            depth.axvspan(*place.redshift_at([radial.edges[-1], edges[-1]]), color="0.9", label="left out")
-        depth.set(
-            xlabel="redshift",
-            ylabel="galaxies per Mpc$^3$",
-            yscale="log",
-            title=f"n(z), with {kept.shape[1]} galaxies kept",
-        )
-        depth.legend()
+    figure = new_figure((9, 8))
+    sky, depth = figure.subplots(2, height_ratios=(3, 2))
+    _draw_sky(sky, selection, every)
+    radial, distance = selection.radial, np.linalg.norm(every, axis=0)
+    edges = np.linspace(distance.min(), distance.max(), 61)
+    inside = distance[selection.angular.at(every / np.maximum(distance, 1e-9)) > 0]
+    density = np.histogram(inside, edges)[0] / (selection.angular.area * np.diff(edges**3) / 3)
+    depth.stairs(density, place.redshift_at(edges), color="0.3", baseline=None, label="galaxies")
+    middles = place.redshift_at((radial.edges[1:] + radial.edges[:-1]) / 2)
+    depth.plot(middles, radial.density, color=COLOURS[0], label="model")
+    if radial.edges[-1] < edges[-1]:
+        depth.axvspan(*place.redshift_at([radial.edges[-1], edges[-1]]), color="0.9", label="left out")
+    depth.set(
+        xlabel="redshift",
+        ylabel="galaxies per Mpc$^3$",
+        yscale="log",
+        title=f"n(z), with {kept.shape[1]} galaxies kept",
+    )
+    depth.legend()
+    return figure
 
 
 def _draw_sky(axes: Any, selection: Selection, position: Array) -> None:

@@ -1,22 +1,12 @@
-"""Where a survey has looked: from its HEALPix map, or else guessed from where its objects are."""
+"""Where a survey has looked, estimated from where its objects are."""
 
 import logging
-import math
-import re
-from collections.abc import Sequence
-from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formats.listinput import quote
-from ..formats.packed import unpacked
-from ..formats.tables import open_arrays
-from ..formats.tables.arrays import Stored
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
-from ..runtime import memory
 from .sky import SkyMap, centres_of, pixel_area, pixels_of
 
 log = logging.getLogger("avism")
@@ -25,9 +15,8 @@ log = logging.getLogger("avism")
 _PER_DISC = 25  # an empty disc that should hold so many objects is outside the survey
 _PIXELS_PER_RADIUS = 5
 _MOST_OBJECTS = 10**6
+_CHANCE = 0.003  # that clustering alone leaves a hole of the size that is masked
 _BEYOND = 0.5  # mean spacings by which a survey's true edge lies beyond its outermost objects, on average
-_COMPLETENESS = r"(completeness|comp|mask|weight|signal|t|temperature|map|value|frac\w*)"
-_FRAMES = {"C": "equatorial", "Q": "equatorial", "I": "equatorial", "F": "equatorial", "G": "galactic"}
 
 
 class Guess(NamedTuple):
@@ -35,28 +24,80 @@ class Guess(NamedTuple):
     outer: SkyMap  # reaches as far as they must have been looked for
 
 
-def guess_footprint(directions: Array) -> Guess:
-    """All the sky that no empty disc covers. A disc is just large enough not to be empty by chance."""
+def guess_footprint(directions: Array, clustered: bool) -> Guess:
+    """A circle on the sky is masked if it is empty although 25 objects are expected in it.
+
+    Galaxies are `clustered`, and leave such circles empty by chance. So a hole among them is masked only if it is
+    larger than their clustering explains.
+    """
     directions = directions[:, :: directions.shape[1] // _MOST_OBJECTS + 1]
     spatial, spacing = import_extra("scipy.spatial", "astro"), _spacing(directions)
     tree, radius = spatial.cKDTree(directions.T), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
     nside, pixels = 1, np.arange(12)
     while True:  # refine the pixels that lie near enough to an object to matter
         size, centres = np.sqrt(pixel_area(nside)), centres_of(pixels, nside).T
-        distance = tree.query(centres, distance_upper_bound=radius + 2.5 * size)[0]
+        distance = tree.query(centres, distance_upper_bound=(1 + clustered) * radius + 2.5 * size)[0]
         pixels, centres, distance = (values[distance < np.inf] for values in (pixels, centres, distance))
         if size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20:
             break
         nside, pixels = 2 * nside, (4 * pixels[:, None] + np.arange(4)).ravel()
-    # An empty disc's centre has a pixel's centre near it, and the disc about that reaches to the nearest object.
-    empty, depth = distance > radius, np.full(len(pixels), np.inf)
-    if empty.any():
-        apart, nearest = spatial.cKDTree(centres[empty]).query(centres, 4, distance_upper_bound=radius + 3 * size)
-        depth = (apart - np.append(distance[empty], 0)[nearest]).min(axis=1)
+    empty, near = distance > radius, distance < radius + 2.5 * size
+    depth, owner = _depths(centres, distance, empty & near, radius + 3 * size)
+    least_area = _area_beyond_chance(tree, centres[~empty], depth[~empty], radius, size) if clustered else 0.0
+    if empty.any() and least_area > np.pi * radius**2:
+        holes = np.zeros(len(pixels), int)  # 0 outside them
+        holes[empty] = 1 + _connected(centres[empty], 1.6 * size)
+        covering = np.where(empty, holes, holes[owner] * (depth < 0))
+        by_chance = np.bincount(covering) * size**2 < least_area
+        if count := by_chance[1:].sum():
+            log.info("%d holes among the galaxies are no larger than clustering explains, and are not masked", count)
+            empty &= ~by_chance[holes]
+            depth = _depths(centres, distance, empty & near, radius + 3 * size)[0]
     inner, outer = (pixels[~empty & (depth > least)] for least in (0.5 * size, -_BEYOND * spacing))
     if len(inner) == 0:
         raise AvismError("the objects cover no area of the sky; check the columns of RA and Dec")
     return Guess(SkyMap(nside, inner, np.ones(len(inner))), SkyMap(nside, outer, np.ones(len(outer))))
+
+
+def _depths(centres: Array, distance: Array, empty: Array, reach: float) -> tuple[Array, Array]:
+    """How far each pixel lies from the empty circles, and the pixel at the centre of the nearest.
+
+    An empty circle's centre has a pixel's centre near it, and the circle round that reaches to the nearest object.
+    """
+    if not empty.any():
+        return np.full(len(centres), np.inf), np.zeros(len(centres), int)
+    tree = import_extra("scipy.spatial", "astro").cKDTree(centres[empty])
+    apart, nearest = tree.query(centres, 4, distance_upper_bound=reach)
+    depths = apart - np.append(distance[empty], 0)[nearest]
+    best = np.take_along_axis(nearest, depths.argmin(axis=1)[:, None], 1)[:, 0]
+    return depths.min(axis=1), np.append(np.flatnonzero(empty), 0)[best]
+
+
+def _area_beyond_chance(tree: Any, centres: Array, depth: Array, radius: float, size: float) -> float:
+    """The area of the smallest circle that clustering is unlikely to leave empty anywhere in the footprint.
+
+    Counts in circles are taken to be negative binomial, with the variance that circles well inside the footprint have.
+    """
+    inside = centres[depth == np.inf]
+    if len(inside) < 1000:
+        return 0.0
+    counts = tree.query_ball_point(inside[:: len(inside) // 20000 + 1], radius, return_length=True)
+    excess = max((counts.var() - counts.mean()) / counts.mean() ** 2, 1e-6)
+    trials = 4 * (depth > 0).sum() * size**2 / radius**2
+    # With N objects expected, none is found with the chance (1 + N excess)^(-1 / excess). The excess goes as 1 / angle.
+    for widening in np.geomspace(1, 3, 24):
+        variance = excess / widening
+        if trials * np.exp(-np.log1p(counts.mean() * widening**2 * variance) / variance) < _CHANCE:
+            break
+    return float(np.pi * (widening * radius) ** 2)
+
+
+def _connected(centres: Array, reach: float) -> Array:
+    """A number for each group of pixels that touch."""
+    sparse, graphs = (import_extra(f"scipy.{name}", "astro") for name in ("sparse", "sparse.csgraph"))
+    pairs = import_extra("scipy.spatial", "astro").cKDTree(centres).query_pairs(reach, output_type="ndarray")
+    links = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (len(centres),) * 2)
+    return graphs.connected_components(links, directed=False)[1]
 
 
 def _spacing(directions: Array) -> float:
@@ -67,69 +108,3 @@ def _spacing(directions: Array) -> float:
         if counts.mean() >= 12:
             break
     return float(np.sqrt(pixel_area(2 ** (20 - level)) / np.percentile(counts, 60)))
-
-
-def read_sky_map(path: Path, directions: Array, frame: str | None, order: str | None) -> SkyMap:
-    """What neither the file nor the user says of its layout is taken from the galaxies, if they leave no doubt."""
-    fits = import_extra("astropy.io.fits", "astro")
-    with open_arrays(path) as arrays:
-        with unpacked(path) as plain, plain.open("rb") as file:
-            if arrays is None or file.read(9) != b"SIMPLE  =":
-                raise AvismError("a mask is a HEALPix map in FITS; write it with healpy.write_map")
-            header = {key: value for unit in fits.open(plain) for key, value in unit.header.items()}
-        nside, pixels, values = _pixel_values(arrays, header)
-        ordering, system = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "COORDSYS"))
-        if system[:1] not in ("", *_FRAMES) and not system.startswith("EQ"):
-            raise AvismError(f"the map's COORDSYS is {quote(system)}; rotate it to equatorial or Galactic coordinates")
-        stated_frame, stated_order = (
-            _FRAMES.get(system[:1], system and "equatorial"),
-            {"R": "ring", "N": "nested"}.get(ordering[:1]),
-        )
-        frames = _candidates(stated_frame, frame, ("equatorial", "galactic"), "--mask-frame")
-        orders = _candidates(stated_order, order, ("ring", "nested")[: 1 + (nside & (nside - 1) == 0)], "--mask-order")
-        maps = [SkyMap(nside, pixels, values, *layout) for layout in product(orders, frames)]
-        # Galaxies favour the complete pixels, and avoid the empty ones, only in the right reading.
-        sample = directions[:, :: directions.shape[1] // 10**5 + 1]
-        ranked = sorted(((each.at(sample).mean(), index) for index, each in enumerate(maps)), reverse=True)
-        if len(maps) > 1 and ranked[0][0] <= 1.05 * ranked[1][0]:
-            raise AvismError(
-                "the map does not state its layout, nor do the galaxies tell; give --mask-frame and --mask-order"
-            )
-        best = maps[ranked[0][1]]
-        log.info(
-            "%s: a %s map in %s order%s", path, best.frame, best.order, ", which fits the galaxies" * (len(maps) > 1)
-        )
-        return best
-
-
-def _candidates(stated: str | None, given: str | None, possible: Sequence[str], option: str) -> Sequence[str]:
-    if given and given not in ([stated] if stated else possible):
-        raise AvismError(
-            f"the map is {stated or ' or '.join(possible)}, but {option} says {given}; leave the option out"
-        )
-    return [known] if (known := stated or given) else possible
-
-
-def _pixel_values(arrays: list[Stored], header: dict[str, Any]) -> tuple[int, Array, Array]:
-    numbers = [array for array in arrays if array.name.lower() in ("pixel", "hpxpixel", "pix")]
-    others = [array for array in arrays if array not in numbers]
-    named = others if len(others) == 1 else [array for array in others if re.fullmatch(_COMPLETENESS, array.name, re.I)]
-    if len(named) != 1:
-        raise AvismError(
-            f"the map could be {' or '.join(quote(array.name) for array in others)}; save only the completeness"
-        )
-    memory.require(30 * math.prod(named[0].shape), "this map", "save it with a lower NSIDE")
-    values = np.ma.asanyarray(named[0].values(...)).astype(float).filled(0).ravel()
-    pixels = np.ravel(numbers[0].values(...)).astype(np.int64) if numbers else np.arange(len(values))
-    nside = int(header.get("NSIDE") or math.isqrt(len(values) // 12))
-    if (
-        not 0 < nside <= 2**20
-        or (not numbers and len(values) != 12 * nside**2)
-        or pixels.max(initial=0) >= 12 * nside**2
-    ):
-        raise AvismError(f"{len(values)} values are no HEALPix map of NSIDE {nside}; check the file")
-    covered = np.flatnonzero((values > 0) & (values < np.inf) & (pixels >= 0))  # which leaves out NaN and UNSEEN
-    if len(covered) == 0:
-        raise AvismError("the map has no positive value; mark the survey's pixels with their completeness")
-    covered = covered[np.argsort(pixels[covered])]
-    return nside, pixels[covered], values[covered] / values[covered].max()

@@ -1,4 +1,4 @@
-"""`input_data/origin.json`: how a converter placed a catalogue in the box, so that analysis can go there and back."""
+"""`origin.json`: how a converter placed a catalogue in the box, so that analysis can go there and back."""
 
 import json
 from dataclasses import asdict, dataclass, replace
@@ -15,7 +15,6 @@ from .columns import MAX_REDSHIFT
 from .reconstruction import Sight
 
 FORMAT = 1
-PATH = "input_data/origin.json"
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Origin:
     redshift: float | None = None  # of a box
     redshift_range: tuple[float, float] = (0.0, MAX_REDSHIFT)  # of a survey
     angle_unit: str | None = None
-    weight: str | None = None  # a survey's column or formula
+    weight: str | None = None  # a column or a formula
     velocity: str | None = None  # a box's columns, or "reconstructed"
     to_km_s: float = 1.0
     length_unit: str | None = None  # of the table
@@ -75,8 +74,7 @@ class Origin:
         return json.dumps({"format": FORMAT, **asdict(self)}, indent=1) + "\n"
 
 
-def read_origin(run_folder: Path) -> Origin | None:
-    path = run_folder / PATH
+def read_origin(path: Path) -> Origin | None:
     if not path.exists():
         return None
     with reading(path):
@@ -91,6 +89,11 @@ def read_origin(run_folder: Path) -> Origin | None:
 
 @cache
 def _distance_table(cosmology: Cosmology) -> tuple[Array, Array]:
+    if cosmology.omega_matter > 1:
+        raise AvismError(
+            f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe with a cosmological "
+            "constant; give an --omega-matter of at most 1"
+        )
     import_extra("scipy", "astro")
     model = import_extra("astropy.cosmology", "astro").FlatLambdaCDM(100 * cosmology.hubble, cosmology.omega_matter)
     redshifts = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001))

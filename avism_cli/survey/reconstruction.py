@@ -20,7 +20,6 @@ log = logging.getLogger("avism")
 
 
 RECONSTRUCTION_SMOOTHING = 7.0  # Mpc
-DISPLACEMENT_PATH = "input_data/displacement.npy"
 
 _FOR_VELOCITIES = 4 / 7  # of the smoothing; with the whole of it they hardly help the finder
 _MOST_CELLS, _ROUNDS, _PADDING = 384, 6, 1.25

@@ -13,8 +13,8 @@ from ...model.errors import AvismError
 from ...model.grid import Array
 from ...runtime import memory
 from ..listinput import quote
-from ..units import Unit, parse_unit
-from .table import Column
+from ..units import Unit, parse_unit, unit_text
+from .table import Column, text_array
 
 log = logging.getLogger("avism")
 
@@ -58,8 +58,8 @@ def stored_fields(array: Any, part: str = "", units: Mapping[str, object] | None
 
 def stored_array(name: str, array: Any) -> list[Stored]:
     """An array in memory, which may be structured, masked, or have astropy's unit."""
-    unit = getattr(array, "unit", None)
-    array = array if hasattr(array, "shape") else np.asarray(array)
+    unit = unit_text(array)
+    array = array if isinstance(array, np.ndarray) else np.asarray(array)
     if array.dtype.names and array.ndim == 1:
         return stored_fields(array, name)
     plain = np.ma.masked_array(np.asarray(array), getattr(array, "mask", False))
@@ -146,4 +146,4 @@ def _texts(array: Stored, key: Any) -> Array:
         log.warning(
             "column %s: %d values are not UTF-8; their other bytes are shown as \\xNN", quote(array.name), garbled
         )
-    return np.array(["" if item is None else str(item).rstrip() for item in items], str)
+    return text_array(["" if item is None else str(item).rstrip() for item in items])

@@ -5,7 +5,8 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,14 @@ Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a 
 _TEXT_OVERHEAD = 5  # memory per byte of a text table
 
 
+@dataclass(frozen=True)
+class TableFile:
+    """A file that its own reader opens as a table."""
+
+    path: Path
+    open: Callable[[], AbstractContextManager[Table]]
+
+
 def as_sources(tables: Tables) -> list[Any]:
     sources = list(tables) if isinstance(tables, list | tuple | Iterator) else [tables]
     if not sources:
@@ -37,16 +46,32 @@ def as_sources(tables: Tables) -> list[Any]:
 
 
 def name_of(source: Any) -> Path:
+    if isinstance(source, TableFile):
+        return source.path
     return source if isinstance(source, Path) else Path(f"the {type(source).__name__}")
+
+
+def split_part(source: Path) -> tuple[Path, str]:
+    """The file and the name in FILE:NAME, or the path itself and no name."""
+    file, _, part = str(source).rpartition(":")
+    return (Path(file), part.strip("/")) if file and not source.exists() else (source, "")
+
+
+def files_of(*tables: Tables) -> list[Path]:
+    """The files that are read for these tables. An argument that is None or empty has none."""
+    sources = [each for given in tables for each in (as_sources(given) if is_given(given) else ())]
+    return [split_part(name_of(source))[0] for source in sources if isinstance(source, Path | TableFile)]
+
+
+def is_given(tables: Tables) -> bool:
+    return tables is not None and not (isinstance(tables, list | tuple | str) and not tables)
 
 
 def each_table(tables: Tables, read: Callable[[Table, Path], Any]) -> list[Any]:
     """What `read` makes of each table and its name. Errors are given that name."""
     sources, shapes = as_sources(tables), defaultdict(list)
-    for source in (
-        sources if len(sources) > 1 else ()
-    ):  # a short chunk alone does not show which axis its rows run along
-        if not isinstance(source, Path) or source.suffix in (".npy", ".npz", ".h5", ".hdf5"):
+    for source in sources if len(sources) > 1 else ():  # one short chunk does not show which axis has the rows
+        if source.suffix in (".npy", ".npz", ".h5", ".hdf5") if isinstance(source, Path) else _in_memory(source):
             with open_arrays(source) as arrays:
                 for array in arrays or ():
                     shapes[array.name].append(array.shape)
@@ -61,6 +86,9 @@ def each_table(tables: Tables, read: Callable[[Table, Path], Any]) -> list[Any]:
 def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None = None) -> Iterator[Table]:
     """Errors inside the block are given the file's name. FILE:NAME is one table of a file that holds several."""
     with reading(name_of(source)), ExitStack() as stack:
+        if isinstance(source, TableFile):
+            yield stack.enter_context(source.open())
+            return
         path, loaded = _load(source, stack)
         if loaded is None:
             memory.require(_TEXT_OVERHEAD * path.stat().st_size, "a text table of this size", "save it as HDF5 or FITS")
@@ -77,11 +105,14 @@ def open_arrays(source: Any) -> Iterator[list[Stored] | None]:
         yield loaded and loaded[0]
 
 
+def _in_memory(source: Any) -> bool:
+    return not isinstance(source, Path | TableFile)
+
+
 def _load(source: Any, stack: ExitStack) -> tuple[Path, Loaded | None]:
     if not isinstance(source, Path):
         return Path(), libraries.read_object(source)
-    file, _, part = str(source).rpartition(":")
-    original, part = (Path(file), part.strip("/")) if file and not source.exists() else (source, "")
+    original, part = split_part(source)
     if original.is_dir():
         raise AvismError("this is a folder; name the files in it")
     path = stack.enter_context(unpacked(original))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ log = logging.getLogger("avism")
 
 VELOCITIES = ("vx,vy,vz", "velocity", "vel", "velocities")
 _POSITIONS = ("x,y,z", "position", "pos", "coordinates")
+_LIGHTEST, _HEAVIEST = 1e3, 1e17  # Msun: between them lies a catalogue's greatest mass
 
 
 def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option: str) -> Unit | None:
@@ -36,7 +38,29 @@ def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option:
             f"column {name} is in {quote(stated.text)} by the file, but in {quote(given.text)} by {option}; "
             "leave the option out, or correct the file"
         )
-    return stated
+    return _with_brackets_read(name, column, stated, option if given is None else "") if stated.bracketed else stated
+
+
+def _with_brackets_read(name: str, column: Column, unit: Unit, option: str) -> Unit:
+    """Only a mass is tabulated as a logarithm. Its values tell, unless both readings give masses of galaxies or haloes.
+
+    `option` is empty where the user has given it, which settles that doubt for plain numbers.
+    """
+    values = column.numbers() if unit.kind == "mass" else np.empty(0)
+    if len(values := values[np.isfinite(values)]) == 0:
+        return unit
+    as_plain = values.max() * unit.size > _LIGHTEST and values.min() >= 0
+    as_logarithm = values.max() + np.log10(unit.size) < np.log10(_HEAVIEST)
+    if as_plain and as_logarithm and option:
+        raise AvismError(
+            f"column {name} is in {quote(unit.text)}, and brackets mean a logarithm only in tables of the CDS; "
+            f"give {option} if the values are plain, or else write the unit as log(...)"
+        )
+    logarithmic = as_logarithm and not as_plain
+    log.info(
+        "column %s is in %s, and holds %s", name, quote(unit.text), "logarithms" if logarithmic else "plain numbers"
+    )
+    return replace(unit, logarithmic=logarithmic)
 
 
 def only_one(table: Table, columns: list[Column], what: str, option: str, alike: float = 0.0) -> Column:

@@ -14,7 +14,9 @@ from ..simulation import Facts
 from ..units import Unit, parse_unit
 
 _BRACKETS = re.compile(r"(.*?\S)\s*[\[(]([^\[\]]*?|\[.*\])[\])]\s*")  # as in "x [Mpc/h]" or "x(17)"
-_SUFFIX = re.compile(r"(.+?)(?:_(c?[kmg]pc|msun|deg|rad|km_?s)(_?h(?:inv)?)?|(?:\s*/\s*|\s+(?:in\s+)?)(\S.*))", re.I)
+_SUFFIX = re.compile(
+    r"(.+?)(?:_(c?[kmg]pc|msun|deg|rad|km_?s)(_?h(?:inv|\d{2,3})?)?|(?:\s*/\s*|\s+(?:in\s+)?)(\S.*))", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +47,22 @@ def split_name(name: str) -> tuple[str, str]:
     if bracketed := _BRACKETS.fullmatch(name):
         return bracketed[1], "" if bracketed[2].isdecimal() else bracketed[2]
     if suffixed := _SUFFIX.fullmatch(name):
-        text = suffixed[4] or suffixed[2].replace("_", "/") + "/h" * bool(suffixed[3])
+        text = suffixed[4] or suffixed[2].replace("_", "/") + _over_h(suffixed[3])
         unit = parse_unit(text) if len(text) > 1 and re.search("pc|sun|sol|deg|rad|km", text, re.I) else None
         if unit and unit.kind != "unknown":
             return suffixed[1], text
     return name, ""
+
+
+def _over_h(ending: str | None) -> str:
+    return "/" + ending.lower().lstrip("_").removesuffix("inv") if ending else ""
+
+
+def text_array(texts: list[str]) -> Array:
+    """Of fixed width, unless a few long texts would make that many times as large as the texts are."""
+    lengths = list(map(len, texts))
+    uneven = max(lengths, default=0) * len(texts) > 4 * sum(lengths) + 2**22
+    return np.array(texts, object if uneven else str)
 
 
 @dataclass(frozen=True)
@@ -61,6 +74,12 @@ class Table:
 
     def has(self, selection: str) -> bool:
         return all(self.named(name) for name in selection.split(","))
+
+    def selects(self, selection: str, count: int) -> bool:
+        try:
+            return bool(self.select(selection, count))
+        except AvismError:
+            return False
 
     def like(self, pattern: str) -> list[Column]:
         """The columns whose bare names match in any case."""
@@ -137,7 +156,7 @@ class Table:
         text = str(column.texts()[row])
         if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
             return f"column {self.describe(column)} is infinite"
-        if text.lower() == "nan" or column.texts().dtype.kind != "U":
+        if text.lower() == "nan" or column.texts().dtype.kind not in "UO":
             return f"column {self.describe(column)} is NaN or missing"
         kind = "no plain number" if re.search(r"\d", text) and text[0] != "#" else "a missing value"
         return f"column {self.columns.index(column) + 1} holds {quote(text)}, which is {kind}"

@@ -19,7 +19,7 @@ from ..listinput import quote
 from ..units import Unit, parse_unit
 from .header import Head, is_comment, read_head
 from .remarks import Remarks
-from .table import Column, Table, split_name
+from .table import Column, Table, split_name, text_array
 
 log = logging.getLogger("avism")
 
@@ -30,17 +30,21 @@ _NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?|nan|inf(inity)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _EMPTY = re.compile(r'[\s,;|"]*')
 _TOTAL = re.compile(r'[\s,;|"]*(grand )?(total|sum|mean|average)s?\b', re.IGNORECASE)
-_SAMPLE = 200
+_OPEN_FIELD = re.compile(r'(^|[\s,;|])"([^"]|"")*$')
+_CLOSED_FIELD = re.compile(r'([^"]|"")*"\s*($|[\s,;|])')
+_SAMPLE, _MOST_BROKEN = 200, 1000  # lines
 
 
 def parse_text(raw: bytes, path: Path) -> Table:
     lines = decode_lines(raw)
     if any("\0" in line for line in lines[:_SAMPLE]):
         raise AvismError("this is no table in a format that avism knows; save it as CSV, FITS, HDF5 or Parquet")
+    if b'"' in raw:
+        _join_broken_fields(lines)
     filled = [index for index, line in enumerate(lines) if not _EMPTY.fullmatch(line)]
     plain = [index for index in filled if not is_comment(lines[index])]
     sample = [lines[index] for index in plain[:: len(plain) // _SAMPLE + 1]]
-    separator = max(_SEPARATORS, key=lambda candidate: sum(_worth(_cells(line, candidate)) for line in sample))
+    separator = _separator(sample)
     patterns = Counter(pattern for line in sample if any(pattern := _numeric(_cells(line, separator))))
     if not patterns:
         raise AvismError("there is no row of numbers in it; check that it is the right file")
@@ -91,6 +95,35 @@ def _report_other_lines(path: Path, lines: list[str], above: list[int], head: "H
 def _warn_left_out(path: Path, lines: list[str], passed: list[int]) -> None:
     first = f"line {passed[0] + 1}, {quote(lines[passed[0]])}"
     log.warning("%s: left out as no data: %d lines, the first being %s", path, len(passed), first)
+
+
+def _join_broken_fields(lines: list[str]) -> None:
+    """A field in quotes can hold line breaks. Its lines become one, and empty lines keep the others' numbers."""
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 and not is_comment(line) and _OPEN_FIELD.search(line):
+            for last in range(index + 1, min(index + _MOST_BROKEN, len(lines))):
+                line += "\n" + lines[last]
+                if line.count('"') % 2 == 0:
+                    if not _OPEN_FIELD.search(lines[last]) or _CLOSED_FIELD.match(lines[last]):
+                        lines[index : last + 1] = [line, *[""] * (last - index)]
+                    break
+
+
+def _separator(sample: list[str]) -> str | None:
+    """The one that finds most numbers. Blanks do not win by splitting the number off a name, as in Abell 12."""
+    worth = {each: sum(_worth(_cells(line, each)) for line in sample) for each in _SEPARATORS}
+    best, marked = (max(among, key=worth.__getitem__) for among in (_SEPARATORS, _SEPARATORS[:-1]))
+    if best is None and worth[marked] >= len(sample):
+        rows = [_cells(line, marked) for line in sample[len(sample) > 2 :]]
+        words = [cell.split() for row in rows for cell in row if " " in cell and not SEXAGESIMAL.fullmatch(cell)]
+        names = [each for each in words if not all(map(_NUMBER.fullmatch, each))]
+        # A name's cell may also hold a whole column that only blanks set apart. Then the header has a word for it.
+        header_fits = any(_numeric(_cells(sample[0], marked))) or len(_cells(sample[0], marked)) == len(rows[-1])
+        decimals = sum(bool(re.fullmatch(r"[+-]?\d*\.\d+", each[-1])) for each in names)
+        same_words = {len(_cells(line, None)) for line in sample} == {len(_cells(sample[0], None))}
+        if len(names) == len(words) and header_fits and not (same_words and 2 * decimals > len(names)):
+            return marked
+    return best
 
 
 def _worth(cells: list[str]) -> int:
@@ -151,7 +184,7 @@ class _Rows:
                 column + 1,
                 quote(odd),
             )
-        return np.array(texts)
+        return text_array(texts)
 
     def numbers(self, column: int) -> Array:
         try:

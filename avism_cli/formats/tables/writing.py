@@ -1,13 +1,14 @@
 """Writing a table with units as CSV, FITS or HDF5, by the file's suffix."""
 
 import csv
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...model.errors import AvismError, import_extra, writing
+from ...model.errors import AvismError, import_extra
 from ...model.grid import Array
 from ...runtime.drafts import whole_file
 
@@ -26,7 +27,7 @@ def write_table(
     `facts` go into the header, or in CSV into last columns named `run_...`. Other `arrays` go beside the table.
     """
     require_format(path, bool(arrays))
-    with writing(path), whole_file(path) as draft:
+    with whole_file(path) as draft:
         _WRITERS[path.suffix.lower()](draft, table, units or {}, facts or {}, arrays or {})
 
 
@@ -34,6 +35,8 @@ def require_format(path: Path, with_arrays: bool = False) -> None:
     suffixes = [suffix for suffix in _WRITERS if suffix != ".csv" or not with_arrays]
     if path.suffix.lower() not in suffixes:
         raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(suffixes)}")
+    if path.suffix.lower() == ".fits":
+        import_extra("astropy.io.fits", "astro")
 
 
 def table_of(columns: Mapping[str, Array]) -> Array:
@@ -69,14 +72,31 @@ def _write_fits(
 ) -> None:
     fits = import_extra("astropy.io.fits", "astro")
     try:
-        result = fits.table_to_hdu(import_extra("astropy.table", "astro").Table(table))
+        result = _fits_table(table)
         for column in result.columns:
             column.unit = units.get(column.name)  # as they are spelled, since astropy would take an h for an hour
         result.header.update({name.upper(): value for name, value in facts.items()})
         images = [fits.ImageHDU(values, name=name.upper()) for name, values in arrays.items()]
-        fits.HDUList([fits.PrimaryHDU(), result, *images]).writeto(path)
+        image = io.BytesIO()  # astropy would replace the system's word on a failed write with its own
+        fits.HDUList([fits.PrimaryHDU(), result, *images]).writeto(image)
+        path.write_bytes(image.getbuffer())
     except UnicodeError:
         raise AvismError("FITS holds only ASCII text, and the table has other characters; write CSV or HDF5") from None
+
+
+def _fits_table(table: Array) -> Any:
+    """Texts of very uneven length go into a column of variable length."""
+    fits, names = import_extra("astropy.io.fits", "astro"), table.dtype.names or ()
+    uneven = [name for name in names if table.dtype[name].kind == "O"]
+    plain = table_of({name: table[name] for name in names if name not in uneven})
+    result = fits.table_to_hdu(import_extra("astropy.table", "astro").Table(plain))
+    if not uneven:
+        return result
+    for name in uneven:
+        "".join(table[name]).encode("ascii")
+    return fits.BinTableHDU.from_columns(
+        [fits.Column(name, "PA()", array=table[name]) if name in uneven else result.columns[name] for name in names]
+    )
 
 
 def _write_hdf5(
@@ -84,14 +104,16 @@ def _write_hdf5(
 ) -> None:
     import h5py
 
-    with h5py.File(path, "w", locking=False) as file:
+    image = io.BytesIO()  # HDF5 cannot recover from a failed write, so the file is put together in memory
+    with h5py.File(image, "w") as file:
         file.attrs.update(facts)
         file.update(arrays)
         for name in table.dtype.names or ():
             column = table[name]
-            file[name] = column.astype(h5py.string_dtype()) if column.dtype.kind == "U" else column
+            file[name] = column.astype(h5py.string_dtype()) if column.dtype.kind in "UO" else column
             if name in units:
                 file[name].attrs["unit"] = units[name]
+    path.write_bytes(image.getbuffer())
 
 
 _WRITERS = {".csv": _write_csv, ".fits": _write_fits, ".hdf5": _write_hdf5, ".h5": _write_hdf5}

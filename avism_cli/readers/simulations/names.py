@@ -4,13 +4,12 @@ import re
 from pathlib import Path
 
 from ...config import Config
+from ...folder.layout import SIMULATIONS
 from ...model.errors import AvismError
 
 _CHUNK = re.compile(r"(.*)\.(\d+)(\.hdf5|\.h5)?")
 _SUFFIXES = (".hdf5", ".h5", "")
-_CATALOGUES = ("fof_", "groups_", "subhalo_", "halo_", "sub_")
-
-FOLDERS = {"arepo": "simu_arepo", "flamingo": "simu_flamingo"}
+CATALOGUES = ("fof_", "groups_", "subhalo_", "halo_", "sub_")
 
 
 def standard_stem(reader: str, number: int) -> str:
@@ -40,13 +39,13 @@ def chunk_path(path: Path, index: int) -> Path:
 
 def first_file(config: Config, folder: Path, number: int) -> Path:
     """The snapshot's only file, or its chunk 0. The codes' usual names come first, then any that ends in the number."""
-    base, usual = folder / FOLDERS[config.hdf5_reader], standard_stem(config.hdf5_reader, number)
+    base, usual = folder / SIMULATIONS[config.hdf5_reader], standard_stem(config.hdf5_reader, number)
     digits = usual.rpartition("_")[2]
     inner = [place for place in sorted(base.glob(f"*_{digits}")) if place.is_dir()]
     files = [path for place in (base, *inner) for path in sorted(place.glob(f"*_{digits}*")) if not path.is_dir()]
     stems = dict.fromkeys(stem for path in files if (stem := split_chunk(path)[0]).endswith(f"_{digits}"))
     named = [stem for stem in (usual, f"snapshot_{digits}") if stem in stems]
-    named = named[:1] or [stem for stem in stems if not stem.startswith((*_CATALOGUES, "."))]
+    named = named[:1] or [stem for stem in stems if not stem.startswith((*CATALOGUES, "."))]
     if len(named) > 1:
         raise AvismError(
             f"{base}: snapshot {number} could be {' or '.join(named)}; link one with `avism convert snapshot`"

@@ -131,7 +131,7 @@ def fit_to_config(chunk: Chunk, config: Config) -> tuple[Scales, list[str], list
             )
         length = given
     elif length is None:
-        length = _fitting_length(facts.box, config.box, hubble, ("mpc",) if swift else USUAL_LENGTHS)
+        length = fitting_length(facts.box, config.box, hubble, ("mpc",) if swift else USUAL_LENGTHS)
         notes.append(
             f"the header states no unit of length; taking {length.text}"
             + ", which fits the config's box" * bool(facts.box)
@@ -164,7 +164,7 @@ def fit_to_config(chunk: Chunk, config: Config) -> tuple[Scales, list[str], list
     return scales, notes, warnings
 
 
-def _fitting_length(stored: float | None, box: float, hubble: float, names: Sequence[str]) -> Unit:
+def fitting_length(stored: float | None, box: float, hubble: float, names: Sequence[str]) -> Unit:
     units = [named_unit(name, "length") for name in names]
     return min(units, key=lambda unit: abs(math.log(stored * unit.factor(hubble) / box))) if stored else units[0]
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from ..formats.units import Unit
 from ..model.errors import AvismError
 from ..model.parameters import Cosmology
 
@@ -11,17 +12,20 @@ PresetName = Literal["uchuu", "tng-haloes", "tng-galaxies"]
 
 @dataclass(frozen=True)
 class Preset:
-    """Defaults for what neither the user nor the file says."""
+    """Defaults for what neither the user nor the file says: those of a public catalogue, or of a finished run."""
 
     position: str | None = None
     velocity: str | None = None
     mass: str | None = None
-    length_unit: str = "mpc"
+    length_unit: str | Unit = "mpc"
     mass_unit: str = "msun"
-    velocity_unit: str = "km/s"
+    velocity_unit: str | Unit = "km/s"
     cosmology: Cosmology = Cosmology()
     group_dataset: str | None = None  # that a group catalogue's chunk has if it has rows
     flag: str | None = None  # a column that, where present, is 0 for objects that are not real
+    redshift: float = 0.0
+    weight: str = "none"
+    of_run: bool = False  # then a table need not have these columns, and h is settled
 
 
 _PLANCK = Cosmology(0.6774, 0.3089)

@@ -1,49 +1,26 @@
-"""Writing a run folder in the standard forms, and choosing a grid for it."""
+"""The content of a run folder's input files in their standard forms, and choosing a grid for it."""
 
 import struct
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from pathlib import Path
+from collections.abc import Callable, Iterable
 from typing import BinaryIO
 
 import numpy as np
 
 from ..config import Config, render_config
+from ..folder.conversion import Content
+from ..folder.layout import DISPLACEMENT
 from ..formats.mask import mask_bytes
 from ..formats.records import write_records
-from ..model.errors import AvismError, writing
+from ..model.errors import AvismError
 from ..model.grid import Array, Grid
+from ..model.parameters import checked_redshift
 from ..readers.binary import passes_for_float64
 from ..runtime import memory
-from ..runtime.drafts import whole_file
-from ..survey.reconstruction import DISPLACEMENT_PATH
-
-Content = Callable[[BinaryIO], object]
-
-CONFIG = "config/voids.dat"
-PARTICLES, GRID = "input_data/bin_file_part00001", "input_data/bin_file_grid00001"
-MASK, RANDOMS = "input_data/mask.dat", "input_data/rands.dat"
 
 TRACER_NEIGHBOURS = 16
 RANDOMS_EACH = 8  # they are gridded with 8 times the neighbours, so this smooths them as much as the tracers
 _TRACERS_PER_CELL = 0.17  # just enough for that many neighbours to draw no warning
 _MOST_CELLS = 512
-
-
-def write_folder(folder: Path, files: Mapping[str, Content], overwrite: bool) -> None:
-    """No file gets its name before all are written, and the first, a config, gets it last."""
-    require_free(folder, files, overwrite)
-    with writing(folder), ExitStack() as stack:
-        for name, content in files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            with stack.enter_context(whole_file(folder / name)).open("wb") as file:
-                content(file)
-
-
-def require_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
-    for name in names:
-        if (folder / name).exists() and not overwrite:
-            raise AvismError(f"{folder / name}: exists already; choose another folder, or replace it with --force")
 
 
 def cells_for(box: float, tracers_per_volume: float) -> int:
@@ -88,17 +65,11 @@ def grid_file(fields: list[Array], redshift: float) -> Content:
 
 
 def displacement_file(shifts: Array | None) -> dict[str, Content]:
-    return {} if shifts is None else {DISPLACEMENT_PATH: lambda file: np.save(file, shifts)}
+    return {} if shifts is None else {DISPLACEMENT: lambda file: np.save(file, shifts)}
 
 
 def mask_file(mask: Array, box: float) -> Content:
     return lambda file: file.write(mask_bytes(mask, box))
-
-
-def checked_redshift(redshift: float) -> float:
-    if not 0 <= redshift < 1000:
-        raise AvismError(f"the redshift is {redshift:g}; give one from 0 to 1000")
-    return redshift
 
 
 def _records(header: bytes, arrays: Iterable[Array]) -> Content:

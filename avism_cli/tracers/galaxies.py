@@ -10,19 +10,16 @@ import numpy as np
 
 from ..formats.tables import Table, Tables, each_table
 from ..formats.tables.opening import as_sources, name_of
-from ..formats.tables.quantities import usual_columns
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
-from ..survey.weights import read_weights
 from .sanity import strays
+from .weights import Weighting
 
 log = logging.getLogger("avism")
 
 
 FEWEST = 128
-
-_WEIGHT_LIKE = r".*weight.*|w|wt|wgt|w_.*"
 
 
 @dataclass(frozen=True)
@@ -42,17 +39,24 @@ class Galaxies:
 
 
 class GalaxyReader:
-    """The first table settles the columns. `limits` are of the redshift, and None where the user has set none."""
+    """`limits` are of the redshift, and None where the user has set none.
+
+    After `galaxies`, `columns` are those of the first table, and `weight` is the formula that was used.
+    """
 
     def __init__(self, columns: SkyColumns, weight: str | None, limits: tuple[float | None, float | None]) -> None:
-        self.columns, self.weight, self._asked = columns, weight, columns
+        self.columns, self.weight, self._asked, self._asked_weight = columns, weight, columns, weight
         low, high = limits
         self.limits = -np.inf if low is None else low, np.inf if high is None else high
-        self._settled = False
+        self._formulas: dict[Path, str] = {}
 
     def galaxies(self, tables: Tables) -> Galaxies:
         """Unless the range of redshifts has an end, a few rows far beyond all others are left out, and end it."""
         parts = each_table(tables, self._read)
+        weighted = [name for name, formula in self._formulas.items() if formula != "none"]
+        self.weight = self._formulas[weighted[0]] if weighted else "none"
+        for name in self._formulas.keys() - weighted if weighted else ():
+            log.warning("%s has weights and %s has none, so the galaxies there have the weight 1", weighted[0], name)
         galaxies, redshifts = self._joined(parts, tables), np.concatenate([part.redshift for part, _ in parts])
         if len(far := strays(redshifts, 0.0)):
             first = int(far[0])
@@ -69,33 +73,30 @@ class GalaxyReader:
                 galaxies, self.limits = galaxies.where(redshifts <= end), (self.limits[0], end)
         return self._within_reach(galaxies)
 
-    def randoms(self, tables: Tables, weight: str | None) -> Galaxies:
-        """Columns that the user has not picked are looked for anew."""
+    def randoms(self, tables: Tables, weight: str | None) -> tuple[Galaxies, list[int]]:
+        """All randoms, and the number from each table. Columns that the user has not picked are looked for anew."""
+        weighting = Weighting(weight, self._asked_weight, "--random-weight")
 
         def read(table: Table, name: Path) -> tuple[Galaxies, Callable[[int], str]]:
-            return self._rows(table, name, self._asked.found_in(table), weight or self.weight or "none", not weight)
+            rows, describe, formula = self._rows(table, name, self._asked.found_in(table), weighting)
+            log.info("%s: %d randoms, with weights from %r", name, len(rows), formula)
+            return rows, describe
 
-        return self._within_reach(self._joined(each_table(tables, read), tables))
+        parts = each_table(tables, read)
+        return self._within_reach(self._joined(parts, tables)), [len(part) for part, _ in parts]
 
     def _read(self, table: Table, name: Path) -> tuple[Galaxies, Callable[[int], str]]:
         columns = self._asked.found_in(table)
-        usual = [] if self.weight else usual_columns(table, ["weight"], 1, "the weight", "--weight") or []
-        weight = self.weight or (table.selection_of(usual) if usual else "none")
-        rows = self._rows(table, name, columns, weight, False)
-        if not self._settled:
-            log.info("RA, Dec and %s from '%s,%s,%s', weights from %r", columns.kind, *astuple(columns)[:3], weight)
-            unused = [table.describe(column) for column in table.like(_WEIGHT_LIKE) if column not in usual]
-            if unused and not self.weight:
-                log.warning(
-                    "the columns %s are not used; if they are weights, give --weight, such as 'A*(B+C-1)'",
-                    ", ".join(unused),
-                )
-            self.columns, self.weight, self._settled = columns, weight, True
-        return rows
+        rows, describe, formula = self._rows(table, name, columns, Weighting(self._asked_weight))
+        if not self._formulas:
+            log.info("RA, Dec and %s from '%s,%s,%s', weights from %r", columns.kind, *astuple(columns)[:3], formula)
+            self.columns = columns
+        self._formulas[name if name not in self._formulas else Path(f"table {len(self._formulas) + 1}")] = formula
+        return rows, describe
 
     def _rows(
-        self, table: Table, name: Path, columns: SkyColumns, weight: str, lenient: bool
-    ) -> tuple[Galaxies, Callable[[int], str]]:
+        self, table: Table, name: Path, columns: SkyColumns, weighting: Weighting
+    ) -> tuple[Galaxies, Callable[[int], str], str]:
         sky, row_name = columns.read(table, self.limits), table.row_name
         if unit := columns.doubt_about_angles(table, sky):
             raise AvismError(
@@ -106,18 +107,18 @@ class GalaxyReader:
             raise AvismError(
                 f"{row_name(row)}: the redshift is {sky.redshift[row]:g}; cut such rows with --min-redshift 0"
             )
-        weights = read_weights(table, weight, sky.kept, lenient)
         if not sky.kept.all():
-            log.info(
-                "%s: left out %d of %d rows, which are outside the range of redshifts",
-                name,
-                (~sky.kept).sum(),
-                len(weights),
+            outside = (~sky.kept).sum()
+            log.info("%s: left out %d of %d rows, which are outside the range of redshifts", name, outside, len(sky.ra))
+        if len(at_observer := np.flatnonzero(sky.kept & (sky.redshift == 0))):
+            log.warning(
+                "%s: %s has the redshift 0, which marks a failed measurement; left out %d such rows",
+                *(name, row_name(int(at_observer[0])), len(at_observer)),
             )
-        rows = np.flatnonzero(sky.kept)
-        return Galaxies(sky.ra, sky.dec, sky.redshift, weights).where(
-            sky.kept
-        ), lambda row: f"{name}: {row_name(int(rows[row]))}"
+        kept = sky.kept & (sky.redshift > 0)
+        (weights, formula), rows = weighting.read(table, name, kept), np.flatnonzero(kept)
+        galaxies = Galaxies(sky.ra, sky.dec, sky.redshift, weights).where(kept)
+        return galaxies, lambda row: f"{name}: {row_name(int(rows[row]))}", formula
 
     def _joined(self, parts: list[tuple[Galaxies, Any]], tables: Tables) -> Galaxies:
         joined = Galaxies(

@@ -1,0 +1,108 @@
+"""The tracers in the volume that a run has searched, and randoms that fit their selection."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..outputs.results import Results
+from ..readers.checks import empty_share
+from ..survey.fit import fit_randoms
+from ..survey.lattice import even_points
+from ..survey.points import Points
+from ..tracers.placing import Placed
+from ..tracers.sanity import Hull, uncovered_share
+from .inputs import in_real_space, randoms_of
+from .membership import cells_of
+
+log = logging.getLogger("avism")
+
+_CHECKED = 2**17  # points
+
+
+@dataclass(frozen=True)
+class Sample:
+    position: Array  # (3, n), in the box
+    weight: Array
+    velocity: Array | None = None
+
+
+def is_on_sky(results: Results) -> bool:
+    """Whether the run is of a survey, which is seen from an observer."""
+    return results.mask() is not None and (results.origin is None or results.origin.kind != "cartesian")
+
+
+def tracers_and_randoms(
+    results: Results, placed: Placed, given: Placed | None, as_observed: bool
+) -> tuple[Sample, Sample | None]:
+    """The randoms are those `given`, or else the run's, or else even points. A periodic box needs none."""
+    observed = _searched(results, placed)
+    moved = placed if as_observed else replace(placed, position=in_real_space(results, placed.position))
+    tracers = observed if moved.position is placed.position else _searched(results, moved)
+    if not tracers.weight.sum() > 0:
+        raise AvismError("no tracer lies in the volume that was searched; check --columns, --scale and --shift")
+    log.info("%d of %d tracers lie in the volume that was searched", len(tracers.weight), len(placed.kept))
+    if given is None and results.periodic:
+        _require_filling(observed, None, results.level().box)
+        return tracers, None
+    randoms = _searched(results, given or _own_randoms(results, len(tracers.weight)))
+    if not randoms.weight.sum() > 0:
+        raise AvismError("none of the randoms lies in the volume that was searched; check --randoms")
+    if is_on_sky(results):
+        return tracers, _fitted(results, observed, randoms, given is not None)
+    _require_filling(observed, randoms, results.level().box)
+    return tracers, randoms
+
+
+def _searched(results: Results, placed: Placed) -> Sample:
+    box, weight = results.level().box, np.ones(len(placed.kept)) if placed.weight is None else placed.weight
+    if results.periodic:
+        return Sample(placed.position - box * np.floor(placed.position / box + 0.5), weight, placed.velocity)
+    inside, cells = cells_of(results, placed.position.T, results.level().cells)
+    if (mask := results.mask()) is not None:
+        inside[inside] = mask[tuple(cells.T)]
+    inside &= placed.kept
+    velocity = None if placed.velocity is None else placed.velocity[:, inside]
+    return Sample(placed.position[:, inside], weight[inside], velocity)
+
+
+def _own_randoms(results: Results, tracers: int) -> Placed:
+    mask = results.mask()
+    if mask is not None and (randoms := randoms_of(results)):
+        return Placed(randoms.position, np.ones(len(randoms), bool), weight=randoms.mass)
+    count = int(min(max(4 * tracers, 2**20) / (1 if mask is None else mask.mean()), 2**24))
+    return Placed((even_points(count) - 0.5) * results.level().box, np.ones(count, bool))
+
+
+def _fitted(results: Results, tracers: Sample, randoms: Sample, given: bool) -> Sample:
+    origin = results.origin
+    observer = np.array(origin.offset if origin else (0, 0, 0), np.float32)[:, None]
+    seen, expected = (Points(each.position - observer, each.weight) for each in (tracers, randoms))
+    scaled, misfit = fit_randoms(seen, expected, always_scale=given)
+    if misfit:
+        selection = "these randoms" if given else "the run's selection"
+        remedy = "check that both have the same cuts and weights" if given else "give their own --randoms, or --weight"
+        message = f"{misfit.describe(origin.redshift_at if origin else None, 'tracers', selection)}; {remedy}"
+        if misfit.is_gross:
+            raise AvismError(message)
+        log.warning("%s", message)
+    return replace(randoms, weight=scaled.weight)
+
+
+def _require_filling(tracers: Sample, randoms: Sample | None, box: float) -> None:
+    sample = tracers.position[:, np.random.default_rng(0).permutation(len(tracers.weight))[:_CHECKED]]
+    points = (
+        (even_points(20000) - 0.5) * box
+        if randoms is None
+        else randoms.position[:, :: len(randoms.weight) // 20000 | 1]
+    )
+    share = uncovered_share(Hull(sample), sample.shape[1], points)
+    if share or (randoms is None and (share := empty_share(sample, box)) > 0.25):
+        raise AvismError(
+            f"the tracers fill only a part of the volume, and leave {share:.0%} empty; "
+            "check --columns, --scale and --shift, or give --randoms for their part"
+        )
+    if share:
+        log.warning("%.0f%% of the box holds no tracer; if they were not looked for there, give --randoms", 100 * share)

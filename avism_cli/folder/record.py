@@ -1,0 +1,113 @@
+"""`runNNNNN.json`: what a snapshot's outputs were made from. It lets a run resume, and analysis know the box."""
+
+import hashlib
+import json
+import logging
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..config import Config
+from ..model.errors import AvismError, reading
+from ..survey.origin import Origin, read_origin
+from . import layout
+from .layout import output_name
+
+log = logging.getLogger("avism")
+
+FORMAT = 1
+
+_NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
+
+
+def settings_of(config: Config) -> dict[str, Any]:
+    """The settings that decide the outputs, as they read back from JSON."""
+    used = {name: value for name, value in asdict(config).items() if name not in _NO_EFFECT}
+    return json.loads(json.dumps(used, default=lambda number: number.item()))
+
+
+def provenance(config: Config, inputs: list[Path], run_folder: Path) -> dict[str, Any]:
+    """All that decides the outputs, and how they are read afterwards.
+
+    The record holds the origin itself. Of the mask, the randoms and the displacement it holds digests, because a copy
+    of the folder keeps those and need not keep the files' times.
+    """
+    files = {os.path.relpath(path, run_folder): size_and_time(path) for path in inputs}
+    facts: dict[str, Any] = {"settings": settings_of(config), "inputs": files}
+    companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
+    try:
+        origin = read_origin(run_folder / layout.ORIGIN) if config.kind == "particles" else None
+        facts["origin"] = origin and json.loads(json.dumps(asdict(origin)))
+        if origin and origin.sight and (run_folder / layout.DISPLACEMENT).exists():
+            companions.append(layout.DISPLACEMENT)
+    except AvismError as error:  # the finder does not need it
+        log.warning("%s", error)
+    return {**facts, "digests": {name: digest(run_folder / name) for name in companions}}
+
+
+def size_and_time(path: Path) -> dict[str, int]:
+    with reading(path):
+        status = path.stat()
+    return {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+
+
+def digest(*paths: Path) -> str:
+    """The SHA-256 of the files' joined content."""
+    checksum = hashlib.sha256()
+    for path in paths:
+        with reading(path), path.open("rb") as file:
+            while piece := file.read(2**20):
+                checksum.update(piece)
+    return checksum.hexdigest()
+
+
+def run_digest(folder: Path, number: int) -> str:
+    """Tells one run of a snapshot from another."""
+    return digest(*filter(Path.exists, (folder / output_name(kind, number) for kind in ("voids", "record"))))
+
+
+def write_record(folder: Path, number: int, facts: dict[str, Any]) -> None:
+    """Record the facts and the files that are in `folder`, which holds this snapshot's alone."""
+    outputs = {path.name: path.stat().st_size for path in sorted(folder.iterdir())}
+    record = {"format": FORMAT, "version": __version__, "snapshot": number, **facts, "outputs": outputs}
+    (folder / output_name("record", number)).write_text(json.dumps(record, indent=1) + "\n")
+
+
+def read_record(folder: Path, number: int) -> dict[str, Any]:
+    """The record, or an empty one where there is none, as with avism.x."""
+    path = folder / output_name("record", number)
+    if not path.exists():
+        return {}
+    with reading(path):
+        try:
+            record = json.loads(path.read_bytes())
+            sound = all(isinstance(record[part], dict) for part in ("settings", "inputs", "outputs"))
+            if record.get("origin"):
+                Origin.of(record["origin"])
+            if record.get("format", FORMAT) > FORMAT:
+                raise AvismError("a later version of avism wrote this; upgrade")
+        except (ValueError, KeyError, TypeError):
+            sound = False
+        if not sound:
+            raise AvismError("the file is cut off or damaged, so the run's settings are lost; run the snapshot again")
+    return record
+
+
+def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
+    try:
+        record = read_record(folder, number)
+    except AvismError:
+        return False
+    return (
+        bool(record)
+        and settings_of(Config()) | record["settings"] == made_from["settings"]  # a later setting was at its default
+        and record["inputs"] == made_from["inputs"]
+        and ("digests" not in record or all(record.get(key) == made_from.get(key) for key in ("origin", "digests")))
+        and {output_name("voids", number), output_name("map", number)} <= record["outputs"].keys()
+        and all(
+            (folder / name).is_file() and (folder / name).stat().st_size == size
+            for name, size in record["outputs"].items()
+        )
+    )

@@ -1,0 +1,75 @@
+"""The arguments of the Python calls as users pass them: with units, or as masked arrays."""
+
+import inspect
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from ..model.errors import AvismError
+from ..model.parameters import Cosmology, Thresholds
+from .listinput import quote
+from .units import Unit, parse_unit, unit_text
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_USED_IN = {"length": "Mpc", "velocity": "km/s", "mass": "Msun", "angle": "degrees"}
+
+
+def plain_arguments(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Pass every argument through `plain`. `kinds` names the kind of each that is no pure number.
+
+    An argument of the kind "table" is passed on as it is, for a reader that knows about units and masks.
+    """
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            bound = signature.bind(*arguments, **options)
+            bound.apply_defaults()
+            given = bound.arguments
+            for name in sorted(given, key=lambda name: name in kinds):  # h and the redshift are needed first
+                if kinds.get(name) != "table":
+                    hubble = getattr(given.get("cosmology"), "hubble", None)
+                    redshift = given.get("redshift") if "box" in given else None
+                    given[name] = plain(given[name], name, kinds.get(name, "number"), hubble, redshift)
+            return function(*bound.args, **bound.kwargs)
+
+        return call
+
+    return decorate
+
+
+def plain(value: Any, name: str, kind: str, hubble: float | None = None, redshift: float | None = None) -> Any:
+    """The value in comoving Mpc, km/s, Msun or degrees, without a unit or a mask. Hidden values are refused."""
+    if isinstance(value, Thresholds | Cosmology):
+        parts = {field.name: "length" if field.name.endswith("radius") else "number" for field in fields(value)}
+        return replace(value, **{part: plain(getattr(value, part), part, of, hubble) for part, of in parts.items()})
+    if isinstance(value, list | tuple) and any(isinstance(item, np.ndarray) for item in value[:3]):
+        return [plain(item, name, kind, hubble, redshift) for item in value]
+    if not isinstance(value, np.ndarray) or type(value) is np.ndarray:
+        return value
+    if hidden := np.count_nonzero(getattr(value, "mask", False)):
+        remedy = (
+            "fill them, and pass the survey's cells as mask=" if name == "delta" else "leave them out, or fill them"
+        )
+        raise AvismError(f"{name} is a masked array with {hidden} hidden values; {remedy}")
+    values, unit = np.asarray(value), parse_unit(unit_text(value) or "")
+    if unit is not None and unit != Unit(kind):
+        _require_usable(unit, name, kind, hubble, redshift)
+        values = unit.convert(values, hubble or 1.0, redshift or 0.0)
+    return values if values.ndim else values.item()
+
+
+def _require_usable(unit: Unit, name: str, kind: str, hubble: float | None, redshift: float | None) -> None:
+    stated = f"{name} is in {quote(unit.text)}"
+    if kind == "number" and (unit.kind != kind or unit.h or unit.a):
+        raise AvismError(f"{stated}, but takes a plain number; see its unit in help()")
+    if unit.kind != kind or (unit.h and (hubble is None or math.isnan(hubble))) or (unit.a and redshift is None):
+        raise AvismError(f"{stated}, which cannot be converted here; give it in {_USED_IN[kind]}")

@@ -1,0 +1,42 @@
+"""Checking where a result is to be written, before the work and before any input could be lost."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..folder.conversion import refuse_overwriting
+from ..formats import figures
+from ..formats.files import StrPath
+from ..formats.tables import writing
+from ..model.errors import AvismError
+from ..runtime.drafts import require_writable
+from .output import inputs_of
+from .results import Results
+
+
+def require_target(path: StrPath | None, results: Results | None = None, read: Iterable[Path] = ()) -> None:
+    """`path` must be writable, and neither one of the files that are `read` nor one that the results stand on."""
+    if path is not None:
+        require_writable(Path(path))
+        if Path(path).exists():
+            inputs = inputs_of(results) if results else None
+            refuse_overwriting(Path(path), [*read, *(inputs.protected if inputs else ())])
+
+
+def require_table_target(
+    path: StrPath | None, results: Results | None = None, read: Iterable[Path] = (), with_arrays: bool = False
+) -> None:
+    if path is not None:
+        writing.require_format(Path(path), with_arrays)
+    require_target(path, results, read)
+
+
+def require_figure_target(path: StrPath | None) -> None:
+    if path is not None:
+        figures.require_format(Path(path))
+    require_target(path)
+
+
+def require_distinct(*paths: StrPath | None) -> None:
+    given = [Path(path).resolve() for path in paths if path is not None]
+    if len(set(given)) < len(given):
+        raise AvismError(f"{given[0]}: two results would be written to this file; give each its own name")

@@ -1,0 +1,41 @@
+"""Whether a snapshot's particles fill their periodic box. Those of a zoom or a cut-out do not."""
+
+import numpy as np
+
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..readers.checks import empty_share
+from ..readers.simulations.chunk import Chunk
+from ..runtime import threads
+from ..tracers.sanity import Hull, unfilled_share
+
+_READ_WHOLE, _PIECE = 2**24, 2**20  # particles
+_SINGLE_ROWS, _KEPT = 8192, 2**17
+
+
+def require_whole_box(chunks: list[Chunk], box: float, kind: int) -> None:
+    """`box` is in the unit of the positions."""
+    position = _sample(chunks, box)
+    if position.size and (
+        empty := empty_share(position, 1.0) or unfilled_share(Hull(position), position.shape[1], 1.0)
+    ):
+        raise AvismError(
+            f"the particles of PartType{kind} leave {empty:.0%} of the box empty, as in a zoom or a cut-out, and that "
+            "would count as void; `avism convert particles` takes the same files, and masks the empty part"
+        )
+
+
+def _sample(chunks: list[Chunk], box: float) -> Array:
+    """Positions (3, n) in a box of side 1. Files are sorted by position, so all their rows are sampled."""
+    total, parts = sum(chunk.count for chunk in chunks), []
+    whole, every, random = total <= _READ_WHOLE, total // _KEPT + 1, np.random.default_rng(0)
+    for chunk in filter(lambda chunk: chunk.count, chunks):
+        starts = np.unique(random.integers(0, chunk.count, _SINGLE_ROWS * chunk.count // total + 1)).tolist()
+        pieces = threads.spans(chunk.count, _PIECE) if whole else [slice(start, start + 1) for start in starts]
+        with chunk.open() as datasets:
+            for piece in pieces:
+                rows = datasets["Coordinates"][piece]
+                rows = rows[random.permutation(len(rows))[::every]]
+                parts.append(rows / (2.0 ** (8 * rows.itemsize) if rows.dtype.kind == "u" else box))
+    position = np.concatenate(parts).T - 0.5
+    return position[:, np.isfinite(position).all(axis=0)]

@@ -1,0 +1,153 @@
+"""Whether a selection function fits the galaxies: by cap, by patch of the sky and by distance.
+
+Each cap is cut into patches and shells that hold equal shares of the randoms, and these are joined into regions of
+several sizes. Real structure makes a region's count scatter far more than a Poisson count does. That scatter is
+measured in the data, from the differences between neighbouring parts of the region, which an error of the selection on
+the region's own scale does not change.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model.grid import Array
+from .caps import Caps, nearest_table, scaled
+from .points import Points
+
+log = logging.getLogger("avism")
+
+_PATCHES, _SHELLS, _PARTS = 512, 16, 16  # a region is judged by the scatter among its parts
+_REGIONS = [(1, 1), (2, 1), (4, 1), (8, 1), (16, 1), (32, 1), (1, 2), (1, 4), (1, 8), (1, 16), (2, 2), (4, 4)]
+# Neighbouring parts share their structure, so a region varies more than independent parts would. The factor is for
+# a whole cap, and grows as the cube root of the number of regions. The superclusters of SDSS then draw no alarm.
+_CORRELATED = 2.8
+_SIGNIFICANT, _CERTAIN = 5.0, 7.0  # standard deviations
+_NOTABLE, _GROSS = 1.1, 1.4  # ratios of counts
+_FEWEST_EXPECTED = 30
+_GALAXIES, _RANDOMS = 300_000, 600_000  # at most so many are counted
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """A region where the number of galaxies is not what the selection predicts."""
+
+    ratio: float  # of the weighted count to the expected one
+    significance: float
+    randoms: Points  # those in the region
+
+    @property
+    def is_gross(self) -> bool:
+        return self.significance > _CERTAIN and not 1 / _GROSS < self.ratio < _GROSS
+
+    def describe(self, redshift_at: Callable[[Array], Array] | None, tracers: str, selection: str) -> str:
+        x, y, z = self.randoms.directions.mean(axis=1)
+        ends = np.array([self.randoms.distance.min(), self.randoms.distance.max()])
+        depth = "{:.0f} to {:.0f} Mpc".format(*ends)
+        if redshift_at:
+            depth = "redshifts of {:.3g} to {:.3g}".format(*redshift_at(ends))
+        return (
+            f"the {tracers} do not follow {selection}: round RA {np.degrees(np.arctan2(y, x)) % 360:.0f}, "
+            f"Dec {np.degrees(np.arctan2(z, np.hypot(x, y))):.0f}, at {depth}, there are {self.ratio:.2f} times "
+            "as many as expected, which clustering does not explain"
+        )
+
+
+def fit_randoms(galaxies: Points, randoms: Points, always_scale: bool = True) -> tuple[Points, Misfit | None]:
+    """The randoms with each cap scaled to its galaxies, and the worst misfit that is left.
+
+    Tables of randoms that adjoin on the sky are scaled one by one, if that mends a misfit. Unless `always_scale`, the
+    same holds for caps.
+    """
+    caps = Caps.of(galaxies, randoms)
+    if not always_scale and find_misfit(galaxies, randoms, caps) is None:
+        return randoms, None
+    if caps.count > 1:
+        randoms, factors = scaled(galaxies, randoms, (caps.containing(galaxies), caps.containing(randoms)))
+        log.info("scaled the randoms of each of %d caps to its galaxies, by %s", caps.count, _listed(factors))
+    misfit = find_misfit(galaxies, randoms, caps)
+    if misfit and randoms.table is not None and randoms.table.any():
+        by_table, factors = scaled(galaxies, randoms, (nearest_table(galaxies, randoms), randoms.table))
+        if find_misfit(galaxies, by_table, caps) is None:
+            log.info("scaled each table of randoms to the galaxies among them, by %s", _listed(factors))
+            return by_table, None
+    return randoms, misfit
+
+
+def _listed(factors: Array) -> str:
+    return ", ".join(f"{factor:.3f}" for factor in factors[:10]) + ", ..." * (len(factors) > 10)
+
+
+def find_misfit(galaxies: Points, randoms: Points, caps: Caps | None = None) -> Misfit | None:
+    """The gravest one, or None if clustering explains all the counts."""
+    caps = caps or Caps.of(galaxies, randoms)
+    galaxies, randoms = galaxies.sample(_GALAXIES), randoms.sample(_RANDOMS)
+    if not (galaxies.weight.sum() > 0 and randoms.weight.sum() > 0):
+        return None
+    # With these weights, the variance of a Poisson count is the count itself.
+    galaxies = Points(galaxies.position, galaxies.weight * (galaxies.weight.sum() / (galaxies.weight**2).sum()))
+    randoms = Points(randoms.position, randoms.weight * (galaxies.weight.sum() / randoms.weight.sum()))
+    own, others = caps.containing(galaxies), caps.containing(randoms)
+    found = [
+        misfit
+        for cap in range(caps.count)
+        for misfit in _misfits(galaxies.where(own == cap), randoms.where(others == cap))
+    ]
+    return max(found, key=lambda misfit: (misfit.is_gross, misfit.significance), default=None)
+
+
+def _misfits(galaxies: Points, randoms: Points) -> Iterator[Misfit]:
+    if not randoms.weight.sum() > _FEWEST_EXPECTED:
+        return
+    edges = np.quantile(randoms.distance, np.linspace(0, 1, _SHELLS + 1)[1:-1])
+    patches = _patches(galaxies.directions, randoms.directions)
+    shells = edges.searchsorted(galaxies.distance), edges.searchsorted(randoms.distance)
+    counts, expected = (
+        np.bincount(patch * _SHELLS + shell, points.weight, _PATCHES * _SHELLS)
+        for patch, shell, points in zip(patches, shells, (galaxies, randoms), strict=True)
+    )
+    shot_noise = 1 + (randoms.weight**2).sum() / randoms.weight.sum()
+    for across, along in _REGIONS:
+        shape = across, _PARTS, -1, along, _SHELLS // along
+        found, predicted = (each.reshape(shape).sum(axis=(2, 4)) for each in (counts, expected))
+        ratio, significance = _judge(found, predicted, shot_noise)
+        significance[(ratio < _NOTABLE) & (ratio > 1 / _NOTABLE)] = 0
+        for patch, shell in np.argwhere(significance > _SIGNIFICANT):
+            inside = (patches[1] * across // _PATCHES == patch) & (shells[1] * along // _SHELLS == shell)
+            yield Misfit(float(ratio[patch, shell]), float(significance[patch, shell]), randoms.where(inside))
+
+
+def _judge(counts: Array, expected: Array, shot_noise: float) -> tuple[Array, Array]:
+    """From counts [patch, part, shell], each region's ratio to the expected count, and how significant that is."""
+    found, predicted = counts.sum(axis=1), np.maximum(expected.sum(axis=1), 1e-9)
+    ratio = found / predicted
+    deviance = 2 * (found * np.log(np.maximum(ratio, 1e-300)) - (found - predicted))
+
+    # How a pair of neighbours shares its galaxies, against how it shares its randoms: 1 for Poisson counts.
+    pair = counts[:, ::2] + counts[:, 1::2]
+    share = expected[:, ::2] / np.maximum(expected[:, ::2] + expected[:, 1::2], 1e-9)
+    scatter = (counts[:, ::2] - pair * share) ** 2 / np.maximum(pair * share * (1 - share), 0.25)
+    # The median of a squared normal deviate is 0.455. Unlike a mean, it ignores the pairs that a misfit's edge parts.
+    typical = np.median(scatter, axis=(0, 1)) / 0.455
+    clustering = (np.maximum(typical, np.median(typical)) - shot_noise).clip(0)
+    significance = np.sqrt(deviance.clip(0) / (shot_noise + _CORRELATED * np.cbrt(ratio.size) * clustering))
+    return ratio, significance * (predicted >= _FEWEST_EXPECTED)
+
+
+def _patches(galaxies: Array, randoms: Array) -> tuple[Array, Array]:
+    """Each direction's patch. The randoms are halved again and again along their widest axis, so neighbours in number
+    are neighbours on the sky."""
+    patches = np.zeros(galaxies.shape[1], np.intp), np.zeros(randoms.shape[1], np.intp)
+    groups = [randoms[:, :: randoms.shape[1] // 2**16 + 1]]
+    while len(groups) < _PATCHES:
+        axes = np.array([group.std(axis=1).argmax() if group.size else 0 for group in groups])
+        cuts = np.array([np.median(group[axis]) if group.size else 0 for group, axis in zip(groups, axes, strict=True)])
+        groups = [
+            group[:, (group[axis] > cut) == upper]
+            for group, axis, cut in zip(groups, axes, cuts, strict=True)
+            for upper in (False, True)
+        ]
+        for patch, directions in zip(patches, (galaxies, randoms), strict=True):
+            patch[:] = 2 * patch + (directions[axes[patch], np.arange(len(patch))] > cuts[patch])
+    return patches
