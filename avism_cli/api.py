@@ -1,5 +1,6 @@
 """Running the finder from Python: on a run folder, or straight on arrays."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .config import Config
+from .config.advice import doubts
 from .folder.layout import CONFIG
 from .folder.record import settings_of
 from .formats.arguments import plain_arguments
@@ -35,6 +37,8 @@ from .survey.columns import SkyColumns
 from .survey.origin import Origin
 from .survey.reconstruction import Reconstruction
 from .tracers.galaxies import GalaxyReader
+
+log = logging.getLogger("avism")
 
 
 def run(
@@ -188,12 +192,13 @@ def find_voids_in_survey(
     thresholds: Thresholds = Thresholds(),
     cosmology: Cosmology = Cosmology(),
     method: Method = "avism",
-    smoothing: float = SMOOTHING,
+    smoothing: float | None = None,
     threads: int | None = None,
 ) -> list[Found]:
     """Do what `convert_survey` and `run` do, without a file. Angles are in degrees, unless they have astropy's units.
 
     `randoms` is a table with ra, dec and z, and `mask` a HEALPix map's path. A `bias` moves the galaxies to real space.
+    Without `cells` and `smoothing`, these follow the galaxies' spacing.
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
     columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
@@ -202,9 +207,10 @@ def find_voids_in_survey(
         (table, randoms, None),
         SkyCuts(mask, None, None, min_latitude),
         Reconstruction.of(bias is not None, bias, None, False),
-        replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method, smoothing=smoothing),
+        replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method),
         cells=cells,
         seed=0,
+        smoothing=smoothing,
     )
 
     def load(share: object) -> Snapshot:
@@ -245,6 +251,8 @@ def _find(
     require_memory(config, source, count)
     with threading.using(count), timing():
         config, snapshot = replace(config, write_cubes=True), source.load(Share())
+        for doubt in doubts(config, source.particles, 1.0 if snapshot.mask is None else float(snapshot.mask.mean())):
+            log.warning("%s", doubt)
         record = {
             "redshift": float(snapshot.redshift),
             "settings": settings_of(config),

@@ -1,4 +1,4 @@
-"""Score the three methods on a simulation, whose ten snapshots list their particles in one order, and on a survey."""
+"""Score the methods on a simulation, whose ten snapshots list their particles in one order, and on a survey."""
 
 import logging
 import tempfile
@@ -13,7 +13,7 @@ from avism_cli.analysis.inputs import input_of
 from avism_cli.model.grid import Array
 from avism_cli.model.parameters import Method
 
-_METHODS: tuple[Method, ...] = ("avism", "stable", "basins")
+_METHODS: tuple[Method, ...] = ("avism", "stable", "basins", "isotropic")
 
 
 def _in_matching_void(a: Array, b: Array) -> str:

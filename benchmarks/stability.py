@@ -17,7 +17,7 @@ from avism_cli.model.grid import Array, Grid
 from avism_cli.model.inputs import Fields
 from avism_cli.model.parameters import Method
 
-_METHODS: tuple[Method, ...] = ("avism", "stable", "basins")
+_METHODS: tuple[Method, ...] = ("avism", "stable", "basins", "isotropic")
 _SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 import numpy as np
+from isotropy import report_shifts
 
 import avism_cli
 from avism_cli.analysis.comparison import match_voids
@@ -50,6 +51,7 @@ def _box(position: Array, shift: Array, box: float, scratch: Path) -> None:
         labels("seen", seen),
         labels("moved", seen, reconstruct=True, bias=1, line_of_sight="z"),
     )
+    report_shifts("box", shift[2], avism_cli.Output(scratch / "moved"), (seen + box / 2) % box - box / 2)
 
 
 def _wedge(position: Array, shift: Array, box: float, scratch: Path) -> None:
@@ -69,6 +71,9 @@ def _wedge(position: Array, shift: Array, box: float, scratch: Path) -> None:
         for name, (points, options) in runs.items()
     )
     _report("wedge", *(output.map().labels for output in outputs))
+    moved, distance = avism_cli.Output(scratch / "moved"), np.linalg.norm(seen, axis=0)
+    kept, offset = (distance > 0.2 * box) & (distance < 0.95 * box), np.array(moved.origin.offset)[:, None]
+    report_shifts("wedge", (shift * directions).sum(axis=0)[kept], moved, seen[:, kept] + offset)
 
 
 def _flux_limited(position: Array, box: float, scratch: Path) -> None:

@@ -55,7 +55,7 @@ def test_cells_share_a_basin_if_their_steepest_paths_end_together(random, size, 
     parents = random.integers(0, 3, field.shape, "i4") if with_parents else np.ones(field.shape, "i4")
     with threads.using(3):
         runs = basin_runs(
-            runs_of(voids.astype(int)), field, Grid(size, 1, periodic), parents if with_parents else None, frame.sources
+            runs_of(voids.astype(int)), field, Grid(size, 1, periodic), parents if with_parents else None, frame
         )
     labels = Labels(runs, frame, np.arange(runs.label.max() + 1, dtype="i4"))[:]
     assert np.array_equal(labels > 0, voids & (parents > 0))

@@ -27,6 +27,7 @@ LEFT_TO_THE_FILE = {
     ("convert_survey", "ra"),
     ("convert_survey", "dec"),
     ("convert_grid", "hubble"),
+    ("find_voids_in_survey", "smoothing"),
     ("run", "method"),
     ("avism run", "--method"),
     ("avism check", "--method"),

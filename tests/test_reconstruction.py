@@ -5,7 +5,8 @@ from support import REAL, load, needs_real_data, refuses, succeeds
 import avism_cli
 from avism_cli.analysis.comparison import match_voids
 from avism_cli.model.parameters import Cosmology
-from avism_cli.survey.reconstruction import Reconstruction, Sight, reconstruct
+from avism_cli.survey.reconstruction import Reconstruction, reconstruct
+from avism_cli.survey.sight import Sight
 
 GROWTH = Cosmology().omega_matter ** 0.55
 

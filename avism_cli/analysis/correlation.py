@@ -22,7 +22,7 @@ from ..model.grid import Array
 from ..outputs.results import AnyResults, Results, as_results
 from ..outputs.targets import require_table_target
 from ..runtime import memory, threads
-from ..survey.reconstruction import Sight
+from ..survey.sight import Sight
 from ..tracers.placing import Placing
 from .inputs import facts_for_tables
 from .pairs import POWERS, count_pairs

@@ -11,7 +11,7 @@ from ..formats.tables import table_of, write_table
 from ..model.catalogue import VOID
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.results import AnyResults, Results, as_results, mask_of
 from ..outputs.targets import require_table_target
 from .geometry import Geometry, measure_geometry
 from .units import Scale, Units, facts_of
@@ -50,7 +50,7 @@ def export(
     )
 
     names, origin = dict(_UNITS), output.origin
-    if origin and origin.kind != "cartesian" and output.mask() is not None:
+    if origin and origin.kind != "cartesian" and mask_of(output) is not None:
         for prefix in ("", "geometric_"):
             sky = origin.to_sky(np.array([voids[prefix + axis] for axis in "xyz"]))
             columns |= {prefix + name: values for name, values in zip(("ra", "dec", "redshift"), sky, strict=True)}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.catalogue import geometric_centres
 from ..model.grid import Array
-from ..outputs.results import Results
+from ..outputs.results import Results, grid_of, mask_of
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 
@@ -26,9 +26,9 @@ class Geometry(NamedTuple):
 
 def measure_geometry(results: Results, number: int) -> Geometry:
     """The axes are those of the ellipsoid that has the cells' second moments. Each task has sums of its own."""
-    level, fields, mask = results.level(number), results.map(number), results.mask(number)
-    voids, dx = level.voids, level.box / level.cells
-    centres = (geometric_centres(voids) + level.box / 2) / dx - 0.5
+    level, fields, mask = results.level(number), results.map(number), mask_of(results, number)
+    voids, grid = level.voids, grid_of(results, number)
+    centres = grid.index(geometric_centres(voids))
     rows = np.full(voids["id"].max(initial=0) + 1, -1, np.int32)
     rows[voids["id"]] = np.arange(len(voids))
     arrays = (
@@ -56,7 +56,7 @@ def measure_geometry(results: Results, number: int) -> Geometry:
     moments, listed = np.linalg.eigvalsh(second), voids["ellipticity"] >= 0
     c, b, a = np.sqrt(5 * (moments + (moments[:, :1] < 1e-9) / 12)).T
     return Geometry(
-        semi_axes=dx * np.sqrt(5 * variances[:, ::-1]),
+        semi_axes=grid.spacing * np.sqrt(5 * variances[:, ::-1]),
         directions=directions * np.sign(leading),
         least_density=np.where(sums[:, _CELLS] > 0, 1 + least, np.nan),
         mask_share=sums[:, _MASKED] / np.maximum(sums[:, _FACES], 1),

@@ -13,8 +13,8 @@ from ..formats.arguments import plain, plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of, write_table
 from ..model.errors import AvismError
-from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..model.grid import Array, Grid
+from ..outputs.results import AnyResults, Results, as_results, grid_of, mask_of
 from ..outputs.targets import require_table_target
 from ..tracers.placing import Placed, Placing
 from .inputs import facts_for_tables, in_real_space
@@ -33,17 +33,15 @@ def members(output: AnyResults, positions: ArrayLike) -> Array:
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
     ids = np.zeros((len(points), len(output.levels)), np.int32)
     for index, level in enumerate(output.levels):
-        inside, cells = cells_of(output, points, level.cells)
-        ids[inside, index] = output.map(level.number).labels[tuple(cells.T)]
+        inside, cells = cells_of(grid_of(output, level.number), points.T)
+        ids[inside, index] = output.map(level.number).labels[tuple(cells)]
     return ids
 
 
-def cells_of(output: Results, points: Array, cells: int) -> tuple[Array, Array]:
-    """Which points are in the box, and their cells."""
-    share = points / output.level().box + 0.5
-    share = share % 1 if output.periodic else share
-    inside = np.asarray(((share >= 0) & (share <= 1)).all(axis=1))
-    return inside, np.minimum((share[inside] * cells).astype(int), cells - 1)
+def cells_of(grid: Grid, position: Array) -> tuple[Array, Array]:
+    """Which positions (3, n) are in the box, and the cells (3, m) of those."""
+    inside = grid.contains(position)
+    return inside, grid.cell(position[:, inside])
 
 
 @plain_arguments(table="table", scale="length", shift="length")
@@ -87,12 +85,12 @@ def members_of_table(
 
 def _environment(output: Results, placed: Placed) -> Array:
     """For objects in no void."""
-    mask, kinds = output.mask(), np.full(len(placed.kept), "outside")
-    inside, cells = cells_of(output, placed.position.T, output.level().cells)
+    mask, kinds = mask_of(output), np.full(len(placed.kept), "outside")
+    inside, cells = cells_of(grid_of(output), placed.position)
     if mask is None:
         kinds[inside] = "wall"
     else:
         steps = product((-1, 0, 1), repeat=3)
-        beside = reduce(np.logical_or, (mask[tuple((cells + step).clip(0, len(mask) - 1).T)] for step in steps))
-        kinds[inside] = np.select([mask[tuple(cells.T)], beside], ["wall", "edge"], "outside")
+        beside = reduce(np.logical_or, (mask[tuple((cells.T + step).clip(0, len(mask) - 1).T)] for step in steps))
+        kinds[inside] = np.select([mask[tuple(cells)], beside], ["wall", "edge"], "outside")
     return np.where(placed.kept, kinds, "outside")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..finder.grouping import group, take
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 
@@ -30,7 +30,7 @@ def count_pairs(
     keys, rows = np.empty(count, np.int32), np.zeros((count, 4 if velocity is None else 7))
 
     def file(part: slice) -> None:
-        x, y, z = ((position[:, part] / box + 0.5) * side).astype(np.int32).clip(0, side - 1)
+        x, y, z = Grid(side, box, False).cell(position[:, part])
         keys[part] = 1 + (z * side + y) * side + x
         rows[part, :3], rows[part, 3] = position[:, part].T, 1 if weight is None else weight[part]
         if velocity is not None:

@@ -8,8 +8,8 @@ from ..formats.arguments import plain_arguments
 from ..formats.figures import COLOURS, drawing
 from ..formats.files import StrPath
 from ..model.errors import AvismError
-from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..model.grid import Array, Grid
+from ..outputs.results import AnyResults, Results, as_results, mask_of
 from .profiles import divergence_unit, radial_profiles
 from .statistics import size_function
 from .units import Scale, Units
@@ -69,7 +69,7 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None, scale: 
     from matplotlib.colors import LogNorm, to_rgba
 
     finest, half = output.levels[-1], output.level().box / 2 * scale.per_mpc
-    mask = output.mask(finest.number)
+    mask = mask_of(output, finest.number)
     if at is None:
         at = (
             0.0
@@ -82,7 +82,7 @@ def _draw_slice(axes: Any, output: Results, axis: int, at: float | None, scale: 
         )
 
     def plane(field: Array) -> Array:
-        return np.moveaxis(field, axis, 0)[min(int((at / half + 1) / 2 * len(field)), len(field) - 1)]
+        return np.moveaxis(field, axis, 0)[Grid(len(field), 2 * half, False).cell(np.array(at, float))]
 
     density = np.maximum(1 + plane(output.map(finest.number).delta), 1e-3)
     if mask is not None:

@@ -13,7 +13,7 @@ from ..formats.tables import table_of
 from ..model.catalogue import Map, geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.results import AnyResults, Results, as_results, grid_of, mask_of
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
 from .geometry import apart
@@ -44,11 +44,11 @@ def radial_profiles(
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
     scale = Scale.of(output, units)
-    info, fields, mask = output.level(level), output.map(level), output.mask(level)
-    voids, dx = info.voids[info.voids["radius"] >= min_radius / scale.per_mpc], info.box / info.cells
-    centres = (geometric_centres(voids, "zyx") + info.box / 2) / dx - 0.5
+    info, fields, mask = output.level(level), output.map(level), mask_of(output, level)
+    voids, grid = info.voids[info.voids["radius"] >= min_radius / scale.per_mpc], grid_of(output, level)
+    centres = grid.index(geometric_centres(voids, "zyx"))
     with threading.using_chosen(threads):
-        sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / dx, bins)
+        sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / grid.spacing, bins)
 
     present = sums[:, :, 0] > 0
     count = present.sum(axis=0)

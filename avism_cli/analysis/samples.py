@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import Results
+from ..outputs.results import Results, grid_of, mask_of
 from ..readers.checks import empty_share
 from ..survey.fit import fit_randoms
 from ..survey.lattice import even_points
@@ -31,7 +31,7 @@ class Sample:
 
 def is_on_sky(results: Results) -> bool:
     """Whether the run is of a survey, which is seen from an observer."""
-    return results.mask() is not None and (results.origin is None or results.origin.kind != "cartesian")
+    return mask_of(results) is not None and (results.origin is None or results.origin.kind != "cartesian")
 
 
 def tracers_and_randoms(
@@ -57,19 +57,19 @@ def tracers_and_randoms(
 
 
 def _searched(results: Results, placed: Placed) -> Sample:
-    box, weight = results.level().box, np.ones(len(placed.kept)) if placed.weight is None else placed.weight
+    grid, weight = grid_of(results), np.ones(len(placed.kept)) if placed.weight is None else placed.weight
     if results.periodic:
-        return Sample(placed.position - box * np.floor(placed.position / box + 0.5), weight, placed.velocity)
-    inside, cells = cells_of(results, placed.position.T, results.level().cells)
-    if (mask := results.mask()) is not None:
-        inside[inside] = mask[tuple(cells.T)]
+        return Sample(grid.wrapped(placed.position), weight, placed.velocity)
+    inside, cells = cells_of(grid, placed.position)
+    if (mask := mask_of(results)) is not None:
+        inside[inside] = mask[tuple(cells)]
     inside &= placed.kept
     velocity = None if placed.velocity is None else placed.velocity[:, inside]
     return Sample(placed.position[:, inside], weight[inside], velocity)
 
 
 def _own_randoms(results: Results, tracers: int) -> Placed:
-    mask = results.mask()
+    mask = mask_of(results)
     if mask is not None and (randoms := randoms_of(results)):
         return Placed(randoms.position, np.ones(len(randoms), bool), weight=randoms.mass)
     count = int(min(max(4 * tracers, 2**20) / (1 if mask is None else mask.mean()), 2**24))

@@ -17,7 +17,7 @@ from ..formats.files import StrPath
 from ..model.catalogue import Found
 from ..model.errors import AvismError
 from ..outputs.output import Output, inputs_of
-from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.results import AnyResults, Results, as_results, mask_of
 from ..readers import open_snapshot
 from .inputs import config_of
 
@@ -122,7 +122,7 @@ def check_kinship(earlier: Results, later: Results, same_epoch: bool) -> None:
     """Structure stays in its place as it grows, so the densities of one simulation's snapshots are correlated."""
     every = slice(None, None, earlier.level().cells // 64 + 1)
     a, b = (np.log(np.maximum(1.0 + each.map().delta[every, every, every], 0.01)) for each in (earlier, later))
-    if (mask := earlier.mask()) is not None:
+    if (mask := mask_of(earlier)) is not None:
         inside = mask[every, every, every]
         a, b = (np.where(inside, each, each[inside].mean()) if inside.any() else each for each in (a, b))
     if a.shape != b.shape or not (a.std() and b.std()):

@@ -7,7 +7,7 @@ from ..formats.arguments import plain_arguments
 from ..formats.tables import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.results import AnyResults, Results, as_results, mask_of
 from .geometry import ellipticities
 from .units import Scale, Units
 
@@ -91,8 +91,8 @@ def _edges(radii: Array, bins: int) -> Array:
 
 
 def searched_volume(output: Results) -> float:
-    mask = output.mask()
-    return output.level().box ** 3 * (1.0 if mask is None else float(mask.mean()))
+    mask = mask_of(output)
+    return output.level().box ** 3 * (1.0 if mask is None else np.count_nonzero(mask) / mask.size)
 
 
 def require_bins(count: int) -> None:

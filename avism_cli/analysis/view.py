@@ -17,7 +17,7 @@ from ..model.catalogue import Level
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from ..outputs.output import Output
-from ..outputs.results import AnyResults, Results, as_results, uncut
+from ..outputs.results import AnyResults, Results, as_results, mask_of, uncut
 from ..outputs.targets import require_target
 from ..runtime import threads
 from ..runtime.drafts import whole_file
@@ -124,7 +124,7 @@ def _density(output: Results, level: Level, scale: Scale) -> dict[str, Any]:
     """Bytes [z, y, x] on a logarithmic scale, with 0 outside a mask."""
     (low, high), every = _LOG_RANGE, (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
     logarithm = np.log10(np.maximum(1 + output.map(level.number).delta[every], 10**low))
-    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), output.mask(level.number)
+    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), mask_of(output, level.number)
     shades *= 1 if mask is None else mask[every]
     start = len(shades) // 2 if mask is None else int(mask[every].sum(axis=(0, 1)).argmax())
     return {

@@ -22,9 +22,9 @@ PATH = click.Path(path_type=Path)
 config_argument = click.argument("config", type=PATH, default=CONFIG)
 method_option = click.option(
     "--method",
-    type=click.Choice(["avism", "stable", "basins"]),
-    help="avism, the default, gives the voids of avism.x. stable gives voids that survive a shift of the box "
-    "or a little noise, and no seam at periodic faces. basins splits them so that they converge with the grid.",
+    type=click.Choice(["avism", "isotropic", "stable", "basins"]),
+    help="avism, the default, gives the voids of avism.x. isotropic gives voids that do not show the grid, and is "
+    "recommended for new work. stable and basins are the steps between the two.",
 )
 force_option = click.option("--force", "overwrite", is_flag=True, help="Replace files that exist.")
 threads_option = click.option(

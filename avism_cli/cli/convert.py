@@ -21,7 +21,9 @@ _cells = click.option("--cells", type=int, help="Cells a side. Default: as many 
 _reconstruction = together(
     click.option("--reconstruct", is_flag=True, help="Move the tracers to real space by linear theory. Needs --bias."),
     click.option("--bias", type=float, help="The tracers' linear bias."),
-    click.option("--reconstruction-smoothing", type=float, help="In Mpc. Default: 7."),
+    click.option(
+        "--reconstruction-smoothing", type=float, help="In Mpc. Default: from the tracers' spacing, 11 or more."
+    ),
     click.option("--reconstruct-velocities", is_flag=True, help="Also give the finder the reconstructed velocities."),
 )
 

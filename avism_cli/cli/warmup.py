@@ -14,6 +14,7 @@ from ..model.errors import AvismError
 from ..outputs.results import as_results
 from ..runtime import threads
 from ..runtime.cache import writable_folder
+from ..survey.solver import add_clouds
 
 
 def warm_up() -> Path:
@@ -22,11 +23,13 @@ def warm_up() -> Path:
     if folder is None:
         raise AvismError("there is nowhere to write the compile cache; set NUMBA_CACHE_DIR to a writable folder")
     random = np.random.default_rng(0)
-    positions, velocities = random.uniform(-50, 50, (2, 4000, 3))
+    positions, velocities = random.uniform(-50, 50, (2, 5000, 3))
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
     find_voids_in_particles(
         positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="basins", smoothing=10
     )
+    find_voids_in_particles(positions, box=100, cells=12, periodic=True, method="isotropic", smoothing=10)
+    add_clouds(np.zeros((3, 1), np.float32), np.ones(1, np.float32), 0, 2, np.zeros((2, 2, 2), np.float32))
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)

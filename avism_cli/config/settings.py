@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
-from ..model.parameters import SMOOTHING, Cosmology, Method, Scheme, Schemes, Thresholds
+from ..model.parameters import SMOOTHING, SPLITTING_METHODS, Cosmology, Method, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
 Matter = Literal["all", "dark matter", "gas"]
@@ -169,7 +169,7 @@ class Config:
             "neighbours": self.schemes.uses_sph,
             "density_scheme": self.schemes.density is not None,
             "velocity_scheme": self.schemes.velocity is not None,
-            "smoothing": self.method == "basins",
+            "smoothing": self.method in SPLITTING_METHODS,
             "min_parent_radius": len(self.levels) > 1,
             **dict.fromkeys(
                 ("files", "part_type", "dark_matter_mass", "hdf5_reader", "length_unit", "override_header"),

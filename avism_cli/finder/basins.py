@@ -7,6 +7,7 @@
 So each void is connected. Its founding cube is the first in rank order whose centre it holds.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ from .smoothing import smoothed_logarithm
 # A pass is shallow if it rises by less than this share of the way from the higher floor to the mean density, in ln.
 _SHALLOW = 0.05
 
+# From the runs labelled by piece, the smoothed field and the number of labels, the cubes in rank order.
+CubeChoice = Callable[[Runs, Array, int], Array]
+
 
 class _Pieces(NamedTuple):
     cells: Array
@@ -35,14 +39,15 @@ class _Pieces(NamedTuple):
 
 
 def split_by_basins(
-    merged: Merged, cubes: Array, fields: Fields, frame: Frame, parents: Array | None, smoothing: float
-) -> tuple[Merged, Array]:
-    """The voids anew, and the parent of each. `smoothing` is in Mpc."""
+    runs: Runs, cubes_of: CubeChoice, fields: Fields, frame: Frame, parents: Array | None, smoothing: float
+) -> tuple[Merged, Array, Array]:
+    """The voids that the labelled cells of `runs` form, the cubes, and each void's parent. `smoothing` is in Mpc."""
     sigma = smoothing / float(fields.grid.dx)
     field = smoothed_logarithm(fields, frame, sigma)
-    runs = basin_runs(merged.runs, field, fields.grid, parents, frame.sources)
-    pieces, contacts = _survey_pieces(runs, field, frame, parents)
+    runs = basin_runs(runs, field, fields.grid, parents, frame)
+    pieces, contacts = _measure_pieces(runs, field, frame, parents)
     count = len(pieces.cells)
+    cubes = cubes_of(runs, field, count)
     del field
 
     homes = np.empty(len(cubes), np.int32)
@@ -58,7 +63,7 @@ def split_by_basins(
     labels = np.zeros(count, np.int32)
     labels[voids] = np.arange(1, len(voids) + 1)
     rename(runs, labels[heirs])
-    return Merged(first_cube[voids], labels[heirs][homes], merged.recruiters, runs), pieces.parent[voids]
+    return Merged(first_cube[voids], labels[heirs][homes], np.empty(0, np.int32), runs), cubes, pieces.parent[voids]
 
 
 def _number_pieces(runs: Runs, wraps: bool) -> Array:
@@ -76,7 +81,7 @@ def _number_pieces(runs: Runs, wraps: bool) -> Array:
     return firsts
 
 
-def _survey_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | None) -> tuple[_Pieces, Array]:
+def _measure_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | None) -> tuple[_Pieces, Array]:
     """Number the pieces. Also returns the contacts between those of one parent."""
     firsts = _number_pieces(runs, frame.wraps)
     count = len(firsts) + 1
@@ -85,7 +90,7 @@ def _survey_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | None
         cells = np.stack([*divmod(runs.row[firsts], runs.size), runs.first[firsts]], axis=1)
         pieces.parent[1:] = frame.at(parents, cells)
 
-    contacts = find_contacts(runs, field, frame.wraps)
+    contacts = find_contacts(runs, field, frame.wraps, frame.corner)
     one, other = contacts[:, [ONE, OTHER]].astype(np.int64).T
     own = one == other
     np.add.at(pieces.cells, one[own], contacts[own, AREA].astype(np.int64))

@@ -14,48 +14,63 @@ ONE, OTHER, AREA, PASS = range(4)  # the columns of a list of contacts
 _SLOTS = 2**14
 
 
-def find_contacts(runs: Runs, field: Array, wraps: bool) -> Array:
+def find_contacts(runs: Runs, field: Array, wraps: bool, corner: tuple[int, int, int] = (0, 0, 0)) -> Array:
     """Rows for each label and each other that it touches towards +x, +y or +z. A pair can have several rows.
 
-    A label's rows with itself count its cells, and have its least value as their pass.
+    A label's rows with itself count its cells, and have its least value as their pass. The field starts at the
+    cell `corner`, and covers all labelled cells.
     """
 
-    def survey(planes: slice) -> Array:
-        room = _SLOTS
+    def list_in(part: slice) -> Array:
+        room, planes = _SLOTS, (part.start, part.stop)
         while True:
             rows = np.zeros((room, 4))
-            count = _list_contacts(runs, field, wraps, planes.start, planes.stop, np.zeros(_SLOTS, np.int64), rows)
+            count = _list_contacts(runs, field, corner, wraps, planes, np.zeros(_SLOTS, np.int64), rows)
             if count < room:
                 return rows[1 : count + 1].copy()
             room *= 4
 
-    return np.concatenate(threads.each(survey, threads.spans(runs.size, 32), "contacts"))
+    return np.concatenate(threads.each(list_in, threads.spans(runs.size, 32), "contacts"))
 
 
 @kernel
-def _list_contacts(runs: Runs, field: Array, wraps: bool, first: int, end: int, slots: Array, rows: Array) -> int:
+def _list_contacts(
+    runs: Runs,
+    field: Array,
+    corner: tuple[int, int, int],
+    wraps: bool,
+    planes: tuple[int, int],
+    slots: Array,
+    rows: Array,
+) -> int:
     """Fill `rows` from the second on. Returns how many, or the length of `rows` if that is too little."""
-    size, count = runs.size, 0
-    for row in range(first * size, end * size):
+    size, count, x0 = runs.size, 0, corner[2]
+    for row in range(planes[0] * size, planes[1] * size):
         (z, y), start, stop = divmod(row, size), runs.row_start[row], runs.row_start[row + 1]
         if count + 4 * size >= len(rows):
             return len(rows)
-        here = field[z, y]
+        if stop - start == 1 and not runs.label[start]:
+            continue
+        here = field[z - corner[0], y - corner[1]]
         for run in range(start, stop):
             label, low, high = runs.label[run], wide(runs.first[run]), wide(runs.end[run])
             if label:
-                count = _note(label, label, high - low, _lowest(here, here, low, high), slots, rows, count)
+                count = _note(label, label, high - low, _lowest(here, here, low - x0, high - x0), slots, rows, count)
                 other = runs.label[run + 1] if high < size else runs.label[start] if wraps else 0
                 if other and other != label:
-                    count = _note(label, other, 1, max(here[high - 1], here[wrap(high, size)]), slots, rows, count)
+                    count = _note(
+                        label, other, 1, max(here[high - 1 - x0], here[wrap(high, size) - x0]), slots, rows, count
+                    )
         for k, j in ((z, y + 1), (z + 1, y)):
-            if wraps or max(k, j) < size:
-                there = field[wrap(k, size), wrap(j, size)]
+            if wraps or (k - corner[0] < len(field) and j - corner[1] < field.shape[1]):
+                there = field[wrap(k, size) - corner[0], wrap(j, size) - corner[1]]
                 a, b, x = np.uint64(start), np.uint64(runs.row_start[wrap(k, size) * size + wrap(j, size)]), 0
                 while x < size:
                     label, other, high = runs.label[a], runs.label[b], wide(min(runs.end[a], runs.end[b]))
                     if (label != other) & (label != 0) & (other != 0):
-                        count = _note(label, other, high - x, _lowest(here, there, x, high), slots, rows, count)
+                        count = _note(
+                            label, other, high - x, _lowest(here, there, x - x0, high - x0), slots, rows, count
+                        )
                     a, b, x = a + np.uint64(runs.end[a] == high), b + np.uint64(runs.end[b] == high), high
     return count
 

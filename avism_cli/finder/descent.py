@@ -14,7 +14,8 @@ from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, load, maximum, spread, store, where
 from .blocks import Block, blocks, window
-from .runs import Runs, new_runs
+from .frame import Frame
+from .runs import Runs, join_planes
 from .smoothing import OUTSIDE
 
 _STEPS = np.array(list(product((-1, 0, 1), repeat=3)))
@@ -25,14 +26,16 @@ _PER_LENGTH = (1 / np.maximum(np.linalg.norm(_STEPS, axis=1), 1)).astype(np.floa
 _MARGIN = 2  # one cell for the steps, and room for a vector's overshoot
 
 
-def basin_runs(runs: Runs, field: Array, grid: Grid, parents: Array | None, sources: Array) -> Runs:
+def basin_runs(runs: Runs, field: Array, grid: Grid, parents: Array | None, frame: Frame) -> Runs:
     """The labelled runs, cut up by basin and by parent. A label then stands for such a pair; 0 is still no void."""
-    size, ways, offsets = runs.size, _find_ways(field, grid).reshape(-1), _offsets(runs.size)
+    size, ways, offsets = runs.size, _find_ways(field, grid).reshape(-1), _offsets(field.shape)
     family, row_start = np.empty((0, 0, 0), np.int32) if parents is None else parents, np.zeros(size**2 + 1, np.int64)
 
     def cut_up(z: int) -> tuple[Array, Array]:
         ends, pairs = np.empty(size**2, np.int16), np.empty(size**2, np.int64)
-        count = _cut_up(runs, ways, offsets, family, sources, z, ends, pairs, row_start[1:])
+        count = _cut_up(
+            runs, ways, offsets, family, frame.stored, frame.corner, field.shape, z, ends, pairs, row_start[1:]
+        )
         return ends[:count].copy(), pairs[:count].astype(np.int32 if parents is None else np.int64)
 
     # Paths cross many planes, so threads that work side by side would fight over the same cells.
@@ -40,26 +43,16 @@ def basin_runs(runs: Runs, field: Array, grid: Grid, parents: Array | None, sour
     planes = list(chain(*slabs))
     ways = np.empty(0)  # the largest array goes before the runs come
     known = None if parents is None else np.unique(np.concatenate([[0], *threads.each(_pairs_in, planes)]))
-    cut = new_runs(size, row_start)
-
-    def place(z: int) -> None:
-        (ends, pairs), starts = planes[z], cut.row_start[z * size : (z + 1) * size + 1]
-        own = slice(starts[0], starts[-1])
-        cut.row[own] = np.arange(z * size, (z + 1) * size).repeat(np.diff(starts))
-        cut.first[own], cut.end[own] = np.append(0, ends[:-1] % size), ends
-        cut.label[own] = pairs if known is None else known.searchsorted(pairs)
-
-    threads.each(place, range(size))
-    return cut
+    return join_planes(size, row_start, planes, known)
 
 
 def _pairs_in(plane: tuple[Array, Array]) -> Array:
     return np.unique(plane[1])
 
 
-def _offsets(size: int) -> Array:
-    starts = np.array(list(product((0, 1, size - 1), repeat=3)))[:, None]
-    return (((starts + _STEPS) % size - starts) @ [size**2, size, 1]).reshape(-1)
+def _offsets(shape: tuple[int, ...]) -> Array:
+    starts = np.array(list(product(*((0, 1, size - 1) for size in shape))))[:, None]
+    return (((starts + _STEPS) % shape - starts) @ [shape[1] * shape[2], shape[2], 1]).reshape(-1)
 
 
 def _find_ways(field: Array, grid: Grid) -> Array:
@@ -67,12 +60,12 @@ def _find_ways(field: Array, grid: Grid) -> Array:
     ways = np.empty(field.shape, np.int32)
 
     def find(block: Block) -> Array:
-        corner, chosen = (block[0].start, block[1].start), np.empty(len(field) + WIDTH, np.float32)
+        corner, chosen = (block[0].start, block[1].start), np.empty(field.shape[2] + WIDTH, np.float32)
         _steepest(window(field, grid, block, _MARGIN, np.inf), field, corner, chosen, ways)
         z, y, x = np.unravel_index(np.flatnonzero(ways[block] == _MINIMUM), ways[block].shape)
         return np.stack([z + corner[0], y + corner[1], x])
 
-    minima = np.concatenate(threads.each(find, blocks(grid), "slopes"), axis=1)
+    minima = np.concatenate(threads.each(find, blocks(field), "slopes"), axis=1)
     ways[tuple(minima)] = _FAR_OUTSIDE + 1 + np.arange(minima.shape[1])
     return ways
 
@@ -84,7 +77,7 @@ def _steepest(near: Array, field: Array, corner: tuple[int, int], chosen: Array,
     for z in range(planes - 2 * _MARGIN):
         for y in range(rows - 2 * _MARGIN):
             start = ((z + _MARGIN) * rows + y + _MARGIN) * columns + _MARGIN
-            for x in range(0, len(field), WIDTH):
+            for x in range(0, field.shape[2], WIDTH):
                 here, best, way = load(near, start + x), spread(0), spread(_STAY)
                 for step in range(len(_STEPS)):
                     offset = (_STEPS[step, 0] * rows + _STEPS[step, 1]) * columns + _STEPS[step, 2]
@@ -96,8 +89,8 @@ def _steepest(near: Array, field: Array, corner: tuple[int, int], chosen: Array,
 
 @helper
 def _number_steps(chosen: Array, field: Array, z: int, y: int, ways: Array) -> None:
-    row, size = ways[z, y], len(ways)
-    faces = 9 * _face(z, size) + 3 * _face(y, size)
+    row, size = ways[z, y], ways.shape[2]
+    faces = 9 * _face(z, len(ways)) + 3 * _face(y, ways.shape[1])
     for x in range(size):
         step = wide(chosen[x]) if chosen[x] != _STAY else _level_step(field, z, y, x)
         if step != _STAY:
@@ -117,7 +110,7 @@ def _level_step(field: Array, z: int, y: int, x: int) -> int:
     """On level ground, a step leads back in storage order, so no path loops."""
     for step in range(_STAY if field[z, y, x] < OUTSIDE / 2 else 0):
         k, j, i = z + _STEPS[step, 0], y + _STEPS[step, 1], x + _STEPS[step, 2]
-        if min(k, j, i) >= 0 and max(j, i) < len(field) and field[k, j, i] == field[z, y, x]:
+        if min(k, j, i) >= 0 and j < field.shape[1] and i < field.shape[2] and field[k, j, i] == field[z, y, x]:
             return step
     return _STAY
 
@@ -129,6 +122,8 @@ def _cut_up(
     offsets: Array,
     parents: Array,
     sources: Array,
+    corner: tuple[int, int, int],
+    shape: tuple[int, int, int],
     z: int,
     ends: Array,
     pairs: Array,
@@ -138,10 +133,13 @@ def _cut_up(
     size, count = runs.size, 0
     for y in range(size):
         row, before, last = z * size + y, count, -1
+        start = ((z - corner[0]) * shape[1] + y - corner[1]) * shape[2] - corner[2]
         for run in range(runs.row_start[row], runs.row_start[row + 1]):
             for x in range(runs.first[run] if runs.label[run] else runs.end[run] - 1, runs.end[run]):
-                parent = wide(parents[sources[0, z], sources[1, y], sources[2, x]]) if len(parents) else 1
-                pair = (parent - 1) << 32 | _basin(ways, offsets, row * size + x) if runs.label[run] and parent else 0
+                parent = wide(runs.label[run] != 0)
+                if parent and len(parents):
+                    parent = wide(parents[sources[0, z], sources[1, y], sources[2, x]])
+                pair = (parent - 1) << 32 | _basin(ways, offsets, start + x) if parent else 0
                 count, last = count + (pair != last), pair
                 ends[np.uint64(count - 1)], pairs[np.uint64(count - 1)] = x + 1, pair
         counts[row] = count - before

@@ -20,6 +20,7 @@ class Frame:
     origin: tuple[int, int, int] = (0, 0, 0)  # z, y, x
     padding: int = 0
     wraps: bool = False
+    corner: tuple[int, int, int] = (0, 0, 0)  # the box cell at which the fields' arrays start
 
     @property
     def size(self) -> int:
@@ -34,9 +35,14 @@ class Frame:
         """For z, y and x, the box cell of each frame cell."""
         return (np.arange(self.size) + np.array(self.origin)[:, None]) % self.cells
 
+    @cached_property
+    def stored(self) -> Array:
+        """Likewise its index in the fields' arrays. Far from a mask, that lies outside them."""
+        return self.sources - np.array(self.corner)[:, None]
+
     def at(self, field: Array, cells: Array) -> Array:
         """A box field's values at frame cells, given as rows that start with z, y, x."""
-        return field[tuple(source[cells[:, axis]] for axis, source in enumerate(self.sources))]
+        return field[tuple(source[cells[:, axis]] for axis, source in enumerate(self.stored))]
 
 
 @helper

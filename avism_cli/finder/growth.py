@@ -14,7 +14,7 @@ from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH
-from ..runtime.words import prefetch, turn_block
+from ..runtime.words import prefetch, transpose_block
 from .walls import HEMMED_IN
 
 _FIRST_LEAD = 16  # planes
@@ -22,13 +22,16 @@ _FIRST_LEAD = 16  # planes
 
 def half_widths(walls: Array, wraps: bool, widest: int) -> Array:
     """For each cell, the layers that a cube gains before a face meets a wall, up to `widest`."""
-    size = len(walls)
-    result = np.empty(size**3 + WIDTH, np.uint16)[:-WIDTH].reshape(walls.shape)  # with room for a vector's overshoot
-    # Sweeps run along whole rows, so for the x directions the planes are turned over first.
-    threads.each(lambda part: result[part].fill(widest), threads.shares(size))
-    _turn_planes(walls)
-    _sweep_both_ways(walls, 0, 1, wraps, widest, result)
-    _turn_planes(walls, result)
+    result = np.empty(walls.size + WIDTH, np.uint16)[:-WIDTH].reshape(walls.shape)  # with room for a vector's overshoot
+    # Sweeps run along whole rows, so for the x directions the planes are transposed first. Square ones stay in place.
+    shape, square = (len(walls), walls.shape[2], walls.shape[1]), walls.shape[1] == walls.shape[2]
+    across = (walls, result) if square else (np.empty(shape, np.uint8), np.empty(shape, np.uint16))
+    threads.each(lambda part: across[1][part].fill(widest), threads.shares(len(walls)))
+    _transpose_planes(walls, across[0])
+    _sweep_both_ways(across[0], 0, 1, wraps, widest, across[1])
+    _transpose_planes(across[1], result)
+    if square:
+        _transpose_planes(walls, walls)
     _sweep_both_ways(walls, 2, 1, wraps, widest, result)
     _sweep_both_ways(walls, 4, 0, wraps, widest, result)
     return result
@@ -44,20 +47,19 @@ def keep_within_parents(widths: Array, borders: Array, wraps: bool, widest: int)
     threads.each(lower, threads.slabs(len(widths)))
 
 
-def _turn_planes(*cubes: Array) -> None:
-    def turn(part: slice) -> None:
-        for cube in cubes:
-            _turn(cube[part], np.empty_like(cube[0]))
-
-    threads.each(turn, threads.shares(len(cubes[0])))
+def _transpose_planes(source: Array, target: Array) -> None:
+    """The two may be the same array."""
+    threads.each(
+        lambda part: _transpose(source[part], target[part], np.empty_like(source[0])), threads.shares(len(source))
+    )
 
 
 def _sweep_both_ways(walls: Array, first_bit: int, axis: int, wraps: bool, widest: int, result: Array) -> None:
-    size = len(walls)
-    strides, rows = (size, 1) if axis == 0 else (1, size), (walls.reshape(-1, size), result.reshape(-1, size))
+    size, (_, height, width) = walls.shape[axis], walls.shape
+    strides, rows = (height, 1) if axis == 0 else (1, height), (walls.reshape(-1, width), result.reshape(-1, width))
 
     def sweep(slab: slice) -> None:
-        depth, spare = np.full((2, size + 2, size + 2), widest, np.uint16)
+        depth, spare = np.full((2, walls.shape[1 - axis] + 2, width + 2), widest, np.uint16)
         lead = _FIRST_LEAD
         for way, (start, step) in enumerate([(slab.stop - 1, -1), (slab.start, 1)]):  # against the direction
             arguments = *rows, np.uint8(1 << (first_bit + way)), strides, wraps, depth, spare
@@ -74,21 +76,21 @@ def _sweep_both_ways(walls: Array, first_bit: int, axis: int, wraps: bool, wides
 
 
 @kernel
-def _turn(planes: Array, copy: Array) -> None:
-    size, side = len(copy), 16 // copy.itemsize
-    whole = size - size % side
+def _transpose(planes: Array, targets: Array, copy: Array) -> None:
+    (height, width), side = copy.shape, 16 // copy.itemsize
+    whole_y, whole_x = height - height % side, width - width % side
     for index in range(len(planes)):
-        plane = planes[index]
-        for y in range(size):
-            row, target = plane[y], copy[y]
-            for x in range(size):
-                target[x] = row[x]
-        for y in range(0, whole, side):
-            for x in range(0, whole, side):
-                turn_block(copy, x * size + y, plane, y * size + x, size)
-        for y in range(size):
-            for x in range(whole if y < whole else 0, size):
-                plane[y, x] = copy[x, y]
+        plane, target = planes[index], targets[index]
+        for y in range(height):
+            row, kept = plane[y], copy[y]
+            for x in range(width):
+                kept[x] = row[x]
+        for x in range(0, whole_x, side):
+            for y in range(0, whole_y, side):
+                transpose_block(copy, y * width + x, width, target, x * height + y, height)
+        for x in range(width):
+            for y in range(whole_y if x < whole_x else 0, height):
+                target[x, y] = copy[y, x]
 
 
 @kernel
@@ -104,19 +106,19 @@ def _sweep(
     counts: bool,
 ) -> None:
     """`depth` is the previous plane's, with a border of one cell. The result is lowered only if the sweep `counts`."""
-    size = walls.shape[1]
+    height, size = len(depth) - 2, walls.shape[1]
     for plane in planes:
-        for row in range(1, size + 1):
+        for row in range(1, height + 1):
             if wraps:
                 depth[row, 0], depth[row, size + 1] = depth[row, size], depth[row, 1]
             _least(depth[row], depth[row, 1:], depth[row, 2:], least_of_three[row, :size])
         if wraps:
             for x in range(size):
-                least_of_three[0, x], least_of_three[size + 1, x] = least_of_three[size, x], least_of_three[1, x]
-        for row in range(size):
+                least_of_three[0, x], least_of_three[height + 1, x] = least_of_three[height, x], least_of_three[1, x]
+        for row in range(height):
             place = plane * strides[0] + row * strides[1]
             for x in range(0, size, 32):  # rows lie too far apart for the hardware to foresee them
-                ahead = plane * strides[0] + min(row + 4, size - 1) * strides[1]
+                ahead = plane * strides[0] + min(row + 4, height - 1) * strides[1]
                 prefetch(walls[ahead], x)
                 prefetch(result[ahead], x * counts)
             blocked, best, current = walls[place], result[place], depth[row + 1, 1 : size + 1]

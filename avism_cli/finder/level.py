@@ -1,6 +1,7 @@
 """One level from fields to catalogue: cubes, merging, clean-up and properties."""
 
 import logging
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from .merging import Merged, merge
 from .method import RULES, Rules
 from .runs import Labels, Runs, count_cells, group_runs, rename
 from .shapes import measure_shapes
+from .spheres import deepest_seeds, inscribe_cubes, void_runs, wall_distances
 from .twins import join_twins
 
 log = logging.getLogger("avism")
@@ -38,31 +40,42 @@ def find_level(
 ) -> Finding:
     """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
     grid, rules = fields.grid, RULES[method]
-    with stage("cubes"):
+    least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
+    with stage("spheres" if rules.spheres else "cubes"):
         frame = rules.frame(fields)
         parents, parent_radius = _parents(fields, above)
         searched = parent_radius >= (thresholds.min_parent_radius if above else 0)
-        cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
+        if rules.spheres:
+            distances = wall_distances(fields, thresholds, parents, searched)
+            runs = void_runs(distances.copy() if with_cubes else distances, fields, thresholds, frame)
+            distances = distances if with_cubes else np.empty(0)
+        else:
+            cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
         parents = parents if above else None
 
-    with stage("merging"):
-        order = rank_cubes(cubes, rules)
-        cubes = take(cubes, order)
-        cube_parents = _parents_of(cubes, parents, frame)
-        merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
-        void_parents = cube_parents[merged.founders] if above else np.zeros(len(merged.founders), np.int32)
-
-    with stage("clean-up"):
-        least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
-        centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, least_cells, rules)
+    if not rules.spheres:
+        with stage("merging"):
+            order = rank_cubes(cubes, rules)
+            cubes = take(cubes, order)
+            cube_parents = _parents_of(cubes, parents, frame)
+            merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
+            void_parents = cube_parents[merged.founders] if above else np.zeros(len(merged.founders), np.int32)
+        with stage("clean-up"):
+            centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, least_cells, rules)
+            runs = merged.runs
 
     if rules.splits:
         with stage("basins"):
-            merged, void_parents = split_by_basins(merged, cubes, fields, frame, parents, smoothing)
+            cubes_of = partial(deepest_seeds, fields, thresholds, frame) if rules.spheres else lambda *_: cubes
+            merged, cubes, void_parents = split_by_basins(runs, cubes_of, fields, frame, parents, smoothing)
             heirs = np.arange(len(merged.founders) + 1, dtype=np.int32)
             groups = group_runs(merged.runs, heirs > 0)
             centres = find_centroids(merged.runs, groups, frame)
             shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
+    if rules.spheres:
+        order, least_cells = np.arange(len(cubes)), max(least_cells, _MIN_CELLS)
+        if with_cubes:
+            inscribe_cubes(cubes, distances, frame)
 
     with stage("clean-up"):
         voids = np.zeros(len(heirs), VOID)  # a row per label
@@ -101,10 +114,12 @@ def _parents(fields: Fields, above: Finding | None) -> tuple[Array | None, Array
     """Each cell's parent, 0 for none; or None if all cells have the same one. Also the radius by parent's ID."""
     if above is None and fields.mask is None:
         return None, np.zeros(2)
-    parents = np.empty(fields.grid.shape, np.int32)
+    parents = np.empty(fields.density.shape, np.int32)
+    z, y, x = (slice(each.start // 2, each.stop // 2) for each in fields.part)  # on the level above
 
     def fill(part: slice) -> None:
-        parents[part] = 1 if above is None else refine(above.labels[part.start // 2 : part.stop // 2], 2)
+        planes = slice(z.start + part.start // 2, z.start + part.stop // 2)
+        parents[part] = 1 if above is None else refine(above.labels[planes][:, y, x], 2)
         if fields.mask is not None:
             parents[part] *= fields.mask[part]
 

@@ -24,11 +24,13 @@ class Rules:
     pads: bool
     # The void cells are split anew, by the basins of the smoothed density.
     splits: bool = False
+    # The void cells are those of spheres round the seeds, and no cubes are grown or merged.
+    spheres: bool = False
 
     def frame(self, fields: Fields) -> Frame:
         grid = fields.grid
         if not grid.periodic:
-            return Frame(grid.cells)
+            return Frame(grid.cells, corner=fields.corner)
         if self.pads:
             return Frame(grid.cells, (-grid.padding,) * 3, grid.padding)
         return Frame(grid.cells, _anchor(fields.density), wraps=True)
@@ -38,6 +40,9 @@ RULES: dict[Method, Rules] = {
     "avism": Rules(ties_by_fields=False, drops_at_edge=True, mask_opens_walls=True, pads=True),
     "stable": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False),
     "basins": Rules(ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False, splits=True),
+    "isotropic": Rules(
+        ties_by_fields=True, drops_at_edge=False, mask_opens_walls=False, pads=False, splits=True, spheres=True
+    ),
 }
 
 

@@ -33,6 +33,21 @@ def new_runs(size: int, counts: Array) -> Runs:
     return Runs(size, counts, *(np.empty(total, kind) for kind in (np.int32, np.int16, np.int16, np.int32)))
 
 
+def join_planes(size: int, counts: Array, planes: list[tuple[Array, Array]], known: Array | None = None) -> Runs:
+    """From each plane's list of ends and labels. With `known`, a label becomes its index in that sorted array."""
+    runs = new_runs(size, counts)
+
+    def fill(z: int) -> None:
+        (ends, labels), starts = planes[z], runs.row_start[z * size : (z + 1) * size + 1]
+        own = slice(starts[0], starts[-1])
+        runs.row[own] = np.arange(z * size, (z + 1) * size).repeat(np.diff(starts))
+        runs.first[own], runs.end[own] = np.append(0, ends[:-1] % size), ends
+        runs.label[own] = labels if known is None else known.searchsorted(labels)
+
+    threads.each(fill, range(size))
+    return runs
+
+
 def encode(tiles: Tiles, values: Array, labels: Array) -> Runs:
     """Paint the cubes' values. A cell's label is `labels[value]`, or 0 where no cube is."""
     size, row_start = tiles.size, np.zeros(tiles.size**2 + 1, np.int64)
@@ -74,7 +89,7 @@ def count_cells(runs: Runs, labels: int, frame: Frame, density: Array) -> tuple[
     cells, sums = np.zeros(labels, np.int64), np.zeros(labels)
 
     def add(part: slice) -> None:
-        _add_cells(runs, groups, frame.sources, frame.padding, density, (part.start, part.stop), cells, sums)
+        _add_cells(runs, groups, frame.stored, frame.padding, density, (part.start, part.stop), cells, sums)
 
     threads.each(add, by_size(groups))
     return cells, sums

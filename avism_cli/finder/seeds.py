@@ -25,7 +25,7 @@ from .walls import DIRECTIONS, find_parent_borders, find_walls, steep_rise
 
 class Growth(NamedTuple):
     widths: Array  # for the box: 0 for a cell that is no seed, and otherwise 1 more than its half-width
-    sources: Array  # the frame's
+    sources: Array  # each frame cell's index in `widths`
     margin: int  # a cube that comes within so many cells of the frame's edge is dropped
     steep: Array  # for each direction, the running sums of the cells two layers from that edge that face a steep rise
 
@@ -44,18 +44,21 @@ def find_seeds(
     if parents is not None:
         keep_within_parents(widths, find_parent_borders(parents, grid), grid.periodic, widest)
 
-    copies = np.array([np.bincount(source) for source in frame.sources], np.uint16)  # of each box cell in the frame
+    # How often each cell of the box is in the frame. That varies only where the fields cover the whole box.
+    copies = np.array([np.bincount(source) for source in frame.sources], np.uint16)
     counts, family = (
-        np.empty(grid.cells, np.int64),
+        np.zeros(grid.cells, np.int64),
         (np.empty((0, 0, 0), np.int32) if parents is None else parents, searched),
     )
     limit = np.float32(thresholds.centre) + np.float32(1)
 
     def mark(part: slice) -> None:
         values = fields.density, fields.divergence
-        _mark(values, limit, family, rules.ties_by_fields, copies, (part.start, part.stop), widths, counts)
+        _mark(
+            values, limit, family, rules.ties_by_fields, copies, (part.start, part.stop), widths, counts[fields.part[0]]
+        )
 
-    threads.each(mark, threads.shares(grid.cells))
+    threads.each(mark, threads.shares(len(widths)))
     starts = np.append(0, counts[frame.sources[0]].cumsum())
     keys, numbers = new_lists(int(starts[-1]), bitmap_words(frame.size) * 64)
     padded = np.lib.stride_tricks.as_strided(widths, (widths.size + WIDTH,), (widths.itemsize,))
@@ -64,8 +67,8 @@ def find_seeds(
         _list(
             padded,
             fields.divergence.reshape(-1),
-            frame.sources,
-            frame.cells,
+            frame.stored,
+            widths.shape,
             (part.start, part.stop),
             starts[part.start],
             keys,
@@ -78,7 +81,7 @@ def find_seeds(
     steep = (
         _steep_faces(fields, frame, steep_rise(thresholds, grid)) if frame.padding else np.empty((0, 0, 0), np.int32)
     )
-    return Growth(widths, frame.sources, 2 * rules.drops_at_edge, steep), keys, numbers
+    return Growth(widths, frame.stored, 2 * rules.drops_at_edge, steep), keys, numbers
 
 
 def bitmap_words(size: int) -> int:
@@ -145,7 +148,7 @@ def _mark(
     (parents, searched), least, along_x = family, np.uint16(1 + only_growing), copies[2]
     for z in range(planes[0], planes[1]):
         counts[z] = 0
-        for y in range(len(widths)):
+        for y in range(widths.shape[1]):
             density, divergence, row, count = values[0][z, y], values[1][z, y], widths[z, y], np.uint16(0)
             for x in range(len(row)):
                 row[x] = np.uint16(row[x] + 1) if (density[x] < limit) & (divergence[x] > 0) else np.uint16(0)
@@ -166,7 +169,7 @@ def _list(
     widths: Array,
     divergence: Array,
     sources: Array,
-    cells: int,
+    shape: tuple[int, int, int],
     planes: tuple[int, int],
     count: int,
     keys: Array,
@@ -176,11 +179,12 @@ def _list(
     size, values = sources.shape[1], len(divergence) > 0
     for z in range(planes[0], planes[1]):
         for y in range(size):
-            row_start = (sources[0, z] * cells + sources[1, y]) * cells
-            x = 0
-            while x < size:
+            if not (0 <= sources[0, z] < shape[0] and 0 <= sources[1, y] < shape[1]):
+                continue
+            row_start, x = (sources[0, z] * shape[1] + sources[1, y]) * shape[2], max(-sources[2, 0], 0)
+            while x < size and sources[2, x] < shape[2]:
                 source = sources[2, x]
-                length, seeds = min(63, size - x, cells - source), 0
+                length, seeds = min(63, size - x, shape[2] - source), 0
                 for offset in range(0, length, WIDTH):
                     seeds |= nonzero(widths, row_start + source + offset) << offset
                 seeds &= (1 << length) - 1

@@ -1,4 +1,4 @@
-"""The logarithm of the density, smoothed with a Gaussian, on the frame."""
+"""The logarithm of the density, smoothed with a Gaussian, on the part of the frame that the fields cover."""
 
 from functools import partial
 
@@ -18,21 +18,21 @@ _REACH = 4  # standard deviations
 
 def smoothed_logarithm(fields: Fields, frame: Frame, sigma: float) -> Array:
     """`sigma` is in cells. Cells outside a mask or an open box have no weight."""
-    size, reach = frame.size, int(min(np.ceil(_REACH * sigma), frame.size))
+    size, reach = len(fields.density), int(min(np.ceil(_REACH * sigma), frame.size))
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 0.1)) ** 2)
-    taps, field = (taps / taps.sum()).astype(np.float32), np.empty(frame.shape, np.float32)
+    taps, field = (taps / taps.sum()).astype(np.float32), np.empty_like(fields.density)
 
     def fill(z: int) -> None:
-        plane = np.roll(fields.density[frame.sources[0, z]], np.negative(frame.origin[1:]), (0, 1))
+        plane = np.roll(fields.density[(z + frame.origin[0]) % size], np.negative(frame.origin[1:]), (0, 1))
         np.log(np.maximum(plane, _LEAST_DENSITY, out=plane), out=field[z])
         if fields.mask is not None:
             field[z] *= fields.mask[z]
 
     threads.each(fill, range(size))
-    _blur(field, taps, frame.wraps)
+    _blur(field, taps, frame)
     if fields.mask is not None:
         inside, weight = fields.mask, fields.mask.astype(np.float32)
-        _blur(weight, taps, False)
+        _blur(weight, taps, frame)
 
         def divide(part: slice) -> None:
             field[part] = np.where(
@@ -43,35 +43,37 @@ def smoothed_logarithm(fields: Fields, frame: Frame, sigma: float) -> Array:
     return field
 
 
-def _blur(field: Array, taps: Array, wraps: bool) -> None:
-    """In place. Every cell's sum is taken in the same order, wherever it lies."""
-    size, reach = len(field), len(taps) // 2
-    places = np.arange(-reach, size + reach)
-    sources = places % size if wraps else np.where((places >= 0) & (places < size), places, -1)
-    scale = (1 / np.convolve(sources >= 0, taps, "valid")).astype(np.float32)
+def _blur(field: Array, taps: Array, frame: Frame) -> None:
+    """In place. Every cell's sum is taken in the same order, wherever it lies. Beyond its array, the field is 0."""
+    reach = len(taps) // 2
+    places = np.arange(-reach, frame.size + reach)
+    in_box = (places >= 0) & (places < frame.size) | frame.wraps
+    scale = (1 / np.convolve(in_box, taps, "valid")).astype(np.float32)
 
     def along(axis: int, part: slice) -> None:
-        _blur_lines(
-            field, axis, part.start, part.stop, taps, sources, scale, np.empty((size, size + 2 * reach), np.float32)
-        )
+        size, first = field.shape[axis], frame.corner[axis]
+        own = places[: size + 2 * reach]
+        sources = own % size if frame.wraps else np.where((own >= 0) & (own < size), own, -1)
+        copy = np.empty((field.shape[min(axis, 1)], field.shape[2] + 2 * reach), np.float32)
+        _blur_lines(field, axis, part.start, part.stop, taps, sources, scale[first : first + size], copy)
 
     for axis in range(3):
-        threads.each(partial(along, axis), threads.shares(size), "smoothing")
+        threads.each(partial(along, axis), threads.shares(field.shape[int(axis == 0)]), "smoothing")
 
 
 @kernel
 def _blur_lines(
     field: Array, axis: int, first: int, end: int, taps: Array, sources: Array, scale: Array, copy: Array
 ) -> None:
-    size = len(field)
+    size = field.shape[2]
     for index in range(first, end):
-        for j in range(size):
+        for j in range(len(copy)):
             row, kept = field[j, index] if axis == 0 else field[index, j], copy[j]
             for x in range(len(sources) if axis == 2 else 0):
                 kept[x] = row[np.uint64(sources[x])] if sources[x] >= 0 else 0
             for x in range(0 if axis == 2 else size):
                 kept[x] = row[x]
-        for j in range(size):
+        for j in range(len(copy)):
             row = field[j, index] if axis == 0 else field[index, j]
             row[:] = 0
             for tap in range(len(taps)):

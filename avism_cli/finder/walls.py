@@ -18,7 +18,7 @@ Step = tuple[int, int, int]
 
 def find_walls(fields: Fields, thresholds: Thresholds, mask: Array | None) -> Array:
     """Steps into a dense or contracting cell, up a steep slope, or out of an open box. `mask` opens some again."""
-    grid, walls = fields.grid, np.empty(fields.grid.shape, np.uint8)
+    grid, walls = fields.grid, np.empty(fields.density.shape, np.uint8)
     limits = (
         np.float32(thresholds.divergence),
         np.float32(thresholds.edge) + np.float32(1),
@@ -35,7 +35,7 @@ def find_walls(fields: Fields, thresholds: Thresholds, mask: Array | None) -> Ar
         if mask is not None:
             _open_beside_mask(window(mask, grid, block, 1, True), corner, walls)
 
-    threads.each(mark, blocks(grid), "walls")
+    threads.each(mark, blocks(walls), "walls")
     return walls
 
 
@@ -44,12 +44,12 @@ def find_parent_borders(parents: Array, grid: Grid) -> Array:
 
     A cell is also HEMMED_IN if one of its six neighbours has another parent.
     """
-    borders = np.zeros(grid.shape, np.uint8)
+    borders = np.zeros(parents.shape, np.uint8)
 
     def mark(block: Block) -> None:
         _mark_borders(window(parents, grid, block, 2, -1), (block[0].start, block[1].start), borders)
 
-    threads.each(mark, blocks(grid), "parents' borders")
+    threads.each(mark, blocks(parents), "parents' borders")
     return borders
 
 

@@ -2,6 +2,7 @@
 
 import struct
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -28,16 +29,20 @@ def read_mask(path: Path, cells: int) -> Array:
                 f"the mask has {side} cells a side, but the first level has {cells}; make them the same size"
             )
         file.seek(_MASK_HEADER)
-        return checked_mask(np.fromfile(file, np.int8).reshape((cells,) * 3))
+        values = np.fromfile(file, np.int8).reshape((cells,) * 3)
+        for plane in values:  # in place, since a mask can take gigabytes
+            plane[:] = plane > 0
+        return checked_mask(values.view(bool))
 
 
 def checked_mask(values: Array) -> Array:
     """True where the values are positive, which some must be."""
-    mask = values > 0
+    mask = values if values.dtype == bool else values > 0
     if not mask.any():
         raise AvismError("the mask has no cell inside; mark the survey's cells with 1")
     return mask
 
 
-def mask_bytes(mask: Array, box: float) -> bytes:
-    return struct.pack("<i3f", len(mask), -box / 2, box / 2, box) + mask.astype(np.int8).tobytes()
+def write_mask(file: BinaryIO, mask: Array, box: float) -> None:
+    file.write(struct.pack("<i3f", len(mask), -box / 2, box / 2, box))
+    file.write(np.ascontiguousarray(mask, bool).data)

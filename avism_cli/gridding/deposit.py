@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Part
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, accumulate, aligned, load, spread, store
@@ -33,9 +33,15 @@ _LEAST_WEIGHT = 1e-15  # less is the rounding error of a cell that lies exactly 
 _LEAVES_PER_FLUSH = 64  # sums are taken in float32, which is twice as fast, and moved to float64 this often
 
 
-def deposit(position: Array, mass: Array, support: Array, grid: Grid, wraps: bool) -> Array:
-    """The mass in each cell. The particles are in leaf order. If `wraps`, a cell is seen at its nearest image."""
-    lattice, field = lattice_of(grid), np.zeros(grid.shape, np.float32)
+def deposit(
+    position: Array, mass: Array, support: Array, grid: Grid, wraps: bool, wanted: tuple[Part, Array] | None = None
+) -> Array:
+    """The mass in each cell. The particles are in leaf order. If `wraps`, a cell is seen at its nearest image.
+
+    With `wanted`, a block and a mask, the result is that block, and is right only inside the mask.
+    """
+    block, mask = wanted or (grid.whole, None)
+    lattice, field = lattice_of(grid), np.zeros([part.stop - part.start for part in block], np.float32)
     weights = np.empty_like(mass)
 
     def weigh(part: slice) -> None:
@@ -46,16 +52,25 @@ def deposit(position: Array, mass: Array, support: Array, grid: Grid, wraps: boo
     images = list(product((0, -grid.cells, grid.cells) if wraps else (0,), repeat=3))
 
     def fill(tile: tuple[slice, ...]) -> None:
+        if mask is not None and not mask[tile[::-1]].any():
+            return
         sums = aligned(math.prod(TILE), np.float32), aligned(math.prod(TILE), np.float64)
         scratch = new_scratch(max(TILE))
         for image in images:
             x, y, z = ((part.start + shift, part.stop + shift) for part, shift in zip(tile, image, strict=True))
             _fill((position, mass, support, weights), reach, lattice, wraps, (x, y, z), *sums, scratch)
         if sums[1].any():  # pages that no particle reaches are never touched, and take no memory
-            field[tile[::-1]] = tile_cells(sums[1])[tuple(slice(part.stop - part.start) for part in tile[::-1])]
+            field[_shared(block, tile[::-1])] = tile_cells(sums[1])[_shared(tile[::-1], block)]
 
     threads.each(fill, list(product(*(threads.spans(grid.cells, side) for side in TILE))), "density")
     return field
+
+
+def _shared(block: tuple[slice, ...], other: tuple[slice, ...]) -> tuple[slice, ...]:
+    """The cells that two blocks share, counted from the first one's corner."""
+    return tuple(
+        slice(max(a.start, b.start) - a.start, min(a.stop, b.stop) - a.start) for a, b in zip(block, other, strict=True)
+    )
 
 
 @kernel

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from ..model.errors import AvismError
-from ..model.grid import Array, Grid
+from ..model.grid import MASK_MARGIN, Array, Grid, bounding_part
 from ..model.inputs import Fields, Snapshot
 from ..model.parameters import Cosmology
 from ..runtime import threads
@@ -27,6 +27,8 @@ def make_fields(
 ) -> list[Fields]:
     """The fields on each of the task's grids. This uses the snapshot up."""
     nothing = [Gridded(None, None)] * len(task.grids)
+    if snapshot.randoms is not None and task.mask is not None and task.schemes.velocity != "tsc":
+        task = replace(task, part=bounding_part(task.mask, MASK_MARGIN))  # beyond which both fields are constant
     data = nothing if snapshot.particles is None else gridder(snapshot.particles, task)
     randoms = nothing
     if snapshot.randoms is not None:
@@ -37,7 +39,17 @@ def make_fields(
 
 
 def _level(snapshot: Snapshot, task: Task, cosmology: Cosmology, grid: Grid, data: Gridded, randoms: Gridded) -> Fields:
-    mask, mean_density = task.mask_on(grid), cosmology.background_density
+    part, mean_density = task.part_on(grid), cosmology.background_density
+
+    def cropped(field: Array | None) -> Array | None:
+        return (
+            np.ascontiguousarray(field[part])
+            if task.part and field is not None and field.shape == grid.shape
+            else field
+        )
+
+    mask, data = cropped(task.mask_on(grid)), Gridded(cropped(data.mass), cropped(data.divergence))
+    randoms = Gridded(cropped(randoms.mass), None)
     gas, gas_divergence = (
         (None, None) if snapshot.mesh is None else mesh.on_grid(snapshot.mesh, snapshot.patches or (), grid)
     )
@@ -48,13 +60,16 @@ def _level(snapshot: Snapshot, task: Task, cosmology: Cosmology, grid: Grid, dat
         density = gas
     else:
         background_mass = cosmology.background_density * (grid.box / grid.cells) ** 3
-        parts = [part for part in (data.mass, None if gas is None else gas * background_mass) if part is not None]
-        density = reduce(np.add, parts)
+        masses = [each for each in (data.mass, None if gas is None else gas * background_mass) if each is not None]
+        density = reduce(np.add, masses)
         mean_density *= _divide_by_mean(density, density) / background_mass
 
-    known = [part for part in (data.divergence, gas_divergence) if part is not None]
+    known = [each for each in (data.divergence, gas_divergence) if each is not None]
     divergence = reduce(np.minimum, known) if known else linear_divergence(density, cosmology, snapshot.redshift)
-    return Fields(grid, density, divergence, mean_density * (1 + snapshot.redshift) ** 3, snapshot.redshift, mask)
+    outside = 0.0 if known else linear_divergence(np.zeros((1, 1, 1), np.float32), cosmology, snapshot.redshift).item()
+    corner = part[0].start, part[1].start, part[2].start
+    mean_density *= (1 + snapshot.redshift) ** 3
+    return Fields(grid, density, divergence, mean_density, snapshot.redshift, mask, corner, outside)
 
 
 def _divide_by_mean(field: Array, sample: Array) -> float:
@@ -68,10 +83,16 @@ def _divide_by_mean(field: Array, sample: Array) -> float:
 
 
 def _against_randoms(data: Array, randoms: Array, mask: Array) -> Array:
+    """The data become the density."""
+
+    def divide(part: slice) -> None:
+        with np.errstate(over="ignore"):
+            ratio = np.divide(data[part], randoms[part], out=np.zeros_like(data[part]), where=randoms[part] > 0)
+        ratio.clip(*_SURVEY_RANGE, out=data[part])
+        data[part] *= mask[part]
+
     for field in (data, randoms):
         _divide_by_mean(field, field[mask])
-    with np.errstate(over="ignore"):
-        density = np.divide(data, randoms, out=np.zeros_like(data), where=randoms > 0).clip(*_SURVEY_RANGE)
-    _divide_by_mean(density, density[mask])
-    density *= mask
-    return density
+    threads.each(divide, threads.slabs(len(data)))
+    _divide_by_mean(data, data[mask])
+    return data

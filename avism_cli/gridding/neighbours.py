@@ -111,6 +111,11 @@ def _remember(search: Search, points: Points, radius2: Lanes) -> None:
 
 
 @helper
+def forget_last(search: Search) -> None:
+    store(search.last[3], 0, spread(_FAR))
+
+
+@helper
 def _bound_from_last(search: Search, points: Points) -> Lanes:
     """A sphere that takes in one of the last search's spheres has at least k particles."""
     radius = spread(_FAR)

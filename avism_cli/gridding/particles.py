@@ -6,7 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from ..model.grid import Array, Grid, refine
+from ..model.grid import Array, Grid, Part, refine
 from ..model.inputs import Particles
 from ..model.parameters import Schemes
 from ..runtime.progress import stage
@@ -24,6 +24,12 @@ class Task:
     schemes: Schemes
     mask: Array | None
     wraps: bool
+    part: Part | None = None  # of the first grid, if the density is wanted only inside the mask, which this block holds
+
+    def part_on(self, grid: Grid) -> Part:
+        factor = grid.cells // self.grids[0].cells
+        z, y, x = (slice(each.start * factor, each.stop * factor) for each in self.part or self.grids[0].whole)
+        return z, y, x
 
     def mask_on(self, grid: Grid) -> Array | None:
         return None if self.mask is None else refine(self.mask, grid.cells // len(self.mask))
@@ -31,7 +37,10 @@ class Task:
 
 @dataclass(frozen=True)
 class Gridded:
-    """Each cell's mass in Msun, and the divergence. Either is None if the schemes do not ask for it."""
+    """Each cell's mass in Msun, and the divergence. Either is None if the schemes do not ask for it.
+
+    The mass may be that of the task's part alone.
+    """
 
     mass: Array | None
     divergence: Array | None
@@ -42,6 +51,8 @@ Gridder = Callable[[Particles, Task], list[Gridded]]
 
 class Domain:
     """The part of the box that this process grids. Here it is all of it; `slabs.Slab` is one rank's part."""
+
+    is_whole = True
 
     def planes(self, grid: Grid) -> slice:
         return slice(0, grid.cells)
@@ -132,11 +143,11 @@ class _Smoother:
             self._flow = volume, particles.velocity
 
     def on(self, grid: Grid) -> tuple[Array | None, list[Array]]:
-        task, domain, mass = self._task, self._domain, self._particles.mass
+        task, domain, mass, inside = self._task, self._domain, self._particles.mass, self._task.mask_on(grid)
         with stage("cell neighbours"):
             support = np.full_like(mass, sph.UNKNOWN)
             velocity, searched = sph.visit_cells(
-                self._tree, grid, domain.planes(grid), task.mask_on(grid), task.schemes.neighbours, support, self._flow
+                self._tree, grid, domain.planes(grid), inside, task.schemes.neighbours, support, self._flow
             )
             domain.confirm(*searched)
         if task.schemes.density != "sph":
@@ -145,7 +156,8 @@ class _Smoother:
         support, mass = domain.zero_ghosts(support), domain.zero_ghosts(mass)
         self._measure(support, None)  # for the particles that no cell counts as a neighbour
         with stage("density"):
-            return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps), grid), velocity
+            wanted = (task.part_on(grid), inside) if task.part and inside is not None and domain.is_whole else None
+            return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps, wanted), grid), velocity
 
     def _measure(self, radius: Array, volume: Array | None) -> None:
         with stage("particle neighbours"):

@@ -59,6 +59,8 @@ def grid_in_slabs(team: Team, particles: Particles, task: Task) -> list[Gridded]
 class Slab(Domain):
     """One rank's planes, and the bookkeeping of its ghosts."""
 
+    is_whole = False
+
     def __init__(self, team: Team, coarse: Grid) -> None:
         self._team, self._coarse = team, coarse
         self._cuts = np.arange(team.size + 1) * coarse.cells // team.size

@@ -22,7 +22,7 @@ from ..runtime.lanes import (
 )
 from ..runtime.words import raise_to
 from .bricks import BRICK_X, BRICK_Y, BRICK_Z, LANE_X, LANE_Y, LANE_Z, Lattice, centres, lattice_of, spline
-from .neighbours import NOWHERE, Points, Search, find, first_batch, new_search, next_batch
+from .neighbours import NOWHERE, Points, Search, find, first_batch, forget_last, new_search, next_batch
 from .splitting import LEAF
 from .tree import Tree
 
@@ -61,7 +61,7 @@ def visit_cells(
     """
     inside = np.empty((0, 0, 0), bool) if mask is None else mask
     volume, velocity = flow or (np.empty(0, np.float32), np.empty((3, 0), np.float32))
-    field = np.empty((3, planes.stop - planes.start if flow else 0, grid.cells, grid.cells), np.float32)
+    field = np.zeros((3, planes.stop - planes.start if flow else 0, grid.cells, grid.cells), np.float32)
     lattice = lattice_of(grid)
 
     def visit(block: tuple[slice, slice]) -> Heights:
@@ -73,6 +73,7 @@ def visit_cells(
         )
 
     blocks = [(z, y) for z in threads.spans(planes.stop, 8, planes.start) for y in threads.spans(grid.cells, 8)]
+    blocks = [block for block in blocks if mask is None or mask[block].any()]
     searched = _outermost(threads.each(visit, blocks, "cell neighbours"))
     threads.each(
         lambda part: np.sqrt(support[part], support[part], where=support[part] > 0), threads.spans(len(support), 2**18)
@@ -153,6 +154,9 @@ def _visit(
     first_plane, (first_z, end_z), (first_y, end_y) = extent
     heights = np.inf, -np.inf
     for x0 in range(0, lattice.cells, BRICK_X):
+        if len(mask) and not _any_inside(mask, (first_z, end_z), (first_y, end_y), x0):
+            forget_last(search)  # as a search for no point would, on which the order of the next one's list depends
+            continue
         for z0 in range(first_z, end_z, BRICK_Z):
             for y0 in range(first_y, end_y, BRICK_Y):
                 for lane in range(WIDTH):
@@ -176,6 +180,16 @@ def _visit(
                             for axis in range(3):
                                 field[axis, z - first_plane, y, x] = scratch[axis, lane]
     return heights
+
+
+@helper
+def _any_inside(mask: Array, planes: tuple[int, int], rows: tuple[int, int], x0: int) -> bool:
+    found = False
+    for z in range(*planes):
+        for y in range(*rows):
+            for x in range(x0, min(x0 + BRICK_X, len(mask))):
+                found |= mask[z, y, x]
+    return found
 
 
 @helper

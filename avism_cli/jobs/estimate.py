@@ -1,7 +1,7 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
 from ..config import Config
-from ..model.parameters import Schemes
+from ..model.parameters import SPLITTING_METHODS, Schemes
 from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and Numba with the kernels loaded
@@ -13,6 +13,9 @@ _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, finds: bool = True) -> float:
     """In bytes, for one of `parts` ranks. The finder's part depends on the field; this is for a cosmic web."""
     finest, cells = config.grids[-1], sum(grid.cells**3 for grid in config.grids)
+    masks = config.survey * config.grids[0].cells ** 3  # the mask is read whole
+    if config.schemes.velocity is None:  # then no field is held for more than a block round the mask
+        cells = int(cells * source.stored)
     copied = finest.batch * (len(config.grids) > 1)  # TSC sorts a copy of a batch for all grids but the last
     share = 1 if parts == 1 else _GHOSTS / parts
     held = source.particles // config.batches(source.particles) if parts == 1 and source.files else source.particles
@@ -21,11 +24,13 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
         gridding += share * (_gridding(config.schemes, held, cells, copied) + 16 * source.randoms)
     if source.randoms:
         gridding = max(
-            gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied) + 20 * cells
+            gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied) + 14 * cells
         )
 
-    finding = _finding(config) + (0 if source.files else 8 * cells)  # results in memory keep their maps
-    return _PROGRAM + _PER_THREAD * threads + max(gridding, finding * finds)
+    stored = 1.0 if config.schemes.velocity == "tsc" else source.stored
+    maps = 0 if source.files else 8 * sum(grid.cells**3 for grid in config.grids)  # results in memory keep theirs
+    finding = stored * _finding(config) + maps
+    return _PROGRAM + _PER_THREAD * threads + max(gridding + masks, finding * finds)
 
 
 def _finding(config: Config) -> float:
@@ -35,7 +40,9 @@ def _finding(config: Config) -> float:
     seeds = (_SEEDS if padded else _GROWING_SEEDS) * frame
     parents = config.survey or len(config.levels) > 1
     listing = (10 + 4 * parents) * cells + max(4 * seeds, (1 + 4 * parents) * cells)
-    splitting = (15 + 4 * parents) * cells * (config.method == "basins")
+    splitting = (15 + 4 * parents) * cells * (config.method in SPLITTING_METHODS)
+    if config.method == "isotropic":
+        return (14 + 2 * config.write_cubes + 5 * (len(config.levels) > 1)) * cells
     return max(listing, splitting, (6 + 4 * parents) * cells + (8 if frame < 2**32 else 12) * seeds + 0.5 * frame)
 
 

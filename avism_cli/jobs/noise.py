@@ -14,7 +14,7 @@ from ..config import Config
 from ..folder.layout import output_name
 from ..model.catalogue import Context, Level
 from ..model.errors import AvismError
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..model.inputs import Particles, Snapshot
 from ..outputs.noise import Noise
 from ..outputs.output import Output
@@ -105,11 +105,7 @@ class _Census:
     def significance(self, level: Level, labels: Array) -> Array:
         def tally(position: Array, weight: Array) -> tuple[Array, float]:
             """Each void's sum, and that of the whole volume that was searched."""
-            x, y, z = (
-                ((position / np.float32(level.box) + np.float32(0.5)) * level.cells)
-                .astype(np.int32)
-                .clip(0, level.cells - 1)
-            )
+            x, y, z = Grid(level.cells, level.box, False).cell(position)
             if self.mask is not None:
                 factor = level.cells // len(self.mask)
                 weight = weight * self.mask[z // factor, y // factor, x // factor]

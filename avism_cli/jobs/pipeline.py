@@ -17,7 +17,7 @@ from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
 from ..model.catalogue import Context, Finding, Found, Level, Map
 from ..model.errors import AvismError
-from ..model.grid import Array, Grid, Planes
+from ..model.grid import Array, Planes
 from ..model.inputs import Fields, Particles, Snapshot
 from ..outputs.maps import Delta
 from ..outputs.writer import Contents, writing_files
@@ -37,7 +37,6 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
     with timing():
         with in_step(), stage("reading"):
             snapshot, gridder = _load(config, source, team)
-        _warn_if_sparse(config, source.particles, snapshot.mask)
         with in_step():
             try:
                 fields = grid_snapshot(snapshot, config, gridder)
@@ -84,7 +83,7 @@ def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: 
     levels, found = [], None
     with writing_files(folder, number, Contents.of(config)) as writer:
         while fields:
-            fields[0].await_writing = writer.start_fields(Delta(fields[0].density), fields[0].divergence)
+            fields[0].await_writing = writer.start_fields(Delta(fields[0].whole_density), fields[0].whole_divergence)
             found = _find(fields.pop(0), config, found)
             writer.add_voids(found)
             levels.append(found.level)
@@ -95,42 +94,34 @@ def find_in_memory(fields: list[Fields], config: Config, context: Context) -> li
     """Each level's density becomes its delta."""
     results, found = [], None
     for each in fields:
-        divergence, found = each.divergence, _find(each, config, found)
-        delta = np.subtract(each.density, np.float32(1), out=each.density)
+        divergence, found = _whole(each.whole_divergence, each), _find(each, config, found)
+        delta = _whole(each.whole_density, each)
+        delta -= np.float32(1)
         maps = Map(threads.whole(found.labels, np.int32).T, delta.T, divergence.T)
         results.append(Found(found.level, maps, found.cubes, context))
     return results
+
+
+def _whole(field: Planes, fields: Fields) -> Array:
+    return field[:] if fields.part == fields.grid.whole else threads.whole(field, np.float32)
 
 
 def _find(fields: Fields, config: Config, above: Finding | None) -> Finding:
     """The level after the one `above`, or the first."""
     number = above.level.number + 1 if above else config.min_level
     smoothing = config.smoothing / 2 ** (number - config.min_level)
-    if config.method == "basins" and above is None:
-        _warn_of_smoothing(smoothing, fields.grid)
     found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes, smoothing)
     log.info("%s", found.level)
     if fields.mask is not None:
-        log.info("level %d: the voids fill %.4f of the mask", number, found.level.filling_fraction / fields.mask.mean())
+        log.info(
+            "level %d: the voids fill %.4f of the mask",
+            number,
+            found.level.filling_fraction / (np.count_nonzero(fields.mask) / fields.grid.cells**3),
+        )
     log.info("level %d: %s", number, take_times())
     if above is None and config.periodic and config.method == "avism" and config.schemes.density == "sph":
         _warn_of_seam(found.labels)
     return found
-
-
-def _warn_of_smoothing(smoothing: float, grid: Grid) -> None:
-    if smoothing < grid.dx:
-        log.warning(
-            "the smoothing of %g Mpc is below a cell of %.3g Mpc, so the voids depend on the grid; "
-            "set more cells or a greater smoothing",
-            smoothing,
-            grid.dx,
-        )
-    if smoothing > grid.box / 8:
-        log.warning(
-            "the smoothing of %g Mpc is over an eighth of the box, which leaves few basins; set a smaller one",
-            smoothing,
-        )
 
 
 def _warn_of_seam(labels: Planes) -> None:
@@ -151,20 +142,3 @@ def _warn_of_seam(labels: Planes) -> None:
             100 * faces,
             100 * inside.mean(),
         )
-
-
-def _warn_if_sparse(config: Config, particles: int, mask: Array | None) -> None:
-    filled = 1.0 if mask is None else float(mask.mean())
-    for number, grid in zip(config.levels, config.grids, strict=True):
-        per_cell = particles / (filled * grid.cells**3)
-        if 0 < per_cell < 0.1:
-            log.warning(
-                "level %d has %.2g particles per cell, below 0.1; a coarser grid would be sounder", number, per_cell
-            )
-        if config.schemes.uses_sph and per_cell / config.neighbours < 0.01:
-            log.warning(
-                "level %d has %.2g particles per cell and neighbour, below 0.01; "
-                "the fields are smoothed over many cells",
-                number,
-                per_cell / config.neighbours,
-            )

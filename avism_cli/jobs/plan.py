@@ -4,11 +4,12 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from ..config import Config, read_with_settings
+from ..config.advice import doubts
 from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT
 from ..folder.layout import OUTPUTS, run_folder
@@ -28,6 +29,7 @@ class Plan:
     folder: Path  # that the inputs lie in
     output: Path
     snapshots: list[int]
+    _said: set[str] = field(default_factory=set)
 
     @property
     def way_to_inputs(self) -> str:
@@ -41,9 +43,15 @@ class Plan:
         source = open_snapshot(self.config, self.folder, number)
         for note in source.notes:
             log.info("%s", note)
-        for warning in source.warnings:
+        for warning in (*source.warnings, *self._new_doubts(source)):
             log.warning("%s", warning)
         return source
+
+    def _new_doubts(self, source: Source) -> list[str]:
+        """Each is said once, and not for every snapshot."""
+        new = [doubt for doubt in doubts(self.config, source.particles, source.filled) if doubt not in self._said]
+        self._said.update(new)
+        return new
 
     def require_output_folder(self) -> None:
         with writing(self.output):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .grid import Array, Planes
+from .grid import Array, Grid, Planes
 from .inputs import Snapshot
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
@@ -66,7 +66,7 @@ class Level:
     @property
     def cell_centres(self) -> Array:
         """In Mpc, along any axis."""
-        return (np.arange(self.cells) + 0.5) * (self.box / self.cells) - self.box / 2
+        return Grid(self.cells, self.box, False).centres
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Part = tuple[slice, slice, slice]  # a block of a grid's cells [z, y, x]
 
 MIN_CELLS, MAX_CELLS = 4, 2048  # a side; the finder's 16-bit coordinates and 32-bit IDs set the upper limit
+
+MASK_MARGIN = 4  # cells round a mask that are stored, since the finder's stencils reach three
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,10 @@ class Grid:
     @property
     def shape(self) -> tuple[int, int, int]:
         return (self.cells,) * 3
+
+    @property
+    def whole(self) -> Part:
+        return (slice(0, self.cells),) * 3
 
     @property
     def first(self) -> np.float32:
@@ -57,6 +64,33 @@ class Grid:
         """The coordinate in Mpc that the output files give a cell index, which may be fractional or outside the box."""
         return float(self.first) + np.asarray(index, np.float64) * float(self.dx)
 
+    @property
+    def spacing(self) -> float:
+        """The side of a cell in Mpc, without the rounding of `dx`. Analysis uses this."""
+        return self.box / self.cells
+
+    @property
+    def centres(self) -> Array:
+        """Of the cells along any axis, in Mpc."""
+        return (np.arange(self.cells) + 0.5) * self.spacing - self.box / 2
+
+    def index(self, position: Array) -> Array:
+        """The fractional cell index of coordinates in Mpc. It is a whole number at a cell's centre."""
+        return (position + self.box / 2) / self.spacing - 0.5
+
+    def contains(self, position: Array) -> Array:
+        """For positions (3, n). A periodic box contains all."""
+        return np.asarray((np.abs(position) <= self.box / 2).all(axis=0) | self.periodic)
+
+    def cell(self, position: Array) -> Array:
+        """The index of the cell that holds each coordinate. Beyond an open box, it is that of the nearest cell."""
+        share = position / position.dtype.type(self.box) + position.dtype.type(0.5)
+        share = share % 1 if self.periodic else share.clip(0, 1)
+        return np.minimum((share * self.cells).astype(np.int32), self.cells - 1)
+
+    def wrapped(self, position: Array) -> Array:
+        return position - self.box * np.floor(position / self.box + 0.5) if self.periodic else position
+
 
 class Planes(Protocol):
     """A field [z, y, x] that is read or worked out a few planes at a time. An array is one."""
@@ -64,6 +98,36 @@ class Planes(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, planes: slice, /) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Padded:
+    """A cubic field of which only a `part` is stored. Every other cell has the value `outside`."""
+
+    values: Array
+    part: Part
+    cells: int
+    outside: float
+
+    def __len__(self) -> int:
+        return self.cells
+
+    def __getitem__(self, planes: slice) -> Array:
+        if self.values.shape == (self.cells,) * 3:
+            return self.values[planes]
+        (first, end, _), (z, y, x) = planes.indices(self.cells), self.part
+        block = np.full((end - first, self.cells, self.cells), self.outside, self.values.dtype)
+        if (low := max(first, z.start)) < (high := min(end, z.stop)):
+            block[low - first : high - first, y, x] = self.values[low - z.start : high - z.start]
+        return block
+
+
+def bounding_part(mask: Array, margin: int) -> Part:
+    """The block that holds all the cells of a mask, and so many more on each side."""
+    across = np.asarray(mask.any(axis=0))
+    filled = map(np.flatnonzero, (mask.any(axis=(1, 2)), across.any(axis=1), across.any(axis=0)))
+    z, y, x = (slice(max(int(at[0]) - margin, 0), min(int(at[-1]) + 1 + margin, len(mask))) for at in filled)
+    return z, y, x
 
 
 def refine(field: Array, factor: int) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .grid import Array, Grid, Planes
+from .grid import Array, Grid, Padded, Part, Planes
 
 
 @dataclass
@@ -60,7 +60,11 @@ class Snapshot:
 
 @dataclass
 class Fields:
-    """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data."""
+    """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data.
+
+    A survey fills little of its cube, so its arrays hold only a block round the mask, which starts at the cell
+    `corner`. Beyond that block the density is 0.
+    """
 
     grid: Grid
     density: Array
@@ -68,7 +72,22 @@ class Fields:
     mean_density: float  # physical, in Msun/Mpc^3
     redshift: float
     mask: Array | None = None
+    corner: tuple[int, int, int] = (0, 0, 0)  # z, y, x
+    divergence_outside: float = 0.0
     await_writing: Callable[[], object] = lambda: None  # of the divergence
+
+    @property
+    def part(self) -> Part:
+        z, y, x = (slice(first, first + count) for first, count in zip(self.corner, self.density.shape, strict=True))
+        return z, y, x
+
+    @property
+    def whole_density(self) -> Planes:
+        return Padded(self.density, self.part, self.grid.cells, 0.0)
+
+    @property
+    def whole_divergence(self) -> Planes:
+        return Padded(self.divergence, self.part, self.grid.cells, self.divergence_outside)
 
     def release_divergence(self) -> None:
         """Give up the array, and see to it that its memory is free unless the caller has kept it."""

@@ -8,9 +8,10 @@ import numpy as np
 from .errors import AvismError
 
 Scheme = Literal["tsc", "sph"]
-Method = Literal["avism", "stable", "basins"]
+Method = Literal["avism", "stable", "basins", "isotropic"]
 
 SMOOTHING = 8.0  # Mpc, for the basins
+SPLITTING_METHODS = ("basins", "isotropic")  # which use that smoothing
 
 
 LIGHT_SPEED = np.float32(299792.458)  # km/s

@@ -34,7 +34,7 @@ class MapWriter:
 class Delta:
     """The density contrast, from 1 + delta."""
 
-    density: Array
+    density: Planes
 
     def __len__(self) -> int:
         return len(self.density)

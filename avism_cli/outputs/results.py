@@ -12,7 +12,7 @@ import numpy as np
 from .. import __version__
 from ..model.catalogue import CUBE, Context, Found, Level, Map
 from ..model.errors import AvismError
-from ..model.grid import Array, refine
+from ..model.grid import Array, Grid, refine
 from ..survey.origin import Origin
 from .listings import as_stored
 from .noise import Noise
@@ -55,8 +55,7 @@ class Results(ABC):
 
     def mask(self, level: int | None = None) -> Array | None:
         """For a survey, which cells [x, y, z] are inside it."""
-        cells = self.level(level).cells
-        return None if self._mask is None else refine(self._mask, cells // len(self._mask)).copy().T
+        return None if (mask := mask_of(self, level)) is None else mask.copy("F")
 
     @cached_property
     def periodic(self) -> bool:
@@ -213,6 +212,16 @@ class _Cut(Results):
 
 
 AnyResults = Results | Found | Sequence[Found]
+
+
+def grid_of(results: Results, level: int | None = None) -> Grid:
+    return Grid(results.level(level).cells, results.level(level).box, results.periodic)
+
+
+def mask_of(results: Results, level: int | None = None) -> Array | None:
+    """As `Results.mask`, but not a copy where none is needed. It must not be changed."""
+    mask = results._mask
+    return None if mask is None else refine(mask, results.level(level).cells // len(mask)).T
 
 
 def as_results(given: AnyResults) -> Results:

@@ -10,7 +10,7 @@ from ..config.settings import MAX_SNAPSHOT
 from ..folder.layout import output_folder, output_name, outputs_of
 from ..folder.record import write_record
 from ..formats.files import StrPath
-from ..formats.mask import mask_bytes
+from ..formats.mask import write_mask
 from ..model.catalogue import Context, Finding, Found
 from ..model.errors import AvismError, writing
 from ..model.grid import Grid
@@ -44,7 +44,8 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
                 writer.start_fields(*(np.asarray(field.T, "<f4") for field in (each.map.delta, each.map.divergence)))
                 writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
-            (draft / output_name("mask", snapshot)).write_bytes(mask_bytes(mask.T, first.box))
+            with (draft / output_name("mask", snapshot)).open("wb") as file:
+                write_mask(file, mask.T, first.box)
         randoms = context.load().randoms if mask is not None and context.load and context.record.get("origin") else None
         for kind, array in {
             "displacement": results.shifts,

@@ -1,4 +1,4 @@
-"""The content of a run folder's input files in their standard forms, and choosing a grid for it."""
+"""The content of a run folder's input files in their standard forms."""
 
 import struct
 from collections.abc import Callable, Iterable
@@ -9,7 +9,7 @@ import numpy as np
 from ..config import Config, render_config
 from ..folder.conversion import Content
 from ..folder.layout import DISPLACEMENT
-from ..formats.mask import mask_bytes
+from ..formats.mask import write_mask
 from ..formats.records import write_records
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
@@ -19,21 +19,20 @@ from ..runtime import memory
 
 TRACER_NEIGHBOURS = 16
 RANDOMS_EACH = 8  # they are gridded with 8 times the neighbours, so this smooths them as much as the tracers
-_TRACERS_PER_CELL = 0.17  # just enough for that many neighbours to draw no warning
-_MOST_CELLS = 512
-
-
-def cells_for(box: float, tracers_per_volume: float) -> int:
-    """The finest grid that tracers of this density support, with cells no smaller than 1 Mpc."""
-    cells = min(box * np.cbrt(tracers_per_volume / _TRACERS_PER_CELL), box, _MOST_CELLS)
-    return max(8, int(cells) // 4 * 4)
 
 
 def mask_of(contains: Callable[[Array], Array], grid: Grid) -> Array:
     """The cells [z, y, x] whose centres, given as (3, ...), a volume contains."""
-    memory.require(2 * grid.cells**3, "the mask", "give fewer --cells")
+    require_mask_memory(grid)
     centres = grid.position(np.arange(grid.cells))
-    mask = np.array([contains(np.array(np.broadcast_arrays(centres, centres[:, None], z))) for z in centres])
+    return filled(np.array([contains(np.array(np.broadcast_arrays(centres, centres[:, None], z))) for z in centres]))
+
+
+def require_mask_memory(grid: Grid) -> None:
+    memory.require(2 * grid.cells**3, "the mask", "give fewer --cells")
+
+
+def filled(mask: Array) -> Array:
     if not mask.any():
         raise AvismError("no cell's centre lies inside the data's volume; give more --cells")
     return mask
@@ -69,7 +68,7 @@ def displacement_file(shifts: Array | None) -> dict[str, Content]:
 
 
 def mask_file(mask: Array, box: float) -> Content:
-    return lambda file: file.write(mask_bytes(mask, box))
+    return lambda file: write_mask(file, mask, box)
 
 
 def _records(header: bytes, arrays: Iterable[Array]) -> Content:

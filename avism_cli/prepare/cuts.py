@@ -11,7 +11,7 @@ from ..formats.files import StrPath
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..survey.fit import find_misfit, fit_randoms
-from ..survey.footprint import Guess, guess_footprint
+from ..survey.footprint import MOST_OBJECTS, guess_footprint
 from ..survey.maps import read_sky_map
 from ..survey.origin import Origin
 from ..survey.points import Points
@@ -56,10 +56,7 @@ def select(
         randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
     if randoms is not None:
         galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
-    directions = (randoms or galaxies).directions
-    angular = _angular(
-        directions, guess_footprint(directions, randoms is None), known, least, cuts.min_latitude is None
-    )
+    angular = _angular(randoms or galaxies, randoms is None, known, least, cuts.min_latitude is None)
 
     if (end := _sparse_from(galaxies, angular.area)) is not None:
         redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
@@ -116,18 +113,19 @@ def _kept(galaxies: Points, kept: Array, where: str, level: int = logging.INFO) 
     return galaxies.where(kept)
 
 
-def _angular(directions: Array, guess: Guess, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
+def _angular(points: Points, clustered: bool, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
+    guess = guess_footprint(points.sample(MOST_OBJECTS).directions, clustered)
     if known:
         mapped = Angular(known, None, least)
         completeness = mapped.at(mapped.directions)
         idle = completeness @ (guess.outer.at(mapped.directions) == 0) / completeness.sum()
-        if idle < 0.02 + 3 / np.sqrt(directions.shape[1]):
+        if idle < 0.02 + 3 / np.sqrt(len(points)):
             return mapped
         log.warning("%.0f%% of the map has no galaxy near it, and is left out", 100 * idle)
     angular = Angular((guess.outer, *known), guess.inner, least)
     # Dust leaves a band along the Galactic plane empty, which may be too narrow for the guess to see.
-    lowest = float(galactic_height(directions).min())
-    if may_cut and (galactic_height(angular.directions) < lowest).mean() * directions.shape[1] > 30:
+    lowest = float((galactic_height(points.position) / points.distance).min())
+    if may_cut and (galactic_height(angular.directions) < lowest).mean() * len(points) > 30:
         log.info(
             "no galaxy lies within %.1f degrees of the Galactic plane, so that is masked",
             math.degrees(math.asin(lowest)),

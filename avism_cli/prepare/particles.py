@@ -24,15 +24,17 @@ from ..model.parameters import Method, Thresholds
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
-from ..runtime import memory
+from ..runtime import memory, threads
 from ..survey.lattice import even_points
 from ..survey.origin import Origin
-from ..survey.reconstruction import Reconstructed, Reconstruction, Sight, reconstruct
+from ..survey.reconstruction import Reconstructed, Reconstruction, reconstruct
+from ..survey.sight import Sight
 from ..tracers.box import Objects, Request, catalogue_files, read_objects
 from ..tracers.presets import PresetName, preset_for
 from ..tracers.sanity import Hull, merge_repeats, strays, unfilled_share, warn_of_gaps
 from ..tracers.snapshots import SnapshotReading
 from . import contents as files
+from . import resolution
 
 log = logging.getLogger("avism")
 
@@ -142,17 +144,23 @@ def convert_particles(
     config = replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
     check_particles(particles, config.box, config.periodic)
     warn_of_gaps(particles.position, hull, side)
-    shifts = None
+    shifts, per_volume = None, count / side**3 / (1 - unfilled)
     if reconstruction:
         sight = Sight(config.box, config.periodic, "xyz".index(line_of_sight or "z"))
-        found = _reconstruct(particles.position, None if config.periodic else hull, sight, reconstruction, objects)
+        found = _reconstruct(
+            particles.position,
+            None if config.periodic else hull,
+            sight,
+            reconstruction.for_spacing(per_volume ** (-1 / 3)),
+            objects,
+        )
         moved, shifts = found.sight.moved(particles.position, found.shifts), found.shifts
         particles.position = moved.clip(-config.box / 2, config.box / 2)
         velocities = velocities if found.velocity is None else found.velocity
         place = replace(
             place, sight=found.sight, velocity=place.velocity if found.velocity is None else "reconstructed"
         )
-    cells = files.cells_for(side, count / side**3 / (1 - unfilled)) if cells is None else cells
+    cells_given, cells = cells is not None, resolution.cells_for(side, per_volume, method) if cells is None else cells
     config = replace(
         config,
         coarse_size=(cells,) * 3,
@@ -161,6 +169,9 @@ def convert_particles(
         neighbours=files.TRACER_NEIGHBOURS,
         method=method,
     ).checked()
+    if not cells_given and (fewer := resolution.fewer_cells(config, count, 1.02 * (1 - unfilled))):
+        cells, config = fewer, replace(config, coarse_size=(fewer,) * 3)
+    config = resolution.suited(config, per_volume, cells_given)
     columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
     contents = {
         layout.CONFIG: files.config_file(config),
@@ -259,12 +270,14 @@ def _reconstruct(
     """Tracers count alike, whatever their masses. In an open box, they are expected evenly within their hull."""
     expected = None
     if hull is not None:
-        points = (even_points(min(int((sight.side / asked.smoothing * 2) ** 3), 2**22) + 2**16) - 0.5) * sight.side
+        points = (
+            even_points(min(int((sight.side / (asked.smoothing or 1) * 2) ** 3), 2**22) + 2**16) - 0.5
+        ) * sight.side
         points = points[:, hull.contains(points)]
         expected = points, np.ones(points.shape[1])
-    return reconstruct(
-        (position, np.ones(position.shape[1])), expected, sight, asked, objects.cosmology, objects.redshift
-    )
+    with threads.using_chosen():
+        tracers = position, np.ones(position.shape[1])
+        return reconstruct(tracers, expected, sight, asked, objects.cosmology, objects.redshift)
 
 
 def _masking(hull: Hull, grid: Grid, count: int, filled: float) -> dict[str, Content]:

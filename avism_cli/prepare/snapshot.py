@@ -29,6 +29,7 @@ from ..readers.simulations.finding import first_files
 from ..readers.simulations.names import chunk_path, split_chunk, standard_stem
 from ..readers.simulations.series import USUAL_LENGTHS, fit_to_config, open_chunk, open_chunks
 from . import contents as files
+from . import resolution
 from .coverage import require_whole_box
 
 log = logging.getLogger("avism")
@@ -69,18 +70,23 @@ def convert_snapshot(
     with reading(first.path):
         config = _config(first, _sample(filled), count, Facts(hubble, omega_matter, None, box), length_unit)
     numbers, file_counts = list(series), {first.files or 1 for first in series.values()}
+    per_volume, own_cells = count / config.box**3, min(max(round(np.cbrt(count)), resolution.FEWEST_CELLS), MAX_CELLS)
+    if method == "isotropic":
+        own_cells = resolution.cells_for(config.box, per_volume, method)
     config = replace(
         config,
         first=numbers[0],
         last=numbers[-1],
         every=numbers[1] - numbers[0] if len(numbers) > 1 else 1,
-        coarse_size=(min(max(round(np.cbrt(count)), 8), MAX_CELLS) if cells is None else cells,) * 3,
+        coarse_size=(own_cells if cells is None else cells,) * 3,
         files=file_counts.pop() if len(file_counts) == 1 else 0,
         part_type=kind + 1,
         most_particles=count,
         method=method,
         has_velocity="Velocities" in filled.datasets,
     ).checked()
+
+    config = resolution.suited(config, per_volume, cells is not None)
 
     links, checked = {}, set()
     for number, first in series.items():

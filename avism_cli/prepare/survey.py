@@ -20,15 +20,18 @@ from ..formats.units import AngleUnit
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.parameters import Cosmology, Method, Thresholds
+from ..runtime import threads
 from ..runtime.drafts import require_writable
 from ..survey.columns import MAX_REDSHIFT, SkyColumns
 from ..survey.figure import draw_selection
 from ..survey.origin import Origin
 from ..survey.points import Points
-from ..survey.reconstruction import Reconstruction, Sight, reconstruct
+from ..survey.reconstruction import Reconstruction, reconstruct
+from ..survey.sight import Sight
 from ..tracers.galaxies import GalaxyReader
 from ..tracers.sanity import merge_repeats
 from . import contents as files
+from . import resolution
 from .cuts import SkyCuts, fitted, select
 
 log = logging.getLogger("avism")
@@ -123,6 +126,7 @@ def convert_survey(
     return path
 
 
+@threads.using_chosen()
 def prepare_survey(
     reader: GalaxyReader,
     tables: tuple[Tables, Tables, str | None],
@@ -132,6 +136,7 @@ def prepare_survey(
     *,
     cells: int | None,
     seed: int,
+    smoothing: float | None = None,
 ) -> tuple[Survey, Callable[[], Any]]:
     """`tables` are the galaxies, any randoms, and the randoms' weight. Also returns a call to draw the selection."""
     replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
@@ -152,13 +157,23 @@ def prepare_survey(
         read, counts = reader.randoms(random_table, random_weight)
         table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
         given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
+    del read
     selection, galaxies, given = select(every, given, cuts, place, may_shorten)
     randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
     randoms = fitted(galaxies, randoms, given is not None, cuts, place)
 
-    outline = np.hstack([galaxies.position, given.position if given else selection.outline])
-    grid, offset = _box_around(outline, len(galaxies) / selection.volume, cells)
-    mask = files.mask_of(lambda centres: selection.contains((centres.T - offset).T), grid)
+    per_volume, config = len(galaxies) / selection.volume, replace(config, neighbours=files.TRACER_NEIGHBOURS)
+    outline = galaxies.position, given.position if given else selection.outline
+    low, high = np.min([each.min(axis=1) for each in outline], 0), np.max([each.max(axis=1) for each in outline], 0)
+    extent, offset = float((high - low).max()), -(low + high) / 2
+    wanted: int | None = cells or resolution.cells_for(extent, per_volume, config.method) + 2 * _MARGIN
+    while wanted:
+        grid = _grid_around(extent, wanted)
+        files.require_mask_memory(grid)
+        mask, config = files.filled(selection.mask(grid, offset)), replace(config, box=grid.box, coarse_size=grid.shape)
+        filled = np.count_nonzero(mask) / mask.size
+        wanted = None if cells else resolution.fewer_cells(config, len(galaxies), filled)
+    config = resolution.suited(config, per_volume, cells is not None, smoothing)
     redshifts, shortened = place.redshift_at(galaxies.distance), galaxies.distance.max() < every.distance.max()
     end = float(redshifts.max()) * (1 + 1e-9) if shortened and may_shorten else min(reader.limits[1], MAX_REDSHIFT)
     place = replace(
@@ -172,7 +187,12 @@ def prepare_survey(
     if reconstruction:
         sight, expected = Sight(grid.box, False, None, place.offset), (random_position, randoms.weight)
         found = reconstruct(
-            (position, galaxies.weight), expected, sight, reconstruction, config.cosmology, redshifts.mean()
+            (position, galaxies.weight),
+            expected,
+            sight,
+            reconstruction.for_spacing(per_volume ** (-1 / 3)),
+            config.cosmology,
+            redshifts.mean(),
         )
         position, shifts = _in_box(found.sight.moved(position, found.shifts), grid), found.shifts
         velocity = [] if found.velocity is None else list(found.velocity)
@@ -180,16 +200,13 @@ def prepare_survey(
 
     config = replace(
         config,
-        box=grid.box,
-        coarse_size=grid.shape,
         survey=True,
         most_particles=max(len(galaxies), len(randoms)),
         has_velocity=bool(velocity),
-        neighbours=files.TRACER_NEIGHBOURS,
     ).checked()
     log.info(
         "%d galaxies and %d randoms in a box of %.6g Mpc, on %d cells a side, %.1f%% of them inside the mask",
-        *(len(galaxies), len(randoms), grid.box, grid.cells, 100 * mask.mean()),
+        *(len(galaxies), len(randoms), grid.box, grid.cells, 100 * filled),
     )
     columns = [*position, *velocity, galaxies.weight], [*random_position, randoms.weight]
     survey = Survey(config, *columns, mask, float(redshifts.mean()), place, shifts)
@@ -197,11 +214,11 @@ def prepare_survey(
 
 
 def _in_box(position: Array, grid: Grid) -> Array:
-    return position.clip(-grid.box / 2, grid.box / 2)
+    return position.clip(-grid.box / 2, grid.box / 2, out=position)
 
 
-def _box_around(position: Array, tracers_per_volume: float, cells: int | None) -> tuple[Grid, Array]:
-    low, high = position.min(axis=1), position.max(axis=1)
-    extent = float((high - low).max())
-    cells = max(cells or files.cells_for(extent, tracers_per_volume) + 2 * _MARGIN, 2 * _MARGIN + 2)
-    return Grid(cells, float(f"{extent * cells / (cells - 2 * _MARGIN):.5g}"), False), -(low + high) / 2
+def _grid_around(extent: float, cells: int) -> Grid:
+    if cells < resolution.FEWEST_CELLS:
+        log.warning("%d cells leave no room inside the margins, so the grid has %d", cells, resolution.FEWEST_CELLS)
+        cells = resolution.FEWEST_CELLS
+    return Grid(cells, float(f"{extent * cells / (cells - 2 * _MARGIN):.5g}"), False)

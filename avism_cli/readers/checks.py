@@ -5,7 +5,7 @@ import logging
 import numpy as np
 
 from ..model.errors import AvismError
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..model.inputs import Particles
 from ..runtime import threads
 
@@ -63,7 +63,7 @@ def empty_share(position: Array, box: float) -> float:
     side = min(int(np.cbrt(sample.shape[1] / _PER_BLOCK)), _MOST_BLOCKS)
     if side < 2:
         return 0.0
-    x, y, z = ((sample / box + 0.5) * side).astype(np.intp).clip(0, side - 1)
+    x, y, z = Grid(side, box, False).cell(sample)
     share = float(np.mean(np.bincount((z * side + y) * side + x, minlength=side**3) == 0))
     return share if share > _FEW_BLOCKS else 0.0
 

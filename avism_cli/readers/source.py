@@ -26,5 +26,7 @@ class Source:
     particles: int = 0
     randoms: int = 0
     mesh_values: int = 0  # how many float32 numbers the mesh and its patches hold
+    filled: float = 1.0  # the share of the box that lies inside a survey's mask
+    stored: float = 1.0  # the share for which the fields are held in memory
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from ..config import Config
 from ..folder.layout import MASK, RANDOMS
 from ..formats.mask import read_mask
 from ..model.errors import AvismError, reading
+from ..model.grid import MASK_MARGIN, bounding_part
 from ..model.inputs import Particles, Snapshot
 from .binary import RANDOMS_HEADERS, Layout, find_layouts, read_particles
 from .source import Share, Source
@@ -14,18 +17,19 @@ from .source import Share, Source
 
 def add_survey(source: Source, config: Config, folder: Path) -> Source:
     mask_path, path, cells = folder / MASK, folder / RANDOMS, config.grids[0].cells
-    read_mask(mask_path, cells)
+    mask = read_mask(mask_path, cells)
     layout = None if config.has_mesh else _randoms_layout(path, config)
 
     def load(share: Share) -> Snapshot:
         randoms = read_particles(path, layout, config, share) if layout else None
         return replace(source.load(share), mask=read_mask(mask_path, cells), randoms=randoms)
 
-    survey = replace(source, files=[*source.files, mask_path], load=load)
+    survey = replace(source, files=[*source.files, mask_path], load=load, filled=np.count_nonzero(mask) / mask.size)
     if layout is None:
         return survey
     notes = source.notes + layout.notes(path, RANDOMS_HEADERS[0])
-    return replace(survey, files=[*survey.files, path], randoms=layout.count, notes=notes)
+    stored = mask[bounding_part(mask, MASK_MARGIN)].size / mask.size
+    return replace(survey, files=[*survey.files, path], randoms=layout.count, notes=notes, stored=stored)
 
 
 def read_randoms(path: Path, config: Config) -> Particles:

@@ -72,17 +72,19 @@ def lower_row(context: Any, array: Any, start: Any, count: Any, value: Any) -> A
 
 
 @intrinsic
-def turn_block(context: Any, source: Any, start: Any, target: Any, target_start: Any, stride: Any) -> Any:
-    """Copy a square of integers, 16 bytes a side, and transpose it. In both arrays the rows are `stride` apart."""
+def transpose_block(
+    context: Any, source: Any, start: Any, stride: Any, target: Any, target_start: Any, target_stride: Any
+) -> Any:
+    """Copy a square of integers, 16 bytes a side, and transpose it. A stride is the distance from row to row."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         side = 128 // source.dtype.bitwidth
 
-        def address(array: Any, first: Any, row: int) -> Any:
-            place = builder.add(first, builder.mul(values[4], first.type(row)))
+        def address(array: Any, first: Any, apart: Any, row: int) -> Any:
+            place = builder.add(first, builder.mul(apart, first.type(row)))
             return address_of(context, builder, signature, [array, place], _vector(source, side), side)
 
-        rows = [builder.load(address(values[0], values[1], row), align=1) for row in range(side)]
+        rows = [builder.load(address(values[0], values[1], values[2], row), align=1) for row in range(side)]
         zips = [[lane // 2 + half + side * (lane % 2) for lane in range(side)] for half in (0, side // 2)]
         for _ in range(side.bit_length() - 1):
             rows = [
@@ -91,9 +93,10 @@ def turn_block(context: Any, source: Any, start: Any, target: Any, target_start:
                 for order in zips
             ]
         for row, words in enumerate(rows):
-            builder.store(words, address(values[2], values[3], row), align=1)
+            builder.store(words, address(values[3], values[4], values[5], row), align=1)
 
-    return (types.void(source, types.int64, target, types.int64, types.int64), lower) if source == target else None
+    index = types.int64
+    return (types.void(source, index, index, target, index, index), lower) if source == target else None
 
 
 @intrinsic

@@ -7,14 +7,15 @@ import numpy as np
 
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
-from .sky import SkyMap, centres_of, pixel_area, pixels_of
+from ..runtime import threads
+from .sky import SkyMap, centres_of, pixel_area, pixels_of, search_tree
 
 log = logging.getLogger("avism")
 
 
 _PER_DISC = 25  # an empty disc that should hold so many objects is outside the survey
 _PIXELS_PER_RADIUS = 5
-_MOST_OBJECTS = 10**6
+MOST_OBJECTS = 10**6  # that are worth passing
 _CHANCE = 0.003  # that clustering alone leaves a hole of the size that is masked
 _BEYOND = 0.5  # mean spacings by which a survey's true edge lies beyond its outermost objects, on average
 
@@ -30,13 +31,16 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
     Galaxies are `clustered`, and leave such circles empty by chance. So a hole among them is masked only if it is
     larger than their clustering explains.
     """
-    directions = directions[:, :: directions.shape[1] // _MOST_OBJECTS + 1]
-    spatial, spacing = import_extra("scipy.spatial", "astro"), _spacing(directions)
-    tree, radius = spatial.cKDTree(directions.T), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
+    pixels = pixels_of(directions, 2**20)
+    order = np.argsort(pixels)  # neighbours in memory make the searches several times as fast
+    spacing = _spacing(pixels[order])
+    tree, radius = search_tree(directions.T[order]), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
     nside, pixels = 1, np.arange(12)
     while True:  # refine the pixels that lie near enough to an object to matter
         size, centres = np.sqrt(pixel_area(nside)), centres_of(pixels, nside).T
-        distance = tree.query(centres, distance_upper_bound=(1 + clustered) * radius + 2.5 * size)[0]
+        distance = tree.query(
+            centres, distance_upper_bound=(1 + clustered) * radius + 2.5 * size, workers=threads.count()
+        )[0]
         pixels, centres, distance = (values[distance < np.inf] for values in (pixels, centres, distance))
         if size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20:
             break
@@ -66,8 +70,9 @@ def _depths(centres: Array, distance: Array, empty: Array, reach: float) -> tupl
     """
     if not empty.any():
         return np.full(len(centres), np.inf), np.zeros(len(centres), int)
+    # Pixels tie in distance, and the footprint depends on how this very kind of tree breaks the ties.
     tree = import_extra("scipy.spatial", "astro").cKDTree(centres[empty])
-    apart, nearest = tree.query(centres, 4, distance_upper_bound=reach)
+    apart, nearest = tree.query(centres, 4, distance_upper_bound=reach, workers=threads.count())
     depths = apart - np.append(distance[empty], 0)[nearest]
     best = np.take_along_axis(nearest, depths.argmin(axis=1)[:, None], 1)[:, 0]
     return depths.min(axis=1), np.append(np.flatnonzero(empty), 0)[best]
@@ -95,14 +100,16 @@ def _area_beyond_chance(tree: Any, centres: Array, depth: Array, radius: float, 
 def _connected(centres: Array, reach: float) -> Array:
     """A number for each group of pixels that touch."""
     sparse, graphs = (import_extra(f"scipy.{name}", "astro") for name in ("sparse", "sparse.csgraph"))
-    pairs = import_extra("scipy.spatial", "astro").cKDTree(centres).query_pairs(reach, output_type="ndarray")
+    pairs = search_tree(centres).query_pairs(reach, output_type="ndarray")
     links = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (len(centres),) * 2)
     return graphs.connected_components(links, directed=False)[1]
 
 
-def _spacing(directions: Array) -> float:
-    """In radians, from the finest pixels that hold a dozen objects each, so that clustering empties few."""
-    pixels = np.sort(pixels_of(directions, 2**20))
+def _spacing(pixels: Array) -> float:
+    """In radians, from the finest pixels that hold a dozen objects each, so that clustering empties few.
+
+    `pixels` are the objects' at NSIDE 2^20, in ascending order.
+    """
     for level in range(21):
         counts = np.diff(np.flatnonzero(np.diff(pixels >> 2 * level, prepend=-1, append=-1)))
         if counts.mean() >= 12:

@@ -11,8 +11,9 @@ import numpy as np
 from ..model.errors import AvismError, import_extra, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology
+from ..runtime import threads
 from .columns import MAX_REDSHIFT
-from .reconstruction import Sight
+from .sight import Sight
 
 FORMAT = 1
 
@@ -55,8 +56,15 @@ class Origin:
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:
         """From degrees to positions (3, n) in a survey's box."""
         coordinates = import_extra("astropy.coordinates", "astro")
-        vectors = coordinates.spherical_to_cartesian(self.distance(redshift), np.radians(dec), np.radians(ra))
-        return np.array(vectors) + np.array(self.offset)[:, None]
+        position, _ = np.empty((3, len(ra))), self.distance(0.0)  # the threads find the table of distances ready
+
+        def place(part: slice) -> None:
+            angles = np.radians(dec[part]), np.radians(ra[part])
+            vectors = coordinates.spherical_to_cartesian(self.distance(redshift[part]), *angles)
+            position[:, part] = np.array(vectors) + np.array(self.offset)[:, None]
+
+        threads.each(place, threads.spans(len(ra), 2**17))
+        return position
 
     def distance(self, redshift: Any) -> Array:
         return np.interp(redshift, *_distance_table(self.cosmology))

@@ -21,7 +21,8 @@ class Points:
 
     @cached_property
     def distance(self) -> Array:
-        return np.linalg.norm(self.position, axis=0)
+        x, y, z = self.position
+        return np.sqrt(x * x + y * y + z * z)
 
     @cached_property
     def directions(self) -> Array:

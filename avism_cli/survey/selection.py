@@ -1,21 +1,22 @@
 """Where a survey would have found galaxies, and how many, if there were no structure. The observer is at the origin."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..runtime import threads
 from .lattice import even_points
-from .sky import SkyMap, centres_of, galactic_height, pixel_area, pixels_of
+from .sky import SkyMap, centres_of, galactic_height, pixel_area, pixels_of, search_tree
 
 _SHELLS = 200
 _SMOOTHING = 0.1  # of the survey's depth: wider than its voids, so that they stay out of n(z)
 # Voids cannot be seen below this many galaxies per Mpc^3, unless the whole sample is nearly as sparse.
 _SPARSE, _SPARSE_SHARE = 3e-4, 0.2
-_BATCH = 2**20
+_BATCH, _BLOCK = 2**20, 8
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,30 @@ class Angular:
             values[live] *= each.at(directions[:, live])
         return values
 
+    def is_searched(self, directions: Array) -> Array:
+        inside = np.ones(directions.shape[1], bool) if self.searched is None else self.searched.at(directions) > 0
+        # The map that is searched lies within the first one, since both are guessed from the same objects.
+        others = replace(self, maps=self.maps[self.searched is not None :])
+        inside[inside] = others.at(directions[:, inside]) > 0
+        return inside
+
+    def edge_test(self) -> Callable[[Array, Array], Array]:
+        """A call that tells for directions and angles in radians whether the circles hold no edge of the footprint."""
+        borders = [each.border for each in (*self.maps, self.searched) if each is not None]
+        trees = [(search_tree(border[0].T), border[1]) for border in borders if border]
+
+        def test(directions: Array, angles: Array) -> Array:
+            clear = np.full(len(angles), len(trees) == len(borders))
+            if self.least_height:
+                clear &= np.abs(galactic_height(directions) - self.least_height) > angles
+            for tree, slack in trees:
+                clear &= (
+                    tree.query(directions.T, distance_upper_bound=angles.max(initial=0) + slack)[0] > angles + slack
+                )
+            return clear
+
+        return test
+
     @cached_property
     def _samples(self) -> tuple[Array, float]:
         """Directions that cover the first map evenly, and the area that each stands for."""
@@ -49,7 +74,7 @@ class Angular:
     def directions(self) -> Array:
         return self._samples[0][:, self.at(self._samples[0]) > 0]
 
-    @property
+    @cached_property
     def area(self) -> float:
         """In steradians, weighted by the completeness."""
         return float(self.at(self.directions).sum() * self._samples[1])
@@ -111,13 +136,38 @@ class Selection:
     def volume(self) -> float:
         return float(self.angular.area * np.diff(self.radial.edges[[0, -1]] ** 3)[0] / 3)
 
-    def contains(self, position: Array) -> Array:
-        """For positions (3, ...): whether voids are looked for there."""
-        distance = np.linalg.norm(position, axis=0)
-        inside = (distance >= max(self.radial.edges[0], 1e-9)) & (distance <= self.radial.edges[-1])
-        directions, searched = position[:, inside] / distance[inside], self.angular.searched
-        inside[inside] = (self.angular.at(directions) > 0) & (searched is None or searched.at(directions) > 0)
-        return inside
+    def mask(self, grid: Grid, observer: Array) -> Array:
+        """The cells [z, y, x] whose centres lie where voids are looked for.
+
+        Looking up the sky is slow, so a block of cells that lies far from the footprint's edge is looked up only once.
+        """
+        blocks, (near, far) = -(-grid.cells // _BLOCK), self.radial.edges[[0, -1]]
+        x, y, z = (grid.position(np.arange(blocks * _BLOCK)) - observer[:, None]).reshape(3, blocks, _BLOCK)
+        reach, mask = _BLOCK * grid.spacing * np.sqrt(3) / 2, np.zeros(grid.shape, bool)
+        is_far_from_edge = self.angular.edge_test()
+
+        def fill(k: int) -> None:
+            centres = np.array(np.broadcast_arrays(x.mean(axis=1), y.mean(axis=1)[:, None], z[k].mean()))
+            distance = np.maximum(np.linalg.norm(centres, axis=0), 1e-9)
+            j, i = np.nonzero((distance > near - reach) & (distance < far + reach))
+            directions, distance = centres[:, j, i] / distance[j, i], distance[j, i]
+            even = is_far_from_edge(directions, np.arcsin(np.minimum(reach / distance, 1))) & (distance > reach)
+            wanted = ~even | self.angular.is_searched(directions)
+            j, i, even = j[wanted], i[wanted], even[wanted]
+
+            cells = np.broadcast_arrays(x[i, None, None, :], y[j, None, :, None], z[k, :, None, None])
+            distance = np.sqrt(x[i, None, None, :] ** 2 + y[j, None, :, None] ** 2 + z[k, :, None, None] ** 2)
+            inside = (distance >= max(near, 1e-9)) & (distance <= far)
+            doubtful = inside & ~even[:, None, None, None]
+            inside[doubtful] = self.angular.is_searched(
+                np.array([each[doubtful] for each in cells]) / distance[doubtful]
+            )
+            slab, planes = np.zeros((_BLOCK, blocks, _BLOCK, blocks, _BLOCK), bool), mask[k * _BLOCK : (k + 1) * _BLOCK]
+            slab[:, j, :, i] = inside
+            planes[:] = slab.reshape(_BLOCK, blocks * _BLOCK, -1)[: len(planes), : grid.cells, : grid.cells]
+
+        threads.each(fill, range(blocks), "mask")
+        return mask
 
     def even_points(self, count: int, seed: int) -> tuple[Array, Array]:
         """About so many positions (3, n) with the expected density, and their weights.

@@ -1,15 +1,19 @@
 """Directions, and the HEALPix pixels that they fall in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Literal
+from functools import cache, cached_property
+from typing import Any, Literal
 
 import numpy as np
 
 from ..model.errors import import_extra
 from ..model.grid import Array
+from ..runtime import threads
 
 Frame = Literal["equatorial", "galactic"]
+
+_COARSE = 256
 
 
 def unit_vectors(longitude: Array, latitude: Array) -> Array:
@@ -31,11 +35,24 @@ def galactic_height(directions: Array) -> Array:
 
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
-    return import_extra("astropy_healpix", "astro").xyz_to_healpix(*directions, nside, order=order)
+    healpix = import_extra("astropy_healpix", "astro")
+    return _in_batches(
+        lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order), directions.shape[1]
+    )
 
 
 def centres_of(pixels: Array, nside: int, order: str = "nested") -> Array:
-    return np.array(import_extra("astropy_healpix", "astro").healpix_to_xyz(pixels, nside, order=order))
+    healpix = import_extra("astropy_healpix", "astro")
+    return _in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
+
+
+def _in_batches(task: Callable[[slice], Array], count: int) -> Array:
+    return np.concatenate(threads.each(task, threads.spans(count, 2**16) or [slice(0)]), axis=-1)
+
+
+def search_tree(points: Array) -> Any:
+    """SciPy's k-d tree of points (n, 3), built in the quickest way."""
+    return import_extra("scipy.spatial", "astro").cKDTree(points, 32, balanced_tree=False, compact_nodes=False)
 
 
 def pixel_area(nside: int) -> float:
@@ -57,6 +74,24 @@ class SkyMap:
         """Equatorial."""
         centres = centres_of(self.pixels, self.nside, self.order)
         return to_galactic().T @ centres if self.frame == "galactic" else centres
+
+    @cached_property
+    def border(self) -> tuple[Array, float] | None:
+        """Equatorial directions (3, n), and an angle in radians such that the map's edge lies within it of one of them.
+
+        They are the centres of coarse pixels that are partly in the map, or that have a neighbour which is not wholly.
+        """
+        if self.nside & (self.nside - 1):
+            return None
+        healpix, coarse = import_extra("astropy_healpix", "astro"), min(self.nside, _COARSE)
+        nested = self.pixels if self.order == "nested" else healpix.core.ring_to_nested(self.pixels, self.nside)
+        area = (self.nside // coarse) ** 2
+        counts = np.bincount(nested // area, minlength=12 * coarse**2)
+        covered = np.flatnonzero(counts)
+        with np.errstate(invalid="ignore"):  # a few pixels have only seven neighbours, and -1 for the eighth
+            beside_gap = (counts[healpix.neighbours(covered, coarse, order="nested")] < area).any(axis=0)
+        edge = covered[beside_gap | (counts[covered] < area)]
+        return SkyMap(coarse, edge, np.ones(len(edge)), "nested", self.frame).centres, 1.2 * np.sqrt(pixel_area(coarse))
 
     def at(self, directions: Array) -> Array:
         """For equatorial unit vectors (3, n)."""

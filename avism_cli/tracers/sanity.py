@@ -5,14 +5,16 @@ from itertools import product
 
 import numpy as np
 
-from ..model.errors import import_extra
 from ..model.grid import Array
+from ..runtime import threads
 from ..survey.lattice import even_points
+from ..survey.sky import search_tree
 
 log = logging.getLogger("avism")
 
 
 _GAP = 0.5  # of the other rows' range: a row that lies so far beyond them is a stray
+_ODD = 0x9E3779B97F4A7C15  # mixes the bits of a position
 
 
 def strays(values: Array, low: float | None = None) -> Array:
@@ -26,6 +28,9 @@ def strays(values: Array, low: float | None = None) -> Array:
 
 def merge_repeats(position: Array, weight: Array, others: Array) -> tuple[Array, Array, Array]:
     """Objects at one place are one another's only neighbours. Many such become one, with their summed weight."""
+    x, y, z = np.ascontiguousarray(position, np.float32).view(np.uint32)
+    if np.diff(np.sort((x.astype(np.uint64) << np.uint64(32) | y) * np.uint64(_ODD) + z)).all():  # far quicker
+        return position, weight, others
     places = np.ascontiguousarray(position.T, np.float32).view("V12").ravel()
     _, first, which = np.unique(places, return_index=True, return_inverse=True)
     repeats = len(places) - len(first)
@@ -42,9 +47,21 @@ def merge_repeats(position: Array, weight: Array, others: Array) -> tuple[Array,
 
 def among_randoms(position: Array, randoms: Array) -> Array:
     """Which objects are about as near to a random point as the random points there are to each other."""
-    tree = import_extra("scipy.spatial", "astro").cKDTree(randoms[:, :: randoms.shape[1] // 10**6 + 1].T)
-    distance, nearest = tree.query(position.T)
-    return distance <= 2 * tree.query(tree.data[nearest], [8])[0][:, 0]
+    randoms, workers = randoms[:, :: randoms.shape[1] // 10**6 + 1], threads.count()
+    tree, order = search_tree(randoms.T[_in_blocks(randoms)]), _in_blocks(position)
+    distance, nearest = tree.query(position.T[order], workers=workers)
+    near = distance <= 2 * tree.query(tree.data[nearest], [2], workers=workers)[0][:, 0]  # which settles most, sooner
+    near[~near] = distance[~near] <= 2 * tree.query(tree.data[nearest[~near]], [8], workers=workers)[0][:, 0]
+    result = np.empty_like(near)
+    result[order] = near
+    return result
+
+
+def _in_blocks(position: Array) -> Array:
+    """An order in which neighbours mostly follow each other, which makes searches several times as fast."""
+    low = position.min(axis=1, keepdims=True)
+    x, y, z = ((position - low) * (39.9 / max(np.ptp(position, axis=1).max(), 1e-30))).astype(np.uint16)
+    return np.argsort((x * 40 + y) * 40 + z, kind="stable")
 
 
 class Hull:

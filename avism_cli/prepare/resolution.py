@@ -1,0 +1,64 @@
+"""The grid, the smoothing and the minimum radius that suit the tracers' spacing."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from ..config import Config
+from ..config.advice import PER_CELL_AND_NEIGHBOUR, doubts_of_grid
+from ..model.parameters import SMOOTHING, SPLITTING_METHODS, Method, Thresholds
+
+log = logging.getLogger("avism")
+
+FEWEST_CELLS = 8
+_TRACERS_PER_CELL, _MOST_CELLS = 0.17, 512  # for cubes: just enough for 16 neighbours to draw no warning
+_CELLS_PER_SPACING, _MOST_CELLS_FOR_SPHERES = 3.6, 1024
+_SMOOTHING_PER_SPACING = 0.8
+_SPARSE = 10.0  # Mpc between tracers, from which the cubes show in the voids
+
+
+def cells_for(box: float, tracers_per_volume: float, method: Method) -> int:
+    """Cells are never smaller than 1 Mpc. Spheres need a few cells across the smoothing and across the spacing."""
+    spacing = 1 / np.cbrt(tracers_per_volume)
+    if method == "isotropic":
+        cell = max(spacing / _CELLS_PER_SPACING, min(spacing, min(SMOOTHING, box / 8) / 3))
+        cells = min(box / cell, box, _MOST_CELLS_FOR_SPHERES)
+    else:
+        cells = min(box * np.cbrt(tracers_per_volume / _TRACERS_PER_CELL), box, _MOST_CELLS)
+    return max(FEWEST_CELLS, int(cells) // 4 * 4)
+
+
+def fewer_cells(config: Config, tracers: int, filled: float) -> int | None:
+    """The cells that the tracers support, if the config has more than that."""
+    if config.grids[0].cells <= FEWEST_CELLS or not any(doubts_of_grid(replace(config, max_level=0), tracers, filled)):
+        return None
+    supported = np.cbrt(tracers / filled / (PER_CELL_AND_NEIGHBOUR * config.neighbours))
+    return max(FEWEST_CELLS, min(int(0.98 * supported), config.grids[0].cells - 1))
+
+
+def suited(config: Config, tracers_per_volume: float, cells_given: bool, smoothing: float | None = None) -> Config:
+    """The config with the scales that its method needs for such tracers. `smoothing` is the user's, if any."""
+    spacing, dx = float(1 / np.cbrt(tracers_per_volume)), config.grids[0].spacing
+    if config.method == "isotropic":
+        scale = _rounded(_SMOOTHING_PER_SPACING * spacing)
+        config = replace(config, smoothing=max(SMOOTHING, scale))
+        if config.min_radius == Thresholds.min_radius:
+            config = replace(config, min_radius=max(config.min_radius, scale))
+    elif spacing > _SPARSE:
+        log.info(
+            "the tracers are %.3g Mpc apart, so the voids will show the grid; --method isotropic avoids that", spacing
+        )
+    if smoothing is not None:
+        return replace(config, smoothing=smoothing)
+    if config.method == "isotropic" or (config.method in SPLITTING_METHODS and not cells_given):
+        config = replace(config, smoothing=min(max(config.smoothing, _rounded(1.01 * dx)), config.box / 8))
+        log.info(
+            "for tracers %.3g Mpc apart: cells of %.3g Mpc, a smoothing of %.3g Mpc, and a minimum radius of %.3g Mpc",
+            *(spacing, dx, config.smoothing, config.min_radius),
+        )
+    return config
+
+
+def _rounded(length: float) -> float:
+    return float(f"{length:.3g}")
