@@ -73,7 +73,7 @@ def main(simulation: Path | None, survey: Path | None, methods: tuple[Method, ..
             rows = _simulation(simulation / "config/voids.dat", method, Path(scratch)) if simulation else {}
             rows |= _survey(survey, method, Path(scratch) / "survey") if survey else {}
         for name, value in rows.items():
-            click.echo(f"{method:<8}{name:<32}{value}")
+            click.echo(f"{method:<11}{name:<32}{value}")
 
 
 if __name__ == "__main__":

@@ -49,6 +49,7 @@ def check(
     for name in NAMES.values():
         click.echo(f"  {as_line(plan.config, name)}")
     require_memory(plan.config, largest, count)
+    plan.advise(sources.values())
 
 
 def _settings(config: "Config") -> list[tuple[str, str]]:

@@ -64,6 +64,7 @@ def run_batch(
     with in_step():
         if sources:
             plan.require_output_folder()
+        plan.advise(sources.values())
     done = set(sharing.gather(list(results))[0] if sharing else results)
 
     with threads.using(count):

@@ -4,7 +4,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,6 @@ class Plan:
     folder: Path  # that the inputs lie in
     output: Path
     snapshots: list[int]
-    _said: set[str] = field(default_factory=set)
 
     @property
     def way_to_inputs(self) -> str:
@@ -43,15 +42,15 @@ class Plan:
         source = open_snapshot(self.config, self.folder, number)
         for note in source.notes:
             log.info("%s", note)
-        for warning in (*source.warnings, *self._new_doubts(source)):
+        for warning in source.warnings:
             log.warning("%s", warning)
         return source
 
-    def _new_doubts(self, source: Source) -> list[str]:
-        """Each is said once, and not for every snapshot."""
-        new = [doubt for doubt in doubts(self.config, source.particles, source.filled) if doubt not in self._said]
-        self._said.update(new)
-        return new
+    def advise(self, sources: Iterable[Source]) -> None:
+        """Warn of settings that do not suit the snapshots. Each warning comes once, after all checks."""
+        found = (doubt for source in sources for doubt in doubts(self.config, source.particles, source.filled))
+        for doubt in dict.fromkeys(found):
+            log.warning("%s", doubt)
 
     def require_output_folder(self) -> None:
         with writing(self.output):

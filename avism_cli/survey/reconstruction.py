@@ -21,7 +21,7 @@ log = logging.getLogger("avism")
 
 # The default smoothing in Mpc is the sum in quadrature of a scale below which linear theory fails, and of a share of
 # the tracers' spacing, below which shot noise dominates. With less, the shifts come out too large.
-_NONLINEAR, _OF_SPACING = 11.0, 0.8
+_NONLINEAR, _OF_SPACING = 9.0, 0.8
 _FOR_VELOCITIES = 4 / 7  # of the smoothing; with the whole of it they hardly help the finder
 _CELLS_PER_SMOOTHING, _FEWEST_CELLS = 1.75, 16
 _PADDING, _MOST_PADDING = 0.25, 500.0  # of the longest side, and in Mpc
