@@ -19,8 +19,9 @@ from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .formats.tables import Tables
 from .jobs.batch import run_batch
+from .jobs.budget import require_memory
 from .jobs.pipeline import find_in_memory, grid_snapshot
-from .jobs.plan import make_plan, require_memory, with_options
+from .jobs.plan import make_plan, with_options
 from .model.catalogue import Context, Found, Level
 from .model.errors import AvismError
 from .model.grid import Array
@@ -53,14 +54,18 @@ def run(
     resume: bool = False,
     keep_going: bool = False,
     shard: tuple[int, int] | None = None,
+    memory: str | float | None = None,
+    scratch: StrPath | None = None,
 ) -> dict[int, list[Level]]:
     """Do what `avism run` does, and return each snapshot's levels. Progress goes to the logger "avism".
 
-    `settings` override the config by name, as `--set` does: {"cells": 256, "neighbours": 20}.
+    `settings` override the config by name, as `--set` does: {"cells": 256, "neighbours": 20}. `memory` is a budget in
+    bytes, or text such as "4G". A snapshot that needs more is gridded slab by slab, with files in the folder `scratch`.
     """
     output = None if output_dir is None else Path(output_dir)
     given = with_options(settings, method=method, map_records=map_records)
-    return run_batch(make_plan(Path(config), output, snapshots, shard, given), threads, resume, keep_going)
+    plan = make_plan(Path(config), output, snapshots, shard, given, memory, None if scratch is None else Path(scratch))
+    return run_batch(plan, threads, resume, keep_going)
 
 
 @plain_arguments(positions="length", velocities="velocity", masses="mass", box="length", smoothing="length")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from .common import config_argument, method_option, settings_option, snapshots_option, threads_option
+from .common import config_argument, memory_options, method_option, settings_option, snapshots_option, threads_option
 
 if TYPE_CHECKING:
     from ..config import Config
@@ -17,8 +17,15 @@ if TYPE_CHECKING:
 @method_option
 @settings_option
 @threads_option
+@memory_options
 def check(
-    config: Path, snapshots: list[int] | None, method: str | None, settings: dict[str, str], threads: int | None
+    config: Path,
+    snapshots: list[int] | None,
+    method: str | None,
+    settings: dict[str, str],
+    threads: int | None,
+    memory: str | None,
+    scratch: Path | None,
 ) -> None:
     """Check CONFIG and every snapshot's headers, and estimate the memory, without running.
 
@@ -27,12 +34,15 @@ def check(
       avism check config/voids.dat
     """
     from ..config.names import NAMES, as_line
+    from ..jobs.budget import plan_memory
     from ..jobs.estimate import peak_memory
-    from ..jobs.plan import make_plan, require_memory, with_options
-    from ..runtime import memory
+    from ..jobs.plan import make_plan, with_options
+    from ..runtime.memory import describe
     from ..runtime.threads import choose
 
-    plan = make_plan(config, snapshots=snapshots, settings=with_options(settings, method=method))
+    plan = make_plan(
+        config, snapshots=snapshots, settings=with_options(settings, method=method), memory=memory, scratch=scratch
+    )
     count, reason = choose(threads)
     sources = {number: plan.open(number) for number in plan.snapshots}
     largest = max(sources.values(), key=lambda source: peak_memory(plan.config, source, count))
@@ -42,13 +52,15 @@ def check(
         particles = f", {source.particles} particles" if source.particles else ""
         rows.append((f"snapshot {number}", f"{source.files[0]}, z = {source.redshift:.4g}{particles}"))
     rows += [("output", str(plan.output)), ("method", plan.config.method), ("threads", f"{count} ({reason})")]
-    rows.append(("peak memory", f"about {memory.describe(peak_memory(plan.config, largest, count))}"))
     for name, value in rows:
         click.echo(f"{name + ':':<16}{value}")
+    use = plan_memory(plan.config, largest, count, plan.budget)
+    if use.capacity:
+        click.echo(f"{'gridding:':<16}{use}")
+    click.echo(f"{'peak memory:':<16}about {describe(use.peak)}")
     click.echo("\nSettings by name, for --set or for lines at the end of the config:")
     for name in NAMES.values():
         click.echo(f"  {as_line(plan.config, name)}")
-    require_memory(plan.config, largest, count)
     plan.advise(sources.values())
 
 

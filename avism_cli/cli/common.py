@@ -140,3 +140,14 @@ def suggest_run(config: Path, with_noise: bool = False) -> None:
 def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Several options as one decorator."""
     return lambda command: reduce(lambda decorated, option: option(decorated), reversed(options), command)
+
+
+memory_options = together(
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        help="The memory that each process may use, such as 600M or 4G. Particles that need more are gridded slab by "
+        "slab. Default: the limit of the machine or the job.",
+    ),
+    click.option("--scratch", type=PATH, help="The folder for the slabs' files. Default: the output folder."),
+)

@@ -10,6 +10,7 @@ from .common import (
     PATH,
     config_argument,
     describe,
+    memory_options,
     method_option,
     settings_option,
     snapshots_option,
@@ -31,6 +32,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @config_argument
 @click.option("--output-dir", type=PATH, help="Default: output_files/ beside the inputs.")
 @threads_option
+@memory_options
 @snapshots_option
 @method_option
 @settings_option
@@ -49,6 +51,8 @@ def run(
     config: Path,
     output_dir: Path | None,
     threads: int | None,
+    memory: str | None,
+    scratch: Path | None,
     snapshots: list[int] | None,
     method: str | None,
     settings: dict[str, str],
@@ -79,14 +83,14 @@ def run(
     given = with_options(settings, method=method, map_records=map_records)
     if not (mpi or split_snapshot):
         to_console(quiet)
-        run_batch(make_plan(config, output_dir, snapshots, shard, given), threads, resume, keep_going)
+        run_batch(make_plan(config, output_dir, snapshots, shard, given, memory, scratch), threads, resume, keep_going)
         return
 
     team = Team()
     to_console(quiet, f"rank {team.rank}: ", silent=split_snapshot and team.rank > 0)
     try:
         with team.agreeing():
-            plan = make_plan(config, output_dir, snapshots, shard, given)
+            plan = make_plan(config, output_dir, snapshots, shard, given, memory, scratch)
         run_batch(plan, threads, resume, keep_going, team, split_snapshot)
     except SharedError:
         if team.rank == 0:

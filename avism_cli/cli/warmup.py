@@ -9,8 +9,10 @@ from ..analysis.pairs import count_pairs
 from ..analysis.profiles import shell_sums
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..finder.ranking import rank
+from ..gridding.layers import reached
 from ..gridding.splitting import sort_into_leaves
 from ..model.errors import AvismError
+from ..model.grid import Grid
 from ..outputs.results import as_results
 from ..runtime import threads
 from ..runtime.cache import writable_folder
@@ -30,6 +32,11 @@ def warm_up() -> Path:
     )
     find_voids_in_particles(positions, box=100, cells=12, periodic=True, method="isotropic", smoothing=10)
     add_clouds(np.zeros((3, 1), np.float32), np.ones(1, np.float32), 0, 2, np.zeros((2, 2, 2), np.float32))
+    reached(
+        [lambda: (np.zeros((3, 1), np.float32), np.ones(1, np.float32))],
+        np.zeros((1, 6), np.float32),
+        Grid(4, 1.0, True),
+    )
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)

@@ -34,33 +34,45 @@ _LEAVES_PER_FLUSH = 64  # sums are taken in float32, which is twice as fast, and
 
 
 def deposit(
-    position: Array, mass: Array, support: Array, grid: Grid, wraps: bool, wanted: tuple[Part, Array] | None = None
+    position: Array,
+    mass: Array,
+    support: Array,
+    grid: Grid,
+    wraps: bool,
+    wanted: tuple[Part, Array] | None = None,
+    earlier: Array | None = None,
 ) -> Array:
     """The mass in each cell. The particles are in leaf order. If `wraps`, a cell is seen at its nearest image.
 
-    With `wanted`, a block and a mask, the result is that block, and is right only inside the mask.
+    With `wanted`, a block and a mask, the result is that block, and is right only inside the mask. The mass is added
+    to the `earlier` result for other particles, if there is one.
     """
     block, mask = wanted or (grid.whole, None)
-    lattice, field = lattice_of(grid), np.zeros([part.stop - part.start for part in block], np.float32)
-    weights = np.empty_like(mass)
+    field = np.zeros([part.stop - part.start for part in block], np.float32) if earlier is None else earlier
+    lattice, weights = lattice_of(grid), np.empty_like(mass)
 
     def weigh(part: slice) -> None:
         _weigh(position, support, lattice, wraps, part.start, part.stop, weights, new_scratch(grid.cells))
 
     threads.each(weigh, threads.spans(len(mass), 2**13), "density weights")
     reach = enclose(position, support)
-    images = list(product((0, -grid.cells, grid.cells) if wraps else (0,), repeat=3))
+    low, high = grid.index(reach[1].reshape(2, 3).astype(float)).tolist()
+    shifts = (0, -grid.cells, grid.cells) if wraps else (0,)
+
+    def images(part: slice, axis: int) -> list[tuple[int, int]]:
+        spans = [(part.start + shift, part.stop + shift) for shift in shifts]
+        return [(first, end) for first, end in spans if first - 2 <= high[axis] and end + 2 >= low[axis]]
 
     def fill(tile: tuple[slice, ...]) -> None:
-        if mask is not None and not mask[tile[::-1]].any():
+        reached = list(product(*map(images, tile, range(3))))
+        if not reached or (mask is not None and not mask[tile[::-1]].any()):
             return
         sums = aligned(math.prod(TILE), np.float32), aligned(math.prod(TILE), np.float64)
         scratch = new_scratch(max(TILE))
-        for image in images:
-            x, y, z = ((part.start + shift, part.stop + shift) for part, shift in zip(tile, image, strict=True))
+        for x, y, z in reached:
             _fill((position, mass, support, weights), reach, lattice, wraps, (x, y, z), *sums, scratch)
         if sums[1].any():  # pages that no particle reaches are never touched, and take no memory
-            field[_shared(block, tile[::-1])] = tile_cells(sums[1])[_shared(tile[::-1], block)]
+            field[_shared(block, tile[::-1])] += tile_cells(sums[1])[_shared(tile[::-1], block)]
 
     threads.each(fill, list(product(*(threads.spans(grid.cells, side) for side in TILE))), "density")
     return field

@@ -23,7 +23,11 @@ class NoMass(AvismError):
 
 
 def make_fields(
-    snapshot: Snapshot, task: Task, cosmology: Cosmology, gridder: Gridder = grid_particles
+    snapshot: Snapshot,
+    task: Task,
+    cosmology: Cosmology,
+    gridder: Gridder = grid_particles,
+    for_randoms: Gridder | None = None,
 ) -> list[Fields]:
     """The fields on each of the task's grids. This uses the snapshot up."""
     nothing = [Gridded(None, None)] * len(task.grids)
@@ -32,7 +36,7 @@ def make_fields(
     data = nothing if snapshot.particles is None else gridder(snapshot.particles, task)
     randoms = nothing
     if snapshot.randoms is not None:
-        randoms = gridder(snapshot.randoms, replace(task, schemes=task.schemes.for_randoms))
+        randoms = (for_randoms or gridder)(snapshot.randoms, replace(task, schemes=task.schemes.for_randoms))
     with stage("fields"):
         # Not strict: of ranks that share a snapshot, all but the first have no grids.
         return [_level(snapshot, task, cosmology, *level) for level in zip(task.grids, data, randoms, strict=False)]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -67,8 +66,8 @@ class Domain:
     def without_ghosts(self, particles: Particles) -> Particles:
         return particles
 
-    def confirm(self, lowest: float, highest: float) -> None:
-        """Make sure that searches between these z coordinates had all the particles there to choose from."""
+    def confirm(self, heights: Array, radii: Array) -> None:
+        """Make sure that searches at these z coordinates had all the particles within their radii to choose from."""
 
     def copy_to_ghosts(self, values: Array) -> None:
         """Give each copy of a particle its owner's value."""
@@ -88,10 +87,10 @@ def grid_particles(particles: Particles, task: Task) -> list[Gridded]:
     return _with_divergence(levels, task)
 
 
-def grid_in_batches(rest: Iterable[Particles], first: Particles, task: Task) -> list[Gridded]:
+def grid_in_batches(batches: Iterable[Particles], task: Task) -> list[Gridded]:
     """Grid a whole box with TSC alone, which needs only one batch of the particles in memory at a time."""
     sums = [tsc.new_sums(grid, task.schemes.velocity is not None) for grid in task.grids]
-    for particles in chain([first], rest):
+    for particles in batches:
         with stage("clouds"):
             for grid, fields in zip(task.grids, sums, strict=True):
                 tsc.add_clouds(particles, grid, fields, grid is task.grids[-1], len(particles))
@@ -146,10 +145,13 @@ class _Smoother:
         task, domain, mass, inside = self._task, self._domain, self._particles.mass, self._task.mask_on(grid)
         with stage("cell neighbours"):
             support = np.full_like(mass, sph.UNKNOWN)
-            velocity, searched = sph.visit_cells(
-                self._tree, grid, domain.planes(grid), inside, task.schemes.neighbours, support, self._flow
+            part = domain.planes(grid), *grid.whole[1:]
+            velocity, radii = sph.visit_cells(
+                self._tree, grid, part, inside, task.schemes.neighbours, support, self._flow, not domain.is_whole
             )
-            domain.confirm(*searched)
+            if not domain.is_whole:
+                domain.confirm(grid.centres[part[0]], radii.max(axis=(1, 2)))
+            del radii
         if task.schemes.density != "sph":
             return None, velocity
         domain.raise_to_ghosts(support)
@@ -161,5 +163,7 @@ class _Smoother:
 
     def _measure(self, radius: Array, volume: Array | None) -> None:
         with stage("particle neighbours"):
-            neighbours = self._task.schemes.neighbours
-            self._domain.confirm(*sph.measure_particles(self._tree, self._particles.mass, neighbours, radius, volume))
+            unknown = None if self._domain.is_whole else radius < 0
+            sph.measure_particles(self._tree, self._particles.mass, self._task.schemes.neighbours, radius, volume)
+            if unknown is not None:
+                self._domain.confirm(self._tree.position[2], np.where(unknown, radius, sph.UNKNOWN))

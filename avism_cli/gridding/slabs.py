@@ -1,8 +1,8 @@
 """Gridding one snapshot on several MPI ranks.
 
 Each rank owns a slab of z planes and the particles in it. For SPH it also gets ghosts: copies of the other ranks'
-particles within some distance of the slab. If any search reaches beyond them, all ranks start again with wider layers,
-so the neighbours are exactly those of a serial run. Rank 0 gathers the grids once the particles are gone.
+particles in a layer round the slab, as `layers.py` describes. If any search reaches beyond its layer, all ranks start
+again with wider layers. Rank 0 gathers the grids once the particles are gone.
 """
 
 import logging
@@ -15,6 +15,7 @@ from ..model.inputs import Particles
 from ..runtime.mpi import Team
 from ..runtime.progress import stage
 from .divergence import divergence
+from .layers import SLACK, first_layer, widened
 from .particles import Domain, Gridded, Task, mass_and_velocity
 
 log = logging.getLogger("avism")
@@ -80,10 +81,7 @@ class Slab(Domain):
         return self._receive(particles, [_indices(owner == rank) for rank in range(self._team.size)])[0]
 
     def guess_layers(self, count: int, neighbours: int) -> None:
-        """Start with the neighbour radius at a hundredth of the mean density, which most voids exceed."""
-        volume_each = self._coarse.box**3 / sum(self._team.gather(count))
-        radius = np.cbrt(100 * neighbours * volume_each / (4 / 3 * np.pi))
-        self._layers[:] = max(radius, float(self._coarse.dx))
+        self._layers[:] = first_layer(self._coarse, sum(self._team.gather(count)), neighbours)
 
     def add_ghosts(self, own: Particles) -> Particles:
         rank, height = self._team.rank, own.position[2]
@@ -128,16 +126,17 @@ class Slab(Domain):
             target[:] = column[self._owned]
         return own
 
-    def confirm(self, lowest: float, highest: float) -> None:
-        rank, box = self._team.rank, self._coarse.box
+    def confirm(self, heights: Array, radii: Array) -> None:
+        rank, box, searched = self._team.rank, self._coarse.box, radii >= 0
+        lowest = float((heights - radii).min(where=searched, initial=np.inf))
+        highest = float((heights + radii).max(where=searched, initial=-np.inf))
         if not self._coarse.periodic:
             lowest, highest = max(lowest, -box / 2), min(highest, box / 2)
-        needed = min(max(self._faces[rank] - lowest, highest - self._faces[rank + 1]), box) + 1e-5 * box
+        needed = min(max(self._faces[rank] - lowest, highest - self._faces[rank + 1]), box) + SLACK * box
         needs = np.array(self._team.gather(needed))
         if (needs > self._layers).any():
-            # A search among too few particles overstates its reach, so no layer grows more than threefold at once.
             # Ranks that are nearly short widen too, since the searches still to come may need more.
-            self._layers = np.clip(1.25 * needs, self._layers, 3 * self._layers)
+            self._layers = widened(self._layers, needs)
             raise _TooThin
 
     def copy_to_ghosts(self, values: Array) -> None:

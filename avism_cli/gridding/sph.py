@@ -1,8 +1,11 @@
 """The SPH stages that search for neighbours: particles' volumes, and cells' velocities."""
 
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
 
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Part
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import (
@@ -14,7 +17,6 @@ from ..runtime.lanes import (
     maximum,
     multiply_add,
     root,
-    smallest,
     some,
     spread,
     store,
@@ -26,76 +28,72 @@ from .neighbours import NOWHERE, Points, Search, find, first_batch, forget_last,
 from .splitting import LEAF
 from .tree import Tree
 
-Heights = tuple[float, float]  # the least and the greatest z that any search reached
-
 UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
 
 
-def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None) -> Heights:
+class _Results(NamedTuple):
+    """For a block of cells that starts at `corner`. An array that is not wanted is empty."""
+
+    velocity: Array
+    radius: Array
+    corner: tuple[int, int, int]
+
+
+def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None) -> None:
     """Where `radius` is UNKNOWN, fill in the distance to the last neighbour, and the particle's volume in Mpc^3."""
     volumes = np.empty(0, np.float32) if volume is None else volume
 
-    def measure(part: slice) -> Heights:
-        if radius[part].min() >= 0:
-            return np.inf, -np.inf
-        scratch = np.zeros((4, WIDTH), np.float32)
-        return _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
+    def measure(part: slice) -> None:
+        if radius[part].min() < 0:
+            scratch = np.zeros((4, WIDTH), np.float32)
+            _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
 
-    return _outermost(threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours"))
+    threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours")
 
 
 def visit_cells(
     tree: Tree,
     grid: Grid,
-    planes: slice,
+    part: Part,
     mask: Array | None,
     neighbours: int,
     support: Array,
     flow: tuple[Array, Array] | None,
-) -> tuple[list[Array], Heights]:
-    """Find the neighbours of the cells in some z planes, and give each its `support`: how far its furthest cell is.
+    with_radii: bool = False,
+) -> tuple[list[Array], Array]:
+    """Find the neighbours of a block of cells, and give each neighbour its `support`: how far its furthest cell is.
 
-    With `flow`, the particles' volumes and velocities, returns the three components of the cells' velocity.
+    Returns the three components of the cells' velocity, if `flow` gives the particles' volumes and velocities. On
+    request it also returns the radius that each cell has searched, which is UNKNOWN outside the mask.
 
     A task owns its cells, and a maximum is the same in any order, so threads cannot change the result.
     """
     inside = np.empty((0, 0, 0), bool) if mask is None else mask
     volume, velocity = flow or (np.empty(0, np.float32), np.empty((3, 0), np.float32))
-    field = np.zeros((3, planes.stop - planes.start if flow else 0, grid.cells, grid.cells), np.float32)
-    lattice = lattice_of(grid)
+    planes, rows, columns = part
+    shape = [each.stop - each.start for each in part]
+    field = np.zeros((3 if flow else 0, *shape), np.float32)
+    radius = np.full(shape if with_radii else (0, 0, 0), UNKNOWN)
+    lattice, results = lattice_of(grid), _Results(field, radius, (planes.start, rows.start, columns.start))
 
-    def visit(block: tuple[slice, slice]) -> Heights:
-        z, y = block
-        extent = planes.start, (z.start, z.stop), (y.start, y.stop)
-        scratch = np.empty((3, WIDTH), np.float32)
-        return _visit(
-            tree, new_search(neighbours), neighbours, lattice, inside, extent, support, volume, velocity, field, scratch
-        )
+    def visit(pencil: tuple[slice, slice]) -> None:
+        z, y = pencil
+        extent = (z.start, z.stop), (y.start, y.stop), (columns.start, columns.stop)
+        search, scratch = new_search(neighbours), np.empty((4, WIDTH), np.float32)
+        _visit(tree, search, neighbours, lattice, inside, extent, support, volume, velocity, results, scratch)
 
-    blocks = [(z, y) for z in threads.spans(planes.stop, 8, planes.start) for y in threads.spans(grid.cells, 8)]
-    blocks = [block for block in blocks if mask is None or mask[block].any()]
-    searched = _outermost(threads.each(visit, blocks, "cell neighbours"))
+    pencils = product(threads.spans(planes.stop, 8, planes.start), threads.spans(rows.stop, 8, rows.start))
+    threads.each(visit, [each for each in pencils if mask is None or mask[each].any()], "cell neighbours")
     threads.each(
         lambda part: np.sqrt(support[part], support[part], where=support[part] > 0), threads.spans(len(support), 2**18)
     )
-    return (list(field) if flow else []), searched
-
-
-def _outermost(heights: list[Heights]) -> Heights:
-    return min((low for low, _ in heights), default=np.inf), max((high for _, high in heights), default=-np.inf)
-
-
-@helper
-def _widen(heights: Heights, points: Points, radius2: Lanes) -> Heights:
-    radius = where(radius2 >= 0, root(radius2), -np.inf)
-    return min(heights[0], smallest(points[2] - radius)), max(heights[1], largest(points[2] + radius))
+    return list(field), radius
 
 
 @kernel
 def _measure(
     tree: Tree, search: Search, k: int, mass: Array, radius: Array, volume: Array, first: int, last: int, scratch: Array
-) -> Heights:
-    heights = np.inf, -np.inf
+) -> None:
     for start in range(first, last, LEAF):
         size = min(LEAF, last - start)
         for lane in range(WIDTH):
@@ -108,7 +106,6 @@ def _measure(
             continue
         points = load(scratch[0], 0), load(scratch[1], 0), load(scratch[2], 0)
         radius2 = find(tree, search, points, wanted, k, np.float32(0))
-        heights = _widen(heights, points, radius2)
         store(scratch[0], 0, root(radius2))
         if len(volume):
             store(scratch[1], 0, _neighbour_mass(tree, search, points, where(radius2 > 0, radius2, NOWHERE), k, mass))
@@ -118,7 +115,6 @@ def _measure(
                 if len(volume):
                     share = mass[start + lane] / scratch[1, lane] if scratch[1, lane] > 0 else 0.0
                     volume[start + lane] = share * (4 / 3 * np.pi) * reach * reach * reach
-    return heights
 
 
 @helper
@@ -144,16 +140,15 @@ def _visit(
     k: int,
     lattice: Lattice,
     mask: Array,
-    extent: tuple[int, tuple[int, int], tuple[int, int]],
+    extent: tuple[tuple[int, int], tuple[int, int], tuple[int, int]],
     support: Array,
     volume: Array,
     velocity: Array,
-    field: Array,
+    results: _Results,
     scratch: Array,
-) -> Heights:
-    first_plane, (first_z, end_z), (first_y, end_y) = extent
-    heights = np.inf, -np.inf
-    for x0 in range(0, lattice.cells, BRICK_X):
+) -> None:
+    (first_z, end_z), (first_y, end_y), (first_x, end_x) = extent
+    for x0 in range(first_x, end_x, BRICK_X):
         if len(mask) and not _any_inside(mask, (first_z, end_z), (first_y, end_y), x0):
             forget_last(search)  # as a search for no point would, on which the order of the next one's list depends
             continue
@@ -161,25 +156,32 @@ def _visit(
             for y0 in range(first_y, end_y, BRICK_Y):
                 for lane in range(WIDTH):
                     x, y, z = _cell(x0, y0, z0, lane)
-                    scratch[0, lane] = (
-                        x < lattice.cells and y < end_y and z < end_z and (not len(mask) or mask[z, y, x])
-                    )
+                    scratch[0, lane] = x < end_x and y < end_y and z < end_z and (not len(mask) or mask[z, y, x])
                 points = (
                     centres(lattice, x0 + load(LANE_X, 0)),
                     centres(lattice, y0 + load(LANE_Y, 0)),
                     centres(lattice, z0 + load(LANE_Z, 0)),
                 )
                 radius2 = find(tree, search, points, load(scratch[0], 0) > 0, k, lattice.dx * lattice.dx)
-                heights = _widen(heights, points, radius2)
                 furthest2 = _claim_neighbours(tree, search, points, radius2, support)
-                if field.size:
+                if len(results.velocity):
                     _mean_velocity(tree, search, points, furthest2, volume, velocity, scratch)
-                    for lane in range(WIDTH):
-                        x, y, z = _cell(x0, y0, z0, lane)
-                        if x < lattice.cells and y < end_y and z < end_z:
-                            for axis in range(3):
-                                field[axis, z - first_plane, y, x] = scratch[axis, lane]
-    return heights
+                if len(results.velocity) or len(results.radius):
+                    store(scratch[3], 0, where(radius2 >= 0, root(radius2), UNKNOWN))
+                    _keep(scratch, (z0, y0, x0), (end_z, end_y, end_x), results)
+
+
+@helper
+def _keep(scratch: Array, first: tuple[int, int, int], end: tuple[int, int, int], results: _Results) -> None:
+    """Copy a brick's velocities and radii from their lanes."""
+    for lane in range(WIDTH):
+        x, y, z = _cell(first[2], first[1], first[0], lane)
+        if x < end[2] and y < end[1] and z < end[0]:
+            z, y, x = z - results.corner[0], y - results.corner[1], x - results.corner[2]
+            for axis in range(len(results.velocity)):
+                results.velocity[axis, z, y, x] = scratch[axis, lane]
+            if len(results.radius):
+                results.radius[z, y, x] = scratch[3, lane]
 
 
 @helper

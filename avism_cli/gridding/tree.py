@@ -22,8 +22,17 @@ class Tree(NamedTuple):
 
 def build(position: Array, period: float) -> tuple[Tree, Array]:
     """Sort `position` in place. Returns the tree, and the index that each particle had before."""
-    order = sort_into_leaves(position, _leaf_slots(position.shape[1]) * LEAF)
-    return Tree(position, enclose(position, np.empty(0, np.float32)), np.float32(period)), order
+    order = sort_particles(position)
+    return of_sorted(position, period), order
+
+
+def sort_particles(position: Array) -> Array:
+    return sort_into_leaves(position, _leaf_slots(position.shape[1]) * LEAF)
+
+
+def of_sorted(position: Array, period: float) -> Tree:
+    """The tree of particles in their present order. Searches are exact in any order, and fast in a sorted one."""
+    return Tree(position, enclose(position, np.empty(0, np.float32)), np.float32(period))
 
 
 def enclose(position: Array, radius: Array) -> Array:

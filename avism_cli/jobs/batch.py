@@ -13,7 +13,8 @@ from ..outputs.listings import read_levels
 from ..readers import Source
 from ..runtime import threads
 from ..runtime.mpi import SharedError, Team
-from .plan import Plan, require_memory
+from .budget import MemoryUse, plan_memory, require_memory
+from .plan import Plan
 
 log = logging.getLogger("avism")
 
@@ -35,6 +36,7 @@ def run_batch(
     failures = _Failures(keep_going, shared_only=split)
     results: dict[int, list[Level]] = {}
     sources: dict[int, Source] = {}
+    uses: dict[int, MemoryUse] = {}
 
     with in_step():
         count, reason = threads.choose(requested_threads, on_cpus)
@@ -57,9 +59,12 @@ def run_batch(
                     if resume and is_finished(plan.output, number, plan.provenance(source)):
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / output_name("voids", number))
-                if number not in results:
-                    parts = sharing.size if sharing else 1
-                    require_memory(plan.config, source, count, sharers=on_node, parts=parts, finds=leads)
+                uses[number] = MemoryUse(0, count, plan.budget.scratch)
+                if number not in results and sharing:
+                    ranks, size = sharing.size, plan.budget.size
+                    require_memory(plan.config, source, count, sharers=on_node, parts=ranks, finds=leads, size=size)
+                elif number not in results:
+                    uses[number] = plan_memory(plan.config, source, count, plan.budget, on_node)
                 sources[number] = source
     with in_step():
         if sources:
@@ -67,14 +72,18 @@ def run_batch(
         plan.advise(sources.values())
     done = set(sharing.gather(list(results))[0] if sharing else results)
 
-    with threads.using(count):
-        for number, source in sources.items():
-            if number not in done and number not in failures.messages:
-                from .pipeline import process
+    for number, source in sources.items():
+        if number not in done and number not in failures.messages:
+            from .pipeline import process
 
-                log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
-                with failures.catching(number):
-                    results[number] = process(plan, number, source, sharing)
+            use = uses[number]
+            log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
+            if use.capacity:
+                log.info("snapshot %d: %s", number, use)
+            if use.threads < count:
+                log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
+            with failures.catching(number), threads.using(use.threads):
+                results[number] = process(plan, number, source, sharing, use)
     failures.report(team)
     return dict(sorted(results.items()))
 

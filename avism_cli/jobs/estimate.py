@@ -5,7 +5,8 @@ from ..model.parameters import SPLITTING_METHODS, Schemes
 from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and Numba with the kernels loaded
-_PER_THREAD = 4e6
+PER_THREAD = 4e6
+_SLAB_BUFFERS, _PER_BUCKET = 40e6, 200  # the former includes freed blocks that the C library keeps
 _SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells
 _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 
@@ -27,10 +28,23 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
             gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied) + 14 * cells
         )
 
+    return PER_THREAD * threads + max(_PROGRAM + gridding + masks, finder_memory(config, source) if finds else 0)
+
+
+def finder_memory(config: Config, source: Source) -> float:
+    """In bytes, with the program but without its threads."""
     stored = 1.0 if config.schemes.velocity == "tsc" else source.stored
     maps = 0 if source.files else 8 * sum(grid.cells**3 for grid in config.grids)  # results in memory keep theirs
-    finding = stored * _finding(config) + maps
-    return _PROGRAM + _PER_THREAD * threads + max(gridding + masks, finding * finds)
+    return _PROGRAM + stored * _finding(config) + maps
+
+
+def grids_memory(config: Config, source: Source) -> float:
+    """What gridding slab by slab needs beside the particles: the program, the grids, and a box for each bucket."""
+    schemes, cells = config.schemes, sum(grid.cells**3 for grid in config.grids)
+    per_cell: float = {None: 8, "sph": 16, "tsc": 28}[schemes.velocity] + (8 if schemes.density == "tsc" else 0)
+    if config.survey:
+        per_cell += 2 + 10 * (source.stored if schemes.density == "sph" else 1)
+    return _PROGRAM + _SLAB_BUFFERS + per_cell * cells + _PER_BUCKET * max(source.particles, source.randoms) / 4096
 
 
 def _finding(config: Config) -> float:

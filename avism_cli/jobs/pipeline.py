@@ -1,7 +1,7 @@
 """The order of the stages for one snapshot: read, grid, find, write."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -13,33 +13,37 @@ from ..finder.level import find_level
 from ..folder.layout import outputs_of
 from ..folder.record import write_record
 from ..gridding.fields import NoMass, make_fields
-from ..gridding.particles import Gridder, Task, grid_in_batches, grid_particles
+from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
+from ..gridding.stored import grid_from_disk
 from ..model.catalogue import Context, Finding, Found, Level, Map
 from ..model.errors import AvismError
 from ..model.grid import Array, Planes
 from ..model.inputs import Fields, Particles, Snapshot
+from ..model.slabs import SlabSizes
 from ..outputs.maps import Delta
 from ..outputs.writer import Contents, writing_files
 from ..readers import Share, Source
+from ..readers.batches import Batches
 from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
+from .budget import MemoryUse
 from .plan import Plan
 
 log = logging.getLogger("avism")
 
 
-def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[Level]:
+def process(plan: Plan, number: int, source: Source, team: Team | None, use: MemoryUse) -> list[Level]:
     """Run one snapshot and write its files. With a team, all its ranks grid, and rank 0 does the rest."""
     config, made_from = plan.config, plan.provenance(source)
     in_step = team.agreeing if team else nullcontext
     with timing():
         with in_step(), stage("reading"):
-            snapshot, gridder = _load(config, source, team)
+            snapshot, gridder, for_randoms = _load(config, source, team, use)
         with in_step():
             try:
-                fields = grid_snapshot(snapshot, config, gridder)
+                fields = grid_snapshot(snapshot, config, gridder, for_randoms)
             except NoMass as error:
                 raise AvismError(f"{source.files[0]}: {error}") from None
         del snapshot
@@ -58,24 +62,42 @@ def process(plan: Plan, number: int, source: Source, team: Team | None) -> list[
     return levels
 
 
-def _load(config: Config, source: Source, team: Team | None) -> tuple[Snapshot, Gridder]:
-    """This process's part of the snapshot, or its first batch, and the way to grid it."""
+def _load(
+    config: Config, source: Source, team: Team | None, use: MemoryUse
+) -> tuple[Snapshot, Gridder, Gridder | None]:
+    """This process's part of the snapshot, and the ways to grid its particles and its randoms.
+
+    A gridder that reads batches for itself is handed no particles.
+    """
     if team:
-        return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team)
-    batches = config.batches(source.particles)
+        return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team), None
+    if not use.capacity and config.batches(source.particles) <= 1:
+        return source.load(Share()), grid_particles, None
 
-    def later_batches() -> Iterator[Particles]:
-        for index in track(range(1, batches), batches - 1, "batches"):
-            with stage("reading"):
-                particles = source.load(Share(index, batches)).particles
-            yield particles or Particles.empty(0, False)
+    def load_particles(share: Share) -> Particles | None:
+        return (source.load_tracers or source.load)(share).particles
 
-    return source.load(Share(0, batches)), partial(grid_in_batches, later_batches()) if batches > 1 else grid_particles
+    def from_disk(load: Callable[[Share], Particles | None], count: int) -> Gridder:
+        sizes = SlabSizes(count, use.capacity)
+        batches = Batches(load, sizes.batches(config.grids[-1].batch), config)
+        return lambda _, task: grid_from_disk(batches, sizes, use.scratch, task)
+
+    def in_batches(_: Particles, task: Task) -> list[Gridded]:
+        count = config.batches(source.particles)
+        return grid_in_batches(track(Batches(load_particles, count, config)(), count, "batches"), task)
+
+    empty = source.load(Share(0, max(source.particles, source.randoms) + 1))
+    if not use.capacity:
+        return empty, in_batches, None
+    for_randoms = from_disk(source.load_randoms, source.randoms) if source.load_randoms else None
+    return empty, from_disk(load_particles, source.particles), for_randoms
 
 
-def grid_snapshot(snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles) -> list[Fields]:
+def grid_snapshot(
+    snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles, for_randoms: Gridder | None = None
+) -> list[Fields]:
     task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and config.method != "avism")
-    return make_fields(snapshot, task, config.cosmology, gridder)
+    return make_fields(snapshot, task, config.cosmology, gridder, for_randoms)
 
 
 def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: int) -> list[Level]:

@@ -16,8 +16,8 @@ from ..folder.layout import OUTPUTS, run_folder
 from ..folder.record import provenance
 from ..model.errors import AvismError, writing
 from ..readers import Source, open_snapshot
-from ..runtime import memory
-from .estimate import peak_memory
+from ..runtime.memory import parse_size
+from .budget import Budget
 
 log = logging.getLogger("avism")
 
@@ -29,6 +29,7 @@ class Plan:
     folder: Path  # that the inputs lie in
     output: Path
     snapshots: list[int]
+    budget: Budget
 
     @property
     def way_to_inputs(self) -> str:
@@ -64,6 +65,8 @@ def make_plan(
     snapshots: Iterable[int] | None = None,
     shard: tuple[int, int] | None = None,
     settings: Mapping[str, object] | None = None,
+    memory: str | float | None = None,
+    scratch: Path | None = None,
 ) -> Plan:
     read, folder = read_with_settings(path, settings or {}), run_folder(path)
     config = read.config
@@ -79,26 +82,9 @@ def make_plan(
         if count < 1 or not 0 <= index <= count:
             raise AvismError(f"there is no shard {index}/{count}; number N shards from 0 to N - 1, or from 1 to N")
         numbers = numbers[index % count :: count]
-    return Plan(config, path, folder, output or folder / OUTPUTS, numbers)
-
-
-def require_memory(
-    config: Config, source: Source, threads: int, *, sharers: int = 1, parts: int = 1, finds: bool = True
-) -> None:
-    """Refuse a snapshot that cannot fit. It is split among `parts` ranks, and this one may be spared the finder."""
-    what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
-    remedy = "lower max_level" if config.has_mesh else "use fewer cells"
-    if (
-        source.files
-        and not config.has_mesh
-        and peak_memory(config, source, threads, 64) < 0.7 * peak_memory(config, source, threads, parts)
-    ):
-        remedy += ", or more nodes with --split-snapshot"
-    elif config.kind == "grid" and config.min_level == config.max_level:
-        remedy = f"use block means, with --set min_level={config.min_level - 1} --set max_level={config.max_level - 1}"
-    memory.require(peak_memory(config, source, threads, parts, parts == 1), what, remedy, threads, sharers)
-    if parts > 1 and finds:  # by then the node's other ranks have given up their memory
-        memory.require(peak_memory(config, source, threads, parts), what, remedy, threads)
+    output = output or folder / OUTPUTS
+    budget = Budget(None if memory is None else parse_size(memory), scratch or output)
+    return Plan(config, path, folder, output, numbers, budget)
 
 
 def with_options(settings: Mapping[str, object] | None, **options: object) -> dict[str, object]:

@@ -42,12 +42,14 @@ def reading(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path, remedy: str = "") -> Iterator[None]:
     """Put the file's name on whatever goes wrong while it is written."""
     try:
         yield
     except OSError as error:
-        remedy = _WRITING_REMEDIES.get(error.errno or 0, "check the folder's free space, quota and permissions")
+        remedy = remedy or _WRITING_REMEDIES.get(
+            error.errno or 0, "check the folder's free space, quota and permissions"
+        )
         raise AvismError(f"{path}: cannot be written ({error.strerror or error}); {remedy}") from None
 
 

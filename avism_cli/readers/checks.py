@@ -21,7 +21,7 @@ def check_particles(
 ) -> None:
     """Refuse what cannot be gridded, and bring particles that lie just beyond a face inside. All values are finite.
 
-    `whole` is false where other ranks hold the rest of the particles.
+    `whole` is false for a batch, or where other ranks hold the rest of the particles.
     """
     if len(particles) == 0:
         return
@@ -40,19 +40,25 @@ def check_particles(
             f"positions run from {low:.6g} to {high:.6g}, outside the box of {-box / 2:.6g} to {box / 2:.6g} Mpc; "
             + (remedy or _likely_cause(low, high, box))
         )
-    if periodic and whole and len(particles) > 1000 and high - low < 0.9 * box:
+    if periodic and whole:
+        warn_if_unfilled(particles.position, low, high, box)
+    for column, (least, greatest) in zip(particles.position, ranges, strict=True):
+        if least < -half or greatest >= half:
+            _bring_inside(column, half, periodic)
+
+
+def warn_if_unfilled(position: Array, low: float, high: float, box: float) -> None:
+    """For a periodic box. The positions may be a sample; `low` and `high` are their extremes."""
+    if position.shape[1] > 1000 and high - low < 0.9 * box:
         log.warning(
             "positions run only from %.6g to %.6g in a periodic box of %.6g Mpc; are they in Mpc/h?", low, high, box
         )
-    elif periodic and whole and (empty := empty_share(particles.position, box)):
+    elif empty := empty_share(position, box):
         log.warning(
             "%.0f%% of the periodic box holds no particle, as in a zoom or a cut-out, and will count as void; "
             "`avism convert particles` can mask it",
             100 * empty,
         )
-    for column, (least, greatest) in zip(particles.position, ranges, strict=True):
-        if least < -half or greatest >= half:
-            _bring_inside(column, half, periodic)
 
 
 def empty_share(position: Array, box: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from ..model.inputs import Snapshot
+from ..model.inputs import Particles, Snapshot
 
 
 class Share(NamedTuple):
@@ -28,5 +28,8 @@ class Source:
     mesh_values: int = 0  # how many float32 numbers the mesh and its patches hold
     filled: float = 1.0  # the share of the box that lies inside a survey's mask
     stored: float = 1.0  # the share for which the fields are held in memory
+    # For a survey, whose `load` reads everything: these read the particles or the randoms alone.
+    load_tracers: Callable[[Share], Snapshot] | None = None
+    load_randoms: Callable[[Share], Particles] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

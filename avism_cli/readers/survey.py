@@ -1,6 +1,7 @@
 """A survey's `mask.dat` and `rands.dat`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,7 @@ def add_survey(source: Source, config: Config, folder: Path) -> Source:
         return survey
     notes = source.notes + layout.notes(path, RANDOMS_HEADERS[0])
     stored = mask[bounding_part(mask, MASK_MARGIN)].size / mask.size
+    survey = replace(survey, load_tracers=source.load, load_randoms=partial(read_particles, path, layout, config))
     return replace(survey, files=[*survey.files, path], randoms=layout.count, notes=notes, stored=stored)
 
 

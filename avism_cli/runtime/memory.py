@@ -1,7 +1,9 @@
 """How much memory this process may use, and how much it has used."""
 
 import ctypes
+import math
 import os
+import re
 import resource
 import sys
 from collections.abc import Iterator
@@ -31,10 +33,24 @@ def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float
 def require(needed: float, what: str, remedy: str, threads: int = 1, sharers: int = 1) -> None:
     allowed, reason = limit(threads, sharers)
     if needed > allowed:
-        raise AvismError(
-            f"{what} needs about {describe(needed)} of memory, but {reason} leaves {describe(allowed)}; "
-            f"ask for more, or {remedy}"
-        )
+        raise shortage(what, needed, allowed, reason, remedy)
+
+
+def shortage(what: str, needed: float, allowed: float, reason: str, remedy: str) -> AvismError:
+    step = 1e6 if needed < 1e10 else 1e8  # rounded up, so that asking for the stated size is enough
+    return AvismError(
+        f"{what} needs about {describe(math.ceil(needed / step) * step)} of memory, but {reason} leaves "
+        f"{describe(allowed)}; ask for more, or {remedy}"
+    )
+
+
+def parse_size(size: str | float) -> float:
+    """Bytes, from a number of bytes or from text such as 600M, 4GB or 1.5TiB. G is 1e9, and Gi is 2^30."""
+    if isinstance(size, str) and (found := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+) ?([kmgt])(i?)b?\s*", size.lower())):
+        size = float(found[1]) * (1024 if found[3] else 1000) ** ("kmgt".index(found[2]) + 1)
+    if isinstance(size, str) or not 0 < size < math.inf:
+        raise AvismError(f"the memory budget is {size!r}; give a size with its unit, such as 600M or 4G")
+    return size
 
 
 def reuse_freed_blocks() -> None:

@@ -14,6 +14,8 @@ Item = TypeVar("Item")
 
 log = logging.getLogger("avism")
 
+_BETWEEN_REPORTS = 30  # seconds
+
 _bars: ContextVar[bool] = ContextVar("bars", default=False)
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
 
@@ -58,6 +60,22 @@ def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
     finally:
         _bars.set(True)
     click.echo("\033[A\033[K", nl=False)
+
+
+class Countdown:
+    """Logs how far a long step has got, and the time that is left."""
+
+    def __init__(self, label: str, total: int) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._start = self._next_report = time.monotonic()
+
+    def advance(self, count: int) -> None:
+        self._done, now = self._done + count, time.monotonic()
+        if now >= self._next_report and 0.02 * self._total <= self._done < self._total:
+            left = (now - self._start) * (self._total - self._done) / self._done
+            duration = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
+            log.info("%s: %d%% done, about %s left", self._label, 100 * self._done // self._total, duration)
+            self._next_report = now + _BETWEEN_REPORTS
 
 
 @contextmanager

@@ -1,0 +1,116 @@
+"""Fitting a snapshot into the memory that there is: whole, or slab by slab from scratch files, or not at all."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..config import Config
+from ..model.errors import AvismError
+from ..model.slabs import BYTES_PER_PARTICLE, FEWEST_HELD, MOST_HELD, SlabSizes
+from ..readers import Source
+from ..runtime import memory
+from ..runtime.drafts import require_writable
+from .estimate import PER_THREAD, finder_memory, grids_memory, peak_memory
+
+_FOR_THREADS = 0.05  # of the budget; a fixed share, so that the slabs do not depend on the number of threads
+_OF_LIMIT = 0.8  # the share of the spare memory that is taken unasked; the rest is left to the file cache
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the user allows each process, in bytes, and the folder for scratch files."""
+
+    size: float | None
+    scratch: Path
+
+
+@dataclass(frozen=True)
+class MemoryUse:
+    """How a snapshot is going to be run."""
+
+    peak: float
+    threads: int
+    scratch: Path
+    capacity: int = 0  # the particles held at a time, or 0 if the snapshot needs no slabs
+    slabs: int = 0
+    disk: int = 0
+    reason: str = ""  # for the slabs
+
+    def __str__(self) -> str:
+        on_disk = f"{self.slabs} slabs, with {memory.describe(self.disk)} of scratch files in {self.scratch}"
+        return f"{self.reason}, so it is gridded in {on_disk if self.disk else 'batches'}"
+
+
+def plan_memory(config: Config, source: Source, threads: int, budget: Budget, sharers: int = 1) -> MemoryUse:
+    """For a process that has a snapshot to itself, on a node that `sharers` processes use."""
+    allowed, limit = _allowed(budget.size, threads, sharers)
+    whole = peak_memory(config, source, 0)
+    if whole + PER_THREAD <= allowed:
+        threads = min(threads, int((allowed - whole) // PER_THREAD))
+        return MemoryUse(peak_memory(config, source, threads), threads, budget.scratch)
+    if config.has_mesh:
+        require_memory(config, source, threads, sharers=sharers, size=budget.size)
+
+    grids, finder = grids_memory(config, source), finder_memory(config, source)
+    fewest = max(FEWEST_HELD, 64 * config.schemes.neighbours)
+    least = max(grids + fewest * BYTES_PER_PARTICLE, finder) / (1 - _FOR_THREADS)
+    if least > allowed:
+        raise _too_large(config, source, min(least, whole + PER_THREAD), allowed, limit, "use fewer cells")
+    size = allowed if allowed == budget.size else least + _OF_LIMIT * (allowed - least)
+    capacity = min(max(int(((1 - _FOR_THREADS) * size - grids) / BYTES_PER_PARTICLE), fewest), MOST_HELD)
+    threads = min(threads, max(1, int(_FOR_THREADS * size // PER_THREAD), 2))
+    sizes = SlabSizes(source.particles, capacity)
+    disk = max(
+        sizes.disk(config.schemes.velocity == "sph") if config.schemes.uses_sph else 0,
+        SlabSizes(source.randoms, capacity).disk(False) if source.randoms and config.schemes.density == "sph" else 0,
+    )
+    _require_room(budget.scratch, disk * sharers)
+    peak = max(grids + capacity * BYTES_PER_PARTICLE, finder) + threads * PER_THREAD
+    reason = f"it needs about {memory.describe(whole)} as a whole, but {limit} leaves {memory.describe(allowed)}"
+    return MemoryUse(min(peak, size), threads, budget.scratch, capacity, sizes.slabs, disk, reason)
+
+
+def require_memory(
+    config: Config,
+    source: Source,
+    threads: int,
+    *,
+    sharers: int = 1,
+    parts: int = 1,
+    finds: bool = True,
+    size: float | None = None,
+) -> None:
+    """Refuse a snapshot that cannot fit whole. It is split among `parts` ranks, and only one of them `finds`."""
+    remedy = "lower max_level" if config.has_mesh else "use fewer cells"
+    if parts > 1:
+        remedy += ", more nodes, or no --split-snapshot, so that each snapshot is gridded slab by slab"
+    elif config.kind == "grid" and config.min_level == config.max_level:
+        remedy = f"use block means, with --set min_level={config.min_level - 1} --set max_level={config.max_level - 1}"
+    needs = [(peak_memory(config, source, threads, parts, parts == 1), sharers)]
+    if parts > 1 and finds:  # by then the node's other ranks have given up their memory
+        needs.append((peak_memory(config, source, threads, parts), 1))
+    for needed, among in needs:
+        allowed, limit = _allowed(size, threads, among)
+        if needed > allowed:
+            raise _too_large(config, source, needed, allowed, limit, remedy)
+
+
+def _allowed(size: float | None, threads: int, sharers: int) -> tuple[float, str]:
+    system = memory.limit(threads, sharers)
+    return (size, "--memory") if size is not None and size <= system[0] else system
+
+
+def _too_large(config: Config, source: Source, needed: float, allowed: float, limit: str, remedy: str) -> AvismError:
+    what = f"{source.files[0] if source.files else 'the input'}: a run with {config.grids[-1].cells} cells a side"
+    return memory.shortage(what, needed, allowed, limit, remedy)
+
+
+def _require_room(folder: Path, needed: int) -> None:
+    if needed:
+        require_writable(folder / "scratch", makes_folders=True)
+        free = shutil.disk_usage(next(filter(Path.exists, (folder, *folder.absolute().parents)))).free
+        if needed > free:
+            raise AvismError(
+                f"{folder}: the scratch files need {memory.describe(needed)}, but only {memory.describe(free)} are "
+                "free; free some space there, or name another folder with --scratch"
+            )
