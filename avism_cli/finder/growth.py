@@ -18,6 +18,7 @@ from ..runtime.words import prefetch, transpose_block
 from .walls import HEMMED_IN
 
 _FIRST_LEAD = 16  # planes
+_ALL_BITS = np.uint16(0xFFFF)
 
 
 def half_widths(walls: Array, wraps: bool, widest: int) -> Array:
@@ -124,7 +125,7 @@ def _sweep(
             blocked, best, current = walls[place], result[place], depth[row + 1, 1 : size + 1]
             _least(least_of_three[row], least_of_three[row + 1], least_of_three[row + 2], current)
             for x in range(size):
-                current[x] = np.uint16(0) if np.uint8(blocked[x] & bit) else np.uint16(current[x] + 1)
+                current[x] = np.uint16(current[x] + 1) & (np.uint16(0) if np.uint8(blocked[x] & bit) else _ALL_BITS)
             for x in range(size * counts):
                 best[x] = min(best[x], current[x])
 

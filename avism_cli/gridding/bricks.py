@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.grid import Grid
 from ..runtime.jit import helper
-from ..runtime.lanes import LANE, Lanes, maximum, minimum, multiply_add, root
+from ..runtime.lanes import LANE, Lanes, multiply_add, negative_part, positive_part, root
 
 BRICK_X, BRICK_Y, BRICK_Z = 4, 2, 2
 LANE_X, LANE_Y, LANE_Z = LANE % BRICK_X, LANE // BRICK_X % BRICK_Y, LANE // (BRICK_X * BRICK_Y)
@@ -34,6 +34,6 @@ def centres(lattice: Lattice, index: Lanes) -> Lanes:
 @helper
 def spline(distance2: Lanes, inverse_support: Lanes) -> Lanes:
     """The cubic spline, without branches and up to a constant factor, which every use divides out."""
-    outer = maximum(multiply_add(root(distance2), 0 - inverse_support, 1), 0)
-    inner = minimum(multiply_add(outer, -_CUBE_ROOT_OF_4, _CUBE_ROOT_OF_4 / 2), 0)
+    outer = positive_part(multiply_add(root(distance2), 0 - inverse_support, 1))
+    inner = negative_part(multiply_add(outer, -_CUBE_ROOT_OF_4, _CUBE_ROOT_OF_4 / 2))
     return multiply_add(inner * inner, inner, outer * outer * outer)

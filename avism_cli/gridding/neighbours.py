@@ -29,14 +29,15 @@ from ..runtime.lanes import (
     minimum,
     multiply_add,
     next_up,
+    positive_part,
     root,
     some,
     spread,
     store,
     where,
 )
-from ..runtime.words import prefetch
-from .selection import narrow
+from ..runtime.words import prefetch, trailing_zeros
+from .selection import RUN, narrow
 from .splitting import LEAF
 from .tree import Tree
 
@@ -164,14 +165,17 @@ def _collect(tree: Tree, search: Search, points: Points, bound: Lanes, count: in
         while node < first_leaf:
             _prefetch_below(tree, node)
             left, right = _gaps2(tree.boxes, node, points, period)
-            flip = how_many((right < left) & (right < bound)) > how_many((left < right) & (left < bound))
-            flipped = spread(flip) > 0  # a choice that no branch could foresee
-            pending = _append(
-                search.stack, search.gaps, pending, 2 * node + 1 - flip, where(flipped, left, right), bound
-            )
-            node = 2 * node + flip
-            if not some(where(flipped, right, left) < bound):
-                break
+            if not some(right < bound):  # high in the tree these branches are foreseen, so the steps overlap
+                node = 2 * node
+                if not some(left < bound):
+                    break
+            elif not some(left < bound):
+                node = 2 * node + 1
+            else:
+                flip = how_many((right < left) & (right < bound)) > how_many((left < right) & (left < bound))
+                search.stack[pending], node = 2 * node + 1 - flip, 2 * node + flip
+                store(search.gaps, pending * WIDTH, where(spread(flip) > 0, left, right))
+                pending += 1
         else:
             start = (node - first_leaf) * LEAF
             size = min(LEAF, tree.position.shape[1] - start)
@@ -187,9 +191,16 @@ def _collect(tree: Tree, search: Search, points: Points, bound: Lanes, count: in
 def _list_leaf(
     tree: Tree, search: Search, start: int, size: int, points: Points, period: np.float32, bound: Lanes, count: int
 ) -> int:
-    for i in range(size):
+    chosen = 0
+    for i in range(size - 1, -1, -1):
         distance2 = _distance2(tree.position, start + i, points, period)
-        count = _append(search.members, search.distances, count, start + i, distance2, bound)
+        store(search.spare, i * WIDTH, distance2)
+        chosen += chosen + some(distance2 < bound)
+    while chosen:
+        i = trailing_zeros(chosen)
+        search.members[np.uint64(count)] = start + i
+        store(search.distances, count * WIDTH, load(search.spare, i * WIDTH))
+        count, chosen = count + 1, chosen & (chosen - 1)
     return count
 
 
@@ -215,20 +226,18 @@ def _gaps2(boxes: Array, node: int, points: Points, period: np.float32) -> tuple
 
 
 @helper
-def _append(items: Array, distances: Array, count: int, item: int, distance2: Lanes, bound: Lanes) -> int:
-    """Keep the item if it is below any bound. Writing it either way avoids a branch."""
-    items[np.uint64(count)] = item
-    store(distances, count * WIDTH, distance2)
-    return count + some(distance2 < bound)
-
-
-@helper
 def _weed(search: Search, count: int, bound: Lanes) -> int:
+    """Keep the members that are below any bound."""
     kept = 0
-    for i in range(count):
-        kept = _append(
-            search.members, search.distances, kept, search.members[i], load(search.distances, i * WIDTH), bound
-        )
+    for first in range(0, count, RUN):
+        chosen = 0
+        for i in range(min(first + RUN, count) - 1, first - 1, -1):
+            chosen += chosen + some(load(search.distances, i * WIDTH) < bound)
+        while chosen:
+            i = first + trailing_zeros(chosen)
+            search.members[np.uint64(kept)] = search.members[np.uint64(i)]
+            store(search.distances, kept * WIDTH, load(search.distances, i * WIDTH))
+            kept, chosen = kept + 1, chosen & (chosen - 1)
     return kept
 
 
@@ -263,7 +272,7 @@ def _gap(low: np.float32, high: np.float32, point: Lanes, period: np.float32) ->
     gap = maximum(below, above)
     if period:
         gap = minimum(gap, period + minimum(below, above))
-    return maximum(gap, 0)
+    return positive_part(gap)
 
 
 @helper

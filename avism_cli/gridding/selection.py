@@ -6,7 +6,26 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime.jit import helper
-from ..runtime.lanes import WIDTH, Lanes, load, maximum, minimum, multiply_add, root, some, spread, store, where
+from ..runtime.lanes import (
+    WIDTH,
+    Lanes,
+    counted,
+    load,
+    maximum,
+    minimum,
+    multiply_add,
+    root,
+    some,
+    spread,
+    store,
+    tally,
+    where,
+)
+from ..runtime.words import trailing_zeros
+
+# Lists are filtered a run of entries at a time: first a bit for each entry, and then the moves. If each move's place
+# depended on the comparison before it, the processor would wait for every one.
+RUN = 62
 
 
 class _Bracket(NamedTuple):
@@ -46,10 +65,10 @@ def _extent(distances: Array, count: int, high: Lanes) -> tuple[Lanes, Lanes, La
     inside, furthest, nearest = spread(0), spread(0), spread(np.inf)
     for i in range(count):
         distance2 = load(distances, i * WIDTH)
-        inside = where(distance2 <= high, inside + 1, inside)
+        inside = tally(inside, distance2 <= high)
         furthest = maximum(where(distance2 <= high, distance2, 0), furthest)
         nearest = minimum(distance2, nearest)
-    return inside, furthest, nearest
+    return counted(inside), furthest, nearest
 
 
 @helper
@@ -65,10 +84,10 @@ def _probe(distances: Array, count: int, k: int, bracket: _Bracket, nearest: Lan
     up_to_a = up_to_b = up_to_c = spread(0)
     for i in range(count):
         distance2 = load(distances, i * WIDTH)
-        up_to_a = where(distance2 <= a, up_to_a + 1, up_to_a)
-        up_to_b = where(distance2 <= b, up_to_b + 1, up_to_b)
-        up_to_c = where(distance2 <= c, up_to_c + 1, up_to_c)
-    return _update(_update(_update(bracket, k, a, up_to_a), k, b, up_to_b), k, c, up_to_c)
+        up_to_a = tally(up_to_a, distance2 <= a)
+        up_to_b = tally(up_to_b, distance2 <= b)
+        up_to_c = tally(up_to_c, distance2 <= c)
+    return _update(_update(_update(bracket, k, a, counted(up_to_a)), k, b, counted(up_to_b)), k, c, counted(up_to_c))
 
 
 @helper
@@ -86,11 +105,15 @@ def _update(bracket: _Bracket, k: int, value: Lanes, count: Lanes) -> _Bracket:
 def _extract(distances: Array, count: int, low: Lanes, high: Lanes, extracted: Array) -> int:
     """Copy the entries that are inside any lane's bracket, with infinity in the other lanes."""
     kept = 0
-    for i in range(count):
-        distance2 = load(distances, i * WIDTH)
-        inside = (distance2 > low) & (distance2 <= high)
-        store(extracted, kept * WIDTH, where(inside, distance2, np.inf))
-        kept += some(inside)
+    for first in range(0, count, RUN):
+        chosen = 0
+        for i in range(min(first + RUN, count) - 1, first - 1, -1):
+            distance2 = load(distances, i * WIDTH)
+            chosen += chosen + some((distance2 > low) & (distance2 <= high))
+        while chosen:
+            distance2 = load(distances, (first + trailing_zeros(chosen)) * WIDTH)
+            store(extracted, kept * WIDTH, where((distance2 > low) & (distance2 <= high), distance2, np.inf))
+            kept, chosen = kept + 1, chosen & (chosen - 1)
     return kept
 
 
@@ -106,9 +129,10 @@ def _close_in(distances: Array, count: int, rank: Lanes, bracket: _Bracket) -> L
         for i in range(count):
             distance2 = load(distances, i * WIDTH)
             within = distance2 <= probe
-            inside = where(within, inside + 1, inside)
+            inside = tally(inside, within)
             last_inside = maximum(where(within, distance2, 0), last_inside)
             first_outside = minimum(where(within, np.inf, distance2), first_outside)
+        inside = counted(inside)
         enough = inside >= rank
         high, high_count = where(enough, last_inside, high), where(enough, inside, high_count)
         low, low_count = where(enough, low, first_outside), where(enough, low_count, inside)

@@ -12,6 +12,7 @@ from ..runtime.lanes import (
     LANE,
     WIDTH,
     Lanes,
+    counted,
     largest,
     load,
     maximum,
@@ -20,6 +21,7 @@ from ..runtime.lanes import (
     some,
     spread,
     store,
+    tally,
     where,
 )
 from ..runtime.words import raise_to
@@ -126,11 +128,11 @@ def _neighbour_mass(tree: Tree, search: Search, points: Points, radius2: Lanes, 
         for i in range(count):
             distance2, weight = load(search.distances, i * WIDTH), mass[np.uint64(search.members[i])]
             closer_mass += where(distance2 < radius2, weight, 0)
-            closer += where(distance2 < radius2, 1, 0)
+            closer = tally(closer, distance2 < radius2)
             tied_mass += where(distance2 == radius2, weight, 0)
-            tied += where(distance2 == radius2, 1, 0)
+            tied = tally(tied, distance2 == radius2)
         count = next_batch(tree, search, points, radius2)
-    return closer_mass + (k - closer) * tied_mass / maximum(tied, 1)
+    return closer_mass + (k - counted(closer)) * tied_mass / maximum(counted(tied), 1)
 
 
 @kernel

@@ -7,6 +7,7 @@ the colours of a chessboard. No order depends on the number of threads.
 
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +15,28 @@ from ..model.grid import Array, Grid
 from ..model.inputs import Particles
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
-from ..runtime.lanes import LANE, WIDTH, accumulate, load, multiply_add
+from ..runtime.lanes import (
+    WIDTH,
+    accumulate_first_twelve,
+    accumulate_last_four,
+    aligned,
+    load,
+    multiply_add,
+)
 from ..runtime.progress import track
 from ..runtime.words import prefetch
 from .bricks import Lattice, lattice_of
 
-# A cell has five sums: mass, cloud weight, and the weighted vx, vy, vz. Three cells of a row fill the lanes.
-_SUMS = 5
-_ONLY = np.array([(which == LANE % _SUMS) & (LANE < 3 * _SUMS) for which in range(_SUMS)], np.float32)
+# A cell has five sums: the mass, and a flow of cloud weight and weighted vx, vy, vz. The lanes hold the flows of three
+# cells of a row, and then their masses. Flows and masses are stored apart, so that every flow is an aligned vector.
+_SUMS, _FLOW = 5, 4
+_SUM_OF_LANE = np.array([1, 2, 3, 4] * 3 + [0, 0, 0, -1])
+_CELL_OF_LANE = np.array([0] * _FLOW + [1] * _FLOW + [2] * _FLOW + [0, 1, 2, 3])
+_ONLY = np.array([which == _SUM_OF_LANE for which in range(_SUMS)], np.float32)
 # A cloud at the offset t from the middle cell gives each of the three the share a + b (t + c)^2. Rows: a, b, c.
 _SHARE = np.array([[0, 0.75, 0, 0], [0.5, -1, 0.5, 0], [-0.5, 0, 0.5, 0]], np.float32)
-_SHARE = np.ascontiguousarray(_SHARE[:, LANE.astype(int) // _SUMS])
+_SHARE = np.ascontiguousarray(_SHARE[:, _CELL_OF_LANE])
+_GROUP = 256  # particles whose cells and shares are worked out together, in vectors
 
 
 Columns = tuple[Array, ...]  # x, y, z, then vx, vy, vz, which may be empty, and the mass
@@ -53,8 +65,11 @@ def add_clouds(particles: Particles, grid: Grid, fields: Array, may_reorder: boo
         z, y = pencil
         ranges = starts[:, z * side + y : z * side + y + 2].copy()
         if (ranges[:, 0] < ranges[:, 1]).any():
-            block = np.zeros((edges[z + 1] - edges[z] + 2, edges[y + 1] - edges[y] + 2, grid.cells + 3, _SUMS))
-            _add_clouds(columns, ranges, lattice, grid.periodic, (edges[z], edges[y]), block)
+            shape = edges[z + 1] - edges[z] + 2, edges[y + 1] - edges[y] + 2, grid.cells + 3
+            flow_row = _FLOW * shape[2] if len(fields) > 1 else 0
+            block = np.zeros(shape), aligned(shape[0] * shape[1] * flow_row, np.float64).reshape(*shape[:2], flow_row)
+            scratch = np.empty((3, _GROUP), np.int32), np.empty((3, _GROUP), np.float32), np.empty((6, _GROUP))
+            _add_clouds(columns, ranges, lattice, grid.periodic, (edges[z], edges[y]), block, scratch)
             _add_block(block, (edges[z], edges[y]), grid.periodic, fields)
 
     velocity = np.empty((3, 0), np.float32) if particles.velocity is None else particles.velocity
@@ -79,10 +94,10 @@ def mean_velocity(flow: list[Array]) -> list[Array]:
 
 
 @helper
-def _nearest(coordinate: float, lattice: Lattice) -> tuple[int, np.float32]:
+def _nearest(coordinate: float, lattice: Lattice) -> tuple[Any, np.float32]:
     """The nearest cell, and the offset from its centre in cells."""
     place = (np.float64(coordinate) - lattice.first) * (1 / np.float64(lattice.step))
-    cell = min(int(place + 0.5), lattice.cells - 1)
+    cell = np.int32(min(place + 0.5, lattice.cells - 1.0))  # 32 bits, which every CPU converts in vectors
     return cell, np.float32(place - cell)
 
 
@@ -126,48 +141,84 @@ def _share_inside(cell: int, offset: np.float32, cells: int) -> float:
 
 @kernel
 def _add_clouds(
-    columns: Columns, ranges: Array, lattice: Lattice, periodic: bool, corner: tuple[int, int], block: Array
+    columns: Columns,
+    ranges: Array,
+    lattice: Lattice,
+    periodic: bool,
+    corner: tuple[int, int],
+    block: tuple[Array, Array],
+    scratch: tuple[Array, Array, Array],
 ) -> None:
-    """The block has a border of one cell, and one more cell per row for the unused lane."""
-    xs, ys, zs, vx, vy, vz, mass = columns
-    row_stride = block.shape[2] * _SUMS
-    plane_stride = block.shape[1] * row_stride
-    for piece, (first, last) in enumerate(ranges):
+    """The block's masses and flows have a border of one cell, and one more cell per row for the unused lane."""
+    (vx, vy, vz, mass), (masses, flows), (cell, offset, share) = columns[3:], block, scratch
+    row_stride, plane_stride, cells = masses.shape[2], masses.shape[1] * masses.shape[2], lattice.cells
+    for piece, (start, stop) in enumerate(ranges):
         ahead = ranges[min(piece + 1, len(ranges) - 1)]
-        for i in range(ahead[0], ahead[1], WIDTH):
+        for line in range(ahead[0], ahead[1], WIDTH):
             for column in columns:
                 if len(column):
-                    prefetch(column, i)
-        for i in range(np.uint64(first), np.uint64(last)):
-            (x, tx), (y, ty), (z, tz) = _nearest(xs[i], lattice), _nearest(ys[i], lattice), _nearest(zs[i], lattice)
-            carried = multiply_add(mass[i], load(_ONLY[0], 0), load(_ONLY[1], 0))
-            if len(vx):
-                for axis, component in enumerate((vx[i], vy[i], vz[i])):
-                    carried = multiply_add(component, load(_ONLY[2 + axis], 0), carried)
-            shifted = tx + load(_SHARE[2], 0)
-            carried *= multiply_add(load(_SHARE[1], 0), shifted * shifted, load(_SHARE[0], 0))
-            cells = lattice.cells
-            if not periodic and (min(x, y, z) == 0 or max(x, y, z) == cells - 1):
-                carried /= _share_inside(x, tx, cells) * _share_inside(y, ty, cells) * _share_inside(z, tz, cells)
-            start = (z - corner[0]) * plane_stride + (y - corner[1]) * row_stride + x * _SUMS
-            for k, z_share in enumerate(_shares(tz)):
-                for j, y_share in enumerate(_shares(ty)):
-                    accumulate(block, start + k * plane_stride + j * row_stride, carried, z_share * y_share)
+                    prefetch(column, line)
+        for first in range(start, stop, _GROUP):
+            count = min(_GROUP, stop - first)
+            _locate(columns, first, count, lattice, scratch)
+            for n in range(np.uint64(count)):
+                i, x, y, z = np.uint64(first) + n, cell[0, n], cell[1, n], cell[2, n]
+                carried = multiply_add(mass[i], load(_ONLY[0], 0), load(_ONLY[1], 0))
+                if len(vx):
+                    for axis, component in enumerate((vx[i], vy[i], vz[i])):
+                        carried = multiply_add(component, load(_ONLY[2 + axis], 0), carried)
+                shifted = offset[0, n] + load(_SHARE[2], 0)
+                carried *= multiply_add(load(_SHARE[1], 0), shifted * shifted, load(_SHARE[0], 0))
+                if not periodic and (min(x, y, z) == 0 or max(x, y, z) == cells - 1):
+                    inside = _share_inside(x, offset[0, n], cells) * _share_inside(y, offset[1, n], cells)
+                    carried /= inside * _share_inside(z, offset[2, n], cells)
+                home = (z - corner[0]) * plane_stride + (y - corner[1]) * row_stride + x
+                y_shares, z_shares = (share[0, n], share[1, n], share[2, n]), (share[3, n], share[4, n], share[5, n])
+                for k, z_share in enumerate(z_shares):
+                    for j, y_share in enumerate(y_shares):
+                        accumulate_last_four(
+                            masses, home + k * plane_stride + j * row_stride, carried, z_share * y_share
+                        )
+                if not flows.size:
+                    continue
+                for k, z_share in enumerate(z_shares):
+                    for j, y_share in enumerate(y_shares):
+                        place = _FLOW * (home + k * plane_stride + j * row_stride)
+                        accumulate_first_twelve(flows, place, carried, z_share * y_share)
+
+
+@helper
+def _locate(columns: Columns, first: int, count: int, lattice: Lattice, scratch: tuple[Array, Array, Array]) -> None:
+    """For a group of particles: the nearest cells, the offsets from them, and the three shares along y and along z."""
+    cell, offset, share = scratch
+    for axis in range(3):
+        coordinates, cells, offsets = columns[axis][first:], cell[axis], offset[axis]
+        for n in range(count):
+            cells[n], offsets[n] = _nearest(coordinates[n], lattice)
+    for axis in range(2):
+        offsets, below, middle, above = offset[1 + axis], share[3 * axis], share[3 * axis + 1], share[3 * axis + 2]
+        for n in range(count):
+            below[n], middle[n], above[n] = _shares(offsets[n])
 
 
 @kernel
-def _add_block(block: Array, corner: tuple[int, int], periodic: bool, fields: Array) -> None:
+def _add_block(block: tuple[Array, Array], corner: tuple[int, int], periodic: bool, fields: Array) -> None:
     """What lies beyond a face wraps round, or in an open box is left out."""
-    cells = fields.shape[1]
-    for k in range(block.shape[0]):
-        for j in range(block.shape[1]):
-            z, y, sums = corner[0] + k - 1, corner[1] + j - 1, block[k, j]
-            if not (periodic or (0 <= z < cells and 0 <= y < cells)):
-                continue
-            for which in range(len(fields)):
-                row = fields[which, z % cells, y % cells]
-                for x in range(cells):
-                    row[x] += np.float32(sums[x + 1, which])
-                if periodic:
-                    row[cells - 1] += sums[0, which]
-                    row[0] += sums[cells + 1, which]
+    (masses, flows), cells = block, fields.shape[1]
+    for k in range(masses.shape[0]):
+        for j in range(masses.shape[1]):
+            z, y = corner[0] + k - 1, corner[1] + j - 1
+            if periodic or (0 <= z < cells and 0 <= y < cells):
+                _add_row(masses[k, j], 0, 1, periodic, fields[0, z % cells, y % cells])
+                for which in range(1, len(fields)):
+                    _add_row(flows[k, j], which - 1, _FLOW, periodic, fields[which, z % cells, y % cells])
+
+
+@helper
+def _add_row(sums: Array, first: int, stride: int, periodic: bool, row: Array) -> None:
+    cells = len(row)
+    for x in range(cells):
+        row[x] += np.float32(sums[np.uint64(first + (x + 1) * stride)])
+    if periodic:
+        row[cells - 1] += sums[first]
+        row[0] += sums[first + (cells + 1) * stride]

@@ -22,9 +22,9 @@ from ..model.grid import Array, Grid
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..runtime import threads
 from ..runtime.drafts import require_writable
-from ..survey.columns import MAX_REDSHIFT, SkyColumns
+from ..survey.columns import SkyColumns
 from ..survey.figure import draw_selection
-from ..survey.origin import Origin
+from ..survey.origin import MAX_REDSHIFT, Origin
 from ..survey.points import Points
 from ..survey.reconstruction import Reconstruction, reconstruct
 from ..survey.sight import Sight

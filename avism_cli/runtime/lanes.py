@@ -50,7 +50,7 @@ def aligned(count: int, dtype: type = np.float32) -> Array:
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INT32, len(order)), order))
 
 
 def broadcast(builder: Any, scalar: Any) -> Any:
@@ -121,8 +121,27 @@ def _bits(builder: Any, mask: Any) -> Any:
 
 
 def _next_up(builder: Any, vector: Any) -> Any:
-    words = builder.bitcast(vector, ir.VectorType(_INT32, WIDTH))
-    return builder.bitcast(builder.add(words, broadcast(builder, _INT32(1))), _LANES.llvm)
+    return builder.bitcast(builder.add(_as_words(builder, vector), broadcast(builder, _INT32(1))), _LANES.llvm)
+
+
+def _as_words(builder: Any, vector: Any) -> Any:
+    return builder.bitcast(vector, ir.VectorType(_INT32, WIDTH))
+
+
+def _clip_at_zero(sign: str) -> Callable[..., Any]:
+    """A float has the sign of its bits as an integer. This takes one instruction, where comparing floats takes two."""
+
+    def emit(builder: Any, vector: Any) -> Any:
+        words = _as_words(builder, vector)
+        zero = ir.Constant(words.type, None)
+        return builder.bitcast(builder.select(builder.icmp_signed(sign, words, zero), words, zero), _LANES.llvm)
+
+    return emit
+
+
+def _tally(builder: Any, counts: Any, mask: Any) -> Any:
+    words = _as_words(builder, counts)
+    return builder.bitcast(builder.sub(words, builder.sext(mask, words.type)), _LANES.llvm)
 
 
 def _unary(result: Any, emit: Callable[..., Any]) -> Any:
@@ -141,6 +160,11 @@ spread = _unary(_LANES, lambda builder, vector: vector)  # a scalar in every lan
 absolute = _unary(_LANES, _llvm("fabs"))
 root = _unary(_LANES, _llvm("sqrt"))
 next_up = _unary(_LANES, _next_up)  # the next float32 above a finite number that is not negative
+positive_part = _unary(_LANES, _clip_at_zero(">"))
+negative_part = _unary(_LANES, _clip_at_zero("<"))
+# Counting in integers is twice as fast. Start from `spread(0)`, `tally` each mask, and read the result with `counted`.
+tally = _binary(_tally)
+counted = _unary(_LANES, lambda builder, counts: builder.sitofp(_as_words(builder, counts), _LANES.llvm))
 maximum = _binary(_larger)
 minimum = _binary(_smaller)
 multiply_add = _ternary(_llvm("fmuladd"))  # a * b + c
@@ -187,14 +211,21 @@ def store(context: Any, array: Any, start: Any, lanes: Any) -> Any:
     return (types.void(array, start, _LANES), lower) if holds(array, types.float32) else None
 
 
-@intrinsic
-def accumulate(context: Any, array: Any, start: Any, lanes: Any, factor: Any) -> Any:
-    """Add `lanes * factor` to sixteen float64 numbers from `start` on."""
+def _accumulating(first: int, count: int) -> Any:
+    """An operation that adds `factor` times `count` lanes, from lane `first` on, to float64 numbers from `start` on."""
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        wide = ir.VectorType(ir.DoubleType(), WIDTH)
-        address = address_of(context, builder, signature, values, wide)
-        scaled = builder.fmul(builder.fpext(values[2], wide), broadcast(builder, values[3]), flags=["contract"])
-        builder.store(builder.fadd(builder.load(address, align=8), scaled, flags=["contract"]), address, align=8)
+    def accumulate(context: Any, array: Any, start: Any, lanes: Any, factor: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            wide, part = ir.VectorType(ir.DoubleType(), count), list(range(first, first + count))
+            address = address_of(context, builder, signature, values, wide, count)
+            added, factors = _shuffle(builder, values[2], part), _shuffle(builder, broadcast(builder, values[3]), part)
+            scaled = builder.fmul(builder.fpext(added, wide), factors, flags=["contract"])
+            builder.store(builder.fadd(builder.load(address, align=8), scaled, flags=["contract"]), address, align=8)
 
-    return (types.void(array, start, _LANES, types.float64), lower) if holds(array, types.float64) else None
+        return (types.void(array, start, _LANES, types.float64), lower) if holds(array, types.float64) else None
+
+    return intrinsic(accumulate)
+
+
+accumulate = _accumulating(0, WIDTH)
+accumulate_first_twelve, accumulate_last_four = _accumulating(0, 12), _accumulating(12, 4)

@@ -59,13 +59,20 @@ def fill_row(context: Any, array: Any, start: Any, value: Any) -> Any:
 
 @intrinsic
 def lower_row(context: Any, array: Any, start: Any, count: Any, value: Any) -> Any:
-    """Lower the first `count` of sixteen int32 from `start` on to `value`. All sixteen are written back."""
+    """Lower the first `count` of sixteen int32 from `start` on to `value`, which is not negative.
+
+    All sixteen are written back.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = address_of(context, builder, signature, values, _vector(array))
         lanes, old = ir.Constant(_vector(array), list(range(WIDTH))), builder.load(address, align=4)
-        chosen = builder.icmp_signed("<", lanes, broadcast(builder, values[2]))
-        new = builder.select(chosen, broadcast(builder, values[3]), broadcast(builder, _INT32(2**31 - 1)))
+        # The other lanes are raised to the greatest int32 by arithmetic. A choice would be compiled to a masked store,
+        # which is slow on AMD's cores.
+        beyond = builder.ashr(
+            builder.sub(broadcast(builder, builder.sub(values[2], _INT32(1))), lanes), broadcast(builder, _INT32(31))
+        )
+        new = builder.or_(broadcast(builder, values[3]), builder.lshr(beyond, broadcast(builder, _INT32(1))))
         builder.store(builder.select(builder.icmp_signed("<", new, old), new, old), address, align=4)
 
     return (types.void(array, start, types.int32, types.int32), lower) if holds(array, types.int32) else None

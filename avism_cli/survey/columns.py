@@ -16,11 +16,10 @@ from ..formats.units import Unit, named_unit
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
+from .origin import MAX_REDSHIFT
 
 log = logging.getLogger("avism")
 
-
-MAX_REDSHIFT = 20.0
 
 # Names in order of preference. Two that fit the same pattern must agree.
 _RA = ("ra", r"_?(ra|alpha)[_.]?(j?2000|icrs|deg)|right_?ascension", r"(target|gal|obj|plug|fiber)_ra")

@@ -12,10 +12,10 @@ from ..model.errors import AvismError, import_extra, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology
 from ..runtime import threads
-from .columns import MAX_REDSHIFT
 from .sight import Sight
 
 FORMAT = 1
+MAX_REDSHIFT = 20.0
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from ..formats.tables import Table, Tables, each_table
 from ..formats.tables.opening import as_sources, name_of
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
-from ..survey.columns import MAX_REDSHIFT, SkyColumns
+from ..survey.columns import SkyColumns
+from ..survey.origin import MAX_REDSHIFT
 from .sanity import strays
 from .weights import Weighting
 
