@@ -1,4 +1,4 @@
-"""Time `avism run` in turns with an earlier commit's, and check that both write the same bytes."""
+"""Time commands in turns with an earlier commit's, and check that both write the same bytes."""
 
 import filecmp
 import shutil
@@ -7,42 +7,98 @@ import tempfile
 from pathlib import Path
 
 import click
+import numpy as np
 from make_workload import WORKLOADS, write_workload
-from measure import AVISM, folder_option, measure, median, warm_up, workload
+from measure import AVISM, Measured, folder_option, measure, median, warm_up, workload
 
 _ROOT = Path(__file__).resolve().parents[1]
 _STANDARD = ("grid-256", "grid-512", "tsc-256", "sph-128", "sph-256", "sph-dense", "sph-sparse")
+_OUTPUTS = ("voids00001", "map00001")
+_TABLE_ROWS = 5_000_000
 
 
-def _compare(place: Path, earlier: str, threads: int, repeats: int) -> None:
-    command, sources = [*AVISM, "run", "--threads", str(threads)], {"earlier": earlier, "now": str(_ROOT)}
-    turns = [
-        [measure([*command, "--output-dir", name], place, PYTHONPATH=source) for name, source in sources.items()]
-        for _ in range(1 + repeats)  # the first compiles
-    ]
-    then, now = (median(list(runs[1:])).seconds for runs in zip(*turns, strict=True))
-    least, *_, greatest = sorted(a.seconds / b.seconds for a, b in turns[1:])
-    click.echo(f"{place.name}: {then:.2f} s / {now:.2f} s = {then / now:.2f}; pairs from {least:.2f} to {greatest:.2f}")
-    for file in ("voids00001", "map00001"):
+class _Contest:
+    def __init__(self, earlier: str, threads: int, repeats: int) -> None:
+        self._sources, self._threads, self._repeats = {"earlier": earlier, "now": str(_ROOT)}, threads, repeats
+
+    def time(self, title: str, place: Path, *arguments: str | Path, cold: bool = False) -> None:
+        """The last argument is the folder to write, which is "earlier" or "now". A cold run has an empty cache."""
+        turns = [
+            [self._run(side, place, arguments, cold) for side in self._sources]
+            for _ in range(self._repeats + (not cold))  # a first turn compiles
+        ][-self._repeats :]
+        then, now = (median(list(runs)) for runs in zip(*turns, strict=True))
+        ratios = [first.seconds / second.seconds for first, second in turns]
+        click.echo(
+            f"{title}: {then.seconds:.2f} s / {now.seconds:.2f} s = {then.seconds / now.seconds:.2f}; pairs from "
+            f"{min(ratios):.2f} to {max(ratios):.2f}; {then.peak / 1e6:.0f} MB and {now.peak / 1e6:.0f} MB"
+        )
+        if now.stages:
+            click.echo(f"  earlier: {then.stages}\n  now:     {now.stages}")
+
+    def _run(self, side: str, place: Path, arguments: tuple[str | Path, ...], cold: bool) -> Measured:
+        shutil.rmtree(place / side, ignore_errors=True)
+        variables = {"PYTHONPATH": self._sources[side], "NUMBA_NUM_THREADS": str(self._threads)}
+        with tempfile.TemporaryDirectory() as empty:
+            cache = {"NUMBA_CACHE_DIR": empty} if cold else {}
+            return measure([*AVISM, *arguments, side], place, **variables, **cache)
+
+
+def _require_same(place: Path, files: tuple[str, ...]) -> None:
+    for file in files:
         if not filecmp.cmp(place / "earlier" / file, place / "now" / file, shallow=False):
             raise click.ClickException(f"{file} differs between the folders earlier and now in {place}")
-    for name in sources:
-        shutil.rmtree(place / name)
+    for side in ("earlier", "now"):
+        shutil.rmtree(place / side)
+
+
+def _write_example(_: str, place: Path) -> None:
+    subprocess.run([*AVISM, "init", place], check=True, capture_output=True)
+
+
+def _write_table(_: str, place: Path) -> None:
+    random, columns = np.random.default_rng(1), [(0, 1000)] * 3 + [(-900, 900)] * 3 + [(1e11, 1e14)]
+    place.mkdir(parents=True)
+    rows = np.transpose([random.uniform(low, high, _TABLE_ROWS) for low, high in columns])
+    np.savetxt(place / "haloes.csv", rows, "%.7g", ",", header="x,y,z,vx,vy,vz,mass", comments="")
+
+
+def _survey(contest: _Contest, place: Path) -> None:
+    options = "--randoms", "randoms.fits", "--cells", "600", "--method", "basins"
+    contest.time("convert survey", place, "convert", "survey", *options, "galaxies.fits")
+    contest.time("run of the survey", place / "earlier", "run", "--output-dir")
+    _require_same(place / "earlier", _OUTPUTS)
 
 
 @click.command(help=__doc__)
 @click.argument("commit")
-@click.argument("names", nargs=-1, type=click.Choice(list(WORKLOADS)))
+@click.argument("names", nargs=-1, type=click.Choice([*WORKLOADS, "first-run", "csv"]))
+@click.option(
+    "--survey",
+    type=click.Path(exists=True, path_type=Path, resolve_path=True),
+    help="A folder with galaxies.fits and randoms.fits, to convert and run on 600 cells a side.",
+)
 @click.option("--threads", default=2, show_default=True)
-@click.option("--repeats", type=click.IntRange(2), default=11, show_default=True, help="Times are medians of so many.")
+@click.option("--repeats", type=click.IntRange(1), default=11, show_default=True, help="Times are medians of so many.")
 @folder_option
-def main(commit: str, names: tuple[str, ...], threads: int, repeats: int, folder: Path) -> None:
+def main(commit: str, names: tuple[str, ...], survey: Path | None, threads: int, repeats: int, folder: Path) -> None:
     warm_up()
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit, "avism_cli"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for name in names or _STANDARD:
-            _compare(workload(name, folder, write_workload), earlier, threads, repeats)
+        contest = _Contest(earlier, threads, repeats)
+        if survey:
+            _survey(contest, survey)
+        for name in names or (() if survey else _STANDARD):
+            if name == "csv":
+                place = workload(name, folder, _write_table)
+                contest.time(name, place, "convert", "particles", "--box", "1000", "haloes.csv")
+                _require_same(place, ("input_data/bin_file_part00001",))
+            else:
+                cold = name == "first-run"
+                place = workload(name, folder, _write_example if cold else write_workload)
+                contest.time(name, place, "run", "--output-dir", cold=cold)
+                _require_same(place, _OUTPUTS)
 
 
 if __name__ == "__main__":

@@ -55,6 +55,15 @@ def largest(folder: Path) -> None:
             click.echo(f"  grid-512, {title}: {seconds:.1f} s, ratio {run.seconds / seconds:.1f}")
 
 
+def spheres(folder: Path) -> None:
+    for name in ("grid-256", "grid-512"):
+        place = workload(name, folder, write_workload)
+        turns = [[run_avism(place, "--method", method) for method in ("isotropic", "basins")] for _ in range(_REPEATS)]
+        runs = (median(list(column)) for column in zip(*turns, strict=True))
+        costs = " and ".join(f"{run.seconds:.2f} s, {run.peak / 1e6:.0f} MB" for run in runs)
+        click.echo(f"{name}, isotropic and basins: {costs}")
+
+
 def hard(folder: Path) -> None:
     for name, ordinary in ORDINARY.items():
         places = workload(name, folder, write_hard_input), workload(ordinary, folder, write_workload)
@@ -67,7 +76,12 @@ def threads(folder: Path) -> None:
 
 
 def node(folder: Path) -> None:
-    for name, method in [("grid-512", "avism"), ("grid-512", "stable"), ("sph-256", "avism")]:
+    for name, method in [
+        ("grid-512", "avism"),
+        ("grid-512", "stable"),
+        ("grid-512", "isotropic"),
+        ("sph-256", "avism"),
+    ]:
         command, place = [*AVISM, "run", "--threads", "64", "--method", method], workload(name, folder, write_workload)
         work, span = max((work_and_span(command, place) for _ in range(_REPEATS)), key=lambda pair: pair[0] / pair[1])
         click.echo(f"{name}, {method}: {work:.1f} s of work, {span:.2f} s on 64 cores, {work / span:.1f} times faster")
@@ -112,7 +126,9 @@ def start(folder: Path) -> None:
             )
 
 
-_PARTS = {part.__name__: part for part in (size, largest, hard, threads, node, ranks, start, vectors, analysis)}
+_PARTS = {
+    part.__name__: part for part in (size, largest, spheres, hard, threads, node, ranks, start, vectors, analysis)
+}
 
 
 @click.command(help=__doc__)

@@ -4,7 +4,8 @@ from support import ROOT, avism
 
 
 def test_kernels_stay_inside_their_arrays():
-    files = [f"tests/test_{name}.py" for name in ("gridding", "finder", "stable", "basins", "isotropic", "correlation")]
+    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk"
+    files = [f"tests/test_{name}.py" for name in names]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)
     assert done.returncode == 0, done.stdout[-3000:]

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from support import grid_run, particle_run, run, succeeds, written
 
+from avism_cli.runtime.threads import usable_cpus
+
 # The smallest piece of work that needs a kernel.
 DIVERGENCE = """
 import logging, numpy as np
@@ -83,3 +85,16 @@ def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
     options = "--set", "density_scheme=tsc", "--set", "velocity_scheme=tsc", "--method", "stable"
     succeeds("run", *options, cwd=tmp_path, env=narrow | {"NUMBA_CACHE_DIR": tmp_path}, timeout=600)
     assert written(tmp_path / "output_files") == clouds
+
+
+def test_a_helper_compiles_the_finder_while_the_run_grids(tmp_path, columns):
+    if len(usable_cpus()) < 2:
+        pytest.skip("this machine has one core")
+    expected, env = run(particle_run(tmp_path, columns, density_scheme="tsc")), {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+    succeeds("run", cwd=tmp_path, env=env, timeout=600)
+    assert written(tmp_path / "output_files") == expected
+    stages = [
+        path.name.split(".")[1] for path in sorted(tmp_path.rglob("*.bin"), key=lambda path: path.stat().st_mtime)
+    ]
+    assert "gridding" in stages[stages.index("finder") :]
+    assert not list(tmp_path.rglob("*spheres*.bin")) + list(tmp_path.rglob("*deposit*.bin"))

@@ -1,6 +1,7 @@
 """Compiling every kernel ahead of a job, by running each kind of work on a tiny input."""
 
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -8,13 +9,17 @@ from ..analysis.geometry import measure_geometry
 from ..analysis.pairs import count_pairs
 from ..analysis.profiles import shell_sums
 from ..api import find_voids_in_fields, find_voids_in_particles
+from ..config import Config
 from ..finder.ranking import rank
+from ..formats.tables.scanning import BLANKS, mark_clean_lines, read_numbers
 from ..gridding.layers import reached
 from ..gridding.splitting import sort_into_leaves
+from ..jobs.rehearsals import rehearsals
 from ..model.errors import AvismError
 from ..model.grid import Grid
+from ..model.parameters import Method
 from ..outputs.results import as_results
-from ..runtime import threads
+from ..runtime import helpers, memory, threads
 from ..runtime.cache import writable_folder
 from ..survey.solver import add_clouds
 
@@ -24,25 +29,46 @@ def warm_up() -> Path:
     folder = writable_folder()
     if folder is None:
         raise AvismError("there is nowhere to write the compile cache; set NUMBA_CACHE_DIR to a writable folder")
-    random = np.random.default_rng(0)
-    positions, velocities = random.uniform(-50, 50, (2, 5000, 3))
+    spare_memory = memory.limit(1)[0] - helpers.MEMORY
+    others = min(threads.choose(None)[0] - 1, len(threads.usable_cpus()) - 1, int(spare_memory // helpers.MEMORY))
+    with helpers.compiling_ahead(_PARTS[:0:-1], others):
+        for part in _PARTS:
+            part()
+    return folder
+
+
+def _particles() -> None:
+    positions, velocities = np.random.default_rng(0).uniform(-50, 50, (2, 5000, 3))
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
-    find_voids_in_particles(
-        positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="basins", smoothing=10
-    )
-    find_voids_in_particles(positions, box=100, cells=12, periodic=True, method="isotropic", smoothing=10)
-    add_clouds(np.zeros((3, 1), np.float32), np.ones(1, np.float32), 0, 2, np.zeros((2, 2, 2), np.float32))
-    reached(
-        [lambda: (np.zeros((3, 1), np.float32), np.ones(1, np.float32))],
-        np.zeros((1, 6), np.float32),
-        Grid(4, 1.0, True),
-    )
+    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
+
+
+def _small_kernels() -> None:
+    points, ones = np.zeros((3, 1), np.float32), np.ones(1, np.float32)
+    add_clouds(points, ones, 0, 2, np.zeros((2, 2, 2), np.float32))
+    reached([lambda: (points, ones)], np.zeros((1, 6), np.float32), Grid(4, 1.0, True))
+    line, clean = np.frombuffer(b"1\n", np.uint8), np.ones(1, bool)
+    mark_clean_lines(line, BLANKS, 1, clean)
+    read_numbers(line, BLANKS, clean, np.zeros(1, int), np.zeros((1, 1)))
+    random = np.random.default_rng(0)
+    with threads.using(2):  # long lists on several threads have kernels of their own
+        rank(random.random(2**20, np.float32))
+        sort_into_leaves(random.random((3, 2**22 + 1), np.float32), 2**23)
+
+
+def _analysis() -> None:
+    random = np.random.default_rng(0)
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
     found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
     measure_geometry(as_results(found), 0)
+    positions = random.uniform(-50, 50, (5000, 3))
     count_pairs(positions.T, None, None, (np.zeros((1, 3)), np.ones(1), np.eye(3)[:1]), 1, 100, True)
-    with threads.using(2):  # long lists on several threads have kernels of their own
-        rank(random.random(2**20, np.float32))
-        sort_into_leaves(random.random((3, 2**22 + 1), np.float32), 2**23)
-    return folder
+
+
+def _finder() -> None:
+    for method in get_args(Method):
+        rehearsals(Config(method=method, periodic=True))[0]()
+
+
+_PARTS = (_particles, _small_kernels, _analysis, _finder)  # helpers start from the end

@@ -1,6 +1,7 @@
 """A run over many snapshots: checking them first, resuming, going on after a failure, and sharing them among ranks."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -11,7 +12,7 @@ from ..model.catalogue import Level
 from ..model.errors import AvismError
 from ..outputs.listings import read_levels
 from ..readers import Source
-from ..runtime import threads
+from ..runtime import memory, threads
 from ..runtime.mpi import SharedError, Team
 from .budget import MemoryUse, plan_memory, require_memory
 from .plan import Plan
@@ -74,7 +75,9 @@ def run_batch(
 
     for number, source in sources.items():
         if number not in done and number not in failures.messages:
+            from ..runtime.helpers import compiling_ahead
             from .pipeline import process
+            from .rehearsals import rehearsals
 
             use = uses[number]
             log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
@@ -82,10 +85,23 @@ def run_batch(
                 log.info("snapshot %d: %s", number, use)
             if use.threads < count:
                 log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
-            with failures.catching(number), threads.using(use.threads):
+            helpers = 0 if team else _helpers(plan, use)
+            with (
+                failures.catching(number),
+                threads.using(use.threads),
+                compiling_ahead(rehearsals(plan.config), helpers),
+            ):
                 results[number] = process(plan, number, source, sharing, use)
     failures.report(team)
     return dict(sorted(results.items()))
+
+
+def _helpers(plan: Plan, use: MemoryUse) -> int:
+    """How many other processes may compile kernels: the run has cores and memory to spare for them."""
+    from ..runtime.helpers import MEMORY
+
+    spare = min(memory.limit(use.threads)[0], plan.budget.size or math.inf) - use.peak - MEMORY
+    return int(min(use.threads - 1, len(threads.usable_cpus()) - 1, spare // MEMORY))
 
 
 def _require_splittable(plan: Plan, team: Team) -> None:

@@ -32,6 +32,8 @@ log = logging.getLogger("avism")
 _RUNTIME = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
+on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
+
 
 class KernelCache(NullCache):
     """Stands in for the cache of one Numba dispatcher."""
@@ -51,6 +53,8 @@ class KernelCache(NullCache):
                     context.codegen()._engine._defined_symbols |= symbols
                     return CompileResult._rebuild(context, *parts)
         _announce_compiling()
+        for call in on_miss:
+            call()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -124,10 +124,9 @@ class _Reader:
             for selection, count in zip(self._selections, (3, 3, 1), strict=True)
         )
         columns = position + velocity + mass
-        numbers = [column.numbers() for column in columns]
-        kept = self._cut(table, mass, len(numbers[0]))
-        values = table.stack(columns, numbers, kept)
-        del numbers
+        values = table.read(columns)
+        kept = self._cut(table, mass, values[-1])
+        table.require_finite(columns, values, kept)
         refuse_row_numbers(table, position, values[:3])
         rows = np.flatnonzero(kept)
         units = [
@@ -144,9 +143,10 @@ class _Reader:
             no_epoch = request.redshift is None and table.facts.redshift is None and not preset.of_run
             if any(unit.a for unit in units) and no_epoch:
                 raise AvismError("the units hold the scale factor, and the file states no redshift; give --redshift")
-        converted = np.array(
-            [unit.convert(each[rows], cosmology.hubble, redshift) for unit, each in zip(units, values, strict=True)]
-        )
+        converted = np.empty((len(values), len(rows)))
+        for index, unit in enumerate(units):
+            converted[index] = unit.convert(values[index][kept], cosmology.hubble, redshift)
+        del values
         weight, formula = Weighting(request.weight, preset.weight).read(table, name, kept, columns)
         box_unit, row_name = table.facts.box_unit or units[0], table.row_name
         box = table.facts.box if box_unit.kind == "length" else None
@@ -269,15 +269,16 @@ class _Reader:
             log.warning("the objects are at redshift %.4g, but the run's voids are at %.4g", facts.redshift, own)
         return cosmology, max(facts.redshift, 0.0)
 
-    def _cut(self, table: Table, mass: list[Column], count: int) -> Array:
+    def _cut(self, table: Table, mass: list[Column], numbers: Array) -> Array:
+        """Which rows to keep. `numbers` are the masses, or any column if there are none."""
         least, flag = self._request.min_mass, self._preset.flag
         if not mass and least is not None:
             raise AvismError("a mass cut needs a mass column; name it with --mass")
         real = table.numbers(flag, 1)[0] != 0 if flag and table.has(flag) else None
         if not mass and real is None:
-            self._rows += count
-            return np.ones(count, bool)
-        values = table.stack(mass, [mass[0].numbers()], True if real is None else real)[0] if mass else np.asarray(real)
+            self._rows += len(numbers)
+            return np.ones(len(numbers), bool)
+        values = table.stack(mass, [numbers], True if real is None else real)[0] if mass else np.asarray(real)
         real = np.ones(len(values), bool) if real is None else real
         if least is None and values[real].min(initial=0) < 0:
             row = int(np.flatnonzero(real & (values < 0))[0])

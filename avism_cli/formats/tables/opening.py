@@ -28,6 +28,7 @@ from .text import parse_text
 Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a list of those
 
 _TEXT_OVERHEAD = 5  # memory per byte of a text table
+_LARGE_TEXT = 2**23  # bytes; from here on, the kernels save more time than it takes to load them
 
 
 @dataclass(frozen=True)
@@ -91,8 +92,7 @@ def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None =
             return
         path, loaded = _load(source, stack)
         if loaded is None:
-            memory.require(_TEXT_OVERHEAD * path.stat().st_size, "a text table of this size", "save it as HDF5 or FITS")
-            yield parse_text(path.read_bytes(), source)
+            yield _read_text(path, source, stack)
         else:
             yield Table(as_columns(loaded[0], shapes or {}), facts=loaded[1])
 
@@ -103,6 +103,17 @@ def open_arrays(source: Any) -> Iterator[list[Stored] | None]:
     with reading(name_of(source)), ExitStack() as stack:
         loaded = _load(source, stack)[1]
         yield loaded and loaded[0]
+
+
+def _read_text(path: Path, name: Path, stack: ExitStack) -> Table:
+    size = path.stat().st_size
+    if size > _LARGE_TEXT:
+        from .bulk import parse_bulk
+
+        if table := parse_bulk(stack.enter_context(path.open("rb")), name):
+            return table
+    memory.require(_TEXT_OVERHEAD * size, "a text table of this size", "save it as HDF5 or FITS")
+    return parse_text(path.read_bytes(), name)
 
 
 def _in_memory(source: Any) -> bool:

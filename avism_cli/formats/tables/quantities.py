@@ -1,7 +1,7 @@
 """Which columns hold a quantity, and in what unit, where the user has not said or has said otherwise."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +96,7 @@ def position_columns(table: Table, selection: str | None, option: str) -> list[C
     return columns
 
 
-def refuse_row_numbers(table: Table, columns: list[Column], values: Array) -> None:
+def refuse_row_numbers(table: Table, columns: list[Column], values: Iterable[Array]) -> None:
     for column, numbers in zip(columns, values, strict=True):
         if len(numbers) > 8 and numbers[0] in (0, 1) and (np.diff(numbers) == 1).all():
             raise AvismError(

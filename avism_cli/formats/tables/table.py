@@ -71,6 +71,13 @@ class Table:
     row_name: Callable[[int], str] = lambda row: f"row {row + 1}"
     facts: Facts = field(default_factory=Facts)
     remark: str = ""  # on the columns' names, for a user who asks for one in vain
+    read_together: Callable[[list[int]], list[Array]] | None = None  # by the columns' indices, where that is faster
+
+    def read(self, columns: list[Column]) -> list[Array]:
+        """The numbers of each column."""
+        if self.read_together and columns:
+            return self.read_together([self.columns.index(column) for column in columns])
+        return [column.numbers() for column in columns]
 
     def has(self, selection: str) -> bool:
         return all(self.named(name) for name in selection.split(","))
@@ -109,10 +116,14 @@ class Table:
     def numbers(self, selection: str, count: int) -> Array:
         """The selected columns as finite float64, with the shape (count, rows)."""
         columns = self.select(selection, count)
-        return self.stack(columns, [column.numbers() for column in columns])
+        return self.stack(columns, self.read(columns))
 
     def stack(self, columns: list[Column], values: list[Array], needed: Array | bool = True) -> Array:
         """The columns' values as one array. They must be finite in the rows that are `needed`."""
+        self.require_finite(columns, values, needed)
+        return np.array(values)
+
+    def require_finite(self, columns: list[Column], values: list[Array], needed: Array | bool) -> None:
         if len({len(each) for each in values} | ({len(needed)} if isinstance(needed, np.ndarray) else set())) > 1:
             raise AvismError(f"the columns {', '.join(map(self.describe, columns))} differ in length from the others")
         for column, numbers in zip(columns, values, strict=True):
@@ -121,7 +132,6 @@ class Table:
                 raise AvismError(
                     f"{self.row_name(int(bad[0]))}: {self._fault(column, bad[0])}{more}; mend or remove them"
                 )
-        return np.array(values)
 
     def describe(self, column: Column) -> str:
         return quote(column.name) if column.name else str(self.columns.index(column) + 1)
@@ -153,10 +163,11 @@ class Table:
         return []
 
     def _fault(self, column: Column, row: int) -> str:
-        text = str(column.texts()[row])
+        texts = column.texts()
+        text = str(texts[row])
         if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
             return f"column {self.describe(column)} is infinite"
-        if text.lower() == "nan" or column.texts().dtype.kind not in "UO":
+        if text.lower() == "nan" or texts.dtype.kind not in "UO":
             return f"column {self.describe(column)} is NaN or missing"
         kind = "no plain number" if re.search(r"\d", text) and text[0] != "#" else "a missing value"
         return f"column {self.columns.index(column) + 1} holds {quote(text)}, which is {kind}"

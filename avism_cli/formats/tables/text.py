@@ -7,8 +7,10 @@ import csv
 import logging
 import re
 from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,20 +37,33 @@ _CLOSED_FIELD = re.compile(r'([^"]|"")*"\s*($|[\s,;|])')
 _SAMPLE, _MOST_BROKEN = 200, 1000  # lines
 
 
-def parse_text(raw: bytes, path: Path) -> Table:
+class Layout(NamedTuple):
+    separator: str | None
+    numeric: tuple[bool, ...]  # for each column, whether most rows have a number in it
+
+
+class AnyRows(Protocol):
+    def name(self, row: int) -> str: ...
+    def texts(self, column: int) -> Array: ...
+    def numbers(self, columns: Sequence[int]) -> list[Array]: ...
+
+
+def parse_text(
+    raw: bytes,
+    path: Path,
+    layout: Layout | None = None,
+    line_numbers: Sequence[int] | None = None,
+    complete: Callable[["Rows"], AnyRows] = lambda rows: rows,
+) -> Table:
+    """If `raw` holds only some lines of a file, `line_numbers` says which, and `complete` adds the other rows."""
     lines = decode_lines(raw)
+    line_numbers = line_numbers or range(1, len(lines) + 1)
     if any("\0" in line for line in lines[:_SAMPLE]):
         raise AvismError("this is no table in a format that avism knows; save it as CSV, FITS, HDF5 or Parquet")
     if b'"' in raw:
         _join_broken_fields(lines)
-    filled = [index for index, line in enumerate(lines) if not _EMPTY.fullmatch(line)]
-    plain = [index for index in filled if not is_comment(lines[index])]
-    sample = [lines[index] for index in plain[:: len(plain) // _SAMPLE + 1]]
-    separator = _separator(sample)
-    patterns = Counter(pattern for line in sample if any(pattern := _numeric(_cells(line, separator))))
-    if not patterns:
-        raise AvismError("there is no row of numbers in it; check that it is the right file")
-    usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)))
+    filled, plain = _filled_and_plain(lines)
+    separator, usual = layout = layout or _layout([lines[index] for index in plain])
 
     start = next(index for index in plain if _is_row(_cells(lines[index], separator), usual))
     data = [index for index in plain if index >= start]
@@ -61,21 +76,44 @@ def parse_text(raw: bytes, path: Path) -> Table:
         head = read_head(above, partial(_cells, separator=separator), first_rows, len(usual))
     _report_other_lines(path, lines, [index for index in filled if index < start], head)
     if passed := [index for index in filled if index > start and is_comment(lines[index])]:
-        _warn_left_out(path, lines, passed)
+        _warn_left_out(path, len(passed), line_numbers[passed[0]], lines[passed[0]])
 
-    if _TOTAL.match(lines[plain[-1]]):
-        raise AvismError(
-            f"line {plain[-1] + 1} looks like a total, not an object: {quote(lines[plain[-1]])}; remove it"
-        )
-    rows = _Rows([index + 1 for index in data], lines, separator, len(usual), is_latin_1(raw))
+    if _TOTAL.match(last := lines[plain[-1]]):
+        raise AvismError(f"line {line_numbers[plain[-1]]} looks like a total, not an object: {quote(last)}; remove it")
+    rows = complete(
+        Rows([lines[index] for index in data], [line_numbers[index] for index in data], layout, is_latin_1(raw))
+    )
     remarks = Remarks([lines[index] for index in filled if index < start and index not in head.lines])
     described, columns = remarks.numbered(len(usual)), []
     for at, (name, unit) in enumerate(zip(head.names, head.units, strict=True)):
         other_name, component, other_unit = described.get(at, ("", 0, ""))
         unit_of = partial(_unit, unit or other_unit, remarks, name)
-        numbers, texts = partial(rows.numbers, at), partial(rows.texts, at)
+        numbers, texts = partial(_one_column, rows, at), partial(rows.texts, at)
         columns.append(Column(name or other_name, numbers, texts, unit_of, 0 if name else component))
-    return Table(columns, rows.name, remarks.facts(), head.remark)
+    return Table(columns, rows.name, remarks.facts(), head.remark, rows.numbers)
+
+
+def guess_layout(lines: list[str]) -> Layout:
+    return _layout([lines[index] for index in _filled_and_plain(lines)[1]])
+
+
+def _filled_and_plain(lines: list[str]) -> tuple[list[int], list[int]]:
+    """The indices of the lines that are not empty, and of those among them that are not comments."""
+    filled = [index for index, line in enumerate(lines) if not _EMPTY.fullmatch(line)]
+    return filled, [index for index in filled if not is_comment(lines[index])]
+
+
+def _layout(plain: list[str]) -> Layout:
+    sample = plain[:: len(plain) // _SAMPLE + 1]
+    separator = _separator(sample)
+    patterns = Counter(pattern for line in sample if any(pattern := _numeric(_cells(line, separator))))
+    if not patterns:
+        raise AvismError("there is no row of numbers in it; check that it is the right file")
+    return Layout(separator, max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern))))
+
+
+def _one_column(rows: AnyRows, column: int) -> Array:
+    return rows.numbers([column])[0]
 
 
 def _unit(own: str, remarks: Remarks, name: str, kind: str) -> Unit | None:
@@ -89,12 +127,14 @@ def _report_other_lines(path: Path, lines: list[str], above: list[int], head: "H
     if titles := [index for index in others if not head.lines or index < head.lines[0]]:
         log.info("%s: took the %d lines from line %d for a title", path, len(titles), titles[0] + 1)
     if len(others) > len(titles):
-        _warn_left_out(path, lines, others[len(titles) :])
+        first = others[len(titles)]
+        _warn_left_out(path, len(others) - len(titles), first + 1, lines[first])
 
 
-def _warn_left_out(path: Path, lines: list[str], passed: list[int]) -> None:
-    first = f"line {passed[0] + 1}, {quote(lines[passed[0]])}"
-    log.warning("%s: left out as no data: %d lines, the first being %s", path, len(passed), first)
+def _warn_left_out(path: Path, count: int, first_number: int, first: str) -> None:
+    log.warning(
+        "%s: left out as no data: %d lines, the first being line %d, %s", path, count, first_number, quote(first)
+    )
 
 
 def _join_broken_fields(lines: list[str]) -> None:
@@ -160,10 +200,12 @@ def _is_row(cells: list[str], usual: tuple[bool, ...]) -> bool:
     return 2 * sum(numeric) > sum(usual) and sum(numeric) > 1
 
 
-class _Rows:
-    def __init__(self, numbers: list[int], lines: list[str], separator: str | None, width: int, latin_1: bool) -> None:
-        self._numbers, self._separator, self._latin_1 = numbers, separator, latin_1
-        self._lines = [lines[number - 1] for number in numbers]
+class Rows:
+    """Lines of data, held as strings."""
+
+    def __init__(self, lines: list[str], line_numbers: Sequence[int], layout: Layout, latin_1: bool) -> None:
+        self._lines, self.line_numbers, self._separator, self._latin_1 = lines, line_numbers, layout.separator, latin_1
+        separator, width = layout.separator, len(layout.numeric)
         for row, line in enumerate(self._lines):
             if '"' in line or len(line.split(separator)) != width:
                 cells = _cells(line, separator)
@@ -173,7 +215,7 @@ class _Rows:
                     )
 
     def name(self, row: int) -> str:
-        return f"line {self._numbers[row]}"
+        return f"line {self.line_numbers[row]}"
 
     def texts(self, column: int) -> Array:
         texts = [[*_cells(line, self._separator), ""][column] for line in self._lines]
@@ -186,19 +228,28 @@ class _Rows:
             )
         return text_array(texts)
 
-    def numbers(self, column: int) -> Array:
+    def has_comma(self, column: int) -> bool:
+        return any("," in line and "," in [*_cells(line, self._separator), ""][column] for line in self._lines)
+
+    def numbers(self, columns: Sequence[int]) -> list[Array]:
+        return [self._numbers(column) for column in columns]
+
+    def _numbers(self, column: int) -> Array:
         try:
             return np.loadtxt(
                 self._lines, delimiter=self._separator, usecols=column, comments=None, quotechar='"', ndmin=1
             )
         except ValueError:
-            cells = self.texts(column).tolist()
+            return self.convert(self.texts(column).tolist(), self.name)
+
+    def convert(self, cells: list[str], name: Callable[[int], str]) -> Array:
+        """A whole column's cells as numbers, with decimal commas and Fortran's exponents."""
         cells = [cell if _NUMBER.fullmatch(cell) else "nan" for cell in cells]
         with_comma = [row for row, cell in enumerate(cells) if "," in cell]
         maybe_thousands = self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in with_comma)
         if with_comma and (maybe_thousands or any("." in cell for cell in cells)):
             raise AvismError(
-                f"{self.name(with_comma[0])}: the comma in {quote(cells[with_comma[0]])} could mark decimals "
+                f"{name(with_comma[0])}: the comma in {quote(cells[with_comma[0]])} could mark decimals "
                 "or thousands; "
                 "save the numbers with decimal points and without thousands separators"
             )

@@ -1,0 +1,132 @@
+"""Large text tables give the values, warnings and refusals of the general reader."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import refuses, succeeds
+
+from avism_cli import AvismError
+from avism_cli.formats.tables import bulk
+from avism_cli.formats.tables.scanning import BLANKS, read_numbers
+from avism_cli.formats.tables.text import parse_text
+
+ODD_CELLS = [
+    "",
+    "nan",
+    "inf",
+    "1d3",
+    "1,5",
+    "1,500",
+    '"7"',
+    '"a,b"',
+    "1e",
+    "-",
+    "1 2",
+    "0x1",
+    "1e999",
+    "1_0",
+    "é",
+    "\N{MINUS SIGN}1",
+]
+ODD_LINES = [
+    "",
+    "  ",
+    "# note",
+    "x,y,z",
+    "1",
+    ",,,",
+    "\r",
+    '1,"two',
+    'lines",3',
+    "1,2,3,4,5",
+    "1\r2",
+    "Total 1 2",
+    "\x0c",
+]
+
+
+def by_kernel(texts):
+    values = np.empty((1, len(texts)))
+    block = np.frombuffer("".join(f"{text}\n" for text in texts).encode(), np.uint8)
+    read_numbers(block, BLANKS, np.ones(len(texts), bool), np.zeros(1, int), values)
+    return values[0]
+
+
+@pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:+.6E}", "{:.9g}"])
+def test_the_kernel_rounds_as_python_does(form, random):
+    texts = [
+        form.format(value) for value in (random.normal(size=50000) * 10 ** random.uniform(-40, 40, 50000)).tolist()
+    ]
+    values, expected = by_kernel(texts), np.array([float(text) for text in texts])
+    read = ~np.isnan(values)
+    assert read.mean() > 0.99
+    assert values[read].tobytes() == expected[read].tobytes()
+
+
+def test_ties_and_long_numbers_are_left_to_python():
+    assert np.isnan(by_kernel(["9007199254740993", "18446744073709551616", "1e-400", "1e", ".", "1.2.3", "1-"])).all()
+    texts = ["-0.0", "5.", ".5", "+0000000000000000000000012", "0.00000000000000000000001", "9007199254740994"]
+    assert by_kernel(texts).tobytes() == np.array([float(text) for text in texts]).tobytes()
+
+
+def outcome(read, caplog):
+    caplog.clear()
+    try:
+        table = read()
+    except AvismError as error:
+        return str(error)
+    found = [[column.name for column in table.columns], list(caplog.messages)]
+    for column in table.columns:
+        try:
+            found += [np.nan_to_num(column.numbers(), nan=-99).tolist(), column.texts().tolist()]
+        except AvismError as error:
+            found.append(str(error))
+    return [*found, [table.row_name(row) for row in range(len(table.columns[0].texts()))]]
+
+
+def test_any_file_reads_as_it_does_line_by_line(tmp_path, monkeypatch, caplog):
+    for name, value in [("_BLOCK", 500), ("_START", 1200), ("_MIN_START_LINES", 10)]:
+        monkeypatch.setattr(bulk, name, value)
+    path, numbers, taken = tmp_path / "table.txt", np.random.default_rng(1).normal(size=(200, 3)).round(4), []
+
+    @settings(max_examples=300, deadline=None, derandomize=True, database=None)
+    @given(
+        st.sampled_from([",", ", ", ";", "\t", " ", "   ", "|"]),
+        st.sampled_from(["\n", "\r\n"]),
+        st.lists(st.tuples(st.integers(1, 200), st.integers(0, 2), st.sampled_from(ODD_CELLS)), max_size=3),
+        st.lists(st.tuples(st.integers(2, 201), st.sampled_from(ODD_LINES)), max_size=2),
+        st.booleans(),
+    )
+    def check(separator, ending, cells, odd_lines, ends_line):
+        rows = [["x", "y", "z"], *numbers.astype(str).tolist()]
+        for row, column, cell in cells:
+            rows[row][column] = cell
+        lines = [separator.join(row) for row in rows]
+        for at, line in odd_lines:
+            lines.insert(at, line)
+        path.write_bytes(raw := (ending.join(lines) + ending * ends_line).encode())
+        with path.open("rb") as file:
+
+            def read():
+                taken.append(table := bulk.parse_bulk(file, path))
+                return table or parse_text(raw, path)
+
+            assert outcome(read, caplog) == outcome(lambda: parse_text(raw, path), caplog)
+
+    check()
+    assert sum(table is not None for table in taken) > 100
+
+
+def test_a_large_table_converts_as_its_arrays_do_and_names_a_bad_line(tmp_path, random):
+    table = random.uniform(0, 100, (120_000, 3))
+    np.savetxt(tmp_path / "haloes.csv", table, delimiter=",", header="x,y,z")
+    np.savez(tmp_path / "haloes.npz", x=table[:, 0], y=table[:, 1], z=table[:, 2])
+    assert (tmp_path / "haloes.csv").stat().st_size > 2**23
+    for kind in ("csv", "npz"):
+        succeeds("convert", "particles", f"haloes.{kind}", kind, "--box", 100, cwd=tmp_path)
+    written = [(tmp_path / kind / "input_data/bin_file_part00001").read_bytes() for kind in ("csv", "npz")]
+    assert written[0] == written[1]
+    with (tmp_path / "haloes.csv").open("a") as file:
+        file.write("1,n/a,3\n4,5,6\n")
+    refuses(["line 120002", "'n/a'"], "convert", "particles", "haloes.csv", "bad", "--box", 100, cwd=tmp_path)
