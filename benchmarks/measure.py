@@ -31,6 +31,7 @@ class Measured:
     seconds: float
     peak: float  # bytes
     log: str
+    cpu_seconds: float
 
     @property
     def stages(self) -> str:
@@ -62,7 +63,7 @@ def measure(command: Sequence[str | Path], place: Path, **variables: str) -> Mea
         log.seek(0)
         if status:
             raise click.ClickException(f"{command} failed in {place}:\n{log.read()[-2000:]}")
-        return Measured(seconds, 1024 * usage.ru_maxrss, log.read())
+        return Measured(seconds, 1024 * usage.ru_maxrss, log.read(), usage.ru_utime + usage.ru_stime)
 
 
 def median(runs: list[Measured]) -> Measured:
