@@ -11,24 +11,28 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from . import read_voids as read_voids
+    from .analysis.averaging import average as average
     from .analysis.comparison import compare as compare
     from .analysis.correlation import correlate as correlate
-    from .analysis.correlation import plot_correlation as plot_correlation
+    from .analysis.cuts import select as select
+    from .analysis.cuts import significant as significant
     from .analysis.export import export as export
     from .analysis.membership import members as members
     from .analysis.membership import members_of_table as members_of_table
-    from .analysis.plots import plot as plot
     from .analysis.profiles import radial_profiles as radial_profiles
     from .analysis.scoring import score_mock as score_mock
     from .analysis.statistics import size_function as size_function
     from .analysis.statistics import summary as summary
-    from .analysis.tracking import plot_tracks as plot_tracks
     from .analysis.tracking import track as track
-    from .analysis.view import view as view
     from .api import find_voids_in_fields as find_voids_in_fields
     from .api import find_voids_in_particles as find_voids_in_particles
     from .api import find_voids_in_survey as find_voids_in_survey
     from .api import run as run
+    from .figures.overview import plot as plot
+    from .figures.tables import plot_correlation as plot_correlation
+    from .figures.tables import plot_tracks as plot_tracks
+    from .figures.view import view as view
+    from .formats.tables.result import ResultTable as ResultTable
     from .jobs.noise import noise as noise
     from .model.catalogue import Found as Found
     from .model.catalogue import Level as Level
@@ -39,7 +43,6 @@ if TYPE_CHECKING:
     from .outputs.output import Output as Output
     from .outputs.regions import Box as Box
     from .outputs.regions import Sphere as Sphere
-    from .outputs.results import significant as significant
     from .outputs.saving import save as save
     from .prepare.grid import convert_grid as convert_grid
     from .prepare.mock import make_mock as make_mock
@@ -49,18 +52,21 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "analysis.comparison": ["compare"],
-    "analysis.correlation": ["correlate", "plot_correlation"],
-    "analysis.view": ["view"],
+    "analysis.correlation": ["correlate"],
+    "analysis.averaging": ["average"],
+    "analysis.cuts": ["select", "significant"],
     "analysis.export": ["export"],
     "analysis.membership": ["members", "members_of_table"],
-    "analysis.plots": ["plot"],
     "analysis.profiles": ["radial_profiles"],
     "analysis.scoring": ["score_mock"],
     "analysis.statistics": ["size_function", "summary"],
-    "analysis.tracking": ["plot_tracks", "track"],
+    "analysis.tracking": ["track"],
     "api": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey", "run"],
+    "figures.overview": ["plot"],
+    "figures.tables": ["plot_correlation", "plot_tracks"],
+    "figures.view": ["view"],
+    "formats.tables.result": ["ResultTable"],
     "jobs.noise": ["noise"],
-    "outputs.results": ["significant"],
     "model.catalogue": ["Found", "Level", "Map"],
     "model.errors": ["AvismError"],
     "model.parameters": ["Cosmology", "Thresholds"],

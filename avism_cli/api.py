@@ -26,7 +26,7 @@ from .model.catalogue import Context, Found, Level
 from .model.errors import AvismError
 from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
-from .model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, Method, Scheme, Thresholds
+from .model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, DarkEnergy, Method, Scheme, Thresholds
 from .prepare.cuts import SkyCuts
 from .prepare.survey import prepare_survey
 from .readers import Share, Source
@@ -196,6 +196,8 @@ def find_voids_in_survey(
     levels: int = 1,
     thresholds: Thresholds = Thresholds(),
     cosmology: Cosmology = Cosmology(),
+    w0: float = -1.0,
+    wa: float = 0.0,
     method: Method = "avism",
     smoothing: float | None = None,
     threads: int | None = None,
@@ -207,26 +209,28 @@ def find_voids_in_survey(
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
     columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
-    survey, _ = prepare_survey(
+    survey = prepare_survey(
         GalaxyReader(columns, None, (min_redshift, max_redshift)),
-        (table, randoms, None),
-        SkyCuts(mask, None, None, min_latitude),
+        table,
+        SkyCuts(mask, None, None, min_latitude, randoms),
         Reconstruction.of(bias is not None, bias, None, False),
         replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method),
         cells=cells,
         seed=0,
         smoothing=smoothing,
+        dark_energy=DarkEnergy(w0, wa),
     )
+    config, placed, random_columns, mask_cells = survey.config, survey.galaxies, survey.randoms, survey.mask
 
     def load(share: object) -> Snapshot:
         galaxies, points = (
             Particles(np.array(each[:3], np.float32), None, each[3].astype(np.float32))
-            for each in (survey.galaxies, survey.randoms)
+            for each in (placed.columns, random_columns)
         )
-        return Snapshot(float(np.float32(survey.redshift)), galaxies, mask=survey.mask, randoms=points)
+        return Snapshot(float(np.float32(placed.redshift)), galaxies, mask=mask_cells, randoms=points)
 
-    source = Source([], survey.redshift, load, len(survey.galaxies[0]), len(survey.randoms[0]))
-    return _find(survey.config, source, threads, survey.origin, survey.shifts)
+    source = Source([], placed.redshift, load, len(placed.columns[0]), len(random_columns[0]))
+    return _find(config, source, threads, placed.origin, placed.shifts)
 
 
 def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:

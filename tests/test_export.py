@@ -49,7 +49,7 @@ def test_units_with_h_and_the_facts_of_the_run(tmp_path, fields):
     sizes, scaled = avism_cli.size_function(output), avism_cli.size_function(output, units="mpc/h")
     np.testing.assert_allclose(scaled["density"], sizes["density"] / HUBBLE**3)
     assert "Mpc/h" in succeeds("stats", tmp_path, "--units", "mpc/h").stdout
-    assert any("Mpc/h" in axes.get_xlabel() for axes in avism_cli.plot(output, units="mpc/h").axes)
+    assert any("$h^{-1}$ Mpc" in axes.get_xlabel() for axes in avism_cli.plot(output, units="mpc/h").axes)
     assert avism_cli.track(output, units="mpc/h")["radius"] == pytest.approx(plain["radius"] * HUBBLE)
     refuses("converter", "export", tmp_path, "-o", tmp_path / "w.csv", "--coordinates", "table")
 

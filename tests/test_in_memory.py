@@ -67,7 +67,11 @@ def test_results_print_as_a_line(tmp_path, columns, fields):
 
 
 def test_what_is_no_result_is_named(columns, fields):
-    for wrong, words in [("folder", "Output"), ([], "list of them"), (periodic_box(columns, fields)[::-1], "order")]:
+    for wrong, words in [
+        ("folder", "no voidsNNNNN"),
+        ([], "an Output"),
+        (periodic_box(columns, fields)[::-1], "order"),
+    ]:
         with pytest.raises(AvismError, match=words):
             avism_cli.summary(wrong)
 

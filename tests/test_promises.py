@@ -182,9 +182,10 @@ def test_a_config_with_named_lines_gives_the_same_bytes_and_noise(name, tmp_path
     assert run(folder, output_dir=tmp_path / "again") == written(folder / "output_files")
     if name != "series":
         stored, again = Output(folder).noise(), avism_cli.noise(Output(folder), trials=2)
-        np.testing.assert_allclose(
-            [again["significance"], again["false_rate"]], [stored.significance, stored.false_rate]
-        )
+        np.testing.assert_allclose(again["significance"], stored.significance)
+        shown = stored.false_rate > 0  # trials cannot show a rate of 0, so a new run gives their limit
+        np.testing.assert_allclose(again["false_rate"][shown], stored.false_rate[shown])
+        assert (again["false_rate"] > 0).all()
 
 
 @pytest.mark.parametrize("method", ["avism", "stable", "basins"])

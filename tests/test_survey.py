@@ -150,14 +150,14 @@ def sparse_box(tmp_path, random):
 
 def test_noise_tells_a_real_void_in_a_box(tmp_path, sparse_box):
     refuses("avism noise", "stats", tmp_path, "--max-false-rate", 0.05)
-    succeeds("noise", tmp_path, "--trials", 3)
+    assert "cannot show a false rate below 0.05" in succeeds("noise", tmp_path, "--trials", 20).stdout
     output = avism_cli.Output(tmp_path)
     every, labels = avism_cli.export(output), output.map().labels
     (real,) = every[every["id"] == labels[20, 20, 20]]
     expected = sparse_box.shape[1] * real["volume"] / 200**3
     observed = (labels[tuple(((sparse_box + 100) // 5).astype(int))] == real["id"]).sum()
     assert real["significance"] == pytest.approx((expected - observed) / expected**0.5, rel=1e-3)
-    assert real["false_rate"] == 0 and np.median(every["false_rate"]) > 0.5
+    assert real["false_rate"] == 1 / 20 and np.median(every["false_rate"]) > 0.5
     succeeds("export", ".", "-o", "cut.fits", "--max-false-rate", 0.05, cwd=tmp_path)
     kept = Table.read(tmp_path / "cut.fits")["id"]
     assert real["id"] in kept and list(kept) == list(every["id"][every["false_rate"] <= 0.05])
@@ -185,3 +185,17 @@ def test_sdss_depends_on_no_seed_and_is_mostly_real(tmp_path):
     assert match_voids(first.map().labels, second.map().labels).shared >= 0.96
     avism_cli.noise(first)
     assert avism_cli.significant(first).voids()["volume"].sum() >= 0.85 * first.voids()["volume"].sum()
+
+
+def test_a_survey_is_drawn_as_a_wedge_with_its_galaxies_and_no_legend_over_the_data(random):
+    table = poisson(random, 6000, ra=(-30, 40), dec=(10, 50))
+    found = avism_cli.find_voids_in_survey(table["ra"] % 360, table["dec"], table["z"], method="basins")
+    figure = avism_cli.plot(found, dec=30)
+    figure.draw_without_rendering()
+    (galaxies,) = (line for line in figure.axes[0].lines if line.get_label() == "galaxies")
+    across, up = galaxies.get_data()
+    angles = np.degrees(np.arctan2(across, up))
+    assert np.ptp(angles) == pytest.approx(70 * np.cos(np.radians(30)), abs=2)
+    assert np.hypot(across, up).max() == pytest.approx(347, abs=4)
+    assert len(figure.axes) == 3  # the divergence would only repeat delta
+    assert not any(figure.legends[0].get_window_extent().overlaps(axes.get_window_extent()) for axes in figure.axes)

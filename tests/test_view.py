@@ -7,8 +7,8 @@ from playwright.sync_api import sync_playwright
 from support import BOX, bubbles, grid_run, smooth_fields, succeeds
 
 import avism_cli
-from avism_cli.analysis.surfaces import trace_surfaces
-from avism_cli.outputs.results import as_results
+from avism_cli.figures.surfaces import trace_surfaces
+from avism_cli.outputs.opening import as_results
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 
@@ -31,6 +31,11 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path):
         drawn = "document.getElementById('scene').data"
         whole, height = page.evaluate(f"[{drawn}[0].i.length, {drawn}[1].z[0][0]]")
         assert page.inner_text("#count") == "2 of 2 voids shown"
+        highest = f"Math.max(...{drawn}[0].z)"
+        assert page.evaluate(highest) == pytest.approx(height, abs=1)
+        page.click("#cut")
+        assert page.evaluate(highest) > 30 and page.evaluate(f"{drawn}[0].i.length") > whole
+        whole = page.evaluate(f"{drawn}[0].i.length")
         page.press("#radius", "End")
         page.press("#slice", "Home")
         assert page.inner_text("#count") == "1 of 2 voids shown"
@@ -55,6 +60,6 @@ def test_a_thinned_page_says_what_it_leaves_out(random, monkeypatch):
     fields = smooth_fields(random, 48)
     found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=200, periodic=True, method="basins")
     assert "left out" not in avism_cli.view(found).html.rpartition("const data")[2]
-    monkeypatch.setattr("avism_cli.analysis.view._TRIANGLES", 3000)
+    monkeypatch.setattr("avism_cli.figures.view._TRIANGLES", 3000)
     page = avism_cli.view(found)
     assert "are left out" in page.html.rpartition("const data")[2] and html.escape(page.html) in page._repr_html_()

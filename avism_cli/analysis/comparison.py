@@ -7,7 +7,7 @@ import numpy as np
 from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, as_results
+from ..outputs.opening import AnyResults, as_results
 from ..runtime import threads
 
 _COLUMNS = [

@@ -1,55 +1,55 @@
-"""The cross-correlation of the voids' geometric centres with the tracers, and its multipoles.
-
-With 1 + xi = sum of c_l P_l(mu), the pairs' sum of P_m is the sum over l of c_l times the expected pairs' sum of
-P_l P_m. Solving that for l = 0, 2 and 4 takes out what a survey's edge would mix among them. In a periodic box it is
-(2l + 1) times the pairs' sum of P_l over the expected pairs.
-"""
+"""The cross-correlation of the voids' centres with the tracers."""
 
 import logging
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from ..formats.arguments import plain_arguments
-from ..formats.figures import COLOURS, drawing
 from ..formats.files import StrPath
-from ..formats.tables import Tables, table_of, write_table
+from ..formats.tables import Tables, table_of
 from ..formats.tables.opening import is_given
+from ..formats.tables.result import ResultTable
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results
+from ..outputs.opening import AnyResults, as_results
+from ..outputs.results import Results, grid_of
 from ..outputs.targets import require_table_target
 from ..runtime import memory, threads
+from ..survey.lattice import even_points
 from ..survey.sight import Sight
 from ..tracers.placing import Placing
+from .averaging import covariances
+from .cuts import with_min_radius
+from .estimators import MULTIPOLES, PairSums, Stacking
+from .geometry import geometry_of
+from .headers import header_of
 from .inputs import facts_for_tables
-from .pairs import POWERS, count_pairs
-from .samples import Sample, is_on_sky, tracers_and_randoms
+from .jackknife import Regions, deviations
+from .pairs import Spheres
+from .samples import Sample, is_on_sky, own_samples, tracers_and_randoms
 from .statistics import require_bins
-from .units import Scale, Units, facts_of, length_name
+from .units import Scale, Units
 
 log = logging.getLogger("avism")
 
-
-_LEGENDRE = np.array([[1, 0, 0], [-1 / 2, 3 / 2, 0], [3 / 8, -30 / 8, 35 / 8]])  # in powers of mu^2
-_PRODUCTS = np.array([[np.convolve(a, b) for a in _LEGENDRE] for b in _LEGENDRE])
-_MULTIPOLES = ("xi0", "xi2", "xi4")
-_HALVINGS = 6  # the jackknife has up to 64 regions
-_FEWEST_EXPECTED = 20  # points, from which a shell's shape is told
+_FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu")  # these respond to the mean density of a jackknife region
 
 
 @plain_arguments(table="table", randoms="table", scale="length", shift="length")
 def correlate(
     output: AnyResults,
-    table: Tables,
+    table: Tables = None,
     path: StrPath | None = None,
     *,
     level: int | None = None,
     shells: int = 15,
     reach: float | None = None,
     absolute: bool = False,
+    mu_bins: int | None = None,
+    centre: Literal["geometric", "minimum"] = "geometric",
+    stacking: Stacking = "pairs",
     line_of_sight: Literal["x", "y", "z"] | None = None,
     min_radius: float = 0.0,
     columns: str | None = None,
@@ -60,68 +60,156 @@ def correlate(
     as_observed: bool = False,
     covariance: bool = False,
     units: Units = "mpc",
-) -> Array:
-    """A row for each shell, also written to a .csv, .fits or .hdf5 `path`. The table is read as by `members_of_table`.
+) -> ResultTable:
+    """Measure the void-tracer correlation function: its multipoles, xi(r, mu), and the tracers' mean outflow.
 
-    `weight` is a column or arithmetic on columns, in place of the run's. `randoms` are tables that trace the tracers'
-    selection, in place of the run's randoms. Tracers that do not follow the selection are refused.
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    table : table or list of tables, optional
+        The tracers, read as by `members_of_table`. The default is the tracers that the voids were found in.
+    path : path, optional
+        A .csv, .fits or .hdf5 file to write the result to.
+    level : int, optional
+        The level of the voids. The default is the first.
+    shells : int
+        The number of radial bins.
+    reach : float, optional
+        The outer edge of the last shell, in void radii, or in `units` if `absolute`. The default is three radii.
+    absolute : bool
+        Take the shells in `units`, and not in each void's radius.
+    mu_bins : int, optional
+        Also measure xi(r, mu), in so many equal bins of mu from 0 to 1.
+    centre : {"geometric", "minimum"}
+        The centre of a void is the mean of its cells, or its cell of minimum density.
+    stacking : {"pairs", "voids"}
+        Every pair counts alike, or every void does.
+    line_of_sight : {"x", "y", "z"}, optional
+        The default is radial in a survey, and else the axis of the reconstruction or z.
+    min_radius : float
+        Leave out smaller voids. It is in `units`.
+    columns : str, optional
+        The three coordinates in the table. The default is those that were converted.
+    scale : float, optional
+        The comoving Mpc per unit of the table.
+    shift : float, optional
+        The comoving Mpc that are added after scaling.
+    weight : str, optional
+        A column, arithmetic on columns, or "none", in place of the run's. Without a table, it is "mass" or "none".
+    randoms : table or list of tables, optional
+        Points that follow the tracers' selection, in place of the run's randoms.
+    as_observed : bool
+        Leave the tracers in redshift space, although those of the run were reconstructed.
+    covariance : bool
+        Also give the jackknife's covariance. This needs a .fits or .hdf5 file.
+    units : {"mpc", "mpc/h"}
+        The unit of lengths.
 
-    `reach` is in void radii, by default 3; or, if `absolute`, in the units. The line of sight is radial in a survey,
-    and z elsewhere. Errors come from a jackknife over regions of voids. `covariance` adds a column of shape
-    (3, 3, shells): row i's [l, m, j] is that of multipole l in shell i with multipole m in shell j.
+    Returns
+    -------
+    ResultTable
+        A row for each shell: `r` or `r_over_radius`, `pairs`, `xi0`, `xi2`, `xi4`, `radial_velocity` in km/s if the
+        tracers have velocities, and `xi_mu` if asked for. Each measurement has an `_error` column. With `covariance`,
+        its `arrays` hold the matrices. The column `covariance` has the multipoles' again: row i's [l, m, j] is the
+        covariance of multipole l in shell i with multipole m in shell j.
+
+    Examples
+    --------
+    >>> xi = avism_cli.correlate("survey", mu_bins=10, centre="minimum", stacking="voids")
     """
-    output = as_results(output)
-    unit, voids = Scale.of(output, units), output.voids(level)
-    voids = voids[voids["radius"] * unit.per_mpc >= min_radius]
+    results = with_min_radius(as_results(output), min_radius, units)
+    unit, number, voids = Scale.of(results, units), results.level(level).number, results.voids(level)
     require_bins(shells)
-    placings = [
-        Placing(facts_for_tables(output), each, columns, scale, shift) for each in (table, randoms) if is_given(each)
-    ]
-    if not is_given(table):
-        raise AvismError("name at least one table of tracers")
-    require_table_target(path, output, [file for each in placings for file in each.files], covariance)
+    require_bins(1 if mu_bins is None else mu_bins)
+    if centre not in ("geometric", "minimum") or stacking not in ("pairs", "voids"):
+        raise AvismError("--centre is geometric or minimum, and --stacking is pairs or voids")
+    of_tracers, of_randoms = (
+        Placing(facts_for_tables(results), each, columns, scale, shift) if is_given(each) else None
+        for each in (table, randoms)
+    )
+    reconstructed = bool(results.origin and results.origin.sight)
+    if not (of_tracers or of_randoms) and (columns, scale, shift) != (None, None, None):
+        raise AvismError("--columns, --scale and --shift describe a table; name the table, or leave them out")
+    if as_observed and reconstructed and not of_tracers:
+        raise AvismError(
+            "the run's own tracers are in real space; for --as-observed, name the table that they are from"
+        )
+    files = [file for each in (of_tracers, of_randoms) if each for file in each.files]
+    require_table_target(path, results, files, covariance)
     if len(voids) == 0:
-        raise AvismError(f"{output.name}: there is no void to correlate; lower --min-radius, if it is set")
+        raise AvismError(f"{results.name}: there is no void to correlate; loosen the cuts, if there are any")
     if reach is None:
         reach = 3 * float(np.median(voids["radius"])) * unit.per_mpc if absolute else 3.0
     reaches = np.full(len(voids), reach / unit.per_mpc) if absolute else reach * voids["radius"]
-    if not 0 < np.median(reaches) <= 2 * output.level().box:
+    if not 0 < np.median(reaches) <= 2 * results.level().box:
         raise AvismError(
             f"a reach of {reach:g} is not within twice the box; it is in void radii unless --absolute is given"
         )
-    memory.require(300 * len(voids) * shells + 1000 * shells**2, "so many voids and shells", "use fewer --shells")
+    bins = shells * (8 + (mu_bins or 0))
+    needed = 40 * len(voids) * bins + 24 * bins**2 * covariance
+    memory.require(needed, "so many voids and bins", "use fewer --shells or --mu-bins")
 
-    centres = geometric_centres(voids)
-    spheres = centres, reaches, _sights(output, centres, line_of_sight)
+    centres = geometric_centres(voids) if centre == "geometric" else geometry_of(results, number).minimum
+    spheres = Spheres(centres, reaches, _sights(results, centres, line_of_sight))
     with threads.using_chosen():
-        given = placings[1].randoms(weight) if placings[1:] else None
-        tracers, points = tracers_and_randoms(output, placings[0].tracers(weight), given, as_observed)
-        pairs, expected = _pairs(output, tracers, points, spheres, shells)
+        given = of_randoms.randoms(weight if of_tracers else None) if of_randoms else None
+        if of_tracers:
+            tracers, points = tracers_and_randoms(results, of_tracers.tracers(weight), given, as_observed)
+        else:
+            tracers, points = own_samples(results, weight, given)
+        sums, regions = (
+            PairSums.count(tracers, points, spheres, grid_of(results), shells, mu_bins or 0),
+            Regions(centres),
+        )
+        even = points or Sample((even_points(2**19) - 0.5) * results.level().box, np.ones(2**19))
+        excess = regions.shares(tracers) - regions.shares(even)
 
-    regions = _regions(centres)
-    totals = pairs.sum(axis=0), expected.sum(axis=0)
-    samples = np.array(
-        [_estimate(totals[0] - pairs[each].sum(axis=0), totals[1] - expected[each].sum(axis=0)) for each in regions]
-    )
-    deviations = (samples - samples.mean(axis=0)) * np.sqrt((len(regions) - 1) / len(regions) or np.nan)
-    result, radial = {}, "r" if absolute else "r_over_radius"
-    result[radial], result["pairs"] = (np.arange(shells) + 0.5) * reach / shells, totals[0][:, 0]
-    names = [*_MULTIPOLES, *["radial_velocity"] * (tracers.velocity is not None)]
-    for name, values, errors in zip(names, _estimate(*totals), np.sqrt((deviations**2).sum(axis=0)), strict=False):
-        result |= {name: values, f"{name}_error": errors}
-    matrix = np.einsum("kli,kmj->limj", deviations[:, :3], deviations[:, :3]) if covariance else None
+    names = [*MULTIPOLES, *["radial_velocity"] * (tracers.velocity is not None), *["xi_mu"] * bool(mu_bins)]
+    measured, scatter = _measure(sums.with_voids_alike() if stacking == "voids" else sums, regions, excess, names)
+    result = {
+        "r" if absolute else "r_over_radius": (np.arange(shells) + 0.5) * reach / shells,
+        "pairs": sums.stack().pairs[:, 0],
+        **measured,
+    }
+    arrays = covariances(scatter, MULTIPOLES) if covariance else {}
+    if covariance:
+        result["covariance"] = arrays["covariance"].reshape(3, shells, 3, shells).transpose(1, 0, 2, 3)
+    header: dict[str, Any] = header_of(results, unit, number) | {
+        "weights": tracers.formula,
+        "recon": reconstructed and not as_observed,
+        "voidrec": reconstructed,
+        "centre": centre,
+        "stacking": stacking,
+        "nregions": len(regions.voids),
+    }
+    stated = {"r": unit.length, "radial_velocity": "km/s", "radial_velocity_error": "km/s"}
+    rows = ResultTable.of(table_of(result), stated, header, arrays)
     if path is not None:
-        stated = {"r": unit.length, "radial_velocity": "km/s", "radial_velocity_error": "km/s"}
-        arrays = {} if matrix is None else {"covariance": matrix.reshape(3 * shells, 3 * shells)}
-        write_table(Path(path), table_of(result), stated, facts_of(output, unit), arrays)
-    return table_of(result if matrix is None else {**result, "covariance": matrix.transpose(1, 0, 2, 3)})
+        rows.write(path)
+    return rows
 
 
-def _sights(output: Results, centres: Array, axis: str | None) -> Array:
+def _measure(
+    sums: PairSums, regions: Regions, excess: Array, names: list[str]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The columns with their errors, and the jackknife's deviations of each."""
+    total = sums.stack()
+    values, samples = total.estimates(), [(total - sums.stack(voids)).estimates() for voids in regions.voids]
+    columns, scatter = dict[str, Array](), {}
+    for name in names:
+        scatter[name] = deviations(
+            np.array([each[name] for each in samples]), excess if name in _FOLLOW_DENSITY else None
+        )
+        columns |= {name: values[name], f"{name}_error": np.sqrt((scatter[name] ** 2).sum(axis=0))}
+    return columns, scatter
+
+
+def _sights(results: Results, centres: Array, axis: str | None) -> Array:
     if axis not in (None, "x", "y", "z"):
         raise AvismError(f"there is no line of sight {axis!r}; choose x, y or z")
-    origin = output.origin
-    if axis is None and is_on_sky(output):
+    origin = results.origin
+    if axis is None and is_on_sky(results):
         observer = origin.offset if origin else (0.0, 0.0, 0.0)
         log.info(
             "the line of sight is radial, from an observer at %s Mpc", ", ".join(f"{part:.1f}" for part in observer)
@@ -130,71 +218,3 @@ def _sights(output: Results, centres: Array, axis: str | None) -> Array:
     axis = axis or "xyz"[origin.sight.axis if origin and origin.sight and origin.sight.axis is not None else 2]
     log.info("the line of sight is along %s", axis)
     return np.tile(np.eye(3)["xyz".index(axis)], (len(centres), 1))
-
-
-def _pairs(
-    output: Results, tracers: Sample, randoms: Sample | None, voids: tuple[Array, Array, Array], shells: int
-) -> tuple[Array, Array]:
-    """For each void and shell, the sums of the tracers, and those expected of them without structure.
-
-    The last of the expected sums is of the points that they were taken from, to tell a shell that has too few.
-    """
-    box, total = output.level().box, tracers.weight.sum()
-
-    def count(sample: Sample) -> Array:
-        return count_pairs(sample.position, sample.weight, sample.velocity, voids, shells, box, output.periodic)
-
-    if randoms is None:
-        volumes = 4 / 3 * np.pi * np.diff(np.linspace(0, 1, shells + 1) ** 3) * voids[1][:, None] ** 3
-        expected = (total / box**3 * volumes)[..., None] / (2 * np.arange(POWERS + 1) + 1)
-        expected[..., POWERS] = _FEWEST_EXPECTED
-    else:
-        expected = count(randoms) / randoms.weight.mean()
-        expected[..., POWERS] = expected[..., 0]
-        expected[..., :POWERS] *= total / len(randoms.weight)
-    return count(tracers), expected
-
-
-def _estimate(pairs: Array, expected: Array) -> Array:
-    """(4, shells): the multipoles and the mean radial velocity; NaN where they cannot be told."""
-    mixing, sums = np.einsum("lmp,sp->slm", _PRODUCTS, expected[:, :POWERS]), pairs[:, :3] @ _LEGENDRE.T
-    result = np.full((4, len(pairs)), np.nan)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        sound = (expected[:, POWERS] >= _FEWEST_EXPECTED) & (expected[:, 0] > 0)
-        sound[sound] = np.linalg.cond(mixing[sound]) < 1e3
-        result[:3, sound] = np.linalg.solve(mixing[sound], sums[sound, :, None])[..., 0].T - [[1], [0], [0]]
-        result[3] = pairs[:, POWERS] / pairs[:, 0]
-    return result
-
-
-def _regions(centres: Array) -> list[Array]:
-    """The voids, halved again and again along their widest axis."""
-    regions = [np.arange(len(centres))]
-    for _ in range(_HALVINGS):
-        ordered = [
-            each[np.argsort(centres[each, np.ptp(centres[each], axis=0).argmax()], kind="stable")] for each in regions
-        ]
-        regions = [half for each in ordered for half in np.array_split(each, 2) if len(half)]
-    return regions
-
-
-def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units = "mpc") -> Any:
-    """Draw what `correlate` returns in these units."""
-    radial, *names = table.dtype.names or ("",)
-    moving = "radial_velocity" in names
-    with drawing(path, (7, 7 if moving else 4.5)) as figure:
-        panels = figure.subplots(1 + moving, sharex=True, squeeze=False)[:, 0]
-        for index, name in enumerate([*_MULTIPOLES, *["radial_velocity"] * moving]):
-            style = {"color": COLOURS[index], "marker": "o", "markersize": 3, "label": rf"$\xi_{2 * index}$"}
-            panels[index // 3].errorbar(table[radial], table[name], table[f"{name}_error"], **style)
-        panels[0].set(ylabel="void-tracer correlation")
-        panels[0].legend()
-        if moving:
-            panels[1].set(ylabel="mean radial velocity [km/s]")
-        length = length_name(units)
-        panels[-1].set_xlabel(
-            f"distance from the centre [comoving {length}]" if radial == "r" else "distance from the centre $r / R$"
-        )
-        for axes in panels:
-            axes.axhline(0, color="grey", linewidth=0.6)
-    return figure

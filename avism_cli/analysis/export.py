@@ -1,94 +1,58 @@
 """The catalogue as one table with units."""
 
-from itertools import product
-from pathlib import Path
-from typing import Literal
-
 import numpy as np
 
+from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
-from ..formats.tables import table_of, write_table
-from ..model.catalogue import VOID
-from ..model.errors import AvismError
-from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results, mask_of
+from ..formats.tables import table_of
+from ..formats.tables.result import ResultTable
+from ..outputs.opening import AnyResults, as_results
 from ..outputs.targets import require_table_target
-from .geometry import Geometry, measure_geometry
-from .units import Scale, Units, facts_of
-
-_LENGTHS = ("x", "y", "z", "geometric_x", "geometric_y", "geometric_z", "radius", "parent_radius", "a", "b", "c")
-_UNITS = {**dict.fromkeys(_LENGTHS, "Mpc"), "volume": "Mpc3", "mass": "solMass"}
-_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
+from .catalogue import Catalogue, Coordinates
+from .headers import header_of
+from .units import Scale, Units
 
 
+@plain_arguments()
 def export(
     output: AnyResults,
     path: StrPath | None = None,
     *,
     units: Units = "mpc",
-    coordinates: Literal["box", "table"] = "box",
-) -> Array:
-    """The voids of all levels as a structured array, which is also written to a .csv, .fits or .hdf5 `path`.
+    coordinates: Coordinates = "box",
+    threshold: float | None = None,
+) -> ResultTable:
+    """Make one table of the voids of all levels, with their shapes, edge flags and a survey's sky coordinates.
 
-    `touches_mask` and `touches_face` flag the voids that the edge of the data may have cut short. For a survey that
-    `convert_survey` prepared, both centres also come as RA, Dec and redshift. With `coordinates="table"`, positions
-    have the origin of the table that was converted, and those of a box its unit too.
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    path : path, optional
+        A .csv, .fits or .hdf5 file to write the table to.
+    units : {"mpc", "mpc/h"}
+        The unit of lengths. Masses are in Msun or Msun/h to match.
+    coordinates : {"box", "table"}
+        With "table", positions have the origin of the table that was converted. Those in a box also have its unit.
+    threshold : float, optional
+        A density contrast between -1 and 0. It adds the density minimum, `threshold_radius` and `threshold_overlaps`.
+
+    Returns
+    -------
+    ResultTable
+        A row for each void.
+
+    Examples
+    --------
+    >>> voids = avism_cli.export("demo", "voids.fits", units="mpc/h", threshold=-0.7)
     """
-    output = as_results(output)
-    require_table_target(path, output)
-    scale = Scale.of(output, units)
-    voids = np.concatenate([level.voids for level in output.levels])
-    columns = {"level": np.concatenate([np.full(len(level.voids), level.number) for level in output.levels])}
-    columns |= {name: voids[name] for name in VOID.names or ()}
-    geometry = Geometry(
-        *map(np.concatenate, zip(*(measure_geometry(output, level.number) for level in output.levels), strict=True))
-    )
-    columns |= {"ellipticity": geometry.ellipticity, "inverse_porosity": geometry.inverse_porosity}
-    columns["touches_mask"] = geometry.touches_mask
-    columns["touches_face"] = np.concatenate(
-        [np.isin(level.voids["id"], _beside_faces(output, level.number)) for level in output.levels]
-    )
-
-    names, origin = dict(_UNITS), output.origin
-    if origin and origin.kind != "cartesian" and mask_of(output) is not None:
-        for prefix in ("", "geometric_"):
-            sky = origin.to_sky(np.array([voids[prefix + axis] for axis in "xyz"]))
-            columns |= {prefix + name: values for name, values in zip(("ra", "dec", "redshift"), sky, strict=True)}
-            names |= {f"{prefix}ra": "deg", f"{prefix}dec": "deg"}
-    columns["mask_share"] = geometry.mask_share
-    columns |= dict(zip("abc", geometry.semi_axes.T, strict=True))
-    columns |= {
-        f"{axis}_{part}": geometry.directions[:, i, j] for i, axis in enumerate("abc") for j, part in enumerate("xyz")
-    }
-    columns["min_density"] = geometry.least_density
-    noises = [noise for level in output.levels if (noise := output.noise(level.number))]
-    for name in ("significance", "false_rate") if len(noises) == len(output.levels) else ():
-        columns[name] = np.concatenate([getattr(noise, name) for noise in noises])
-    table, stated = scale.applied(table_of(columns), names), scale.names(names)
-    if coordinates != "box":
-        stated |= _to_table_coordinates(table, output, scale, coordinates)
+    results = as_results(output)
+    require_table_target(path, results)
+    scale = Scale.of(results, units)
+    levels = [Catalogue(results, level.number, scale, coordinates, threshold) for level in results.levels]
+    columns = {name: np.concatenate([level.column(name) for level in levels]) for name in levels[0].names}
+    header = header_of(results, scale) | ({} if threshold is None else {"thresh": threshold})
+    table = ResultTable.of(table_of(columns), levels[0].units, header)
     if path is not None:
-        write_table(Path(path), table, stated, facts_of(output, scale))
+        table.write(path)
     return table
-
-
-def _to_table_coordinates(table: Array, output: Results, scale: Scale, coordinates: str) -> dict[str, str]:
-    """In place. Returns the positions' unit."""
-    if coordinates != "table" or (origin := output.origin) is None:
-        raise AvismError(
-            f"{output.name}: the coordinates are 'box', or 'table' for a catalogue that a converter has placed"
-        )
-    own, box, units = origin.kind == "cartesian", output.level().box, {}
-    for prefix, (axis, offset) in product(("", "geometric_"), zip("xyz", origin.offset, strict=True)):
-        position = table[prefix + axis] / scale.per_mpc
-        position = ((position + box / 2) % box - box / 2 if output.periodic else position) - offset
-        table[prefix + axis] = position / origin.to_mpc if own else position * scale.per_mpc
-        units[prefix + axis] = (origin.length_unit or f"{origin.to_mpc:.9g} Mpc") if own else scale.length
-    return {name: unit.replace("mpc", "Mpc") for name, unit in units.items()}
-
-
-def _beside_faces(output: Results, level: int) -> Array:
-    if output.periodic:
-        return np.empty(0)
-    sides = (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
-    return np.unique([np.moveaxis(output.map(level).labels, axis, 0)[side] for axis in range(3) for side in sides])

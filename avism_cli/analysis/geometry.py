@@ -1,4 +1,4 @@
-"""What the map tells of each void: its axes, its least density, and how much of it a mask bounds."""
+"""What the map tells of each void: its axes, its density minimum, and how much of it a mask bounds."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from ..model.catalogue import geometric_centres
 from ..model.grid import Array
-from ..outputs.results import Results, grid_of, mask_of
+from ..outputs.results import Results, grid_of, mask_of, remembered, uncut
+from ..outputs.subset import kept_rows
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 
@@ -17,11 +18,19 @@ _STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
 class Geometry(NamedTuple):
     semi_axes: Array  # (voids, 3) in Mpc, the largest first
     directions: Array  # (voids, 3 axes, x y z)
-    least_density: Array
+    min_density: Array
+    minimum: Array  # (voids, 3) in Mpc: the centre of the cell that has that density
     mask_share: Array  # of the surface
     touches_mask: Array
     ellipticity: Array
     inverse_porosity: Array
+
+
+def geometry_of(results: Results, number: int) -> Geometry:
+    """Of the voids of one level."""
+    whole = remembered(results, ("geometry", number), lambda: measure_geometry(uncut(results), number))
+    rows = kept_rows(results, number)
+    return Geometry(*(values[rows] for values in whole))
 
 
 def measure_geometry(results: Results, number: int) -> Geometry:
@@ -38,14 +47,14 @@ def measure_geometry(results: Results, number: int) -> Geometry:
     )
 
     def add(part: slice) -> tuple[Array, Array]:
-        sums, least = np.zeros((len(voids), _SUMS)), np.full(len(voids), np.inf)
-        _add_cells(arrays, results.periodic, rows, centres, part.start, part.stop, sums, least)
-        return sums, least
+        sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)
+        _add_cells(arrays, results.periodic, rows, centres, part.start, part.stop, sums, minima)
+        return sums, minima
 
-    sums, least = np.zeros((len(voids), _SUMS)), np.full(len(voids), np.inf)
+    sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)  # delta, and its cell's x, y, z
     with threads.using_chosen():
         for more, lower in threads.in_turn(add, threads.spans(level.cells, 8), min(threads.count(), 16), "shapes"):
-            sums, least = sums + more, np.minimum(least, lower)
+            sums, minima = sums + more, np.where(lower[:, :1] < minima[:, :1], lower, minima)
     cells = np.maximum(sums[:, [_CELLS]], 1)
     mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)
     variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
@@ -58,7 +67,10 @@ def measure_geometry(results: Results, number: int) -> Geometry:
     return Geometry(
         semi_axes=grid.spacing * np.sqrt(5 * variances[:, ::-1]),
         directions=directions * np.sign(leading),
-        least_density=np.where(sums[:, _CELLS] > 0, 1 + least, np.nan),
+        min_density=np.where(sums[:, _CELLS] > 0, 1 + minima[:, 0], np.nan),
+        minimum=np.where(
+            np.isfinite(minima[:, :1]), (minima[:, 1:] + 0.5) * grid.spacing - grid.box / 2, geometric_centres(voids)
+        ),
         mask_share=sums[:, _MASKED] / np.maximum(sums[:, _FACES], 1),
         touches_mask=sums[:, _AT_MASK] > 0,
         ellipticity=np.where(listed, voids["ellipticity"], 1 - c / a),
@@ -69,7 +81,7 @@ def measure_geometry(results: Results, number: int) -> Geometry:
 def ellipticities(results: Results, number: int) -> Array:
     """The catalogue's, with the measured ones in place of its -99. The map is read only if there are any such."""
     listed = results.voids(number)["ellipticity"]
-    return listed if (listed >= 0).all() else measure_geometry(results, number).ellipticity
+    return listed if (listed >= 0).all() else geometry_of(results, number).ellipticity
 
 
 @kernel
@@ -81,7 +93,7 @@ def _add_cells(
     first: int,
     end: int,
     sums: Array,
-    least: Array,
+    minima: Array,
 ) -> None:
     (labels, delta, mask), size = arrays, len(arrays[0])
     for z in range(first, end):
@@ -101,8 +113,9 @@ def _add_cells(
                     own[_FIRST + a] += offset[a]
                     for b in range(3):
                         own[_SECOND + 3 * a + b] += offset[a] * offset[b]
-                if not len(mask) or mask[z, y, x]:
-                    least[rows[label]] = min(least[rows[label]], delta[z, y, x])
+                lowest = minima[rows[label]]
+                if delta[z, y, x] < lowest[0] and (not len(mask) or mask[z, y, x]):
+                    lowest[0], lowest[1], lowest[2], lowest[3] = delta[z, y, x], x, y, z
                 if len(mask):
                     _add_faces(labels, mask, z, y, x, own)
 

@@ -1,5 +1,6 @@
 """Going back from results to what they were made from."""
 
+from contextlib import suppress
 from dataclasses import fields
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..outputs.output import inputs_of
 from ..outputs.results import Results, uncut
 from ..readers import Share, open_snapshot
 from ..readers.survey import read_randoms
+from ..survey.origin import Origin
 from ..tracers.placing import RunFacts
 
 
@@ -24,6 +26,13 @@ def config_of(results: Results) -> Config:
             f"{results.name}: its settings are not known; put its config in config/voids.dat beside its folder"
         )
     return Config(**{field.name: known[field.name] for field in fields(Config) if field.name in known})  # type: ignore[arg-type]
+
+
+def known_origin(results: Results) -> Origin | None:
+    """For work that can do without it, if the folder has been converted again."""
+    with suppress(AvismError):
+        return results.origin
+    return None
 
 
 def input_of(results: Results) -> Snapshot:

@@ -4,28 +4,46 @@ import logging
 from dataclasses import replace
 from functools import reduce
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..formats.arguments import plain, plain_arguments
 from ..formats.files import StrPath
-from ..formats.tables import Tables, table_of, write_table
+from ..formats.tables import Tables, table_of
+from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..outputs.results import AnyResults, Results, as_results, grid_of, mask_of
+from ..outputs.opening import AnyResults, as_results
+from ..outputs.results import Results, grid_of, mask_of
 from ..outputs.targets import require_table_target
 from ..tracers.placing import Placed, Placing
+from .depths import depths
+from .headers import header_of
 from .inputs import facts_for_tables, in_real_space
+from .units import Scale, Units
 
 log = logging.getLogger("avism")
 
 
 def members(output: AnyResults, positions: ArrayLike) -> Array:
-    """The void IDs (objects, levels) at positions (n, 3) in the box's comoving Mpc, and 0 outside voids.
+    """Look up the void at each position. A periodic box wraps the positions.
 
-    A periodic box wraps positions. Beyond an open one there are no voids.
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    positions : array of shape (n, 3)
+        In comoving Mpc, with the centre of the box at 0.
+
+    Returns
+    -------
+    array of shape (n, levels)
+        The ID of each object's void on each level, or 0.
+
+    Examples
+    --------
+    >>> ids = avism_cli.members("demo", [[0, 0, 0], [10, -20, 5]])
     """
     output = as_results(output)
     points = np.asarray(plain(positions, "positions", "length", output.settings.get("hubble"), output.redshift), float)
@@ -54,16 +72,44 @@ def members_of_table(
     name: str | None = None,
     scale: float | None = None,
     shift: float | None = None,
-) -> Array:
-    """For each row of a table, its void at each level, also written to a .csv, .fits or .hdf5 `path`.
+    units: Units = "mpc",
+) -> ResultTable:
+    """Find the void of each object in a table or a snapshot, and how deep in that void the object lies.
 
-    The table or snapshot is read as a converter would read it, with the run's h, units and reconstruction. A position
-    in the box is `scale * (x, y, z) + shift`, and each of the two replaces only the run's own value of it. The column
-    `name` is copied to the result.
-    `environment` is "void", "wall", "edge" for a cell beside a mask, which was not searched, or "outside".
+    The table is read as a converter would read it, with the run's h, units and reconstruction.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    table : table or list of tables
+        A path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
+    path : path, optional
+        A .csv, .fits or .hdf5 file to write the result to.
+    columns : str, optional
+        The three coordinates in the table. The default is those that were converted.
+    name : str, optional
+        A column of names or IDs to copy to the result.
+    scale : float, optional
+        The comoving Mpc per unit of the table. The default is what the table states, or else the converter's.
+    shift : float, optional
+        The comoving Mpc that are added after scaling. The default is the converter's.
+    units : {"mpc", "mpc/h"}
+        The unit of the distances from the edge.
+
+    Returns
+    -------
+    ResultTable
+        A row for each object. `void_level_N` is its void's ID or 0. `environment` is "void", "wall", "edge" for a cell
+        beside the mask, or "outside". `r_over_radius_level_N` and `edge_distance_level_N` are its distances from the
+        void's geometric centre and from its surface, and are NaN outside voids.
+
+    Examples
+    --------
+    >>> rows = avism_cli.members_of_table("survey", "galaxies.fits")
     """
     output = as_results(output)
-    placing = Placing(facts_for_tables(output), table, columns, scale, shift)
+    placing, unit = Placing(facts_for_tables(output), table, columns, scale, shift), Scale.of(output, units)
     require_table_target(path, output, placing.files)
     placed = placing.positions(name)
     placed = replace(placed, position=in_real_space(output, placed.position))
@@ -75,11 +121,17 @@ def members_of_table(
         )
 
     result = {"row": np.arange(1, len(ids) + 1), **({} if placed.names is None else {"name": placed.names})}
+    distances, stated = dict[str, Array](), {}
     for level, column in zip(output.levels, ids.T, strict=True):
-        result[f"void_level_{level.number}".replace("-", "minus_")] = column
-    rows = table_of({**result, "environment": environment})
+        suffix = f"level_{level.number}".replace("-", "minus_")
+        from_centre, from_edge = depths(output, level.number, placed.position, column)
+        result[f"void_{suffix}"], stated[f"edge_distance_{suffix}"] = column, unit.length
+        distances |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_edge * unit.per_mpc}
+    rows = ResultTable.of(
+        table_of({**result, "environment": environment, **distances}), stated, header_of(output, unit)
+    )
     if path is not None:
-        write_table(Path(path), rows)
+        rows.write(path)
     return rows
 
 

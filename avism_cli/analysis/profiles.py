@@ -10,13 +10,17 @@ import numpy as np
 
 from ..formats.arguments import plain_arguments
 from ..formats.tables import table_of
+from ..formats.tables.result import ResultTable
 from ..model.catalogue import Map, geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import AnyResults, Results, as_results, grid_of, mask_of
+from ..outputs.opening import AnyResults, as_results
+from ..outputs.results import Results, grid_of, mask_of, uncut
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
+from .cuts import with_min_radius
 from .geometry import apart
+from .headers import header_of
 from .statistics import require_bins
 from .units import Scale, Units
 
@@ -28,24 +32,56 @@ def radial_profiles(
     output: AnyResults,
     level: int | None = None,
     *,
+    shells: int | None = None,
     bins: int = 15,
     reach: float = 3.0,
     min_radius: float = 0.0,
     units: Units = "mpc",
     threads: int | None = None,
-) -> Array:
-    """Delta and divergence in shells around the geometric centres, out to `reach` times each void's radius.
+) -> ResultTable:
+    """Stack the gridded density contrast and divergence in shells round the voids' geometric centres.
 
-    Every void of at least `min_radius` counts alike, and the errors are those of the mean over voids. Shells wrap
-    round a periodic box. Cells beyond an open face or outside a mask are left out.
+    Every void counts alike. Shells wrap round a periodic box. Cells beyond an open face or outside a mask are left out.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    level : int, optional
+        The level of the voids. The default is the first.
+    shells : int, optional
+        The number of radial bins. The default is 15.
+    bins : int
+        An older name for `shells`.
+    reach : float
+        The outer edge of the last shell, in void radii.
+    min_radius : float
+        Leave out smaller voids. It is in `units`.
+    units : {"mpc", "mpc/h"}
+        The unit of lengths.
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+
+    Returns
+    -------
+    ResultTable
+        A row for each shell: `r_over_radius`, the number of `voids`, `delta`, and `divergence` in c/Mpc. The errors are
+        those of the mean over the voids.
+
+    Examples
+    --------
+    >>> delta = avism_cli.radial_profiles("demo", shells=20, reach=2)["delta"]
     """
-    output = as_results(output)
+    output = with_min_radius(as_results(output), min_radius, units)
+    if shells is not None and bins not in (15, shells):
+        raise AvismError("bins is an older name for shells; give only one of them")
+    bins = bins if shells is None else shells
     require_bins(bins)
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
     scale = Scale.of(output, units)
-    info, fields, mask = output.level(level), output.map(level), mask_of(output, level)
-    voids, grid = info.voids[info.voids["radius"] >= min_radius / scale.per_mpc], grid_of(output, level)
+    info, fields, mask = output.level(level), uncut(output).map(level), mask_of(output, level)
+    voids, grid = info.voids, grid_of(output, level)
     centres = grid.index(geometric_centres(voids, "zyx"))
     with threading.using_chosen(threads):
         sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / grid.spacing, bins)
@@ -60,7 +96,10 @@ def radial_profiles(
             columns[f"{name}_error"] = np.sqrt(
                 (present * (each - columns[name]) ** 2).sum(axis=0) / (count * (count - 1))
             )
-    return scale.applied(table_of(columns), PROFILE_UNITS)
+    stated = dict.fromkeys(PROFILE_UNITS, divergence_unit(output, units))
+    return ResultTable.of(
+        scale.applied(table_of(columns), PROFILE_UNITS), stated, header_of(output, scale, info.number)
+    )
 
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:

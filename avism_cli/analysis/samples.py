@@ -2,19 +2,23 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import Results, grid_of, mask_of
+from ..model.inputs import Particles
+from ..model.parameters import LIGHT_SPEED
+from ..outputs.results import Results, grid_of, mask_of, uncut
 from ..readers.checks import empty_share
+from ..runtime import memory
 from ..survey.fit import fit_randoms
 from ..survey.lattice import even_points
 from ..survey.points import Points
 from ..tracers.placing import Placed
 from ..tracers.sanity import Hull, uncovered_share
-from .inputs import in_real_space, randoms_of
+from .inputs import config_of, in_real_space, input_of, randoms_of
 from .membership import cells_of
 
 log = logging.getLogger("avism")
@@ -27,6 +31,7 @@ class Sample:
     position: Array  # (3, n), in the box
     weight: Array
     velocity: Array | None = None
+    formula: str = "none"  # of the weights
 
 
 def is_on_sky(results: Results) -> bool:
@@ -56,16 +61,55 @@ def tracers_and_randoms(
     return tracers, randoms
 
 
+def own_samples(
+    results: Results, weight: str | None = None, given: Placed | None = None
+) -> tuple[Sample, Sample | None]:
+    """The tracers that the voids were found in, and their randoms. The cells of a grid stand in for both."""
+    if weight not in (None, "none", "mass"):
+        raise AvismError("the run's own tracers have no columns; give their table, or a --weight of mass or none")
+    if config_of(results).has_mesh:
+        return _cells(results)
+    particles, origin = cast(Particles, input_of(results).particles), results.origin
+    converted = origin.weight if origin and origin.weight else "none"
+    formula = converted if origin and origin.kind != "cartesian" else "mass"
+    if weight == "none" or not (weight or is_on_sky(results) or converted != "none"):
+        formula = "none"  # as for a table of haloes, whose masses are no weights
+    log.info("using the run's own %d tracers, with the weights %r", len(particles), formula)
+    # Reconstructed velocities are a model, and were not measured.
+    moving = particles.velocity is not None and not (origin and origin.velocity == "reconstructed")
+    placed = Placed(
+        particles.position.astype(float),
+        np.ones(len(particles), bool),
+        weight=None if formula == "none" else particles.mass.astype(float),
+        velocity=cast(Array, particles.velocity) * LIGHT_SPEED if moving else None,
+        formula=formula,
+    )
+    if given is not None or formula == "none" != converted:
+        return tracers_and_randoms(results, placed, given, as_observed=True)
+    tracers = _searched(results, placed)
+    return tracers, None if results.periodic else _searched(results, _own_randoms(results, len(tracers.weight)))
+
+
+def _cells(results: Results) -> tuple[Sample, Sample]:
+    level = results.levels[-1]
+    memory.require(150 * level.cells**3, "taking the cells as tracers", "run a coarser grid")
+    mask = mask_of(results, level.number)
+    cells = np.nonzero(np.ones((level.cells,) * 3, bool) if mask is None else mask)
+    log.info("the run's input is a grid, so its cells stand in for tracers, weighted by their density")
+    position, density = level.cell_centres[np.array(cells)], 1.0 + uncut(results).map(level.number).delta[cells]
+    return Sample(position, density.astype(float), formula="density"), Sample(position, np.ones(len(density)))
+
+
 def _searched(results: Results, placed: Placed) -> Sample:
     grid, weight = grid_of(results), np.ones(len(placed.kept)) if placed.weight is None else placed.weight
     if results.periodic:
-        return Sample(grid.wrapped(placed.position), weight, placed.velocity)
+        return Sample(grid.wrapped(placed.position), weight, placed.velocity, placed.formula)
     inside, cells = cells_of(grid, placed.position)
     if (mask := mask_of(results)) is not None:
         inside[inside] = mask[tuple(cells)]
     inside &= placed.kept
     velocity = None if placed.velocity is None else placed.velocity[:, inside]
-    return Sample(placed.position[:, inside], weight[inside], velocity)
+    return Sample(placed.position[:, inside], weight[inside], velocity, placed.formula)
 
 
 def _own_randoms(results: Results, tracers: int) -> Placed:

@@ -10,8 +10,8 @@ from ..formats.files import StrPath
 from ..model.catalogue import Ellipsoid, Level
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
+from ..outputs.opening import AnyResults, as_results
 from ..outputs.output import inputs_of
-from ..outputs.results import AnyResults, as_results
 from .comparison import match_voids
 from .geometry import ellipticities
 

@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..folder.layout import output_folder, require_snapshots
-from ..formats.files import StrPath
 from ..model.catalogue import Found
 from ..model.errors import AvismError
+from ..outputs.opening import AnyResults, as_results
 from ..outputs.output import Output, inputs_of
-from ..outputs.results import AnyResults, Results, as_results, mask_of
+from ..outputs.results import Results, mask_of
 from ..readers import open_snapshot
-from .inputs import config_of
+from .inputs import config_of, known_origin
 
 log = logging.getLogger("avism")
 
-Series = StrPath | AnyResults | Sequence[AnyResults]
+Series = AnyResults | Sequence[AnyResults]
 
 # These say how the input is stored, or what is written. They can differ within a series.
 _HARMLESS = {
@@ -69,13 +69,9 @@ def steps_of(series: Series) -> list[Step]:
 def _in_folder(folder: Path) -> list[Step]:
     numbers = require_snapshots(folder)
     runs = [Output(folder, number) for number in numbers]
-    _require_same_settings(runs)
-    outdated = [run.snapshot for run in runs if (inputs := inputs_of(run)) and inputs.outdated]
-    if 0 < len(outdated) < len(runs):
-        raise AvismError(
-            f"{folder}: snapshot {outdated[0]} is from before the folder was converted again, and others are from "
-            "after; run it again or remove its files"
-        )
+    require_one_run(runs)
+    if len(runs) > 1 and (origin := known_origin(runs[0])) and origin.table and origin.kind != "cartesian":
+        raise AvismError(f"{folder}: its snapshots are mocks of a survey, and no series in time; use `avism stats`")
     steps = [Step(run.snapshot, _redshift(run), partial(Output, folder, run.snapshot)) for run in runs]
     for one, other in pairwise(sorted(steps, key=lambda step: step.redshift)):
         if abs(one.redshift - other.redshift) < _SAME_EPOCH:
@@ -87,6 +83,17 @@ def _in_folder(folder: Path) -> list[Step]:
         place = gaps.index(max(gaps))
         log.warning("the series has a gap: snapshot %d is linked to %d", numbers[place], numbers[place + 1])
     return steps
+
+
+def require_one_run(runs: Sequence[Output]) -> None:
+    """The snapshots of a folder must have the same settings, and be from the same conversion."""
+    _require_same_settings(runs)
+    outdated = [run for run in runs if (inputs := inputs_of(run)) and inputs.outdated]
+    if 0 < len(outdated) < len(runs):
+        raise AvismError(
+            f"{outdated[0].folder}: snapshot {outdated[0].snapshot} is from before the folder was converted again, "
+            "and others are from after; run it again or remove its files"
+        )
 
 
 def _require_same_settings(runs: Sequence[Results]) -> None:

@@ -1,22 +1,22 @@
 """Following voids from snapshot to snapshot by the cells that they share."""
 
 import logging
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..formats.figures import drawing
 from ..formats.files import StrPath
-from ..formats.tables import write_table
+from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import Results
 from ..outputs.targets import require_table_target
 from ..runtime import threads
 from .comparison import overlaps
+from .cuts import select
+from .headers import header_of
 from .series import Series, check_kinship, steps_of
-from .units import Scale, Units, length_name
+from .units import Scale, Units
 
 log = logging.getLogger("avism")
 
@@ -33,18 +33,48 @@ TRACK = np.dtype(
 )
 
 
-def track(series: Series, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> Array:
-    """A row for each void and snapshot, in the order of time, also written to a .csv, .fits or .hdf5 `path`.
+def track(
+    series: Series,
+    path: StrPath | None = None,
+    *,
+    level: int | None = None,
+    where: str | Sequence[str] | None = None,
+    threshold: float | None = None,
+    units: Units = "mpc",
+) -> ResultTable:
+    """Link the voids of consecutive snapshots by the cells that they share.
 
-    `series` is a run's folder or one `Output` of it, or a list of results, which are numbered from 1. `descendant` and
-    `progenitor` are the voids of the next and the last snapshot that share most cells with this one, or 0; the shares
-    are of this one's cells. A void hands its `track` to its descendant if it is that one's progenitor.
+    Parameters
+    ----------
+    series : path, Output or list of results
+        A run's folder or one of its snapshots, for all its snapshots. The results in a list are numbered from 1.
+    path : path, optional
+        A .csv, .fits or .hdf5 file to write the table to.
+    level : int, optional
+        The level of the voids. The default is the first.
+    where : str or list of str, optional
+        Conditions, as for `select`, that are applied to each snapshot.
+    threshold : float, optional
+        The density contrast of the threshold radii, if `where` names them.
+    units : {"mpc", "mpc/h"}
+        The unit of the radii.
+
+    Returns
+    -------
+    ResultTable
+        A row for each void and snapshot, in the order of time. `descendant` and `progenitor` are the voids of the next
+        and the previous snapshot that share the most cells with this void, or 0. `track` is the ID of the main branch.
+        It stays the same from one snapshot to the next while two voids are each other's best match.
+
+    Examples
+    --------
+    >>> tree = avism_cli.track("simulation", where="radius > 10")
     """
     steps, tables, earlier, tracks = steps_of(series), list[Array](), None, 0
     require_table_target(path, steps[0].open())
     with threads.using_chosen():
         for index, step in enumerate(steps):
-            later = step.open()
+            later = select(step.open(), where, units=units, threshold=threshold)
             voids = later.voids(level)
             rows = np.zeros(len(voids), TRACK)
             rows["snapshot"], rows["redshift"] = step.snapshot, step.redshift
@@ -58,9 +88,11 @@ def track(series: Series, path: StrPath | None = None, *, level: int | None = No
             earlier, tracks = later, tracks + len(new)
             tables.append(rows)
     scale = Scale.of(later, units)
-    table = scale.applied(np.concatenate(tables), {"radius": "Mpc"})
+    rows = scale.applied(np.concatenate(tables), {"radius": "Mpc"})
+    header = {name: value for name, value in header_of(later, scale).items() if name != "redshift"}
+    table = ResultTable.of(rows, {"radius": scale.length}, header | {"nvoids": len(rows)})
     if path is not None:
-        write_table(Path(path), table, {"radius": scale.length})
+        table.write(path)
     return table
 
 
@@ -94,24 +126,3 @@ def _choose(table: Array, name: str, own: Array, other: Array, cells: Array, oth
         others["id"][other[ranked[best]]],
         cells[ranked[best]] / sizes[rows],
     )
-
-
-def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
-    """Draw the `count` largest voids of the last snapshot, from what `track` returns in these units."""
-    last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
-    against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
-    with drawing(path, (7, 7)) as figure:
-        top, bottom = figure.subplots(2, sharex=True)
-        for number in last["track"][np.argsort(-last["radius"])[:count]]:
-            rows = table[table["track"] == number]
-            top.plot(rows[against], rows["radius"], marker=".", label=str(number))
-            bottom.plot(rows[against], rows["density"], marker=".")
-        top.set(
-            ylabel=f"radius [comoving {length_name(units)}]",
-            title="The largest voids along their main branches",
-        )
-        bottom.set(xlabel=against, ylabel=r"mean density $1 + \delta$")
-        bottom.xaxis.set_inverted(against == "redshift")
-        if len(last):
-            figure.legend(title="track", loc="outside right center")
-    return figure

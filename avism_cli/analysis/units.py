@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import Array
@@ -44,27 +44,16 @@ class Scale:
     def names(self, units: Mapping[str, str]) -> dict[str, str]:
         return {column: self.name(unit) for column, unit in units.items()}
 
+    def converted(self, values: Array, unit: str | None) -> Array:
+        return values * self.hubble ** _POWERS[unit] if self.hubble and unit in _POWERS else values
+
     def applied(self, table: Array, units: Mapping[str, str]) -> Array:
         """In place, for a table whose columns are in these units."""
         for column in table.dtype.names or ():
-            if self.hubble and units.get(column) in _POWERS:
-                table[column] *= self.hubble ** _POWERS[units[column]]
+            table[column] = self.converted(table[column], units.get(column))
         return table
 
 
-def length_name(units: Units) -> str:
-    return units.lower().replace("mpc", "Mpc")
-
-
-def facts_of(results: Results, scale: Scale) -> dict[str, Any]:
-    """For the header of a table's file. What is not known is left out."""
-    facts = {
-        "hubble": results.settings.get("hubble"),
-        "omega_m": results.settings.get("omega_matter"),
-        "redshift": results.redshift,
-        "box": results.level().box * scale.per_mpc,
-        "boxunit": scale.length,
-        "method": results.settings.get("method"),
-        "version": results.version,
-    }
-    return {name: value for name, value in facts.items() if value is not None}
+def length_label(units: str) -> str:
+    """For a figure's axis."""
+    return "$h^{-1}$ Mpc" if units.lower() == "mpc/h" else "Mpc"

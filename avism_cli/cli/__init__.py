@@ -10,13 +10,18 @@ import click
 
 from .. import __version__
 from ..runtime.progress import to_console
-from .analyse import compare, correlate, export, members, noise, plot, stats, track, view
 from .check import check
 from .common import one_line_errors, stop_on_signals
 from .convert import convert
+from .correlate import correlate
+from .export import export, members
+from .figures import plot, view
+from .matching import compare, track
 from .mock import mock
+from .noise import noise
 from .run import run
 from .setup import init, warmup
+from .stats import stats
 
 _STEPS = {
     "Prepare a run folder": {

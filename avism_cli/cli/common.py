@@ -34,7 +34,7 @@ threads_option = click.option(
 )
 
 
-def _parse_snapshots(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
+def parse_snapshots(context: click.Context, option: click.Parameter, value: str | None) -> list[int] | None:
     if value is None:
         return None
     numbers: list[int] = []
@@ -54,7 +54,7 @@ def _parse_snapshots(context: click.Context, option: click.Parameter, value: str
 snapshots_option = click.option(
     "--snapshots",
     metavar="LIST",
-    callback=_parse_snapshots,
+    callback=parse_snapshots,
     help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20.",
 )
 

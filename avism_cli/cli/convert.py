@@ -15,6 +15,11 @@ _folder = click.argument("folder", type=PATH)
 _hubble = click.option("--hubble", type=float, help="h. Default: as stated, or else 0.678.")
 _omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: as stated, or else 0.31.")
 _snapshot_redshift = click.option("--redshift", type=float, help="Default: as stated, or else 0.")
+_each = click.option(
+    "--each",
+    is_flag=True,
+    help="Make each table a snapshot, as for mocks, in the box of the first. Default: join them.",
+)
 _cells = click.option("--cells", type=int, help="Cells a side. Default: as many as the objects support.")
 
 
@@ -45,6 +50,7 @@ def convert() -> None:
 @convert.command(short_help="Haloes or galaxies in a box.")
 @click.argument("tables", type=PATH, nargs=-1, required=True)
 @_folder
+@_each
 @click.option(
     "--preset", type=click.Choice(["uchuu", "tng-haloes", "tng-galaxies"]), help="Columns, units and cosmology."
 )
@@ -91,6 +97,7 @@ def particles(**options: Any) -> None:
 @convert.command(short_help="A redshift survey.")
 @click.argument("table", type=PATH, nargs=-1, required=True)
 @_folder
+@_each
 @click.option("--ra", metavar="COLUMN", help="Default: ra, RAJ2000 or the like.")
 @click.option("--dec", metavar="COLUMN", help="Default: dec, DEJ2000 or the like.")
 @click.option("--redshift", metavar="COLUMN", help="Default: z or redshift.")
@@ -116,6 +123,8 @@ def particles(**options: Any) -> None:
 @_reconstruction
 @_hubble
 @_omega_matter
+@click.option("--w0", type=float, help="Dark energy has w = w0 + wa (1 - a). Default: -1.")
+@click.option("--wa", type=float, help="See --w0. Default: 0.")
 @_cells
 @click.option("--seed", type=click.IntRange(0), help="For the randoms. Default: 0.")
 @click.option("--figure", type=PATH, help="Of the footprint and n(z). Default: FOLDER/selection.png, given matplotlib.")
@@ -125,8 +134,9 @@ def survey(**options: Any) -> None:
     """Convert a redshift survey to particles, a mask and randoms.
 
     \b
-    Example:
+    Examples:
       avism convert survey galaxies.fits sdss --max-redshift 0.107
+      avism convert survey --each mock_*.fits mocks --randoms randoms.fits --method isotropic
     """
     from .. import convert_survey
 

@@ -5,9 +5,11 @@ from typing import get_args
 
 import numpy as np
 
+from ..analysis.depths import depths
 from ..analysis.geometry import measure_geometry
-from ..analysis.pairs import count_pairs
+from ..analysis.pairs import Spheres, count_pairs
 from ..analysis.profiles import shell_sums
+from ..analysis.samples import Sample
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..config import Config
 from ..finder.ranking import rank
@@ -18,7 +20,7 @@ from ..jobs.rehearsals import rehearsals
 from ..model.errors import AvismError
 from ..model.grid import Grid
 from ..model.parameters import Method
-from ..outputs.results import as_results
+from ..outputs.opening import as_results
 from ..runtime import helpers, memory, threads
 from ..runtime.cache import writable_folder
 from ..survey.solver import add_clouds
@@ -63,7 +65,9 @@ def _analysis() -> None:
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
     measure_geometry(as_results(found), 0)
     positions = random.uniform(-50, 50, (5000, 3))
-    count_pairs(positions.T, None, None, (np.zeros((1, 3)), np.ones(1), np.eye(3)[:1]), 1, 100, True)
+    spheres = Spheres(np.zeros((1, 3)), np.ones(1), np.eye(3)[:1])
+    count_pairs(Sample(positions.T, np.ones(5000)), spheres, Grid(4, 100, True), 1)
+    depths(as_results(found), 0, np.zeros((3, 1)), np.zeros(1, np.int32))
 
 
 def _finder() -> None:

@@ -12,7 +12,7 @@ from ..model.errors import AvismError
 from ..survey.origin import Origin, read_origin
 from . import layout
 from .conversion import Conversion, read_conversion
-from .record import digest, run_digest, size_and_time
+from .record import input_digest, run_digest, size_and_time
 
 log = logging.getLogger("avism")
 
@@ -67,7 +67,7 @@ class RunInputs:
             return None
         if self.outdated or (self.folder / layout.ORIGIN).exists():
             self._require_same_conversion()
-        return read_origin(self.folder / layout.ORIGIN)
+        return read_origin(self.folder / layout.ORIGIN, self._number)
 
     def path(self, name: str, kind: str) -> Path:
         """The mask, the randoms or the displacement. `save` keeps them among the outputs, as this `kind`."""
@@ -78,7 +78,7 @@ class RunInputs:
             self._require_same_conversion()
         elif not path.exists() and not self.outdated:
             raise AvismError(f"{path}: no such file, and the run needs it; copy it here, or convert and run again")
-        elif not path.exists() or digest(path) != self._record["digests"].get(name):
+        elif not path.exists() or input_digest(path) != self._record["digests"].get(name):
             raise self.changed(path)
         return path
 

@@ -25,7 +25,8 @@ log = logging.getLogger("avism")
 
 FORMAT = 1
 
-Content = Callable[[BinaryIO], object] | Path  # a call that writes the file, or the target of a link
+Writer = Callable[[BinaryIO], object]
+Content = Writer | Path  # a call that writes the file, or the target of a link
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,11 @@ def particles(number: int = 1) -> str:
     return f"{INPUTS}/bin_file_part{number:05d}"
 
 
+def displacement(number: int | None) -> str:
+    """`number` is that of the snapshot if each has a displacement of its own."""
+    return DISPLACEMENT if number is None else f"{INPUTS}/displacement{number:05d}.npy"
+
+
 def grid(number: int = 1) -> str:
     return f"{INPUTS}/bin_file_grid{number:05d}"
 

@@ -5,6 +5,7 @@ import json
 import logging
 import os
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ log = logging.getLogger("avism")
 
 FORMAT = 1
 
+_LARGE = 2**23  # bytes
 _NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
 
 
@@ -28,7 +30,7 @@ def settings_of(config: Config) -> dict[str, Any]:
     return json.loads(json.dumps(used, default=lambda number: number.item()))
 
 
-def provenance(config: Config, inputs: list[Path], run_folder: Path) -> dict[str, Any]:
+def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int) -> dict[str, Any]:
     """All that decides the outputs, and how they are read afterwards.
 
     The record holds the origin itself. Of the mask, the randoms and the displacement it holds digests, because a copy
@@ -38,13 +40,31 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path) -> dict[str
     facts: dict[str, Any] = {"settings": settings_of(config), "inputs": files}
     companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
     try:
-        origin = read_origin(run_folder / layout.ORIGIN) if config.kind == "particles" else None
+        origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
         facts["origin"] = origin and json.loads(json.dumps(asdict(origin)))
-        if origin and origin.sight and (run_folder / layout.DISPLACEMENT).exists():
-            companions.append(layout.DISPLACEMENT)
+        if origin and origin.sight and (run_folder / displacement_name(origin, number)).exists():
+            companions.append(displacement_name(origin, number))
     except AvismError as error:  # the finder does not need it
         log.warning("%s", error)
-    return {**facts, "digests": {name: digest(run_folder / name) for name in companions}}
+    return {**facts, "digests": {name: input_digest(run_folder / name) for name in companions}}
+
+
+def displacement_name(origin: Origin, number: int) -> str:
+    return layout.displacement(None if origin.table is None else number)
+
+
+def input_digest(path: Path) -> str:
+    """A large file that many snapshots share is read only once, as long as it is not touched."""
+    with reading(path):
+        status = path.stat()
+    if status.st_size < _LARGE:
+        return digest(path)
+    return _digest_of_version(path, (status.st_dev, status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(16)
+def _digest_of_version(path: Path, version: tuple[int, ...]) -> str:
+    return digest(path)
 
 
 def size_and_time(path: Path) -> dict[str, int]:

@@ -10,6 +10,7 @@ from ..runtime.drafts import require_writable, whole_file
 from .files import StrPath
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7")  # told apart with any colour vision
+COLUMN, PAGE = 3.5, 7.2  # the widths of a journal's column and page, in inches
 
 
 def require_format(path: Path) -> None:
@@ -18,12 +19,23 @@ def require_format(path: Path) -> None:
     import_extra("matplotlib", "plot")
 
 
+@contextmanager
+def journal_style() -> Iterator[None]:
+    """For figures that are printed at their own size."""
+    sizes = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 8, "lines.linewidth": 1, "lines.markersize": 3}
+    ticks = {"xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True}
+    style = {**sizes, **ticks, "axes.linewidth": 0.6, "legend.frameon": False, "pdf.fonttype": 42}
+    with import_extra("matplotlib", "plot").rc_context(style):
+        yield
+
+
 def new_figure(size: tuple[float, float]) -> Any:
     return import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
 
 
 def write_figure(figure: Any, file: BinaryIO, suffix: str) -> None:
-    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=130, bbox_inches="tight")
+    dpi = 250 if figure.get_figwidth() <= PAGE else 130
+    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=dpi, bbox_inches="tight")
 
 
 def save_figure(figure: Any, path: Path) -> None:
@@ -37,7 +49,8 @@ def drawing(path: StrPath | None, size: tuple[float, float]) -> Iterator[Any]:
     if path is not None:
         require_format(Path(path))
         require_writable(Path(path))
-    figure = new_figure(size)
-    yield figure
-    if path is not None:
-        save_figure(figure, Path(path))
+    with journal_style():
+        figure = new_figure(size)
+        yield figure
+        if path is not None:
+            save_figure(figure, Path(path))

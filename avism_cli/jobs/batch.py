@@ -57,7 +57,7 @@ def run_batch(
                 source = plan.open(number)
                 if leads:
                     outputs_of(plan.output, number).tidy()
-                    if resume and is_finished(plan.output, number, plan.provenance(source)):
+                    if resume and is_finished(plan.output, number, plan.provenance(number, source)):
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / output_name("voids", number))
                 uses[number] = MemoryUse(0, count, plan.budget.scratch)
@@ -73,27 +73,43 @@ def run_batch(
         plan.advise(sources.values())
     done = set(sharing.gather(list(results))[0] if sharing else results)
 
-    for number, source in sources.items():
-        if number not in done and number not in failures.messages:
-            from ..runtime.helpers import compiling_ahead
-            from .pipeline import process
-            from .rehearsals import rehearsals
+    pending = {number: source for number, source in sources.items() if number not in {*done, *failures.messages}}
+    if pending:
+        results |= _run_snapshots(plan, pending, uses, count, failures, team, sharing)
+    failures.report(team)
+    return dict(sorted(results.items()))
 
+
+def _run_snapshots(
+    plan: Plan,
+    sources: dict[int, Source],
+    uses: dict[int, MemoryUse],
+    thread_count: int,
+    failures: "_Failures",
+    team: Team | None,
+    sharing: Team | None,
+) -> dict[int, list[Level]]:
+    from ..runtime.helpers import compiling_ahead  # these need Numba, which the checks have done without
+    from .pipeline import process
+    from .randoms import keeping_randoms
+    from .rehearsals import rehearsals
+
+    results = {}
+    with keeping_randoms(plan.budget.scratch, len(sources) > 1 and not sharing) as randoms:
+        for number, source in sources.items():
             use = uses[number]
             log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
             if use.capacity:
                 log.info("snapshot %d: %s", number, use)
-            if use.threads < count:
+            if use.threads < thread_count:
                 log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
-            helpers = 0 if team else _helpers(plan, use)
             with (
                 failures.catching(number),
                 threads.using(use.threads),
-                compiling_ahead(rehearsals(plan.config), helpers),
+                compiling_ahead(rehearsals(plan.config), 0 if team else _helpers(plan, use)),
             ):
-                results[number] = process(plan, number, source, sharing, use)
-    failures.report(team)
-    return dict(sorted(results.items()))
+                results[number] = process(plan, number, source, sharing, use, randoms)
+    return results
 
 
 def _helpers(plan: Plan, use: MemoryUse) -> int:

@@ -9,16 +9,20 @@ from typing import cast
 
 import numpy as np
 
+from ..analysis.headers import header_of
 from ..analysis.inputs import config_of, input_of
+from ..analysis.units import Scale
 from ..config import Config
 from ..folder.layout import output_name
+from ..formats.tables.result import ResultTable
 from ..model.catalogue import Context, Level
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles, Snapshot
-from ..outputs.noise import Noise
+from ..outputs.noise import Noise, stored_noise
+from ..outputs.opening import AnyResults, as_results
 from ..outputs.output import Output
-from ..outputs.results import AnyResults, as_results, uncut
+from ..outputs.results import uncut
 from ..runtime import memory
 from ..runtime import threads as threading
 from ..runtime.drafts import require_writable
@@ -34,11 +38,32 @@ _SHELLS = 20
 _COLUMNS = [("level", int), ("id", int), ("significance", float), ("false_rate", float)]
 
 
-def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | None = None) -> Array:
-    """Each void's significance and false rate. The results keep them, for `export`, `size_function` and `significant`.
+def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | None = None) -> ResultTable:
+    """Compare the voids with those that the same settings find in Poisson catalogues.
 
-    The significance is the void's deficit of tracers over the Poisson error of their expected number. The false rate is
-    the share of the voids at least that significant that the trials account for.
+    The result is stored with the run, where `export`, `size_function` and `select` find it.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run whose input was particles or galaxies.
+    trials : int
+        The number of Poisson catalogues, from 1 to 1000.
+    seed : int
+        The seed of their random numbers.
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+
+    Returns
+    -------
+    ResultTable
+        A row for each void, with its `level`, `id`, `significance` and `false_rate`. The significance is the void's
+        deficit of tracers, divided by the Poisson error of their expected number. The false rate is an upper bound on
+        the share of chance voids among those that are at least as significant.
+
+    Examples
+    --------
+    >>> rates = avism_cli.noise("survey", trials=10)["false_rate"]
     """
     results = uncut(as_results(output))
     if not 1 <= trials <= MAX_TRIALS or seed < 0:
@@ -64,19 +89,23 @@ def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | 
                     (each.level.voids["radius"], census.significance(each.level, each.map.labels))
                 )
 
-    noises = {}
+    stored = {}
     for level in results.levels:
         own = null.census.significance(level, results.map(level.number).labels)
-        noises[level.number] = Noise(
-            level.voids["id"], own, trials, *map(np.concatenate, zip(*found[level.number], strict=True))
-        )
-    results.keep_noise({str(number): each.stored() for number, each in noises.items()})
+        radii, significances = map(np.concatenate, zip(*found[level.number], strict=True))
+        stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, radii, significances)
+    results.keep_noise(stored)
+    noises = {int(number): Noise.of(each) for number, each in stored.items()}
+    for each in noises.values():
+        if each.significance.max(initial=-np.inf) > each.noise_significance.max(initial=-np.inf):
+            lowest = each.false_rate.min()
+            log.info("%d trials cannot show a false rate below %.2g; more --trials can lower it", trials, lowest)
     rows = [
         (number, *row)
         for number, each in noises.items()
         for row in zip(each.ids, each.significance, each.false_rate, strict=True)
     ]
-    return np.array(rows, _COLUMNS)
+    return ResultTable.of(np.array(rows, _COLUMNS), {}, header_of(results, Scale()))
 
 
 @contextmanager

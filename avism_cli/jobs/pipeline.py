@@ -10,7 +10,7 @@ import numpy as np
 
 from ..config import Config
 from ..finder.level import find_level
-from ..folder.layout import outputs_of
+from ..folder.layout import MASK, RANDOMS, outputs_of
 from ..folder.record import write_record
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
@@ -30,17 +30,23 @@ from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
 from .budget import MemoryUse
 from .plan import Plan
+from .randoms import GriddedRandoms
 
 log = logging.getLogger("avism")
 
 
-def process(plan: Plan, number: int, source: Source, team: Team | None, use: MemoryUse) -> list[Level]:
+def process(
+    plan: Plan, number: int, source: Source, team: Team | None, use: MemoryUse, kept: GriddedRandoms | None
+) -> list[Level]:
     """Run one snapshot and write its files. With a team, all its ranks grid, and rank 0 does the rest."""
-    config, made_from = plan.config, plan.provenance(source)
+    config, made_from = plan.config, plan.provenance(number, source)
     in_step = team.agreeing if team else nullcontext
     with timing():
         with in_step(), stage("reading"):
             snapshot, gridder, for_randoms = _load(config, source, team, use)
+            if kept:
+                key = made_from["digests"].get(MASK), made_from["digests"].get(RANDOMS), use.capacity
+                for_randoms = kept.gridder(for_randoms or gridder, key)
         with in_step():
             try:
                 fields = grid_snapshot(snapshot, config, gridder, for_randoms)

@@ -35,8 +35,8 @@ class Plan:
     def way_to_inputs(self) -> str:
         return os.path.relpath(self.folder.resolve(), self.output.resolve())
 
-    def provenance(self, source: Source) -> dict[str, Any]:
-        return provenance(self.config, source.files, self.folder)
+    def provenance(self, number: int, source: Source) -> dict[str, Any]:
+        return provenance(self.config, source.files, self.folder, number)
 
     def open(self, number: int) -> Source:
         """Check a snapshot's headers, and say what is unusual about them."""

@@ -1,5 +1,6 @@
 """The parameters of the stages."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -28,6 +29,34 @@ class Cosmology:
     def background_density(self) -> float:
         """The mean comoving density of matter in Msun/Mpc^3, with avism.x's value of the critical density."""
         return 2.7844e11 * self.omega_matter * self.hubble**2
+
+
+@dataclass(frozen=True)
+class DarkEnergy:
+    """The equation of state w(a) = w0 + wa (1 - a)."""
+
+    w0: float = -1.0
+    wa: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (-5 <= self.w0 <= 1 and -10 <= self.wa <= 5):
+            raise AvismError(
+                f"w0 is {self.w0:g} and wa is {self.wa:g}; give a --w0 from -5 to 1 and a --wa from -10 to 5"
+            )
+
+    @property
+    def is_constant(self) -> bool:
+        return (self.w0, self.wa) == (-1, 0)
+
+    def density(self, redshift: float) -> float:
+        """In units of today's."""
+        return (1 + redshift) ** (3 * (1 + self.w0 + self.wa)) * math.exp(-3 * self.wa * redshift / (1 + redshift))
+
+    @property
+    def growth_index(self) -> float:
+        """The exponent in f = Omega_m(z)^gamma, as fitted by Linder 2005."""
+        excess = 1 + self.w0 + self.wa / 2  # of w at redshift 1
+        return 0.55 + (0.05 if excess > 0 else 0.02) * excess
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,30 +22,61 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Noise:
-    """Of one level. The first two are for each void of the run, and the others for each of all the trials."""
+    """Of one level. The first three arrays are for the run's voids, and the `noise_` ones for those of all trials."""
 
     ids: Array
     significance: Array
+    false_rate: Array
     trials: int
     noise_radius: Array
     noise_significance: Array
+    comparable: bool = True  # False if the run's voids were cut in a way that those of the trials cannot be
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Noise":
-        arrays = {
-            name: np.array(stored[name], float) for name in ("significance", "noise_radius", "noise_significance")
-        }
-        return cls(ids=np.array(stored["ids"], int), trials=int(stored["trials"]), **arrays)
+        own, radius, noise = (
+            np.array(stored[name], float) for name in ("significance", "noise_radius", "noise_significance")
+        )
+        trials = int(stored["trials"])
+        rates = _false_rates(own, noise, trials, int(stored.get("min_count", 0)))
+        return cls(np.array(stored["ids"], int), own, rates, trials, radius, noise)
 
-    def stored(self) -> dict[str, Any]:
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+    def subset(self, own: Array, of_trials: Array | None) -> "Noise":
+        """The false rates stay those of the whole catalogue."""
+        kept = replace(self, ids=self.ids[own], significance=self.significance[own], false_rate=self.false_rate[own])
+        if of_trials is None:
+            return replace(kept, comparable=False)
+        return replace(
+            kept, noise_radius=self.noise_radius[of_trials], noise_significance=self.noise_significance[of_trials]
+        )
 
-    @property
-    def false_rate(self) -> Array:
-        """The share of noise among the voids at least as significant; or among more of them, if that is less."""
-        own, noise = np.sort(self.significance), np.sort(self.noise_significance)
-        shares = (len(noise) - noise.searchsorted(own)) / self.trials / (len(own) - own.searchsorted(own))
-        return np.minimum.accumulate(shares.clip(max=1))[own.searchsorted(self.significance)]
+    def rate_at(self, significance: Array) -> Array:
+        """The false rate of the run's most significant void that does not exceed each value, or infinity."""
+        order = np.argsort(self.significance)
+        return np.append(np.inf, self.false_rate[order])[self.significance[order].searchsorted(significance, "right")]
+
+
+def stored_noise(ids: Array, significance: Array, trials: int, radii: Array, significances: Array) -> dict[str, Any]:
+    """One level, as its file holds it. The last two arrays are for the voids of all the trials."""
+    return {
+        "ids": ids.tolist(),
+        "significance": significance.tolist(),
+        "trials": trials,
+        "noise_radius": radii.tolist(),
+        "noise_significance": significances.tolist(),
+        "min_count": 1,
+    }
+
+
+def _false_rates(significance: Array, of_trials: Array, trials: int, min_count: int) -> Array:
+    """The share of noise among the voids that are at least as significant; or among more voids, if that is less.
+
+    Trials without such a void only show that there is under about one in all of them. So they count as `min_count`.
+    """
+    own, noise = np.sort(significance), np.sort(of_trials)
+    counts = np.maximum(len(noise) - noise.searchsorted(own), min_count)
+    shares = counts / trials / (len(own) - own.searchsorted(own))
+    return np.minimum.accumulate(shares.clip(max=1))[own.searchsorted(significance)]
 
 
 def write_noise(folder: Path, number: int, levels: dict[str, Any]) -> None:
@@ -65,7 +96,10 @@ def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
             if stored["format"] > FORMAT:
                 raise AvismError("a later version of avism wrote this; upgrade")
             if stored["run"] == run_digest(folder, number):
-                return {level: Noise.of(each).stored() for level, each in stored["levels"].items()}
+                noises = [Noise.of(each) for each in stored["levels"].values()]
+                if any((each.false_rate == 0).any() for each in noises):
+                    log.info("%s gives false rates of 0, which no trials can show; `avism noise` corrects them", path)
+                return dict(stored["levels"])
         except (ValueError, KeyError, TypeError, AttributeError):
             raise AvismError("the file is damaged; run `avism noise` again") from None
     log.warning("%s is about an earlier run, and is not used; run `avism noise` again", path)

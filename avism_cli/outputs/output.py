@@ -9,7 +9,7 @@ import numpy as np
 
 from ..folder import layout
 from ..folder.belonging import RunInputs
-from ..folder.record import read_record
+from ..folder.record import displacement_name, read_record
 from ..formats.files import StrPath
 from ..formats.mask import read_mask
 from ..model.catalogue import Map
@@ -54,7 +54,7 @@ class Output(Results):
     def shifts(self) -> Array | None:
         if self.origin is None or self.origin.sight is None:
             return None
-        path = self._made_from.path(layout.DISPLACEMENT, "displacement")
+        path = self._made_from.path(displacement_name(self.origin, self.snapshot), "displacement")
         with reading(path):
             try:
                 return np.load(path)

@@ -1,11 +1,10 @@
 """A snapshot's results as analysis sees them, whether they are in files or in memory."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +16,8 @@ from ..survey.origin import Origin
 from .listings import as_stored
 from .noise import Noise
 from .regions import Box, Sphere, cells_around, ids_within
+
+Value = TypeVar("Value")
 
 
 class Results(ABC):
@@ -116,6 +117,14 @@ class Results(ABC):
     def _noise(self) -> dict[str, Any] | None:
         return self._record.get("noise")
 
+    @property
+    def _uncut(self) -> "Results":
+        return self
+
+    @cached_property
+    def _remembered(self) -> dict[Hashable, Any]:
+        return {}
+
     @cached_property
     @abstractmethod
     def _maps(self) -> list[Map]: ...
@@ -130,7 +139,7 @@ class Results(ABC):
         """Indexed [z, y, x], and no finer than the first level."""
 
 
-class _InMemory(Results):
+class InMemory(Results):
     """The catalogue is rounded as its file would be, so that every table is the same from either."""
 
     def __init__(self, found: list[Found]) -> None:
@@ -155,65 +164,6 @@ class _InMemory(Results):
         return self.context.shifts
 
 
-class _Cut(Results):
-    """Other results, with only the voids whose false rate is at most so much."""
-
-    def __init__(self, whole: Results, limit: float) -> None:
-        self._whole, self.levels, self._kept = whole, [], {}
-        self.name, self.snapshot, self._record = whole.name, whole.snapshot, whole._record
-        self.settings, self.periodic = whole.settings, whole.periodic
-        for level in whole.levels:
-            if (noise := whole.noise(level.number)) is None:
-                raise AvismError(
-                    f"{whole.name}: a cut on the false rate needs this run's noise; run `avism noise` first"
-                )
-            kept = noise.false_rate <= limit
-            voids = level.voids[np.isin(level.voids["id"], noise.ids[kept])]
-            self.levels.append(
-                replace(level, voids=voids, filling_fraction=float(voids["volume"].sum() / level.box**3))
-            )
-            # The noise is cut at the same significance, which leaves the false rates as they are.
-            passing = noise.noise_significance >= noise.significance[kept].min(initial=np.inf)
-            self._kept[str(level.number)] = Noise(
-                noise.ids[kept],
-                noise.significance[kept],
-                noise.trials,
-                noise.noise_radius[passing],
-                noise.noise_significance[passing],
-            ).stored()
-
-    def _noise(self) -> dict[str, Any] | None:
-        return self._kept
-
-    @cached_property
-    def origin(self) -> Origin | None:
-        return self._whole.origin
-
-    @cached_property
-    def shifts(self) -> Array | None:
-        return self._whole.shifts
-
-    @cached_property
-    def _maps(self) -> list[Map]:
-        maps = []
-        for level, whole in zip(self.levels, self._whole._maps, strict=True):
-            kept = np.zeros(self._whole.voids(level.number)["id"].max(initial=0) + 1, np.int32)
-            kept[level.voids["id"]] = level.voids["id"]
-            maps.append(replace(whole, labels=kept[whole.labels.T].T))
-        return maps
-
-    @cached_property
-    def _cubes(self) -> list[Array]:
-        return self._whole._cubes
-
-    @cached_property
-    def _mask(self) -> Array | None:
-        return self._whole._mask
-
-
-AnyResults = Results | Found | Sequence[Found]
-
-
 def grid_of(results: Results, level: int | None = None) -> Grid:
     return Grid(results.level(level).cells, results.level(level).box, results.periodic)
 
@@ -224,26 +174,24 @@ def mask_of(results: Results, level: int | None = None) -> Array | None:
     return None if mask is None else refine(mask, results.level(level).cells // len(mask)).T
 
 
-def as_results(given: AnyResults) -> Results:
-    return given if isinstance(given, Results) else _InMemory(as_levels(given))
-
-
-def significant(results: AnyResults, false_rate: float = 0.05) -> Results:
-    """The results with only the voids whose false rate is at most this, for any analysis. Needs `noise` first."""
-    if not 0 <= false_rate <= 1:
-        raise AvismError(f"the false rate is {false_rate:g}; give a share from 0 to 1, such as 0.05")
-    return _Cut(as_results(results), false_rate)
-
-
 def uncut(results: Results) -> Results:
-    return uncut(results._whole) if isinstance(results, _Cut) else results
+    """The results with all their voids."""
+    return results._uncut
+
+
+def remembered(results: Results, key: Hashable, measure: Callable[[], Value]) -> Value:
+    """A measurement of the uncut results, which is made only once."""
+    known = results._uncut._remembered
+    if key not in known:
+        known[key] = measure()
+    return known[key]
 
 
 def as_levels(given: Found | Sequence[Found]) -> list[Found]:
     found = list(given) if isinstance(given, list | tuple) else [cast(Found, given)]
     if not found or not all(isinstance(each, Found) for each in found):
         raise AvismError(
-            f"expected a Found or a list of them, not {type(given).__name__}; open a run's files with Output(folder)"
+            f"expected a run's folder, an Output, or what a find_voids function returns, not {type(given).__name__}"
         )
     for coarse, fine in pairwise(each.level for each in found):
         if (fine.number, fine.cells, fine.box) != (coarse.number + 1, 2 * coarse.cells, coarse.box):

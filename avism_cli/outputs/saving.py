@@ -14,8 +14,9 @@ from ..formats.mask import write_mask
 from ..model.catalogue import Context, Finding, Found
 from ..model.errors import AvismError, writing
 from ..model.grid import Grid
+from .opening import as_results
 from .output import Output
-from .results import as_levels, as_results
+from .results import as_levels
 from .writer import Contents, writing_files
 
 

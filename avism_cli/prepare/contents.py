@@ -7,8 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ..config import Config, render_config
-from ..folder.conversion import Content
-from ..folder.layout import DISPLACEMENT
+from ..folder.conversion import Writer
 from ..formats.mask import write_mask
 from ..formats.records import write_records
 from ..model.errors import AvismError
@@ -38,15 +37,15 @@ def filled(mask: Array) -> Array:
     return mask
 
 
-def text(content: str) -> Content:
+def text(content: str) -> Writer:
     return lambda file: file.write(content.encode())
 
 
-def config_file(config: Config) -> Content:
+def config_file(config: Config) -> Writer:
     return text(render_config(config.checked()))
 
 
-def particle_file(columns: list[Array], redshift: float) -> Content:
+def particle_file(columns: list[Array], redshift: float) -> Writer:
     """x, y, z in Mpc, then vx, vy, vz in km/s if there are any, then the mass in Msun."""
     stored = np.float32(checked_redshift(redshift))
     if passes_for_float64(struct.unpack("<d", bytes(4) + stored.tobytes())[0]):
@@ -54,24 +53,20 @@ def particle_file(columns: list[Array], redshift: float) -> Content:
     return _records(struct.pack("<qf", len(columns[0]), stored), columns)
 
 
-def randoms_file(columns: list[Array]) -> Content:
+def randoms_file(columns: list[Array]) -> Writer:
     return _records(struct.pack("<i", len(columns[0])), columns)
 
 
-def grid_file(fields: list[Array], redshift: float) -> Content:
+def grid_file(fields: list[Array], redshift: float) -> Writer:
     """Delta, then vx, vy, vz in km/s if there are any, each indexed [z, y, x]."""
     return _records(struct.pack("<f", checked_redshift(redshift)), fields)
 
 
-def displacement_file(shifts: Array | None) -> dict[str, Content]:
-    return {} if shifts is None else {DISPLACEMENT: lambda file: np.save(file, shifts)}
-
-
-def mask_file(mask: Array, box: float) -> Content:
+def mask_file(mask: Array, box: float) -> Writer:
     return lambda file: write_mask(file, mask, box)
 
 
-def _records(header: bytes, arrays: Iterable[Array]) -> Content:
+def _records(header: bytes, arrays: Iterable[Array]) -> Writer:
     def write(file: BinaryIO) -> None:
         write_records(file, [np.frombuffer(header, np.uint8)])
         write_records(file, (np.asarray(array, "<f4") for array in arrays))

@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.files import StrPath
+from ..formats.tables import Tables
+from ..formats.tables.opening import is_given
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..survey.fit import find_misfit, fit_randoms
+from ..survey.caps import Caps, scaled
+from ..survey.fit import Misfit, find_misfit, fit_randoms
 from ..survey.footprint import MOST_OBJECTS, guess_footprint
 from ..survey.maps import read_sky_map
 from ..survey.origin import Origin
@@ -34,6 +37,8 @@ class SkyCuts:
     mask_frame: str | None
     mask_order: str | None
     min_latitude: float | None
+    randoms: Tables = None
+    random_weight: str | None = None
 
 
 def select(
@@ -75,8 +80,34 @@ def select(
 def fitted(galaxies: Points, randoms: Points, given: bool, cuts: SkyCuts, place: Origin) -> Points:
     """The randoms, if they fit the galaxies. Those that the user has `given` are first scaled cap by cap."""
     randoms, misfit = fit_randoms(galaxies, randoms) if given else (randoms, find_misfit(galaxies, randoms))
-    if misfit is None:
-        return randoms
+    if misfit is not None:
+        _report(misfit, given, cuts, place)
+    return randoms
+
+
+def fitted_mock(galaxies: Points, selection: Selection, randoms: Points, cuts: SkyCuts, place: Origin) -> Points:
+    """The galaxies of another table, within the first one's selection.
+
+    All tables share the randoms. So here the galaxies of each cap are scaled to the randoms, which comes to the same.
+    """
+    given = is_given(cuts.randoms)
+    angular = replace(selection.angular, maps=selection.angular.maps[selection.angular.searched is not None :])
+    galaxies = _kept(galaxies, angular.at(galaxies.directions) > 0, "outside the map or the range of latitudes")
+    if given:
+        galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
+    caps = Caps.of(galaxies, randoms)
+    if given and caps.count > 1:
+        galaxies, factors = scaled(randoms, galaxies, (caps.containing(randoms), caps.containing(galaxies)))
+        log.info("scaled the weights of each cap to its randoms, by %s", ", ".join(f"{each:.3f}" for each in factors))
+    if misfit := find_misfit(galaxies, randoms, caps):
+        if misfit.is_gross and not given:
+            found = misfit.describe(place.redshift_at, "galaxies", "the selection of the first table")
+            raise AvismError(f"{found}; give the --randoms that all tables share, or convert this one alone")
+        _report(misfit, given, cuts, place)
+    return galaxies
+
+
+def _report(misfit: Misfit, given: bool, cuts: SkyCuts, place: Origin) -> None:
     if given:
         selection = "the randoms"
         remedy = "check that both have the same cuts, and check --weight and --random-weight; or leave --randoms out"
@@ -90,7 +121,6 @@ def fitted(galaxies: Points, randoms: Points, given: bool, cuts: SkyCuts, place:
     if misfit.is_gross and given:
         raise AvismError(message)
     log.warning("%s", message)
-    return randoms
 
 
 def _sparse_from(galaxies: Points, area: float) -> float | None:

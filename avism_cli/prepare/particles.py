@@ -15,7 +15,7 @@ from ..folder.conversion import Content, require_room, write_folder
 from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables
-from ..formats.tables.opening import files_of, name_of
+from ..formats.tables.opening import as_sources, files_of, name_of
 from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
@@ -35,6 +35,7 @@ from ..tracers.sanity import Hull, merge_repeats, strays, unfilled_share, warn_o
 from ..tracers.snapshots import SnapshotReading
 from . import contents as files
 from . import resolution
+from .series import Series, Tracers, require_mocks
 
 log = logging.getLogger("avism")
 
@@ -48,6 +49,7 @@ def convert_particles(
     tables: Tables,
     folder: StrPath,
     *,
+    each: bool = False,
     preset: PresetName | None = None,
     position: str | None = None,
     velocity: str | None = None,
@@ -71,12 +73,71 @@ def convert_particles(
     method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
-    """Write a run folder, and return its config's path. The arguments are those of `avism convert particles`.
+    """Prepare a run folder from haloes or galaxies in a box, as `avism convert particles` does.
 
-    A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined.
-    Columns are picked by name or by number from 1; "none" leaves out the velocity or the mass.
-    `weight` is a column or arithmetic on columns, which multiplies the mass. `box` is in the length
-    unit, and `min_mass` in the mass unit. The box is periodic if its size is known, unless `periodic` says otherwise.
+    Columns are chosen by name, or by number from 1, as in "x,y,z" or "6-8".
+
+    Parameters
+    ----------
+    tables : table or list of tables
+        A path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
+    folder : path
+        The run folder to write.
+    each : bool
+        Make each table a snapshot of its own, as for mocks. The first table sets the box and the grid.
+    preset : {"uchuu", "tng-haloes", "tng-galaxies"}, optional
+        The columns, units and cosmology of a public catalogue.
+    position : str, optional
+        The three columns of the position. The default is x,y,z.
+    velocity : str, optional
+        The three columns of the velocity in km/s, or "none". The default is vx,vy,vz if the table has them.
+    mass : str, optional
+        The column of the mass, or "none" for equal masses. The default is mass, m or mvir if the table has one.
+    weight : str, optional
+        A column, or arithmetic on columns, that multiplies the mass.
+    length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
+        The comoving unit of the positions. The default is what the table states, or else Mpc.
+    mass_unit : {"msun", "msun/h", "1e10msun", "1e10msun/h"}, optional
+        The unit of the masses. The default is what the table states, or else Msun.
+    box : float, optional
+        The side of the box, in the length unit. The default is what the table states, or else the objects' extent.
+    periodic : bool, optional
+        By default, the box is periodic if its side is known.
+    centring : {"auto", "corner", "none", "data"}
+        Positions run from 0 to L, are centred on 0, or are to be centred on their range. "auto" takes what fits.
+    min_mass : float, optional
+        Leave out lighter objects. It is in the mass unit.
+    hubble : float, optional
+        The Hubble constant in units of 100 km/s/Mpc. The default is what the table states, or else 0.678.
+    omega_matter : float, optional
+        The density of matter today. The default is what the table states, or else 0.31.
+    redshift : float, optional
+        The redshift of the box. The default is what the table states, or else 0.
+    reconstruct : bool
+        Move the objects to real space by linear theory. This needs `bias` and `line_of_sight`.
+    bias : float, optional
+        The objects' linear bias.
+    line_of_sight : {"x", "y", "z"}, optional
+        The axis along which the objects are in redshift space.
+    reconstruction_smoothing : float, optional
+        The smoothing of the reconstruction in Mpc. The default follows the objects' spacing.
+    reconstruct_velocities : bool
+        Reconstruct, and also give the finder the reconstructed velocities.
+    cells : int, optional
+        The number of cells along each side. The default follows the objects' spacing.
+    method : {"avism", "isotropic", "stable", "basins"}
+        The method to write into the config.
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> config = avism_cli.convert_particles("haloes.csv", "box", box=500, length_unit="mpc/h", method="isotropic")
     """
     reconstruction = Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities)
     if (line_of_sight in ("x", "y", "z")) != bool(reconstruction):
@@ -95,13 +156,12 @@ def convert_particles(
         redshift=redshift,
     )
     snapshots = SnapshotReading(partial(_with_length_unit, length_unit), position, whole=False)
-    sources = catalogue_files(tables, preset_for(preset), snapshots)
+    tables = as_sources(tables)
+    require_mocks(mocks := tables if each else [])
+    sources = catalogue_files(mocks[:1] or tables, preset_for(preset), snapshots)
     objects = read_objects(sources, request, preset_for(preset))
     with reading(name_of(sources[0])):
-        if objects.position.shape[1] < files.TRACER_NEIGHBOURS:
-            raise AvismError(
-                f"{objects.position.shape[1]} objects are too few; at least {files.TRACER_NEIGHBOURS} are needed"
-            )
+        _require_enough(objects)
         side = _stated_side(objects, box, periodic)
         wraps = side is not None or preset is not None if periodic is None else periodic
         if wraps and side is None:
@@ -114,9 +174,91 @@ def convert_particles(
         )
     config = Config.of(float(f"{side:.8g}"), wraps, objects.cosmology, Thresholds()).checked()
     offset = _offset(objects.position, side, centring, wraps)
-    place = Origin("cartesian", objects.columns, offset, objects.to_mpc, objects.cosmology, objects.redshift)
-    place = replace(
-        place,
+    particles, velocities = _in_box(objects, offset, side, config)
+    count, hull = len(particles), Hull(particles.position)
+    unfilled = _unfilled(hull, count, config, insists=periodic is True)
+    wrapping, config = config, replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
+    per_volume = count / side**3 / (1 - unfilled)
+    reconstruction = reconstruction and reconstruction.for_spacing(per_volume ** (-1 / 3))
+    sight = Sight(config.box, config.periodic, "xyz".index(line_of_sight or "z"))
+
+    def placed(objects: Objects, particles: Particles, velocities: Array) -> Tracers:
+        check_particles(particles, config.box, config.periodic)
+        warn_of_gaps(particles.position, hull, side)
+        origin, shifts = _origin(objects, offset, weight), None
+        if reconstruction:
+            found = _reconstruct(particles.position, None if config.periodic else hull, sight, reconstruction, objects)
+            moved, shifts = found.sight.moved(particles.position, found.shifts), found.shifts
+            particles.position, origin = moved.clip(-config.box / 2, config.box / 2), replace(origin, sight=found.sight)
+            if found.velocity is not None:
+                velocities, origin = found.velocity, replace(origin, velocity="reconstructed")
+        columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
+        return Tracers(columns, objects.redshift, origin, shifts)
+
+    def place_mock(table: Tables) -> Tracers:
+        mock = read_objects(catalogue_files(table, preset_for(preset), snapshots), request, preset_for(preset))
+        with reading(name_of(table)):
+            _require_enough(mock)
+            _require_like(mock, objects)
+            particles, velocities = _in_box(mock, offset, side, wrapping)
+            share = unfilled_share(Hull(particles.position), len(particles), config.box)
+            if periodic is not True and abs(share - unfilled) > 2 * _MOST_SPILLED:
+                raise AvismError(
+                    f"the objects leave {share:.0%} of the box empty, but those of the first table {unfilled:.0%}; "
+                    "check their unit, or convert this table alone"
+                )
+            return placed(mock, particles, velocities)
+
+    first = placed(objects, particles, velocities)
+    cells_given, cells = cells is not None, resolution.cells_for(side, per_volume, method) if cells is None else cells
+    config = replace(
+        config,
+        coarse_size=(cells,) * 3,
+        most_particles=count * (2 * files.RANDOMS_EACH if unfilled else 1),
+        has_velocity=len(first.columns) == 7,
+        neighbours=files.TRACER_NEIGHBOURS,
+        method=method,
+    ).checked()
+    if not cells_given and (fewer := resolution.fewer_cells(config, count, 1.02 * (1 - unfilled))):
+        cells, config = fewer, replace(config, coarse_size=(fewer,) * 3)
+    config = resolution.suited(config, per_volume, cells_given)
+    shared = _masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}
+    contents = Series(config, first, mocks, place_mock).contents(shared)
+    path = write_folder(Path(folder), contents, overwrite, files_of(sources, mocks[1:]))
+    kind = "a periodic" if config.periodic else "an open"
+    log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, cells)
+    return path
+
+
+def _require_enough(objects: Objects) -> None:
+    if (count := objects.position.shape[1]) < files.TRACER_NEIGHBOURS:
+        raise AvismError(f"{count} objects are too few; at least {files.TRACER_NEIGHBOURS} are needed")
+
+
+def _require_like(mock: Objects, first: Objects) -> None:
+    """Snapshots share one config."""
+    for what, own, wanted in [
+        ("h", mock.cosmology.hubble, first.cosmology.hubble),
+        ("Omega_m", mock.cosmology.omega_matter, first.cosmology.omega_matter),
+        ("box", f"{mock.box or first.box or 0:.4g} Mpc", f"{first.box or mock.box or 0:.4g} Mpc"),
+        ("velocity", mock.velocity_columns and "given", first.velocity_columns and "given"),
+        ("mass", None if mock.mass is None else "given", None if first.mass is None else "given"),
+    ]:
+        if own != wanted:
+            raise AvismError(
+                f"its {what} is {own or 'missing'}, but that of the first table is {wanted or 'missing'}; "
+                "convert this table alone"
+            )
+
+
+def _origin(objects: Objects, offset: tuple[float, float, float], weight: str | None) -> Origin:
+    return Origin(
+        "cartesian",
+        objects.columns,
+        offset,
+        objects.to_mpc,
+        objects.cosmology,
+        objects.redshift,
         velocity=objects.velocity_columns,
         to_km_s=objects.to_km_s,
         length_unit=objects.length_unit,
@@ -124,66 +266,22 @@ def convert_particles(
         even_randoms=True,
     )
 
+
+def _in_box(objects: Objects, offset: tuple[float, ...], side: float, config: Config) -> tuple[Particles, Array]:
+    """Their positions and masses, and their velocities in km/s."""
     if objects.mass is not None and 7 < objects.mass.min() < objects.mass.max() < 30:
         log.warning(
             "the masses are all from 7 to 30 Msun; if they are logarithms, put [log(Msun)] after the column's name"
         )
-    count = objects.position.shape[1]
-    masses = (
-        np.full(count, config.cosmology.background_density * side**3 / count) if objects.mass is None else objects.mass
-    )
+    count, masses = objects.position.shape[1], objects.mass
+    if masses is None:
+        masses = np.full(count, config.cosmology.background_density * side**3 / count)
     masses = masses if objects.weight is None else masses * objects.weight
     centred = _inside(objects, objects.position + np.array(offset)[:, None], config)
     centred, masses, velocities = merge_repeats(centred, masses, objects.velocity)
-    particles, count = Particles(as_float32(centred, "a position"), None, as_float32(masses, "a mass")), len(masses)
-    if count < files.TRACER_NEIGHBOURS:
-        raise AvismError(f"the objects are at only {count} places; at least {files.TRACER_NEIGHBOURS} are needed")
-
-    hull = Hull(particles.position)
-    unfilled = _unfilled(hull, count, config, insists=periodic is True)
-    config = replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
-    check_particles(particles, config.box, config.periodic)
-    warn_of_gaps(particles.position, hull, side)
-    shifts, per_volume = None, count / side**3 / (1 - unfilled)
-    if reconstruction:
-        sight = Sight(config.box, config.periodic, "xyz".index(line_of_sight or "z"))
-        found = _reconstruct(
-            particles.position,
-            None if config.periodic else hull,
-            sight,
-            reconstruction.for_spacing(per_volume ** (-1 / 3)),
-            objects,
-        )
-        moved, shifts = found.sight.moved(particles.position, found.shifts), found.shifts
-        particles.position = moved.clip(-config.box / 2, config.box / 2)
-        velocities = velocities if found.velocity is None else found.velocity
-        place = replace(
-            place, sight=found.sight, velocity=place.velocity if found.velocity is None else "reconstructed"
-        )
-    cells_given, cells = cells is not None, resolution.cells_for(side, per_volume, method) if cells is None else cells
-    config = replace(
-        config,
-        coarse_size=(cells,) * 3,
-        most_particles=count * (2 * files.RANDOMS_EACH if unfilled else 1),
-        has_velocity=bool(len(velocities)),
-        neighbours=files.TRACER_NEIGHBOURS,
-        method=method,
-    ).checked()
-    if not cells_given and (fewer := resolution.fewer_cells(config, count, 1.02 * (1 - unfilled))):
-        cells, config = fewer, replace(config, coarse_size=(fewer,) * 3)
-    config = resolution.suited(config, per_volume, cells_given)
-    columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
-    contents = {
-        layout.CONFIG: files.config_file(config),
-        layout.particles(): files.particle_file(columns, objects.redshift),
-        layout.ORIGIN: files.text(place.render()),
-        **files.displacement_file(shifts),
-        **(_masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}),
-    }
-    path = write_folder(Path(folder), contents, overwrite, files_of(sources))
-    kind = "a periodic" if config.periodic else "an open"
-    log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, cells)
-    return path
+    if len(masses) < files.TRACER_NEIGHBOURS:
+        raise AvismError(f"the objects are at only {len(masses)} places; at least {files.TRACER_NEIGHBOURS} are needed")
+    return Particles(as_float32(centred, "a position"), None, as_float32(masses, "a mass")), velocities
 
 
 def _with_length_unit(given: LengthUnit | None, chunk: Chunk) -> Chunk:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,16 +11,16 @@ import numpy as np
 
 from ..config import Config
 from ..folder import layout
-from ..folder.conversion import Content, require_room, write_folder
+from ..folder.conversion import require_room, write_folder
 from ..formats import figures
 from ..formats.arguments import plain_arguments
 from ..formats.files import StrPath
 from ..formats.tables import Tables
-from ..formats.tables.opening import as_sources, files_of, is_given
+from ..formats.tables.opening import as_sources, files_of, is_given, name_of
 from ..formats.units import AngleUnit
-from ..model.errors import AvismError
+from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
-from ..model.parameters import Cosmology, Method, Thresholds
+from ..model.parameters import Cosmology, DarkEnergy, Method, Thresholds
 from ..runtime import threads
 from ..runtime.drafts import require_writable
 from ..survey.columns import SkyColumns
@@ -28,11 +29,12 @@ from ..survey.origin import MAX_REDSHIFT, Origin
 from ..survey.points import Points
 from ..survey.reconstruction import Reconstruction, reconstruct
 from ..survey.sight import Sight
-from ..tracers.galaxies import GalaxyReader
+from ..tracers.galaxies import Galaxies, GalaxyReader
 from ..tracers.sanity import merge_repeats
 from . import contents as files
 from . import resolution
-from .cuts import SkyCuts, fitted, select
+from .cuts import SkyCuts, fitted, fitted_mock, select
+from .series import Series, Tracers, require_mocks
 
 log = logging.getLogger("avism")
 
@@ -42,15 +44,14 @@ _MARGIN = 3  # cells around the data, since the finder keeps two cells away from
 
 @dataclass(frozen=True)
 class Survey:
-    """Ready for a run. Columns are x, y, z in the box, then velocities in km/s if there are any, then the weight."""
+    """Ready for a run. The randoms' columns are x, y, z in the box and the weight."""
 
     config: Config
-    galaxies: list[Array]
+    galaxies: Tracers
     randoms: list[Array]
     mask: Array
-    redshift: float
-    origin: Origin
-    shifts: Array | None
+    draw_selection: Callable[[], Any]
+    place_mock: Callable[[Tables], Tracers]  # in the same box, with the same selection
 
 
 @plain_arguments(table="table", randoms="table", min_latitude="angle", reconstruction_smoothing="length")
@@ -58,6 +59,7 @@ def convert_survey(
     table: Tables,
     folder: StrPath,
     *,
+    each: bool = False,
     ra: str | None = None,
     dec: str | None = None,
     redshift: str | None = None,
@@ -78,17 +80,81 @@ def convert_survey(
     reconstruct_velocities: bool = False,
     hubble: float = Cosmology.hubble,
     omega_matter: float = Cosmology.omega_matter,
+    w0: float = -1.0,
+    wa: float = 0.0,
     cells: int | None = None,
     seed: int = 0,
     method: Method = "avism",
     figure: StrPath | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a run folder, and return its config's path. The arguments are those of `avism convert survey`.
+    """Prepare a run folder from a redshift survey, as `avism convert survey` does.
 
-    A table is a path, an astropy Table, a DataFrame, a structured array or a dict; a list of them is joined. `ra`,
-    `dec`, and `redshift` or `cz` pick columns by name or by number from 1, and `weight` can also be arithmetic on them.
-    Without `randoms`, even ones are made from the footprint and n(z). `figure` is a .png or .pdf to draw those in.
+    Parameters
+    ----------
+    table : table or list of tables
+        The galaxies: a path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
+    folder : path
+        The run folder to write.
+    each : bool
+        Make each table a snapshot of its own, as for mocks. The first table sets the box, the mask and the randoms.
+    ra, dec : str, optional
+        The columns of right ascension and declination, by name or by number from 1. The default is their usual names.
+    redshift : str, optional
+        The column of the redshift. The default is z or redshift.
+    cz : str, optional
+        A column of recession velocities in km/s, in place of the redshift.
+    weight : str, optional
+        A column, arithmetic on columns, or "none". The default is the column weight, if there is one.
+    angle_unit : {"deg", "rad", "hours"}, optional
+        The unit of the angles, if the table does not state it.
+    randoms : table or list of tables, optional
+        The survey's random catalogue. Without it, randoms are made from the footprint and a smooth n(z).
+    random_weight : str, optional
+        The randoms' weight. The default is `weight`, with 1 for each column that the randoms lack.
+    mask : path, optional
+        A HEALPix map of the completeness, as FILE or FILE:COLUMN. Without it, the footprint is estimated.
+    mask_frame : {"equatorial", "galactic"}, optional
+        The coordinates of the mask, if its file does not state them.
+    mask_order : {"ring", "nested"}, optional
+        The order of a HEALPix map's pixels, if its file does not state it.
+    min_latitude : float, optional
+        Leave out the sky within so many degrees of the Galactic plane.
+    min_redshift, max_redshift : float, optional
+        Leave out the objects beyond these redshifts. By default, the survey ends where it becomes too sparse.
+    reconstruct : bool
+        Move the galaxies to real space by linear theory. This needs `bias`.
+    bias : float, optional
+        The galaxies' linear bias.
+    reconstruction_smoothing : float, optional
+        The smoothing of the reconstruction in Mpc. The default follows the galaxies' spacing.
+    reconstruct_velocities : bool
+        Reconstruct, and also give the finder the reconstructed velocities.
+    hubble : float
+        The Hubble constant in units of 100 km/s/Mpc.
+    omega_matter : float
+        The density of matter today. The universe is flat.
+    w0, wa : float
+        The equation of state of dark energy, w = w0 + wa (1 - a).
+    cells : int, optional
+        The number of cells along each side, at least 8. The default follows the galaxies' spacing.
+    seed : int
+        Selects another set of quasi-random points, if the randoms are made here.
+    method : {"avism", "isotropic", "stable", "basins"}
+        The method to write into the config.
+    figure : path, optional
+        A .png or .pdf file in which to draw the footprint and n(z).
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> config = avism_cli.convert_survey("galaxies.fits", "survey", randoms="randoms.fits", method="isotropic")
     """
     if redshift and cz:
         raise AvismError("give a redshift column or a cz column, not both")
@@ -99,29 +165,28 @@ def convert_survey(
         figures.require_format(Path(figure))
         require_writable(Path(figure), makes_folders=Path(figure).parent.absolute() == Path(folder).absolute())
     columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
-    survey, draw = prepare_survey(
+    require_mocks(mocks := table if each else [])
+    survey = prepare_survey(
         GalaxyReader(columns, weight, (min_redshift, max_redshift)),
-        (table, randoms, random_weight),
-        SkyCuts(mask, mask_frame, mask_order, min_latitude),
+        mocks[:1] or table,
+        SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight),
         Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
         replace(Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), method=method),
         cells=cells,
         seed=seed,
+        dark_energy=DarkEnergy(w0, wa),
     )
-    contents: dict[str, Content] = {
-        layout.CONFIG: files.config_file(survey.config),
-        layout.particles(): files.particle_file(survey.galaxies, survey.redshift),
+    shared = {
         layout.RANDOMS: files.randoms_file(survey.randoms),
         layout.MASK: files.mask_file(survey.mask, survey.config.box),
-        layout.ORIGIN: files.text(survey.origin.render()),
-        **files.displacement_file(survey.shifts),
     }
     if in_folder:
-        contents[layout.SELECTION_FIGURE] = lambda file: figures.write_figure(draw(), file, ".png")
+        shared[layout.SELECTION_FIGURE] = lambda file: figures.write_figure(survey.draw_selection(), file, ".png")
+    contents = Series(survey.config, survey.galaxies, mocks, survey.place_mock).contents(shared)
     path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask))
     if figure is not None:
         if not in_folder:
-            figures.save_figure(draw(), Path(figure))
+            figures.save_figure(survey.draw_selection(), Path(figure))
         log.info("the footprint and n(z) are drawn in %s", figure)
     return path
 
@@ -129,7 +194,7 @@ def convert_survey(
 @threads.using_chosen()
 def prepare_survey(
     reader: GalaxyReader,
-    tables: tuple[Tables, Tables, str | None],
+    table: Tables,
     cuts: SkyCuts,
     reconstruction: Reconstruction | None,
     config: Config,
@@ -137,10 +202,10 @@ def prepare_survey(
     cells: int | None,
     seed: int,
     smoothing: float | None = None,
-) -> tuple[Survey, Callable[[], Any]]:
-    """`tables` are the galaxies, any randoms, and the randoms' weight. Also returns a call to draw the selection."""
+    dark_energy: DarkEnergy = DarkEnergy(),
+) -> Survey:
     replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
-    (table, random_table, random_weight), may_shorten = tables, not np.isfinite(reader.limits[1])
+    may_shorten = not np.isfinite(reader.limits[1])
     read = reader.galaxies(table)
     place = Origin(
         "cz" if reader.columns.kind == "cz" else "redshift",
@@ -148,13 +213,12 @@ def prepare_survey(
         cosmology=config.cosmology,
         angle_unit=reader.columns.angle_unit,
         weight=reader.weight,
+        w0=dark_energy.w0,
+        wa=dark_energy.wa,
     )
-    every = Points(
-        *merge_repeats(place.from_sky(read.ra, read.dec, read.redshift), read.weight, np.empty((0, len(read))))[:2]
-    )
-    given = None
-    if is_given(random_table):
-        read, counts = reader.randoms(random_table, random_weight)
+    every, given = _round_observer(read, place), None
+    if is_given(cuts.randoms):
+        read, counts = reader.randoms(cuts.randoms, cuts.random_weight)
         table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
         given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
     del read
@@ -182,35 +246,56 @@ def prepare_survey(
         redshift_range=(max(reader.limits[0], 0.0), end),
         even_randoms=given is None,
     )
-    position, random_position = (_in_box(each.position + offset[:, None], grid) for each in (galaxies, randoms))
-    velocity, shifts = [], None
+    expected = _in_box(randoms.position + offset[:, None], grid), randoms.weight
     if reconstruction:
-        sight, expected = Sight(grid.box, False, None, place.offset), (random_position, randoms.weight)
-        found = reconstruct(
-            (position, galaxies.weight),
-            expected,
-            sight,
-            reconstruction.for_spacing(per_volume ** (-1 / 3)),
-            config.cosmology,
-            redshifts.mean(),
-        )
-        position, shifts = _in_box(found.sight.moved(position, found.shifts), grid), found.shifts
-        velocity = [] if found.velocity is None else list(found.velocity)
-        place = replace(place, sight=found.sight, velocity="reconstructed" if velocity else None)
-
+        reconstruction = replace(reconstruction.for_spacing(per_volume ** (-1 / 3)), dark_energy=dark_energy)
     config = replace(
         config,
         survey=True,
         most_particles=max(len(galaxies), len(randoms)),
-        has_velocity=bool(velocity),
+        has_velocity=bool(reconstruction and reconstruction.with_velocities),
     ).checked()
+
+    @threads.using_chosen()
+    def place_mock(mock: Tables) -> Tracers:
+        own = reader.for_another_table(place.redshift_range)
+        points = _round_observer(own.galaxies(mock), replace(place, offset=(0.0, 0.0, 0.0)))
+        with reading(name_of(mock)):
+            if own.weight != place.weight:
+                raise AvismError(
+                    f"its weight is {own.weight!r}, but the first table's is {place.weight!r}; give --weight"
+                )
+            points = points.where(grid.contains(points.position + offset[:, None]))
+            points = fitted_mock(points, selection, randoms, cuts, place)
+        return _placed(points, place, grid, expected, reconstruction)
+
+    first = _placed(galaxies, place, grid, expected, reconstruction)
     log.info(
         "%d galaxies and %d randoms in a box of %.6g Mpc, on %d cells a side, %.1f%% of them inside the mask",
         *(len(galaxies), len(randoms), grid.box, grid.cells, 100 * filled),
     )
-    columns = [*position, *velocity, galaxies.weight], [*random_position, randoms.weight]
-    survey = Survey(config, *columns, mask, float(redshifts.mean()), place, shifts)
-    return survey, lambda: draw_selection(selection, place, galaxies.position, every.position)
+    draw = partial(draw_selection, selection, place, galaxies.position, every.position)
+    return Survey(config, first, [*expected[0], expected[1]], mask, draw, place_mock)
+
+
+def _round_observer(galaxies: Galaxies, place: Origin) -> Points:
+    position = place.from_sky(galaxies.ra, galaxies.dec, galaxies.redshift)
+    return Points(*merge_repeats(position, galaxies.weight, np.empty((0, len(galaxies))))[:2])
+
+
+def _placed(
+    galaxies: Points, place: Origin, grid: Grid, randoms: tuple[Array, Array], reconstruction: Reconstruction | None
+) -> Tracers:
+    """In the box, and in real space if that is asked for. The randoms are positions in the box, and weights."""
+    position = _in_box(galaxies.position + np.array(place.offset)[:, None], grid)
+    redshift = float(place.redshift_at(galaxies.distance).mean())
+    if reconstruction is None:
+        return Tracers([*position, galaxies.weight], redshift, place, None)
+    sight = Sight(grid.box, False, None, place.offset)
+    found = reconstruct((position, galaxies.weight), randoms, sight, reconstruction, place.cosmology, redshift)
+    position, velocity = _in_box(found.sight.moved(position, found.shifts), grid), found.velocity
+    place = replace(place, sight=found.sight, velocity=None if velocity is None else "reconstructed")
+    return Tracers([*position, *(() if velocity is None else velocity), galaxies.weight], redshift, place, found.shifts)
 
 
 def _in_box(position: Array, grid: Grid) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.errors import AvismError, import_extra, reading
 from ..model.grid import Array
-from ..model.parameters import Cosmology
+from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import threads
 from .sight import Sight
 
@@ -37,6 +37,13 @@ class Origin:
     length_unit: str | None = None  # of the table
     even_randoms: bool = False  # they were made here, and are free of noise
     sight: Sight | None = None  # of the displacement, if the tracers were moved to real space
+    w0: float = -1.0
+    wa: float = 0.0
+    table: str | None = None  # its file's name, if each table has become a snapshot of its own
+
+    @property
+    def dark_energy(self) -> DarkEnergy:
+        return DarkEnergy(self.w0, self.wa)
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Origin":
@@ -47,7 +54,18 @@ class Origin:
         plain = cls(
             stored["kind"], stored["columns"], (x, y, z), float(stored["to_mpc"]), Cosmology(**stored["cosmology"])
         )
-        later = ("redshift", "angle_unit", "weight", "velocity", "to_km_s", "length_unit", "even_randoms")
+        later = (
+            "redshift",
+            "angle_unit",
+            "weight",
+            "velocity",
+            "to_km_s",
+            "length_unit",
+            "even_randoms",
+            "w0",
+            "wa",
+            "table",
+        )
         sight = Sight(**stored["sight"]) if stored.get("sight") else None
         return replace(
             plain, redshift_range=(low, high), sight=sight, **{key: stored[key] for key in later if key in stored}
@@ -67,10 +85,10 @@ class Origin:
         return position
 
     def distance(self, redshift: Any) -> Array:
-        return np.interp(redshift, *_distance_table(self.cosmology))
+        return np.interp(redshift, *_distance_table(self.cosmology, self.dark_energy))
 
     def redshift_at(self, distance: Any) -> Array:
-        return np.interp(distance, *_distance_table(self.cosmology)[::-1])
+        return np.interp(distance, *_distance_table(self.cosmology, self.dark_energy)[::-1])
 
     def to_sky(self, position: Array) -> tuple[Array, Array, Array]:
         """RA and Dec in degrees, and redshift, of positions (3, n) in a survey's box."""
@@ -78,11 +96,18 @@ class Origin:
         distance, dec, ra = coordinates.cartesian_to_spherical(*(position - np.array(self.offset)[:, None]))
         return ra.degree, dec.degree, self.redshift_at(distance.value)
 
-    def render(self) -> str:
-        return json.dumps({"format": FORMAT, **asdict(self)}, indent=1) + "\n"
+
+def render_origins(origins: list[Origin]) -> str:
+    """Of snapshots 1, 2 and so on. Under "snapshots" each has the values in which it differs from the first."""
+    first, *others = map(asdict, origins)
+    differences = {
+        str(number): {key: value for key, value in other.items() if value != first[key]}
+        for number, other in enumerate(others, 2)
+    }
+    return json.dumps({"format": FORMAT, **first, **({"snapshots": differences} if others else {})}, indent=1) + "\n"
 
 
-def read_origin(path: Path) -> Origin | None:
+def read_origin(path: Path, snapshot: int = 1) -> Origin | None:
     if not path.exists():
         return None
     with reading(path):
@@ -90,19 +115,23 @@ def read_origin(path: Path) -> Origin | None:
             stored: dict[str, Any] = json.loads(path.read_bytes())
             if stored["format"] > FORMAT:
                 raise AvismError("a later version of avism wrote this; upgrade")
-            return Origin.of(stored)
-        except (ValueError, KeyError, TypeError):
+            return Origin.of(stored | stored.get("snapshots", {}).get(str(snapshot), {}))
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise AvismError("the file is damaged; convert the catalogue again") from None
 
 
 @cache
-def _distance_table(cosmology: Cosmology) -> tuple[Array, Array]:
+def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Array, Array]:
     if cosmology.omega_matter > 1:
         raise AvismError(
-            f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe with a cosmological "
-            "constant; give an --omega-matter of at most 1"
+            f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe; "
+            "give an --omega-matter of at most 1"
         )
     import_extra("scipy", "astro")
-    model = import_extra("astropy.cosmology", "astro").FlatLambdaCDM(100 * cosmology.hubble, cosmology.omega_matter)
+    models, matter = import_extra("astropy.cosmology", "astro"), (100 * cosmology.hubble, cosmology.omega_matter)
+    if dark_energy.is_constant:
+        model = models.FlatLambdaCDM(*matter)
+    else:
+        model = models.Flatw0waCDM(*matter, w0=dark_energy.w0, wa=dark_energy.wa)
     redshifts = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001))
     return redshifts, model.comoving_distance(redshifts).value

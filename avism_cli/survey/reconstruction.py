@@ -6,13 +6,13 @@ one division of Fourier modes. For a radial n, the second term is taken from the
 """
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
-from ..model.parameters import Cosmology
+from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import memory
 from .sight import Sight
 
@@ -34,6 +34,7 @@ class Reconstruction:
     bias: float
     smoothing: float | None
     with_velocities: bool
+    dark_energy: DarkEnergy = field(default_factory=DarkEnergy)
 
     @classmethod
     def of(
@@ -87,7 +88,8 @@ def reconstruct(
     memory.require(BYTES_PER_CELL * wanted.prod(), "the reconstruction", "give a greater --reconstruction-smoothing")
     shape = tuple(import_extra("scipy.fft", "astro").next_fast_len(int(cells), real=True) for cells in wanted)
     expansion = cosmology.omega_matter * (1 + redshift) ** 3 + 1 - cosmology.omega_matter
-    growth = (cosmology.omega_matter * (1 + redshift) ** 3 / expansion) ** 0.55
+    expansion += (1 - cosmology.omega_matter) * (asked.dark_energy.density(redshift) - 1)
+    growth = (cosmology.omega_matter * (1 + redshift) ** 3 / expansion) ** asked.dark_energy.growth_index
     log.info(
         "reconstructing on %d x %d x %d cells, with a growth rate of %.3f and a smoothing of %g Mpc",
         *(*shape, growth, asked.smoothing),

@@ -56,6 +56,7 @@ class Objects:
     velocity: Array
     mass: Array | None
     weight: Array | None
+    weight_formula: str
     names: Array | None
     columns: str  # of the position
     to_mpc: float  # from the table's length unit
@@ -155,6 +156,7 @@ class _Reader:
             velocity=converted[3 : 3 + len(velocity)],
             mass=converted[-1] if mass else None,
             weight=None if formula == "none" else weight[rows],
+            weight_formula=formula,
             names=read_names(table, request.name, len(kept)),
             columns=self._selections[0],
             to_mpc=units[0].factor(cosmology.hubble, redshift),

@@ -51,6 +51,10 @@ class GalaxyReader:
         self.limits = -np.inf if low is None else low, np.inf if high is None else high
         self._formulas: dict[Path, str] = {}
 
+    def for_another_table(self, limits: tuple[float, float]) -> "GalaxyReader":
+        """A reader with the same options, and with the range of redshifts that the first table has settled."""
+        return GalaxyReader(self._asked, self._asked_weight, (limits[0] or self.limits[0], limits[1]))
+
     def galaxies(self, tables: Tables) -> Galaxies:
         """Unless the range of redshifts has an end, a few rows far beyond all others are left out, and end it."""
         parts = each_table(tables, self._read)

@@ -49,6 +49,7 @@ class Placed:
     names: Array | None = None
     weight: Array | None = None
     velocity: Array | None = None  # (3, n), in km/s
+    formula: str = "none"  # of the weights
 
 
 class Placing:
@@ -90,7 +91,10 @@ class Placing:
     def _read(self, request: Request, weighting: Weighting | None) -> Placed:
         if self._sky is not None:
             parts = each_table(self._sources, partial(self._on_sky, self._sky, request.name, weighting))
-            return Placed(*(join(list(each)) for each in zip(*(vars(part).values() for part in parts), strict=True)))
+            arrays = {
+                name: join([getattr(part, name) for part in parts]) for name in ("position", "kept", "names", "weight")
+            }
+            return Placed(**arrays, formula=", ".join(dict.fromkeys(part.formula for part in parts)))
         origin, scale = self._run.origin, self._scale
         if scale is None and origin and origin.kind == "cartesian" and origin.redshift is None and not self._snapshot:
             scale = origin.to_mpc  # the first release's converter did not read a table's own units
@@ -101,7 +105,8 @@ class Placing:
         position = objects.position + np.array(self._offset(objects))[:, None]
         self._require_same_box(objects, position)
         velocity = objects.velocity if len(objects.velocity) else None
-        return Placed(position, np.ones(position.shape[1], bool), objects.names, objects.weight, velocity)
+        kept = np.ones(position.shape[1], bool)
+        return Placed(position, kept, objects.names, objects.weight, velocity, objects.weight_formula)
 
     @property
     def _converted_weight(self) -> str | None:
@@ -187,12 +192,9 @@ class Placing:
                 *(file, unit, unit),
             )
         kept = sky.kept & (sky.redshift > 0)
-        return Placed(
-            origin.from_sky(sky.ra, sky.dec, sky.redshift * kept),
-            kept,
-            read_names(table, name, len(kept)),
-            None if weighting is None else weighting.read(table, file, kept)[0],
-        )
+        weight, formula = (None, "none") if weighting is None else weighting.read(table, file, kept)
+        position = origin.from_sky(sky.ra, sky.dec, sky.redshift * kept)
+        return Placed(position, kept, read_names(table, name, len(kept)), weight, formula=formula)
 
 
 def _converted_columns(table: Table, origin: Origin) -> str | None:

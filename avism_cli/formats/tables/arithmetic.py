@@ -1,8 +1,14 @@
-"""Arithmetic on columns, such as a survey's weight. It is parsed and worked out here, and never run as code."""
+"""Formulas on columns: arithmetic, such as a survey's weight, and conditions that choose rows.
+
+A formula is parsed and worked out here. It is never run as code.
+"""
 
 import ast
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,32 +28,85 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: np.negative,
     ast.UAdd: np.positive,
 }
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+}
+
+Columns = Callable[[str], Array | float]  # gives the values for a name
 
 
-def evaluate(formula: str, column: Callable[[str], Array | float]) -> Array:
-    """`column` gives the values for a name."""
-    refusal = AvismError(
+def evaluate(formula: str, column: Columns) -> Array:
+    refusal = (
         f"{quote(formula)} is neither a column nor arithmetic on columns; use their names, numbers, "
         f"+ - * / ** and brackets, in at most {MAX_LENGTH} characters"
     )
+    with _parsed(formula, refusal) as tree:
+        return np.asarray(_number(tree, column), float)
 
-    def value(node: ast.expr) -> Any:
-        match node:
-            case ast.Name(name):
-                return column(name)
-            case ast.Constant(int(number) | float(number)) if not isinstance(number, bool):
-                return np.float64(number)
-            case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](value(operand))
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](value(left), value(right))
-        raise refusal
 
+def satisfied(condition: str, column: Columns) -> Array:
+    """Which rows meet a condition such as `radius > 20 and not touches_face`."""
+    refusal = (
+        f"{quote(condition)} is not a condition on columns; compare them with < <= > >= == != or `in`, and join the "
+        f"comparisons with and, or, not, as in 'radius > 20 and mask_share < 0.1', in at most {MAX_LENGTH} characters"
+    )
+    with _parsed(condition, refusal) as tree:
+        return np.asarray(_truth(tree, column))
+
+
+@contextmanager
+def _parsed(formula: str, refusal: str) -> Iterator[ast.expr]:
     if len(formula) > MAX_LENGTH or "#" in formula:
-        raise refusal
+        raise AvismError(refusal)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the parser's own, about Python's syntax
-            return np.asarray(value(ast.parse(formula.strip(), mode="eval").body), float)
+            yield ast.parse(formula.strip(), mode="eval").body
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
-        raise refusal from None
+        raise AvismError(refusal) from None
+
+
+def _number(node: ast.expr, column: Columns) -> Any:
+    match node:
+        case ast.Name(name):
+            return np.asarray(column(name), float)
+        case ast.Constant(int(number) | float(number)) if not isinstance(number, bool):
+            return np.float64(number)
+        case ast.UnaryOp(operator, operand) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)](_number(operand, column))
+        case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
+            return _OPERATORS[type(operator)](_number(left, column), _number(right, column))
+        case ast.Call(ast.Name("abs"), [operand], []):
+            return np.abs(_number(operand, column))
+    raise SyntaxError
+
+
+def _truth(node: ast.expr, column: Columns) -> Any:
+    match node:
+        case ast.Name(name) if np.asarray(column(name)).dtype == bool:
+            return column(name)
+        case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+            return ~_truth(operand, column)
+        case ast.BoolOp(operator, operands):
+            join = np.logical_and if isinstance(operator, ast.And) else np.logical_or
+            return reduce(join, (_truth(operand, column) for operand in operands))
+        case ast.BinOp(left, ast.BitAnd(), right):
+            return _truth(left, column) & _truth(right, column)
+        case ast.BinOp(left, ast.BitOr(), right):
+            return _truth(left, column) | _truth(right, column)
+        case ast.Compare(left, [ast.Eq()], [ast.Constant(bool(wanted))]):
+            return _truth(left, column) == wanted
+        case ast.Compare(left, [ast.In() | ast.NotIn() as test], [ast.List(items) | ast.Tuple(items)]):
+            values = [_number(item, column) for item in items]
+            if not any(map(np.ndim, values)):
+                return np.isin(_number(left, column), values, invert=isinstance(test, ast.NotIn))
+        case ast.Compare(left, tests, others) if all(type(test) in _COMPARISONS for test in tests):
+            pairs = pairwise(_number(side, column) for side in (left, *others))
+            results = (_COMPARISONS[type(test)](*pair) for test, pair in zip(tests, pairs, strict=True))
+            return reduce(np.logical_and, results)
+    raise SyntaxError

@@ -60,11 +60,16 @@ def _write_csv(
             return f"'{value}"  # or a spreadsheet would run it
         return int(value) if isinstance(value, bool) else value
 
+    columns: dict[str, Array] = {}
+    for name in table.dtype.names or ():  # a column of vectors becomes several, numbered from 1
+        values = table[name]
+        columns |= {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
+    table, constants = table_of(columns), list(map(cell, facts.values()))
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         names = [f"{name} [{units[name]}]" if name in units else name for name in table.dtype.names or ()]
         writer.writerow([*names, *(f"run_{name}" for name in facts)])
-        writer.writerows(map(cell, (*row.item(), *facts.values())) for row in table)
+        writer.writerows([*map(cell, row.item()), *constants] for row in table)
 
 
 def _write_fits(
@@ -75,13 +80,18 @@ def _write_fits(
         result = _fits_table(table)
         for column in result.columns:
             column.unit = units.get(column.name)  # as they are spelled, since astropy would take an h for an hour
-        result.header.update({name.upper(): value for name, value in facts.items()})
+        result.header.update({name.upper(): _printable(value) for name, value in facts.items()})
         images = [fits.ImageHDU(values, name=name.upper()) for name, values in arrays.items()]
         image = io.BytesIO()  # astropy would replace the system's word on a failed write with its own
         fits.HDUList([fits.PrimaryHDU(), result, *images]).writeto(image)
         path.write_bytes(image.getbuffer())
     except UnicodeError:
         raise AvismError("FITS holds only ASCII text, and the table has other characters; write CSV or HDF5") from None
+
+
+def _printable(value: Any) -> Any:
+    """A FITS header holds only printable ASCII."""
+    return value.encode("unicode_escape").decode() if isinstance(value, str) else value
 
 
 def _fits_table(table: Array) -> Any:

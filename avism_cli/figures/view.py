@@ -11,19 +11,20 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.geometry import ellipticities
+from ..analysis.units import Scale, Units
 from ..folder.layout import OUTPUTS
 from ..formats.files import StrPath
 from ..model.catalogue import Level
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
+from ..outputs.opening import AnyResults, as_results
 from ..outputs.output import Output
-from ..outputs.results import AnyResults, Results, as_results, mask_of, uncut
+from ..outputs.results import Results, mask_of, uncut
 from ..outputs.targets import require_target
 from ..runtime import threads
 from ..runtime.drafts import whole_file
-from .geometry import ellipticities
 from .surfaces import Surfaces, trace_surfaces
-from .units import Scale, Units
 
 # A triangle takes 20 bytes of the page, which with 5 MB of plotly and 3 MB of density stays under 25 MB.
 _TRIANGLES = 600_000
@@ -42,7 +43,28 @@ class View:
 
 
 def view(output: AnyResults, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> View:
-    """The voids as surfaces that can be turned, with a filter by radius and a slice of the density."""
+    """Make a web page with the voids as surfaces in three dimensions, a filter by radius and a slice of the density.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    path : path, optional
+        An .html file to write the page to.
+    level : int, optional
+        The level of the voids. The default is the first.
+    units : {"mpc", "mpc/h"}
+        The unit of lengths.
+
+    Returns
+    -------
+    View
+        The page, which shows itself in a notebook. Its attribute `html` is the text.
+
+    Examples
+    --------
+    >>> page = avism_cli.view("demo", "voids.html")
+    """
     output = as_results(output)
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
         raise AvismError(f"{path}: end the name in .html")

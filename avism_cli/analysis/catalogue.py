@@ -1,0 +1,129 @@
+"""The columns of the exported catalogue. Each is measured only when it is asked for."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from ..formats.listinput import quote
+from ..model.catalogue import VOID
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..outputs.results import Results, grid_of, mask_of, uncut
+from ..outputs.subset import kept_rows
+from ..survey.origin import Origin
+from .geometry import geometry_of
+from .thresholds import require_threshold, threshold_spheres
+from .units import Scale
+
+Coordinates = Literal["box", "table"]
+
+POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_") for axis in "xyz")
+SKY = tuple(prefix + name for prefix in ("", "geometric_") for name in ("ra", "dec", "redshift"))
+NOISE = ("significance", "false_rate")
+THRESHOLD = ("threshold_radius", "threshold_overlaps")
+
+_UNITS = {
+    **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c", "threshold_radius"), "Mpc"),
+    **{name: "deg" for name in SKY if not name.endswith("redshift")},
+    "volume": "Mpc3",
+    "mass": "solMass",
+}
+_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
+
+
+class Catalogue:
+    """The voids of one level. `names` are in the order of the exported table."""
+
+    def __init__(
+        self, results: Results, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
+    ) -> None:
+        if coordinates not in ("box", "table") or (coordinates == "table" and results.origin is None):
+            raise AvismError(
+                f"{results.name}: the coordinates are 'box', or 'table' for a catalogue that a converter has placed"
+            )
+        self._results, self._level, self._scale = results, level, scale
+        self._table_origin = results.origin if coordinates == "table" else None
+        self._voids = results.voids(level)
+        self._columns: dict[str, Callable[[], Array]] = {
+            "level": lambda: np.full(len(self._voids), level),
+            **{name: partial(self._voids.__getitem__, name) for name in VOID.names or ()},
+            **{name: partial(self._shape, name) for name in ("ellipticity", "inverse_porosity", "touches_mask")},
+            "touches_face": self._touches_face,
+            **{name: partial(self._on_sky, name) for name in SKY},
+            "mask_share": partial(self._shape, "mask_share"),
+            **{axis: partial(self._shape, "semi_axes", i) for i, axis in enumerate("abc")},
+            **{
+                f"{axis}_{part}": partial(self._shape, "directions", i, j)
+                for i, axis in enumerate("abc")
+                for j, part in enumerate("xyz")
+            },
+            "min_density": partial(self._shape, "min_density"),
+            **{name: partial(self._noise, name) for name in NOISE},
+            **{f"minimum_{axis}": partial(self._shape, "minimum", i) for i, axis in enumerate("xyz")},
+            **{name: partial(self._sphere, threshold, i) for i, name in enumerate(THRESHOLD)},
+        }
+        self._threshold = threshold
+        if threshold is not None:
+            require_threshold(threshold)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that this run has."""
+        results = self._results
+        absent = {
+            *(SKY if sky_origin(results) is None else ()),
+            *(NOISE if any(results.noise(level.number) is None for level in results.levels) else ()),
+            *((*POSITIONS[-3:], *THRESHOLD) if self._threshold is None else ()),
+        }
+        return [name for name in self._columns if name not in absent]
+
+    @property
+    def units(self) -> dict[str, str]:
+        units, origin = self._scale.names(_UNITS), self._table_origin
+        if origin and origin.kind == "cartesian":
+            units |= dict.fromkeys(POSITIONS, (origin.length_unit or f"{origin.to_mpc:.9g} Mpc").replace("mpc", "Mpc"))
+        return units
+
+    def column(self, name: str) -> Array:
+        if name not in self._columns:
+            raise AvismError(f"the catalogue has no column {quote(name)}; choose from {', '.join(self.names)}")
+        values, origin = self._columns[name](), self._table_origin
+        if origin and name in POSITIONS:
+            values = grid_of(self._results).wrapped(values) - origin.offset["xyz".index(name[-1])]
+            if origin.kind == "cartesian":
+                return values / origin.to_mpc
+        return self._scale.converted(values, _UNITS.get(name))
+
+    def _shape(self, name: str, *index: int) -> Array:
+        return getattr(geometry_of(self._results, self._level), name)[(slice(None), *index)]
+
+    def _touches_face(self) -> Array:
+        if self._results.periodic:
+            return np.zeros(len(self._voids), bool)
+        labels, sides = uncut(self._results).map(self._level).labels, (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
+        beside = np.unique([np.moveaxis(labels, axis, 0)[side] for axis in range(3) for side in sides])
+        return np.isin(self._voids["id"], beside)
+
+    def _on_sky(self, name: str) -> Array:
+        if (origin := sky_origin(self._results)) is None:
+            raise AvismError(f"{self._results.name}: only a run from `avism convert survey` has the column {name}")
+        prefix = "geometric_" if name.startswith("geometric_") else ""
+        return origin.to_sky(np.array([self._voids[prefix + axis] for axis in "xyz"]))[SKY.index(name) % 3]
+
+    def _noise(self, name: str) -> Array:
+        if (noise := self._results.noise(self._level)) is None:
+            raise AvismError(f"{self._results.name}: a cut on {name} needs this run's noise; run `avism noise` first")
+        return getattr(noise, name)
+
+    def _sphere(self, threshold: float | None, index: int) -> Array:
+        if threshold is None:
+            raise AvismError(f"the column {THRESHOLD[index]} needs a density contrast; give --threshold, such as -0.7")
+        return threshold_spheres(self._results, self._level, threshold)[index][kept_rows(self._results, self._level)]
+
+
+def sky_origin(results: Results) -> Origin | None:
+    """The origin of a survey that a converter has placed in the box."""
+    origin = results.origin
+    return origin if origin and origin.kind != "cartesian" and mask_of(results) is not None else None

@@ -1,0 +1,81 @@
+"""Each void's largest sphere round its density minimum whose tracers have a given mean contrast.
+
+The mean contrast in a sphere falls as the sphere grows, and jumps up at each tracer. So the largest sphere at or below
+the threshold ends just short of a tracer. The search goes outwards until the contrast has risen to half the threshold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.errors import AvismError
+from ..model.grid import Array, Grid
+from ..outputs.results import Results, grid_of, remembered, uncut
+from ..runtime import threads
+from .geometry import geometry_of
+from .nearby import SortedPoints
+from .samples import own_samples
+
+_GROWTH = 1.5  # of the search radius in each step, starting from the void's own radius
+
+
+class ThresholdSpheres(NamedTuple):
+    radius: Array  # in Mpc
+    overlaps: Array  # whether a larger sphere overlaps this one
+
+
+def require_threshold(threshold: float) -> None:
+    if not -1 < threshold < 0:
+        raise AvismError(f"the threshold is {threshold:g}; give a density contrast between -1 and 0, such as -0.7")
+
+
+def threshold_spheres(results: Results, level: int, threshold: float) -> ThresholdSpheres:
+    """For all the voids of the uncut level."""
+    require_threshold(threshold)
+    return remembered(results, ("spheres", level, threshold), lambda: _measure(uncut(results), level, threshold))
+
+
+@threads.using_chosen()
+def _measure(results: Results, level: int, threshold: float) -> ThresholdSpheres:
+    grid, radii = grid_of(results, level), results.voids(level)["radius"]
+    if len(radii) == 0:
+        return ThresholdSpheres(np.empty(0), np.empty(0, bool))
+    centres, (tracers, randoms) = geometry_of(results, level).minimum, own_samples(results)
+    total, typical = tracers.weight.sum(), _GROWTH * float(np.median(radii))
+    sorted_tracers = SortedPoints(tracers.position, [tracers.weight], grid.box, grid.periodic, typical)
+    sorted_randoms = None
+    if randoms is not None:
+        scaled = randoms.weight * (total / randoms.weight.sum())
+        sorted_randoms = SortedPoints(randoms.position, [scaled], grid.box, grid.periodic, typical)
+
+    def counts(centre: Array, reach: float) -> tuple[Array, Array, Array]:
+        """The tracers' distances and then the reach, with the weight found and expected inside each of these."""
+        distance, weight = sorted_tracers.within(centre, reach)
+        ends = np.append(distance, reach)
+        found = np.append(0, weight.cumsum())[distance.searchsorted(ends)]
+        if sorted_randoms is None:
+            return ends, found, total / grid.box**3 * 4 / 3 * np.pi * ends**3
+        distance, weight = sorted_randoms.within(centre, reach)
+        return ends, found, np.append(0, weight.cumsum())[distance.searchsorted(ends)]
+
+    def radius(void: int) -> float:
+        reach = _GROWTH * radii[void]
+        while True:
+            ends, found, expected = counts(centres[void], reach)
+            if found[-1] > (1 + threshold / 2) * expected[-1] or reach > 2 * grid.box:
+                return float(ends[found <= (1 + threshold) * expected][-1])
+            reach *= _GROWTH
+
+    found_radii = np.array(threads.each(radius, range(len(radii)), "threshold radii"))
+    return ThresholdSpheres(found_radii, _overlapped(grid.wrapped(centres), found_radii, grid))
+
+
+def _overlapped(centres: Array, radii: Array, grid: Grid) -> Array:
+    """Of two equal spheres, the first counts as the larger."""
+    rank, overlapped = np.argsort(np.argsort(-radii, kind="stable")), np.zeros(len(radii), bool)
+    points = SortedPoints(centres.T, [np.arange(len(radii))], grid.box, grid.periodic, grid.spacing + radii.mean())
+    for void, centre in enumerate(centres):
+        distance, values = points.within(centre, 2 * radii[void])
+        others = values[:, 0].astype(int)
+        overlapped[others[(rank[others] > rank[void]) & (distance < radii[void] + radii[others])]] = True
+    return overlapped

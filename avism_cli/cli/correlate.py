@@ -1,0 +1,100 @@
+"""`avism correlate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import avism_cli as api
+
+from .common import PATH
+from .results import (
+    TABLE_FORMATS,
+    Choice,
+    check_figure,
+    choice_options,
+    level_option,
+    mocks_option,
+    open_mocks,
+    output_option,
+    placing_options,
+    snapshot_option,
+)
+
+
+@click.command()
+@click.argument("run", type=PATH)
+@click.argument("table", type=PATH, nargs=-1)
+@snapshot_option
+@mocks_option
+@output_option("xi.csv", f"{TABLE_FORMATS}. With --snapshots, the default is xi.hdf5")
+@level_option
+@click.option("--shells", default=15, show_default=True, help="The number of radial bins.")
+@click.option(
+    "--reach", type=float, help="The last shell's outer edge, in void radii unless --absolute. Default: 3 radii."
+)
+@click.option("--absolute", is_flag=True, help="Take the shells in the --units, and not in void radii.")
+@click.option("--mu-bins", type=int, help="Also write xi(r, mu), in so many equal bins of mu from 0 to 1.")
+@click.option(
+    "--centre",
+    type=click.Choice(["geometric", "minimum"]),
+    default="geometric",
+    show_default=True,
+    help="A void's centre is the mean of its cells, or its density minimum.",
+)
+@click.option(
+    "--stacking",
+    type=click.Choice(["pairs", "voids"]),
+    default="pairs",
+    show_default=True,
+    help="Every pair counts alike, or every void does.",
+)
+@click.option("--line-of-sight", type=click.Choice(["x", "y", "z"]), help="Default: radial in a survey, and else z.")
+@click.option("--min-radius", default=0.0, help="Short for --where 'radius >= X'.")
+@choice_options()
+@placing_options
+@click.option("--weight", help="A column, arithmetic on columns, or none. Default: as converted.")
+@click.option(
+    "--randoms", type=PATH, multiple=True, help="The tracers' randoms; give it once for each table. Default: the run's."
+)
+@click.option(
+    "--as-observed", is_flag=True, help="Leave the tracers in redshift space, although the run's were reconstructed."
+)
+@click.option("--covariance", is_flag=True, help="Also write the jackknife's covariance. It needs .fits or .hdf5.")
+@click.option("--plot", "figure", type=PATH, help="Draw the result to a .png or .pdf file.")
+def correlate(
+    run: Path,
+    table: tuple[Path, ...],
+    snapshot: int | None,
+    snapshots: list[int] | None,
+    path: Path,
+    choice: Choice,
+    figure: Path | None,
+    **options: Any,
+) -> None:
+    """Write the voids' cross-correlation with the tracers of TABLE, or else with the run's own tracers.
+
+    With --snapshots, name one TABLE for each snapshot, or none.
+
+    \b
+    Examples:
+      avism correlate sdss galaxies.fits -o xi.fits --mu-bins 10 --covariance --plot xi.png
+      avism correlate mocks --snapshots all -o xi.fits
+    """
+    from ..outputs.targets import require_target
+
+    check_figure(figure)
+    if snapshots is None:
+        shells = api.correlate(choice.open(run, snapshot), table, path, units=choice.units, **options)
+        source = f"a jackknife of {shells.meta['nregions']} regions"
+    else:
+        if click.get_current_context().get_parameter_source("path") is click.core.ParameterSource.DEFAULT:
+            path = path.with_suffix(".hdf5")
+        mocks = open_mocks(run, snapshot, snapshots, choice, path)
+        require_target(path, read=[*table, *options["randoms"]])
+        shells = mocks.correlate(table, units=choice.units, **options | {"covariance": False})
+        shells.write(path)
+        source = f"{len(mocks.numbers)} snapshots"
+    click.echo(f"Wrote {len(shells)} shells to {path}, with errors from {source}")
+    if figure:
+        api.plot_correlation(shells, figure)

@@ -1,0 +1,64 @@
+"""`avism export` and `avism members`: tables of voids, and of the objects in them."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import avism_cli as api
+
+from .common import PATH
+from .results import (
+    Choice,
+    choice_options,
+    output_option,
+    placing_options,
+    run_argument,
+    snapshot_option,
+)
+
+
+@click.command()
+@run_argument
+@snapshot_option
+@output_option("voids.csv")
+@choice_options("Add the radius of each void's largest sphere that has this mean density contrast, such as -0.7.")
+@click.option(
+    "--coordinates",
+    type=click.Choice(["box", "table"]),
+    default="box",
+    show_default=True,
+    help="Give positions in the box, or in the coordinates of the table that was converted.",
+)
+def export(run: Path, snapshot: int | None, path: Path, choice: Choice, coordinates: Any) -> None:
+    """Write the catalogue with units, shapes, flags for voids at an edge, and a survey's sky coordinates.
+
+    \b
+    Example:
+      avism export sdss -o voids.fits --where 'mask_share < 0.1' --threshold -0.7
+    """
+    results = choice.apply(api.Output(run, snapshot), coordinates)
+    table = api.export(results, path, units=choice.units, coordinates=coordinates, threshold=choice.threshold)
+    click.echo(f"Wrote {len(table)} voids to {path}")
+
+
+@click.command()
+@click.argument("run", type=PATH)
+@click.argument("table", type=PATH, nargs=-1, required=True)
+@snapshot_option
+@output_option("members.csv")
+@placing_options
+@click.option("--name", metavar="COLUMN", help="A column of names or IDs to copy to the result.")
+@choice_options()
+def members(
+    run: Path, table: tuple[Path, ...], snapshot: int | None, path: Path, choice: Choice, **options: Any
+) -> None:
+    """For each object of TABLE, write its void's ID or 0, its environment, and how deep in the void it lies.
+
+    \b
+    Example:
+      avism members sdss galaxies.fits -o members.csv
+    """
+    rows = api.members_of_table(choice.open(run, snapshot), table, path, units=choice.units, **options)
+    inside = [str((rows[name] > 0).sum()) for name in rows.dtype.names or () if name.startswith("void")]
+    click.echo(f"Wrote {len(rows)} objects to {path}; in a void, level by level: {', '.join(inside)}")

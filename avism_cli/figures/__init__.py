@@ -1,0 +1,1 @@
+"""Figures of the results, and the page that shows them in three dimensions."""

@@ -1,0 +1,126 @@
+"""A slice of the density with the voids' outlines: a plane through a box, or a wedge of a survey."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from ..analysis.inputs import input_of
+from ..analysis.units import Scale, length_label
+from ..formats.figures import COLOURS
+from ..model.errors import AvismError
+from ..model.grid import Array, Grid
+from ..outputs.results import Results, mask_of
+from ..survey.origin import Origin
+from .wedge import Wedge
+
+log = logging.getLogger("avism")
+
+_PIXELS = 900  # across a wedge
+_MOST_GALAXIES = 15_000
+
+
+def level_style(results: Results, index: int) -> dict[str, str]:
+    count, level = len(results.levels[index].voids), results.levels[index].number
+    label = f"level {level}: {count} {'sub-' * (index > 0)}voids" if len(results.levels) > 1 else f"{count} voids"
+    return {"color": COLOURS[index % len(COLOURS)], "label": label}
+
+
+def draw_plane(axes: Any, results: Results, axis: int, at: float | None, scale: Scale) -> None:
+    finest, half = results.levels[-1], results.level().box / 2 * scale.per_mpc
+    mask = mask_of(results, finest.number)
+    if at is None:
+        widest = None if mask is None else np.moveaxis(mask, axis, 0).sum(axis=(1, 2)).argmax()
+        at = 0.0 if widest is None else scale.per_mpc * float(finest.cell_centres[widest])
+    if not -half <= at <= half:
+        raise AvismError(
+            f"the slice at {at:g} {scale.length} is outside the box, which runs from {-half:g} to {half:g}"
+        )
+
+    def plane(field: Array) -> Array:
+        return np.moveaxis(field, axis, 0)[Grid(len(field), 2 * half, False).cell(np.array(at, float))]
+
+    _draw_fields(axes, results, plane, (-half, half, -half, half), 20)
+    (across, up), unit = (name for name in "xyz" if name != "xyz"[axis]), length_label(scale.length)
+    epoch = "" if results.redshift is None else f", redshift {results.redshift:.3g}"
+    axes.set(
+        xlabel=f"{across} [comoving {unit}]",
+        ylabel=f"{up} [comoving {unit}]",
+        title=f"{at:.1f} {unit} from the centre{epoch}",
+    )
+
+
+def draw_wedge(axes: Any, results: Results, dec: float | None, scale: Scale) -> None:
+    origin, level = cast(Origin, results.origin), results.level()
+    wedge = Wedge.through(cast(Array, mask_of(results)), Grid(level.cells, level.box, False), origin, dec)
+    low, high = wedge.bounds
+    sides = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
+    steps = (low[axis] + (np.arange(sides[axis]) + 0.5) * (high - low)[axis] / sides[axis] for axis in (0, 1))
+    position, on_cone = wedge.in_box(np.array(np.meshgrid(*steps, indexing="ij")))
+    inside = on_cone & Grid(level.cells, level.box, False).contains(position)
+
+    def sampled(field: Array) -> Array:
+        return field[tuple(Grid(len(field), level.box, False).cell(position))] * inside
+
+    extent = tuple(scale.per_mpc * end for axis in (0, 1) for end in (low[axis], high[axis]))
+    _draw_fields(axes, results, sampled, extent, 100)
+    thickness = _draw_galaxies(axes, results, wedge, scale)
+    wedge.draw_grid(axes, scale.per_mpc)
+    unit = length_label(scale.length)
+    slab = f", galaxies within {thickness / 2 * scale.per_mpc:.0f} {unit}" if thickness else ""
+    axes.set(
+        xlabel=f"across the line of sight [{unit}]",
+        ylabel=f"from the observer [{unit}]",
+        title=f"Dec = {wedge.dec:.3g}\N{DEGREE SIGN}{slab}",
+    )
+
+
+def _draw_fields(
+    axes: Any, results: Results, cut: Callable[[Array], Array], extent: tuple[float, ...], black_at: float
+) -> None:
+    """`cut` makes an image [across, up] of a field. The density is black where it reaches `black_at`."""
+    from matplotlib import colormaps
+    from matplotlib.collections import LineCollection
+    from matplotlib.colors import LogNorm, to_rgba
+
+    finest = results.levels[-1].number
+    density, mask = np.maximum(1 + cut(results.map(finest).delta), 1e-3), mask_of(results, finest)
+    if mask is not None:
+        density = np.where(cut(mask), density, np.nan)
+    colours = colormaps["Greys"].with_extremes(bad="#e9eff5")
+    placing = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+    image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, black_at), **placing)
+    axes.imshow((cut(results.map().labels).T > 0)[..., None] * to_rgba(COLOURS[0], 0.15), **placing)
+    bar = axes.inset_axes((1.02, 0, 0.03, 1))
+    axes.figure.colorbar(image, cax=bar, label=r"density $1 + \delta$", extend="both", format="{x:g}")
+    for index, level in enumerate(results.levels):
+        labels = cut(results.map(level.number).labels)
+        edges = extent[::2] + _outlines(labels) * np.subtract(extent[1::2], extent[::2]) / labels.shape
+        style = {"linewidths": 0.6 / (1 + index), "zorder": 20 - index, **level_style(results, index)}
+        axes.add_collection(LineCollection(list(edges), capstyle="projecting", **style))
+
+
+def _outlines(labels: Array) -> Array:
+    """Segments (n, 2 ends, 2), in pixels, between neighbours with different labels."""
+    upright = np.argwhere(labels[1:] != labels[:-1])[:, None] + [[1, 0], [1, 1]]
+    level = np.argwhere(labels[:, 1:] != labels[:, :-1])[:, None] + [[0, 1], [1, 1]]
+    return np.concatenate([upright, level])
+
+
+def _draw_galaxies(axes: Any, results: Results, wedge: Wedge, scale: Scale) -> float | None:
+    """Returns the thickness in Mpc of the slab that they are from. It is about as thick as they are apart."""
+    try:
+        galaxies = input_of(results).particles
+    except AvismError as error:
+        log.warning("the galaxies are not drawn: %s", error)
+        return None
+    if galaxies is None:
+        return None
+    volume = results.level().box ** 3 * cast(Array, mask_of(results)).mean()
+    flat, height = wedge.flattened(galaxies.position)
+    thickness = min(np.cbrt(volume / len(galaxies)), 2 * np.sort(np.abs(height))[:_MOST_GALAXIES][-1])
+    across, up = flat[:, np.abs(height) <= thickness / 2] * scale.per_mpc
+    size = float(np.clip(60 / np.sqrt(len(up) + 1), 0.6, 2))
+    axes.plot(across, up, "o", color="black", markersize=size, markeredgewidth=0, label="galaxies", rasterized=True)
+    return float(thickness)

@@ -1,0 +1,102 @@
+"""Figures of the tables that `correlate` and `track` return."""
+
+from typing import Any
+
+import numpy as np
+
+from ..analysis.estimators import MULTIPOLES
+from ..analysis.units import Units, length_label
+from ..formats.figures import COLOURS, COLUMN, drawing
+from ..formats.files import StrPath
+from ..model.errors import AvismError
+from ..model.grid import Array
+
+
+def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units = "mpc") -> Any:
+    """Draw each multipole on an axis of its own, and the outflow and xi(r, mu) if the table has them.
+
+    Parameters
+    ----------
+    table : ResultTable
+        What `correlate` returned, or the `average` of several such tables.
+    path : path, optional
+        A .png or .pdf file to write the figure to.
+    units : {"mpc", "mpc/h"}
+        The unit of the table's lengths, if the table does not state it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = avism_cli.plot_correlation(avism_cli.correlate("survey"), "xi.pdf")
+    """
+    radial, *names = _columns(table, "xi0", "correlate")
+    labels = {name: rf"$\xi_{name[-1]}$" for name in MULTIPOLES}
+    labels |= {"radial_velocity": "$v_r$ [km s$^{-1}$]"} if "radial_velocity" in names else {}
+    count = len(labels) + ("xi_mu" in names)
+    with drawing(path, (COLUMN, 0.5 + 1.15 * count)) as figure:
+        panels = figure.subplots(count, sharex=True)
+        for axes, (name, label) in zip(panels, labels.items(), strict=False):
+            axes.axhline(0, color="grey", linewidth=0.5)
+            axes.errorbar(table[radial], table[name], table[f"{name}_error"], color=COLOURS[1], marker="o")
+            axes.set_ylabel(label)
+        if "xi_mu" in names:
+            extent = 0, table[radial][0] + table[radial][-1], 0, 1
+            image = panels[-1].imshow(table["xi_mu"].T, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
+            panels[-1].set(ylabel=r"$\mu$", aspect="auto")
+            figure.colorbar(image, cax=panels[-1].inset_axes((1.02, 0, 0.03, 1)), label=r"$\xi(r, \mu)$")
+        panels[-1].set_xlabel(f"$r$ [{_unit(table, 'r', units)}]" if radial == "r" else "$r / R$")
+        figure.align_ylabels(panels)
+    return figure
+
+
+def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
+    """Draw the radius and the mean density of the largest voids along their main branches.
+
+    Parameters
+    ----------
+    table : ResultTable
+        What `track` returned.
+    path : path, optional
+        A .png or .pdf file to write the figure to.
+    count : int
+        The number of voids. They are the largest of the last snapshot.
+    units : {"mpc", "mpc/h"}
+        The unit of the table's radii, if the table does not state it.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> figure = avism_cli.plot_tracks(avism_cli.track("simulation"), "tracks.pdf", count=5)
+    """
+    _columns(table, "track", "track")
+    last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
+    against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
+    with drawing(path, (COLUMN, 4.2)) as figure:
+        top, bottom = figure.subplots(2, sharex=True)
+        for number in last["track"][np.argsort(-last["radius"])[:count]]:
+            rows = table[table["track"] == number]
+            top.plot(rows[against], rows["radius"], marker=".", label=str(number))
+            bottom.plot(rows[against], rows["density"], marker=".")
+        top.set(ylabel=f"radius [comoving {_unit(table, 'radius', units)}]")
+        bottom.set(xlabel=against, ylabel=r"mean density $1 + \delta$")
+        bottom.xaxis.set_inverted(against == "redshift")
+        if len(last):
+            figure.legend(title="track", loc="outside upper center", ncols=5, columnspacing=1)
+    return figure
+
+
+def _columns(table: Array, needed: str, source: str) -> tuple[str, ...]:
+    names = getattr(getattr(table, "dtype", None), "names", None) or ()
+    if needed not in names:
+        raise AvismError(f"the table has no column {needed}; pass what `{source}` returns")
+    return names
+
+
+def _unit(table: Array, column: str, default: Units) -> str:
+    return length_label(getattr(table, "units", {}).get(column, default))

@@ -1,0 +1,104 @@
+"""The geometry of a wedge diagram: a cone of constant declination, unrolled into a plane without distortion."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..formats.figures import COLOURS
+from ..model.errors import AvismError
+from ..model.grid import Array, Grid
+from ..survey.origin import Origin
+from ..survey.sky import unit_vectors
+
+_MAX_DEC = 89.0
+
+
+@dataclass(frozen=True)
+class Wedge:
+    """The observer is at the plane's origin, and the right ascension `ra` points up. Angles are in degrees."""
+
+    origin: Origin
+    dec: float
+    ra: float
+    half_angle: float  # in right ascension
+    distances: tuple[float, float]
+
+    @classmethod
+    def through(cls, mask: Array, grid: Grid, origin: Origin, dec: float | None) -> "Wedge":
+        """The part of the cone that the mask covers. By default, the cone is the one on which that part is largest."""
+        if dec is not None and not abs(dec) <= _MAX_DEC:
+            raise AvismError(f"the wedge's declination is {dec:g}; give a --dec from {-_MAX_DEC:g} to {_MAX_DEC:g}")
+        angles = np.arange(0.25, 360, 0.5)
+        farthest = np.linalg.norm(np.abs(origin.offset) + grid.box / 2)
+        distances = np.linspace(0, farthest, 400)
+
+        def covered(declination: float) -> Array:
+            directions = unit_vectors(angles, np.full_like(angles, declination))
+            position = directions[:, :, None] * distances + np.reshape(origin.offset, (3, 1, 1))
+            return mask[tuple(grid.cell(position))] & grid.contains(position)
+
+        if dec is None:
+            step = grid.cells // 100 + 1
+            cells = grid.centres[step * np.argwhere(mask[::step, ::step, ::step]).T]
+            candidates = np.quantile(origin.to_sky(cells)[1], np.linspace(0.15, 0.85, 15)).clip(-_MAX_DEC, _MAX_DEC)
+            dec = float(max(candidates.round(1), key=lambda each: (covered(each) @ distances).sum() * _cos(each)))
+        inside = covered(dec)
+        if not inside.any():
+            raise AvismError(f"the survey does not reach a declination of {dec:g}; give another --dec, or none")
+        seen, depths = angles[inside.any(axis=1)], distances[inside.any(axis=0)]
+        gaps = np.diff(seen, append=seen[0] + 360)
+        half_angle, start = (360 - gaps.max()) / 2, seen[(gaps.argmax() + 1) % len(seen)]
+        return cls(origin, dec, start + half_angle, half_angle + 0.25, (depths[0], depths[-1] + distances[1]))
+
+    def point(self, offset: Any, distance: Any) -> Array:
+        """In the plane, for an offset in right ascension. That grows to the left, as on the sky."""
+        angle = np.radians(offset) * _cos(self.dec)
+        return np.array([-distance * np.sin(angle), distance * np.cos(angle)])
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        """The plane's lower and upper corners. They leave room for labels, and hold the observer if it is near."""
+        (near, far), offsets = self.distances, np.linspace(-self.half_angle, self.half_angle, 181)
+        outline = np.hstack([self.point(offsets, near if near > far / 3 else 0), self.point(offsets, far)])
+        margin = 0.09 * np.ptp(outline, axis=1).max()
+        return outline.min(axis=1) - margin, outline.max(axis=1) + margin
+
+    def in_box(self, flat: Array) -> tuple[Array, Array]:
+        """The positions (3, ...) of points (2, ...) of the plane, and which of these lie on the cone."""
+        offset = np.degrees(np.arctan2(-flat[0], flat[1])) / _cos(self.dec)
+        directions = unit_vectors(self.ra + offset, np.full_like(offset, self.dec))
+        return directions * np.hypot(*flat) + np.reshape(self.origin.offset, (3, 1, 1)), np.abs(offset) <= 180
+
+    def flattened(self, position: Array) -> tuple[Array, Array]:
+        """Where positions (3, n) fall in the plane, and their height above the cone in Mpc."""
+        x, y, z = position - np.reshape(self.origin.offset, (3, 1))
+        distance, offset = np.sqrt(x * x + y * y + z * z), (np.degrees(np.arctan2(y, x)) - self.ra + 180) % 360 - 180
+        return self.point(offset, distance), distance * (np.arctan2(z, np.hypot(x, y)) - np.radians(self.dec))
+
+    def draw_grid(self, axes: Any, per_mpc: float) -> None:
+        """Right ascensions along the far end, and arcs of redshift."""
+        from matplotlib.ticker import MaxNLocator
+
+        (near, far), (low, high), half = self.distances, self.bounds, self.half_angle
+        gap, text = 0.045 * (high - low).max(), {"fontsize": 6.5, "ha": "center", "va": "center", "color": "0.25"}
+        for ra in MaxNLocator(6, steps=[1, 2, 3, 6, 10]).tick_values(self.ra - half, self.ra + half):
+            if abs(ra - self.ra) < half - 0.03 * half:
+                axes.plot(*per_mpc * self.point(ra - self.ra, np.array([far, far + gap / 5])), color="0.25", lw=0.5)
+                axes.text(*per_mpc * self.point(ra - self.ra, far + gap), f"{ra % 360:g}\N{DEGREE SIGN}", **text)
+        first, last = self.origin.redshift_at([max(near, far / 6), far])
+        for redshift in MaxNLocator(4).tick_values(first, last):
+            if first <= redshift <= last:
+                distance = float(self.origin.distance(redshift))
+                arc = per_mpc * self.point(np.linspace(-half, half, 200), distance)
+                axes.plot(*arc, ":", color=COLOURS[1], linewidth=0.5)
+                beside = np.degrees(min(1.1 * gap / distance, 0.5)) / _cos(self.dec)
+                label = f"$z$={redshift:g}"
+                axes.text(*per_mpc * self.point(-half - beside, distance), label, **text | {"color": COLOURS[1]})
+        if (low < 0).all() and (high > 0).all():
+            axes.plot(0, 0, "*", color=COLOURS[1], markersize=5, label="observer", zorder=30)
+        axes.set(xlim=(per_mpc * low[0], per_mpc * high[0]), ylim=(per_mpc * low[1], per_mpc * high[1]))
+
+
+def _cos(degrees: float) -> float:
+    return float(np.cos(np.radians(degrees)))
