@@ -55,8 +55,11 @@ def _outflow(simulation: Path) -> None:
         edges = np.linspace(0, 40, 21)
         inside = np.cumsum(table["xi0"] * np.diff(edges**3)) - table["xi0"] * (edges[1:] ** 3 - table["r"] ** 3)
         theory = -(config.omega_matter**0.55) * 100 * config.hubble * inside / table["r"] ** 2 / 3
-        ratios = (table["radial_velocity"] / theory)[1::2]
-        click.echo(f"--stacking {stacking}: outflow over linear theory at 3, 7, ... 39 Mpc: {ratios.round(2)}")
+        click.echo(
+            f"--stacking {stacking}, with a median radius of {np.median(found[0].level.voids['radius']):.1f} Mpc"
+        )
+        for name, values in {"r in Mpc": table["r"], "outflow": table["radial_velocity"], "theory": theory}.items():
+            click.echo(f"  {name:<10}" + "".join(f"{value:6.0f}" for value in values))
 
 
 @click.command(help=__doc__)

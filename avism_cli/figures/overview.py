@@ -102,6 +102,8 @@ def _draw_sizes(axes: Any, results: Results, units: Units, threshold: float | No
             size_function(results, level.number, units=units, threshold=threshold),
             level_style(results, index),
         )
+        if threshold is not None:
+            style["label"] += f", {sizes.meta['nvoids']} spheres without overlap"
         if "noise_density" in (sizes.dtype.names or ()) and len(noise := sizes[sizes["noise_density"] > 0]):
             axes.plot(noise["radius"], noise["noise_density"], ":", color=style["color"], label="Poisson noise")
         sizes = sizes[sizes["count"] > 0]

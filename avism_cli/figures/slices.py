@@ -41,7 +41,8 @@ def draw_plane(axes: Any, results: Results, axis: int, at: float | None, scale: 
     def plane(field: Array) -> Array:
         return np.moveaxis(field, axis, 0)[Grid(len(field), 2 * half, False).cell(np.array(at, float))]
 
-    _draw_fields(axes, results, plane, (-half, half, -half, half), 20)
+    image = _draw_fields(axes, results, plane, (-half, half, -half, half), on_sky=False)
+    _draw_colour_bar(image, axes.inset_axes((1.02, 0, 0.03, 1)), "vertical")
     (across, up), unit = (name for name in "xyz" if name != "xyz"[axis]), length_label(scale.length)
     epoch = "" if results.redshift is None else f", redshift {results.redshift:.3g}"
     axes.set(
@@ -64,22 +65,21 @@ def draw_wedge(axes: Any, results: Results, dec: float | None, scale: Scale) -> 
         return field[tuple(Grid(len(field), level.box, False).cell(position))] * inside
 
     extent = tuple(scale.per_mpc * end for axis in (0, 1) for end in (low[axis], high[axis]))
-    _draw_fields(axes, results, sampled, extent, 100)
+    image = _draw_fields(axes, results, sampled, extent, on_sky=True)
     thickness = _draw_galaxies(axes, results, wedge, scale)
-    wedge.draw_grid(axes, scale.per_mpc)
+    wedge.draw_grid(axes, scale)
     unit = length_label(scale.length)
     slab = f", galaxies within {thickness / 2 * scale.per_mpc:.0f} {unit}" if thickness else ""
-    axes.set(
-        xlabel=f"across the line of sight [{unit}]",
-        ylabel=f"from the observer [{unit}]",
-        title=f"Dec = {wedge.dec:.3g}\N{DEGREE SIGN}{slab}",
-    )
+    axes.set_title(f"Dec = {wedge.dec:.3g}\N{DEGREE SIGN}{slab}", pad=10)
+    _draw_colour_bar(image, axes.inset_axes((0.2, -0.07, 0.6, 0.035)), "horizontal")
+    if len(axes.figure.axes) == 1:
+        axes.figure.set_figheight(1.15 + 0.8 * axes.figure.get_figwidth() * sides[1] / sides[0])
 
 
 def _draw_fields(
-    axes: Any, results: Results, cut: Callable[[Array], Array], extent: tuple[float, ...], black_at: float
-) -> None:
-    """`cut` makes an image [across, up] of a field. The density is black where it reaches `black_at`."""
+    axes: Any, results: Results, cut: Callable[[Array], Array], extent: tuple[float, ...], on_sky: bool
+) -> Any:
+    """`cut` makes an image [across, up] of a field. A wedge is drawn lighter, so that its galaxies stand out."""
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, to_rgba
@@ -88,17 +88,25 @@ def _draw_fields(
     density, mask = np.maximum(1 + cut(results.map(finest).delta), 1e-3), mask_of(results, finest)
     if mask is not None:
         density = np.where(cut(mask), density, np.nan)
-    colours = colormaps["Greys"].with_extremes(bad="#e9eff5")
+    colours = colormaps["Greys"].with_extremes(bad="white" if on_sky else "#e9eff5")
     placing = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
-    image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, black_at), **placing)
+    image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 100 if on_sky else 20), **placing)
     axes.imshow((cut(results.map().labels).T > 0)[..., None] * to_rgba(COLOURS[0], 0.15), **placing)
-    bar = axes.inset_axes((1.02, 0, 0.03, 1))
-    axes.figure.colorbar(image, cax=bar, label=r"density $1 + \delta$", extend="both", format="{x:g}")
     for index, level in enumerate(results.levels):
         labels = cut(results.map(level.number).labels)
         edges = extent[::2] + _outlines(labels) * np.subtract(extent[1::2], extent[::2]) / labels.shape
-        style = {"linewidths": 0.6 / (1 + index), "zorder": 20 - index, **level_style(results, index)}
+        style = {
+            "linewidths": (0.4 if on_sky else 0.6) / (1 + index),
+            "zorder": 20 - index,
+            **level_style(results, index),
+        }
         axes.add_collection(LineCollection(list(edges), capstyle="projecting", **style))
+    return image
+
+
+def _draw_colour_bar(image: Any, axes: Any, orientation: str) -> None:
+    label = r"density $1 + \delta$"
+    axes.figure.colorbar(image, cax=axes, orientation=orientation, label=label, extend="both", format="{x:g}")
 
 
 def _outlines(labels: Array) -> Array:
@@ -121,6 +129,6 @@ def _draw_galaxies(axes: Any, results: Results, wedge: Wedge, scale: Scale) -> f
     flat, height = wedge.flattened(galaxies.position)
     thickness = min(np.cbrt(volume / len(galaxies)), 2 * np.sort(np.abs(height))[:_MOST_GALAXIES][-1])
     across, up = flat[:, np.abs(height) <= thickness / 2] * scale.per_mpc
-    size = float(np.clip(60 / np.sqrt(len(up) + 1), 0.6, 2))
+    size = float(np.clip(45 / np.sqrt(len(up) + 1), 0.5, 2))
     axes.plot(across, up, "o", color="black", markersize=size, markeredgewidth=0, label="galaxies", rasterized=True)
     return float(thickness)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.units import Scale, length_label
 from ..formats.figures import COLOURS
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
@@ -58,10 +59,10 @@ class Wedge:
 
     @property
     def bounds(self) -> tuple[Array, Array]:
-        """The plane's lower and upper corners. They leave room for labels, and hold the observer if it is near."""
+        """The plane's lower and upper corners. They hold the observer if it is near."""
         (near, far), offsets = self.distances, np.linspace(-self.half_angle, self.half_angle, 181)
         outline = np.hstack([self.point(offsets, near if near > far / 3 else 0), self.point(offsets, far)])
-        margin = 0.09 * np.ptp(outline, axis=1).max()
+        margin = 0.03 * np.ptp(outline, axis=1).max()
         return outline.min(axis=1) - margin, outline.max(axis=1) + margin
 
     def in_box(self, flat: Array) -> tuple[Array, Array]:
@@ -76,28 +77,37 @@ class Wedge:
         distance, offset = np.sqrt(x * x + y * y + z * z), (np.degrees(np.arctan2(y, x)) - self.ra + 180) % 360 - 180
         return self.point(offset, distance), distance * (np.arctan2(z, np.hypot(x, y)) - np.radians(self.dec))
 
-    def draw_grid(self, axes: Any, per_mpc: float) -> None:
-        """Right ascensions along the far end, and arcs of redshift."""
+    def draw_grid(self, axes: Any, scale: Scale) -> None:
+        """Right ascensions go along the far end. Arcs have their redshift on the right, and distance on the left."""
         from matplotlib.ticker import MaxNLocator
 
         (near, far), (low, high), half = self.distances, self.bounds, self.half_angle
-        gap, text = 0.045 * (high - low).max(), {"fontsize": 6.5, "ha": "center", "va": "center", "color": "0.25"}
+
+        def label(text: str, offset: float, distance: float, towards: Array, colour: str) -> None:
+            x, y = towards / np.linalg.norm(towards)
+            across = "left" if x > 0.4 else "right" if x < -0.4 else "center"
+            up = "bottom" if y > 0.4 else "top" if y < -0.4 else "center"
+            style = {"textcoords": "offset points", "fontsize": 6.5, "color": colour, "annotation_clip": False}
+            axes.annotate(text, scale.per_mpc * self.point(offset, distance), (2 * x, 2 * y), ha=across, va=up, **style)
+
         for ra in MaxNLocator(6, steps=[1, 2, 3, 6, 10]).tick_values(self.ra - half, self.ra + half):
-            if abs(ra - self.ra) < half - 0.03 * half:
-                axes.plot(*per_mpc * self.point(ra - self.ra, np.array([far, far + gap / 5])), color="0.25", lw=0.5)
-                axes.text(*per_mpc * self.point(ra - self.ra, far + gap), f"{ra % 360:g}\N{DEGREE SIGN}", **text)
-        first, last = self.origin.redshift_at([max(near, far / 6), far])
-        for redshift in MaxNLocator(4).tick_values(first, last):
+            if abs(offset := ra - self.ra) < 0.9 * half:
+                axes.plot(*scale.per_mpc * self.point(offset, far * np.array([1, 1.012])), color="0.25", linewidth=0.5)
+                label(f"{ra % 360:g}\N{DEGREE SIGN}", offset, 1.012 * far, self.point(offset, 1.0), "0.25")
+        first, last = self.origin.redshift_at([max(near, far / 4), far])
+        for redshift in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(first, last):
             if first <= redshift <= last:
                 distance = float(self.origin.distance(redshift))
-                arc = per_mpc * self.point(np.linspace(-half, half, 200), distance)
-                axes.plot(*arc, ":", color=COLOURS[1], linewidth=0.5)
-                beside = np.degrees(min(1.1 * gap / distance, 0.5)) / _cos(self.dec)
-                label = f"$z$={redshift:g}"
-                axes.text(*per_mpc * self.point(-half - beside, distance), label, **text | {"color": COLOURS[1]})
+                arc = self.point(np.linspace(-half, half, 200), distance)
+                axes.plot(*scale.per_mpc * arc, ":", color=COLOURS[1], linewidth=0.5)
+                label(f"$z$ = {redshift:g}", -half, distance, arc[:, 0] - arc[:, 1], COLOURS[1])
+                if half * _cos(self.dec) < 150:  # or the two ends would meet
+                    length = f"{distance * scale.per_mpc:.0f} {length_label(scale.length)}"
+                    label(length, half, distance, arc[:, -1] - arc[:, -2], COLOURS[1])
         if (low < 0).all() and (high > 0).all():
             axes.plot(0, 0, "*", color=COLOURS[1], markersize=5, label="observer", zorder=30)
-        axes.set(xlim=(per_mpc * low[0], per_mpc * high[0]), ylim=(per_mpc * low[1], per_mpc * high[1]))
+        axes.set(xlim=scale.per_mpc * np.array([low[0], high[0]]), ylim=scale.per_mpc * np.array([low[1], high[1]]))
+        axes.set_axis_off()
 
 
 def _cos(degrees: float) -> float:

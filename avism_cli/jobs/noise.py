@@ -96,9 +96,9 @@ def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | 
         stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, radii, significances)
     results.keep_noise(stored)
     noises = {int(number): Noise.of(each) for number, each in stored.items()}
-    for each in noises.values():
-        if each.significance.max(initial=-np.inf) > each.noise_significance.max(initial=-np.inf):
-            lowest = each.false_rate.min()
+    for result in noises.values():
+        if result.significance.max(initial=-np.inf) > result.noise_significance.max(initial=-np.inf):
+            lowest = result.false_rate.min()
             log.info("%d trials cannot show a false rate below %.2g; more --trials can lower it", trials, lowest)
     rows = [
         (number, *row)
