@@ -29,6 +29,7 @@ install() {
     echo "Installing avism into $environment"
     "${PYTHON:-python3}" -m venv "$environment"
     "$environment/bin/python" -m pip install --quiet --editable "${repository}[$extras]"
+    "$environment/bin/python" -m compileall -qq "$repository/avism_cli" || true  # a fifth of a second at each start
     cp "$repository/pyproject.toml" "$environment/installed"
   ) 9>"$environment/lock"
 }

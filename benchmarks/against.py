@@ -1,5 +1,6 @@
 """Time commands in turns with an earlier commit's, and check that both write the same bytes."""
 
+import compileall
 import filecmp
 import shutil
 import subprocess
@@ -86,6 +87,7 @@ def main(commit: str, names: tuple[str, ...], survey: Path | None, threads: int,
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit, "avism_cli"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        compileall.compile_dir(earlier, quiet=1)  # as `avism warmup` has done for this checkout
         contest = _Contest(earlier, threads, repeats)
         if survey:
             _survey(contest, survey)

@@ -1,5 +1,6 @@
 """Compiling every kernel ahead of a job, by running each kind of work on a tiny input."""
 
+import compileall
 from pathlib import Path
 from typing import get_args
 
@@ -31,6 +32,7 @@ def warm_up() -> Path:
     folder = writable_folder()
     if folder is None:
         raise AvismError("there is nowhere to write the compile cache; set NUMBA_CACHE_DIR to a writable folder")
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)  # Python may have been told not to keep its bytecode
     spare_memory = memory.limit(1)[0] - helpers.MEMORY
     others = min(threads.choose(None)[0] - 1, len(threads.usable_cpus()) - 1, int(spare_memory // helpers.MEMORY))
     with helpers.compiling_ahead(_PARTS[:0:-1], others):

@@ -8,6 +8,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from llvmlite import binding
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from .cache import KernelCache
 
@@ -26,4 +29,25 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A function that only compiled code calls. It is inlined there."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, pipeline_class=_HelperCompiler, **_OPTIONS)(function)
+
+
+class _HelperLibrary(JITCodeLibrary):
+    """A helper's code is only ever linked into kernels. Optimising it and making machine code of it would be wasted."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        # Numba still writes the address of the function's environment to a global variable, which must exist.
+        names = [each.name for each in self._final_module.global_variables if each.linkage == binding.Linkage.common]
+        variables = binding.parse_assembly("\n".join(f'@"{name}" = common global i8* null' for name in names))
+        self._codegen._add_module(variables)
+        self._codegen._engine.finalize_object()
+        self._finalized = True
+
+
+class _HelperCompiler(Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _HelperLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)

@@ -120,8 +120,8 @@ class SkyColumns:
 
 
 def _typical(values: Array) -> float:
-    usable = values[np.isfinite(values) & (values > 0)]
-    return float(np.median(usable)) if len(usable) else 0.0
+    usable = values[(values > 0) & (values < np.inf)]
+    return float(np.median(usable[:: len(usable) // 10**5 | 1])) if len(usable) else 0.0
 
 
 def _pick(table: Table, given: str | None, patterns: tuple[str, ...], what: str, option: str) -> Column:
