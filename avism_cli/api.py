@@ -1,7 +1,7 @@
 """Running the finder from Python: on a run folder, or straight on arrays."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from .formats.arguments import plain_arguments
 from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .formats.tables import Tables
+from .formats.tables.opening import as_sources
 from .jobs.batch import run_batch
 from .jobs.budget import require_memory
 from .jobs.pipeline import find_in_memory, grid_snapshot
@@ -188,6 +189,7 @@ def find_voids_in_survey(
     *,
     randoms: Tables = None,
     mask: StrPath | None = None,
+    veto: StrPath | Sequence[StrPath] = (),
     min_latitude: float | None = None,
     min_redshift: float | None = None,
     max_redshift: float | None = None,
@@ -212,7 +214,7 @@ def find_voids_in_survey(
     survey = prepare_survey(
         GalaxyReader(columns, None, (min_redshift, max_redshift)),
         table,
-        SkyCuts(mask, None, None, min_latitude, randoms),
+        SkyCuts(mask, None, None, min_latitude, randoms, vetoes=as_sources(veto) if veto else ()),
         Reconstruction.of(bias is not None, bias, None, False),
         replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method),
         cells=cells,

@@ -113,8 +113,9 @@ def particles(**options: Any) -> None:
 @click.option(
     "--mask",
     type=PATH,
-    help="A HEALPix map of completeness, as FILE or FILE:COLUMN. Default: a footprint guessed from the objects.",
+    help="A HEALPix, healsparse, MOC or mangle mask, as FILE or FILE:COLUMN. Default: an estimated footprint.",
 )
+@click.option("--veto", type=PATH, multiple=True, help="A mask of sky to leave out. Give the option once for each.")
 @click.option("--mask-frame", type=click.Choice(["equatorial", "galactic"]), help="If the map does not say.")
 @click.option("--mask-order", type=click.Choice(["ring", "nested"]), help="If the map does not say.")
 @click.option("--min-latitude", type=float, help="Leave out the sky within so many degrees of the Galactic plane.")
@@ -193,13 +194,15 @@ def grid(**options: Any) -> None:
 @method_option
 @force_option
 def snapshot(**options: Any) -> None:
-    """Link snapshots of Gadget, Arepo, GIZMO or SWIFT into a run folder. No particle is copied.
+    """Make a run folder from a simulation's snapshots.
 
-    A path is a snapshot, any one of its chunks, or a folder that holds snapshots.
+    A path is a snapshot, any one of its files, or a folder that holds snapshots. Those of Gadget, Arepo, GIZMO and
+    SWIFT are linked. Those of Abacus, MP-Gadget, FastPM, PKDGRAV3 and the codes that yt reads are copied.
 
     \b
     Examples:
       avism convert snapshot output/snapdir_* run
+      avism convert snapshot output_00080 run --part-type gas --cells 256
       avism convert snapshot ics.dat run --box 50000 --hubble 0.7 --omega-matter 0.3
     """
     from .. import convert_snapshot

@@ -33,6 +33,11 @@ class Record:
     def plain(cls, offset: int, size: int) -> "Record":
         return cls((offset,), (0,), size)
 
+    @property
+    def end(self) -> int:
+        """The place in the file after the last piece's trailing count."""
+        return self.offsets[-1] + self.size - self.starts[-1] + 4
+
     def read_into(self, file: BinaryIO, start: int, target: Array) -> None:
         """Fill a contiguous array from byte `start` of the record on. Threads can share the file."""
         self._transfer(os.preadv, file, start, target)

@@ -55,6 +55,10 @@ def is_swift(file: Any) -> bool:
     return bool(attribute(file, "Unit length in cgs (U_L)"))
 
 
+def is_pkdgrav(file: Any) -> bool:
+    return "Header" in file and "PKDGRAV version" in file["Header"].attrs
+
+
 def code_units(file: Any) -> dict[str, Unit]:
     """The units of length, mass and velocity that the header states, without any scale factor."""
     if is_swift(file):

@@ -47,10 +47,19 @@ def config_file(config: Config) -> Writer:
 
 def particle_file(columns: list[Array], redshift: float) -> Writer:
     """x, y, z in Mpc, then vx, vy, vz in km/s if there are any, then the mass in Msun."""
+    return _records(_particle_header(len(columns[0]), redshift), columns)
+
+
+def particle_header(count: int, redshift: float) -> Writer:
+    """The first record of a particle file."""
+    return _records(_particle_header(count, redshift), [])
+
+
+def _particle_header(count: int, redshift: float) -> bytes:
     stored = np.float32(checked_redshift(redshift))
     if passes_for_float64(struct.unpack("<d", bytes(4) + stored.tobytes())[0]):
         stored = np.nextafter(stored, np.float32(0))  # so that the header can be read in only one way
-    return _records(struct.pack("<qf", len(columns[0]), stored), columns)
+    return struct.pack("<qf", count, stored)
 
 
 def randoms_file(columns: list[Array]) -> Writer:

@@ -15,13 +15,19 @@ _SINGLE_ROWS, _KEPT = 8192, 2**17
 
 def require_whole_box(chunks: list[Chunk], box: float, kind: int) -> None:
     """`box` is in the unit of the positions."""
-    position = _sample(chunks, box)
-    if position.size and (
-        empty := empty_share(position, 1.0) or unfilled_share(Hull(position), position.shape[1], 1.0)
-    ):
+    require_filled(_sample(chunks, box), sum(chunk.count for chunk in chunks), f"the particles of PartType{kind}")
+
+
+def require_filled(sample: Array, count: int, what: str) -> None:
+    """`sample` has the positions (3, n) of some of the `count` particles, in a box from -1/2 to 1/2."""
+    if sample.size == 0:
+        return
+    # Early on, the particles still lie near their initial lattice, which ends half a spacing from each face.
+    reach = 1 - 1 / max(np.cbrt(count), 2)
+    if empty := empty_share(sample, 1.0) or unfilled_share(Hull(sample), sample.shape[1], reach):
         raise AvismError(
-            f"the particles of PartType{kind} leave {empty:.0%} of the box empty, as in a zoom or a cut-out, and that "
-            "would count as void; `avism convert particles` takes the same files, and masks the empty part"
+            f"{what} leave {empty:.0%} of the box empty, as in a zoom or a cut-out, and that would count as void; "
+            "`avism convert particles` takes the same files, and masks the empty part"
         )
 
 

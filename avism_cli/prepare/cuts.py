@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from ..model.grid import Array
 from ..survey.caps import Caps, scaled
 from ..survey.fit import Misfit, find_misfit, fit_randoms
 from ..survey.footprint import MOST_OBJECTS, guess_footprint
-from ..survey.maps import read_sky_map
+from ..survey.masks import read_footprint, read_veto
 from ..survey.origin import Origin
 from ..survey.points import Points
 from ..survey.selection import Angular, Radial, Selection
@@ -39,6 +40,7 @@ class SkyCuts:
     min_latitude: float | None
     randoms: Tables = None
     random_weight: str | None = None
+    vetoes: Sequence[Path] = ()
 
 
 def select(
@@ -51,7 +53,7 @@ def select(
     known = (
         ()
         if cuts.mask is None
-        else (read_sky_map(Path(cuts.mask), galaxies.directions, cuts.mask_frame, cuts.mask_order),)
+        else (read_footprint(Path(cuts.mask), galaxies.directions, cuts.mask_frame, cuts.mask_order),)
     )
     if known or least:
         given = Angular(known, None, least)
@@ -62,6 +64,14 @@ def select(
     if randoms is not None:
         galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
     angular = _angular(randoms or galaxies, randoms is None, known, least, cuts.min_latitude is None)
+    for path in cuts.vetoes:
+        veto = read_veto(path, galaxies.directions, cuts.mask_frame, cuts.mask_order)
+        allowed = veto.at(galaxies.directions) == 0
+        if allowed.mean() < 0.5:
+            log.warning("%s: a veto removes the sky where it is positive; if this is the footprint, use --mask", path)
+        galaxies = _kept(galaxies, allowed, f"in the veto {path}")
+        randoms = randoms and randoms.where(veto.at(randoms.directions) == 0)
+        angular = replace(angular, vetoes=(*angular.vetoes, veto))
 
     if (end := _sparse_from(galaxies, angular.area)) is not None:
         redshift, near = float(place.redshift_at(end)), galaxies.distance <= end

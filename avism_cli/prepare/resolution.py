@@ -7,6 +7,7 @@ import numpy as np
 
 from ..config import Config
 from ..config.advice import PER_CELL_AND_NEIGHBOUR, doubts_of_grid
+from ..model.grid import MAX_CELLS
 from ..model.parameters import SMOOTHING, SPLITTING_METHODS, Method, Thresholds
 
 log = logging.getLogger("avism")
@@ -27,6 +28,15 @@ def cells_for(box: float, tracers_per_volume: float, method: Method) -> int:
     else:
         cells = min(box * np.cbrt(tracers_per_volume / _TRACERS_PER_CELL), box, _MOST_CELLS)
     return max(FEWEST_CELLS, int(cells) // 4 * 4)
+
+
+def for_particles(config: Config, count: int, cells: int | None) -> Config:
+    """The config for a simulation's particles. By default, the methods with cubes get one cell per particle."""
+    per_volume, own_cells = count / config.box**3, min(max(round(np.cbrt(count)), FEWEST_CELLS), MAX_CELLS)
+    if config.method == "isotropic":
+        own_cells = cells_for(config.box, per_volume, config.method)
+    config = replace(config, coarse_size=(own_cells if cells is None else cells,) * 3).checked()
+    return suited(config, per_volume, cells is not None)
 
 
 def fewer_cells(config: Config, tracers: int, filled: float) -> int | None:

@@ -1,15 +1,14 @@
-"""From a simulation's snapshots to a run folder that links to them."""
+"""From a simulation's snapshots to a run folder. It links to those that `avism run` reads itself."""
 
 import logging
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
-import numpy as np
-
+from .. import adapters
+from ..adapters.simulation import PartType, Simulation
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import Content, require_room, write_folder
@@ -20,27 +19,28 @@ from ..formats.simulation import Facts
 from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError, reading
-from ..model.grid import MAX_CELLS
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.checks import ROUNDING
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
-from ..readers.simulations.finding import first_files
+from ..readers.simulations.finding import first_files, is_of_gadget_family, snapshots_in
 from ..readers.simulations.names import chunk_path, split_chunk, standard_stem
 from ..readers.simulations.series import USUAL_LENGTHS, fit_to_config, open_chunk, open_chunks
 from . import contents as files
 from . import resolution
+from .adapted import convert_simulations
+from .census import CRITICAL_DENSITY
 from .coverage import require_whole_box
+from .numbering import numbered, with_numbers
 
 log = logging.getLogger("avism")
 
 
 _PART_TYPES = {"gas": 1, "dm": 2}
 _SAMPLE = 2**16  # particles
-_CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
 
 
-@plain_arguments()
+@plain_arguments(paths="table")
 def convert_snapshot(
     paths: StrPath | Sequence[StrPath],
     folder: StrPath,
@@ -54,39 +54,70 @@ def convert_snapshot(
     method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
-    """Write a run folder, and return its config's path. The arguments are those of `avism convert snapshot`.
+    """Prepare a run folder from a simulation's snapshots, as `avism convert snapshot` does.
 
-    A path is a snapshot, any one of its chunks, or a folder of snapshots. `box` is in the unit of the positions.
+    Snapshots of Gadget, Arepo, GIZMO and SWIFT are linked. All others are copied into binary particle files, or into
+    binary grids for the gas of a mesh code.
+
+    Parameters
+    ----------
+    paths : path, yt data set, or a list of them
+        A snapshot, any one of its files, or a folder of snapshots.
+    folder : path
+        The run folder to write.
+    part_type : {"dm", "gas"}
+        Whether to take the dark matter or the gas.
+    box : float, optional
+        The side of the box in the unit of the positions, where a header of Gadget's family lacks it or is wrong.
+    length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
+        The comoving unit of the positions, where such a header lacks it or is wrong.
+    hubble : float, optional
+        The Hubble constant in units of 100 km/s/Mpc. The default is the header's.
+    omega_matter : float, optional
+        The density of matter today. The default is the header's.
+    cells : int, optional
+        The number of cells along each side. The default is one cell per particle, or the base grid of a mesh.
+    method : {"avism", "isotropic", "stable", "basins"}
+        The method to write into the config.
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> config = avism_cli.convert_snapshot(yt.load("output_00080"), "gas", part_type="gas", cells=256)
     """
     if part_type not in _PART_TYPES:
         raise AvismError(f"there is no part type {part_type!r}; choose dm or gas")
     kind = _PART_TYPES[part_type] - 1
     require_room(Path(folder), overwrite)
-    series = _numbered([open_chunk(path, kind) for path in first_files(as_sources(paths))])
+    sources = as_sources(paths)
+    if simulations := _adapted(sources, part_type):
+        given = Facts(hubble, omega_matter, None, box, named_unit(length_unit, "length") if length_unit else None)
+        return convert_simulations(simulations, Path(folder), part_type, given, cells, method, overwrite)
+
+    firsts = [open_chunk(path, kind) for path in first_files(sources)]
+    series = numbered([(split_chunk(each.path)[0], each.facts.redshift or 0, each) for each in firsts])
     chunks = {number: open_chunks(first, kind) for number, first in series.items()}
     number, first = next(iter(series.items()))
     count, filled = sum(chunk.count for chunk in chunks[number]), next(chunk for chunk in chunks[number] if chunk.count)
 
     with reading(first.path):
         config = _config(first, _sample(filled), count, Facts(hubble, omega_matter, None, box), length_unit)
-    numbers, file_counts = list(series), {first.files or 1 for first in series.values()}
-    per_volume, own_cells = count / config.box**3, min(max(round(np.cbrt(count)), resolution.FEWEST_CELLS), MAX_CELLS)
-    if method == "isotropic":
-        own_cells = resolution.cells_for(config.box, per_volume, method)
+    file_counts = {first.files or 1 for first in series.values()}
     config = replace(
-        config,
-        first=numbers[0],
-        last=numbers[-1],
-        every=numbers[1] - numbers[0] if len(numbers) > 1 else 1,
-        coarse_size=(own_cells if cells is None else cells,) * 3,
+        with_numbers(config, list(series)),
         files=file_counts.pop() if len(file_counts) == 1 else 0,
         part_type=kind + 1,
         most_particles=count,
         method=method,
         has_velocity="Velocities" in filled.datasets,
-    ).checked()
-
-    config = resolution.suited(config, per_volume, cells is not None)
+    )
+    config = resolution.for_particles(config, count, cells)
 
     links, checked = {}, set()
     for number, first in series.items():
@@ -107,15 +138,33 @@ def convert_snapshot(
     return path
 
 
-def _numbered(firsts: list[Chunk]) -> dict[int, Chunk]:
-    """By the numbers that their names end in, if those are evenly spaced; or else from 1 in the order of time."""
-    endings = [re.search(r"(?<![\d.])(\d{1,5})$", split_chunk(first.path)[0]) for first in firsts]
-    named = dict(sorted({int(end[1]): first for end, first in zip(endings, firsts, strict=True) if end}.items()))
-    if len(named) == len(firsts) and len(set(np.diff(list(named)))) <= 1:
-        return named
-    if len(firsts) > 1:
-        log.info("the names hold no evenly spaced numbers, so the snapshots are numbered from 1 by time")
-    return dict(enumerate(sorted(firsts, key=lambda first: -(first.facts.redshift or 0)), 1))
+def _adapted(sources: list[Any], part_type: PartType) -> list[Simulation]:
+    """The snapshots that adapters read. There are none if the sources are in formats that `avism run` reads itself."""
+    simulations, native = [], []
+    found: dict[Path, tuple[adapters.Adapter, Path]] = {}
+    for source in sources:
+        if adapters.yt.is_data_set(source):
+            with reading(Path(str(source))):
+                simulations.append(adapters.yt.read_data_set(source, part_type))
+        elif not isinstance(source, Path):
+            raise AvismError(f"a snapshot is a path or a yt data set, not {type(source).__name__}")
+        elif own := adapters.find(source) or _left_to_yt(source):
+            found |= {path.resolve(): (adapter, path) for adapter, path in own}
+        else:
+            native.append(source)
+    if native and (found or simulations):
+        raise AvismError(f"{native[0]}: is missing, or not in the format of the other snapshots; convert it alone")
+    for adapter, path in found.values():
+        with reading(path):
+            simulations.append(adapter.read(path, part_type))
+    return simulations
+
+
+def _left_to_yt(path: Path) -> list[tuple[adapters.Adapter, Path]]:
+    """A file that only looks like one of Gadget's family stays with avism's reader, which names what is wrong."""
+    if not path.exists() or (snapshots_in(path) if path.is_dir() else is_of_gadget_family(path)):
+        return []
+    return [(adapters.yt, path)] if adapters.yt.recognises(path) else []
 
 
 class _Sample(NamedTuple):
@@ -167,7 +216,7 @@ def _config(first: Chunk, sample: _Sample, count: int, given: Facts, length_unit
     mass = sample.mass * mass_unit.factor(cosmology.hubble)
 
     def omega(unit: Unit) -> float:
-        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / (_CRITICAL_DENSITY * cosmology.hubble**2)
+        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / (CRITICAL_DENSITY * cosmology.hubble**2)
 
     stated = first.units.get("length")
     unit = named_unit(length_unit, "length") if length_unit else stated or _length_by_mass(omega)

@@ -1,7 +1,7 @@
 """From a redshift survey to a run folder with particles, a mask and randoms."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -69,6 +69,7 @@ def convert_survey(
     randoms: Tables = None,
     random_weight: str | None = None,
     mask: StrPath | None = None,
+    veto: StrPath | Sequence[StrPath] = (),
     mask_frame: Literal["equatorial", "galactic"] | None = None,
     mask_order: Literal["ring", "nested"] | None = None,
     min_latitude: float | None = None,
@@ -113,7 +114,10 @@ def convert_survey(
     random_weight : str, optional
         The randoms' weight. The default is `weight`, with 1 for each column that the randoms lack.
     mask : path, optional
-        A HEALPix map of the completeness, as FILE or FILE:COLUMN. Without it, the footprint is estimated.
+        The completeness as a HEALPix map, a healsparse map, a MOC or mangle polygons: FILE or FILE:COLUMN.
+        Without it, the footprint is estimated.
+    veto : path or list of paths
+        Masks in the same formats. The sky is left out wherever one of them is positive.
     mask_frame : {"equatorial", "galactic"}, optional
         The coordinates of the mask, if its file does not state them.
     mask_order : {"ring", "nested"}, optional
@@ -169,7 +173,7 @@ def convert_survey(
     survey = prepare_survey(
         GalaxyReader(columns, weight, (min_redshift, max_redshift)),
         mocks[:1] or table,
-        SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight),
+        SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight, as_sources(veto) if veto else ()),
         Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
         replace(Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), method=method),
         cells=cells,
@@ -183,7 +187,7 @@ def convert_survey(
     if in_folder:
         shared[layout.SELECTION_FIGURE] = lambda file: figures.write_figure(survey.draw_selection(), file, ".png")
     contents = Series(survey.config, survey.galaxies, mocks, survey.place_mock).contents(shared)
-    path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask))
+    path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask, veto))
     if figure is not None:
         if not in_folder:
             figures.save_figure(survey.draw_selection(), Path(figure))

@@ -28,17 +28,21 @@ _INDEX = r"(hpx?|healpix)?_?(pix|pixel|ipix|pixnum|pix_?id|index|idx)|hpix\w*|he
 _FAINT = 0.01  # of the greatest completeness
 
 
-def read_sky_map(path: Path, directions: Array, frame: str | None, order: str | None) -> SkyMap:
+def read_sky_map(path: Path, directions: Array | None, frame: str | None, order: str | None) -> SkyMap:
     """`path` is FILE or FILE:COLUMN.
 
-    What neither the file nor the user says of the map's layout is taken from the galaxies, if they leave no doubt.
+    What neither the file nor the user says of the map's layout is taken from the galaxies' `directions`, if they leave
+    no doubt. A veto comes without them, and for a veto the file's word goes before the user's.
     """
     path, column = split_part(path)
     fits = import_extra("astropy.io.fits", "astro")
     with open_arrays(path) as arrays:
         with unpacked(path) as plain, plain.open("rb") as file:
             if arrays is None or file.read(9) != b"SIMPLE  =":
-                raise AvismError("a mask is a HEALPix map in FITS; write it with healpy.write_map")
+                raise AvismError(
+                    "a mask is a HEALPix map in FITS, a healsparse map in FITS, a MOC, or mangle polygons as text; "
+                    "write it with healpy.write_map, for example"
+                )
             header = {key: value for unit in fits.open(plain) for key, value in unit.header.items()}
         nside, pixels, values = _pixel_values(*_columns(arrays, header, column), header)
         ordering, system = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "COORDSYS"))
@@ -48,6 +52,12 @@ def read_sky_map(path: Path, directions: Array, frame: str | None, order: str | 
             _FRAMES.get(system[:1], system and "equatorial"),
             {"R": "ring", "N": "nested"}.get(ordering[:1]),
         )
+        if directions is None:
+            frame, order = stated_frame or frame, stated_order or order
+            if not (frame and order):
+                raise AvismError("this veto map does not state its layout; give --mask-frame and --mask-order")
+            log.info("%s: a %s map in %s order", path, frame, order)
+            return SkyMap(nside, pixels, values, order, frame)
         frames = _candidates(stated_frame, frame, ("equatorial", "galactic"), "--mask-frame")
         orders = _candidates(stated_order, order, ("ring", "nested")[: 1 + (nside & (nside - 1) == 0)], "--mask-order")
         maps = [SkyMap(nside, pixels, values, *layout) for layout in product(orders, frames)]

@@ -25,13 +25,17 @@ class Angular:
 
     maps: tuple[SkyMap, ...]
     searched: SkyMap | None = None
-    least_height: float = 0.0  # the sine of the least Galactic latitude
+    least_height: float = 0.0  # the sine of the minimum Galactic latitude
+    vetoes: tuple[SkyMap, ...] = ()  # the completeness is 0 where one of these is positive
 
     def at(self, directions: Array) -> Array:
         values = (galactic_height(directions) >= self.least_height).astype(float)
         for each in self.maps:
             live = np.flatnonzero(values)
             values[live] *= each.at(directions[:, live])
+        for each in self.vetoes:
+            live = np.flatnonzero(values)
+            values[live[each.at(directions[:, live]) > 0]] = 0
         return values
 
     def is_searched(self, directions: Array) -> Array:
@@ -41,9 +45,14 @@ class Angular:
         inside[inside] = others.at(directions[:, inside]) > 0
         return inside
 
+    def outline(self, angle: float) -> "Angular":
+        """The selection without the detail that is much smaller than this angle in radians."""
+        vetoes = tuple(veto for each in self.vetoes if len((veto := each.outline(angle)).pixels))
+        return replace(self, maps=tuple(each.outline(angle) for each in self.maps), vetoes=vetoes)
+
     def edge_test(self) -> Callable[[Array, Array], Array]:
         """A call that tells for directions and angles in radians whether the circles hold no edge of the footprint."""
-        borders = [each.border for each in (*self.maps, self.searched) if each is not None]
+        borders = [each.border for each in (*self.maps, *self.vetoes, self.searched) if each is not None]
         trees = [(search_tree(border[0].T), border[1]) for border in borders if border]
 
         def test(directions: Array, angles: Array) -> Array:
@@ -144,7 +153,8 @@ class Selection:
         blocks, (near, far) = -(-grid.cells // _BLOCK), self.radial.edges[[0, -1]]
         x, y, z = (grid.position(np.arange(blocks * _BLOCK)) - observer[:, None]).reshape(3, blocks, _BLOCK)
         reach, mask = _BLOCK * grid.spacing * np.sqrt(3) / 2, np.zeros(grid.shape, bool)
-        is_far_from_edge = self.angular.edge_test()
+        angular = self.angular.outline(grid.spacing / far)
+        is_far_from_edge = angular.edge_test()
 
         def fill(k: int) -> None:
             centres = np.array(np.broadcast_arrays(x.mean(axis=1), y.mean(axis=1)[:, None], z[k].mean()))
@@ -152,16 +162,14 @@ class Selection:
             j, i = np.nonzero((distance > near - reach) & (distance < far + reach))
             directions, distance = centres[:, j, i] / distance[j, i], distance[j, i]
             even = is_far_from_edge(directions, np.arcsin(np.minimum(reach / distance, 1))) & (distance > reach)
-            wanted = ~even | self.angular.is_searched(directions)
+            wanted = ~even | angular.is_searched(directions)
             j, i, even = j[wanted], i[wanted], even[wanted]
 
             cells = np.broadcast_arrays(x[i, None, None, :], y[j, None, :, None], z[k, :, None, None])
             distance = np.sqrt(x[i, None, None, :] ** 2 + y[j, None, :, None] ** 2 + z[k, :, None, None] ** 2)
             inside = (distance >= max(near, 1e-9)) & (distance <= far)
             doubtful = inside & ~even[:, None, None, None]
-            inside[doubtful] = self.angular.is_searched(
-                np.array([each[doubtful] for each in cells]) / distance[doubtful]
-            )
+            inside[doubtful] = angular.is_searched(np.array([each[doubtful] for each in cells]) / distance[doubtful])
             slab, planes = np.zeros((_BLOCK, blocks, _BLOCK, blocks, _BLOCK), bool), mask[k * _BLOCK : (k + 1) * _BLOCK]
             slab[:, j, :, i] = inside
             planes[:] = slab.reshape(_BLOCK, blocks * _BLOCK, -1)[: len(planes), : grid.cells, : grid.cells]

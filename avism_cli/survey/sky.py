@@ -75,6 +75,10 @@ class SkyMap:
         centres = centres_of(self.pixels, self.nside, self.order)
         return to_galactic().T @ centres if self.frame == "galactic" else centres
 
+    def outline(self, angle: float) -> "SkyMap":
+        """The map as cells of this angular size, in radians, see it."""
+        return self
+
     @cached_property
     def border(self) -> tuple[Array, float] | None:
         """Equatorial directions (3, n), and an angle in radians such that the map's edge lies within it of one of them.
@@ -95,8 +99,30 @@ class SkyMap:
 
     def at(self, directions: Array) -> Array:
         """For equatorial unit vectors (3, n)."""
+        if len(self.pixels) == 0:
+            return np.zeros(directions.shape[1])
         pixels = pixels_of(
             to_galactic() @ directions if self.frame == "galactic" else directions, self.nside, self.order
         )
         places = self.pixels.searchsorted(pixels).clip(max=len(self.pixels) - 1)
         return np.where(self.pixels[places] == pixels, self.values[places], 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DetailedMap(SkyMap):
+    """A mask with detail below its pixels, whose values are only samples."""
+
+    exact: Callable[[Array], Array]
+
+    def outline(self, angle: float) -> SkyMap:
+        """The pixels just below that size which are at least half covered."""
+        nside = self.nside
+        while nside > 1 and pixel_area(nside // 2) <= angle**2:
+            nside //= 2
+        samples = (self.nside // nside) ** 2
+        parents, counts = np.unique(self.pixels // samples, return_counts=True)
+        covered = parents[2 * counts >= samples]
+        return SkyMap(nside, covered, np.ones(len(covered)))
+
+    def at(self, directions: Array) -> Array:
+        return self.exact(directions)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapters.tables import with_adapters
 from ..formats.listinput import quote
 from ..formats.simulation import Facts, group_chunks
 from ..formats.tables import Column, Table, Tables, each_table
@@ -74,7 +75,7 @@ def catalogue_files(tables: Tables, preset: Preset, snapshots: SnapshotReading) 
     sources = as_sources(tables)
     if preset.group_dataset and isinstance(sources[0], Path):
         return list(dict.fromkeys(chunk for path in sources for chunk in group_chunks(path, preset.group_dataset)))
-    return with_snapshots(sources, snapshots)
+    return with_snapshots(with_adapters(sources, bool(snapshots.columns)), snapshots)
 
 
 def read_objects(sources: list[Any], request: Request, preset: Preset) -> Objects:

@@ -155,6 +155,8 @@ class Placing:
             return (self._shift,) * 3
         if origin and (any(origin.offset) or not self._snapshot):
             return origin.offset
+        if self._snapshot and self._sources[0].centred:
+            return 0.0, 0.0, 0.0
         low, high = objects.position.min(initial=0), objects.position.max(initial=0)
         same_box = objects.box is not None and math.isclose(objects.box, 2 * half, rel_tol=_BOX_TOLERANCE)
         if (

@@ -37,6 +37,7 @@ class TableFile:
 
     path: Path
     open: Callable[[], AbstractContextManager[Table]]
+    centred: bool = False  # whether its positions run from -L/2 to L/2, and not from 0 to L
 
 
 def as_sources(tables: Tables) -> list[Any]:
@@ -160,6 +161,11 @@ def _by_content(path: Path, original: Path, stack: ExitStack) -> Loaded | None:
         return libraries.read_object(dict(stack.enter_context(np.load(path))))
     if start.startswith(b"SIMPLE  ="):
         return libraries.read_fits(path, stack)
+    if start.startswith(b"#ASDF"):
+        raise AvismError(
+            "this is an ASDF file, which is read only inside the folders of an Abacus simulation, such as halo_info/; "
+            "put it back there, or save the table as FITS"
+        )
     if start.startswith(b"PAR1"):
         return libraries.read_parquet(path, stack)
     if how := libraries.astropy_format(path, original, start):

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ...formats.hdf5 import attribute, is_hdf5, open_file
+from ...formats.simulation import is_pkdgrav
 from ...model.errors import AvismError, reading
 from .gadget import gadget_order
 from .names import CATALOGUES, chunk_path, split_chunk
@@ -51,4 +52,17 @@ def is_snapshot(path: Path) -> bool:
         if not is_hdf5(start):
             return bool(gadget_order(start)) and not path.name.startswith(CATALOGUES)
         with open_file(path) as file:
-            return attribute(file, "NumPart_ThisFile") is not None and not _GROUPS & set(file)
+            return attribute(file, "NumPart_ThisFile") is not None and not (_GROUPS & set(file) or is_pkdgrav(file))
+
+
+def is_of_gadget_family(path: Path) -> bool:
+    """Whether a file starts as those of Gadget, Arepo, GIZMO and SWIFT do. A damaged HDF5 file counts as one."""
+    try:
+        with path.open("rb") as plain:
+            start = plain.read(520)
+        if not is_hdf5(start):
+            return bool(gadget_order(start))
+        with open_file(path) as file:
+            return any(name == "Header" or name.startswith("PartType") for name in file)
+    except (OSError, AvismError):
+        return True

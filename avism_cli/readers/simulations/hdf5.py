@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.hdf5 import attribute, of_type, open_file, require_filters
-from ...formats.simulation import code_units, dataset_unit, is_swift, read_facts
+from ...formats.simulation import code_units, dataset_unit, is_pkdgrav, is_swift, read_facts
 from ...formats.units import Unit
 from ...model.errors import AvismError, reading
 from .chunk import DATASETS, Chunk
@@ -19,6 +19,8 @@ def open_hdf5_chunk(path: Path, kind: int) -> Chunk:
     with open_file(path) as file:
         if "Header" not in file:
             raise AvismError("there is no /Header, so this is no snapshot; check the file")
+        if is_pkdgrav(file):
+            raise AvismError("this is a PKDGRAV3 snapshot, not Gadget's; use `avism convert snapshot`")
         group, stated = file.get(f"PartType{kind}", {}), of_type(file, "NumPart_ThisFile", kind)
         datasets = _datasets(group)
         if stated and "Coordinates" not in datasets:

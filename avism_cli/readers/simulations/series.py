@@ -56,7 +56,10 @@ def open_chunk(path: Path, kind: int) -> Chunk:
         elif order := gadget_order(start):
             chunk = open_gadget_chunk(path, kind, order)
         else:
-            raise AvismError("this is neither HDF5 nor Gadget's format 1 or 2; if it is packed, unpack it")
+            raise AvismError(
+                "this is neither HDF5 nor Gadget's format 1 or 2; if it is packed, unpack it, and for the output of "
+                "another code, use `avism convert snapshot` with the 'yt' extra installed"
+            )
         if chunk.facts.redshift is None or not -1 < chunk.facts.redshift < _MAX_REDSHIFT:
             raise AvismError(
                 f"the header's redshift is {chunk.facts.redshift}; it must lie between -1 and {_MAX_REDSHIFT}"

@@ -1,0 +1,84 @@
+"""PKDGRAV3's snapshots in HDF5. They look like Gadget's, but their box has side 1 and is centred on the origin."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.hdf5 import attribute, is_hdf5, open_file
+from ..formats.simulation import is_pkdgrav
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
+from ..model.parameters import Cosmology
+from ..readers.simulations.names import chunk_path, is_chunk
+from ..runtime import threads
+from .simulation import BATCH, PART_NAMES, Batch, PartType, Simulation, file_start
+
+
+def find(path: Path) -> list[Path]:
+    firsts = []
+    for each in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if is_hdf5(file_start(each, 520)):
+            with open_file(each) as file:
+                if is_pkdgrav(file):
+                    firsts.append(_files(each, file)[0])
+    return list(dict.fromkeys(firsts))
+
+
+def read(path: Path, part_type: PartType) -> Simulation:
+    group = "PartType1" if part_type == "dm" else "PartType0"
+    with open_file(path) as file:
+        if not attribute(file, "Cosmological run"):
+            raise AvismError("this PKDGRAV3 run is not cosmological; voids need a comoving box")
+        names = ("HubbleParam", "Omega0", "KpcUnit", "MsolUnit", "KmPerSecUnit")
+        hubble, omega_matter, to_kpc, to_msun, speed = (attribute(file, name) for name in names)
+        if not all((hubble, omega_matter, to_kpc, to_msun, speed)) or speed == 1:
+            raise AvismError(
+                "this PKDGRAV3 snapshot does not state h and its units; write it with h, dKpcUnit and dMsolUnit set"
+            )
+        redshift, files = attribute(file, "Redshift"), _files(path, file)
+    count = 0
+    for each in files:
+        with reading(each), open_file(each) as file:
+            count += len(file[group]["Coordinates"]) if group in file else 0
+    if count == 0:
+        raise AvismError(f"the snapshot has no {PART_NAMES[part_type]}; check --part-type")
+
+    def batches() -> Iterator[Batch]:
+        for each in files:
+            with open_file(each) as file:
+                for rows in threads.spans(len(file[group]["Coordinates"]) if group in file else 0, BATCH):
+                    position, rate = (file[group][name][rows].T.astype(float) for name in ("Coordinates", "Velocities"))
+                    # The file holds the rate of change of the comoving position.
+                    velocity = rate * speed / (1 + redshift)
+                    yield Batch(position * to_kpc / 1000, velocity, _masses(file[group], rows) * to_msun)
+
+    return Simulation(
+        code="PKDGRAV3",
+        path=path,
+        files=files,
+        cosmology=Cosmology(hubble, omega_matter),
+        redshift=redshift,
+        box=to_kpc / 1000,
+        centred=True,
+        batches=batches,
+        particles=count,
+    )
+
+
+def _files(path: Path, file: Any) -> list[Path]:
+    count = int(attribute(file, "NumFilesPerSnapshot") or 1)
+    return [chunk_path(path, index) for index in range(count)] if count > 1 and is_chunk(path) else [path]
+
+
+def _masses(group: Any, rows: slice) -> Array:
+    """Particles have masses of their own, or belong to classes of equal mass."""
+    if "Masses" in group:
+        return group["Masses"][rows].astype(float)
+    classes = group["classes"][:]
+    if "class" in group:
+        return classes["mass"][group["class"][rows]].astype(float)
+    if len(np.unique(classes["mass"])) > 1:
+        raise AvismError("the particles have several masses, but no dataset Masses; write it with bMemMass = True")
+    return np.full(rows.stop - rows.start, float(classes["mass"][0]))

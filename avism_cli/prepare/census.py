@@ -1,0 +1,93 @@
+"""Checks of a snapshot that need all of its particles or cells, made while they stream past."""
+
+import logging
+import math
+
+import numpy as np
+
+from ..adapters.simulation import PART_NAMES, Batch, PartType, Simulation
+from ..model.errors import AvismError
+from ..model.grid import Array
+from .coverage import require_filled
+
+log = logging.getLogger("avism")
+
+CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
+
+_SAMPLE = 2**16  # particles
+_LINEAR = 0.15  # the greatest amplitude of a wave for which linear theory is trusted
+_USUAL_FLOW = (0.7, 1.4)  # as a share of linear theory's
+
+
+class Census:
+    """The total mass, the part of the box that is filled, and the longest wave along each axis.
+
+    By the continuity equation, a linear wave of density has a known wave of momentum. Their ratio shows a wrong unit of
+    length or velocity, or a wrong power of the scale factor.
+    """
+
+    def __init__(self, simulation: Simulation, part_type: PartType) -> None:
+        self._simulation, self._part_type = simulation, part_type
+        self._count, self._mass, self._mass_squares, self._volume = 0, 0.0, 0.0, 0.0
+        self._density, self._momentum = np.zeros(3, complex), np.zeros(3, complex)
+        self._sample: list[Array] = []
+        self._random = np.random.default_rng(0)
+
+    def add(self, batch: Batch) -> None:
+        """Positions are centred on 0."""
+        simulation = self._simulation
+        self._count += len(batch.mass)
+        self._mass += batch.mass.sum()
+        if batch.width is None:
+            self._mass_squares += batch.mass @ batch.mass
+            chosen = self._random.random(len(batch.mass)) * simulation.particles < _SAMPLE
+            self._sample.append(batch.position[:, chosen] / simulation.box)
+        else:
+            self._volume += (batch.width**3).sum()
+        for axis in range(3):
+            phase = (batch.position[axis] * (2 * np.pi / simulation.box)).astype(np.float32)
+            wave = batch.mass * (np.cos(phase) - 1j * np.sin(phase))
+            self._density[axis] += wave.sum()
+            self._momentum[axis] += (wave * batch.velocity[axis]).sum()
+
+    def conclude(self) -> None:
+        simulation, what = self._simulation, PART_NAMES[self._part_type]
+        self._require_whole_box()
+        if not self._mass > 0:
+            raise AvismError(f"the {what} has no mass; check the snapshot's masses")
+        cosmology = simulation.cosmology
+        omega = self._mass / simulation.box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
+        found = f"{simulation.path}: the {what} has Omega = {omega:.3g}"
+        if (0.5 if self._part_type == "dm" else 0.01) < omega / cosmology.omega_matter < 1.05:
+            log.info("%s", found)
+        else:
+            log.warning("%s, but Omega_m is %.3g, so a unit may be wrong", found, cosmology.omega_matter)
+        if (flow := self._flow_over_theory()) is not None:
+            found = f"{simulation.path}: the longest waves have {flow:.2f} times the velocity of linear theory"
+            if _USUAL_FLOW[0] < flow < _USUAL_FLOW[1]:
+                log.info("%s", found)
+            else:
+                log.warning("%s, so a unit of length or velocity may be wrong", found)
+
+    def _require_whole_box(self) -> None:
+        simulation = self._simulation
+        if simulation.base_cells:
+            if not math.isclose(share := self._volume / simulation.box**3, 1, rel_tol=1e-4):
+                raise AvismError(f"the cells fill {share:.2%} of the box; copy all files, and load the whole domain")
+            return
+        if self._count != simulation.particles:
+            raise AvismError(f"the files hold {self._count} of the {simulation.particles} particles; copy them all")
+        require_filled(np.hstack(self._sample), self._count, "the particles")
+
+    def _flow_over_theory(self) -> float | None:
+        """None where the waves are not linear, or could be the shot noise of a subsample."""
+        density, momentum = self._density / self._mass, self._momentum / self._mass
+        power = float(np.mean(np.abs(density) ** 2))
+        if not 10 * self._mass_squares / self._mass**2 + 1e-10 < power < _LINEAR**2:
+            return None
+        cosmology, redshift = self._simulation.cosmology, self._simulation.redshift
+        matter = cosmology.omega_matter * (1 + redshift) ** 3
+        expansion_squared = matter + 1 - cosmology.omega_matter
+        rate = 100 * cosmology.hubble * math.sqrt(expansion_squared) * (matter / expansion_squared) ** 0.55
+        convergence = -2j * np.pi / self._simulation.box * momentum
+        return float(np.mean(convergence * density.conj()).real / power / (rate / (1 + redshift)))
