@@ -11,7 +11,15 @@
 # PYTHON names the interpreter to install with.
 set -euo pipefail
 
-repository=$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")
+script=${BASH_SOURCE[0]}
+while [ -L "$script" ]; do  # BSD's readlink has no -f
+  target=$(readlink "$script")
+  case $target in
+    /*) script=$target ;;
+    *) script=$(dirname "$script")/$target ;;
+  esac
+done
+repository=$(CDPATH='' cd "$(dirname "$script")" && pwd -P)
 # sbatch runs a copy of this file from its spool folder.
 [ -d "$repository/avism_cli" ] || repository=${AVISM_HOME:-${SLURM_SUBMIT_DIR:-$PWD}}
 if [ ! -d "$repository/avism_cli" ]; then
@@ -24,7 +32,7 @@ install() {
   cmp -s "$repository/pyproject.toml" "$environment/installed" && return
   mkdir -p "$environment"
   (
-    flock 9 2>/dev/null || true  # the jobs of an array take turns, where the file system has locks
+    flock 9 2>/dev/null || true  # the jobs of an array take turns, where the system has locks
     cmp -s "$repository/pyproject.toml" "$environment/installed" && exit
     echo "Installing avism into $environment"
     "${PYTHON:-python3}" -m venv "$environment"
@@ -37,9 +45,10 @@ install() {
 if [ "${1:-}" = --test ]; then
   install .venv-test test,lint  # apart from .venv, so that the tests' MPI library never hides a cluster's own
   cd "$repository"
-  exec .venv-test/bin/python -m pytest "${@:2}"
+  shift
+  exec .venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal ${1+"$@"}
 fi
 
 install .venv astro,plot,view
 [ $# -gt 0 ] || [ -f config/voids.dat ] || cd "$repository"
-exec "$repository/.venv/bin/avism" run "$@"
+exec "$repository/.venv/bin/avism" run ${1+"$@"}

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import get_args
@@ -14,7 +14,7 @@ from .config import Config
 from .config.advice import doubts
 from .folder.layout import CONFIG
 from .folder.record import settings_of
-from .formats.arguments import plain_arguments
+from .formats.arguments import public
 from .formats.files import StrPath
 from .formats.mask import checked_mask
 from .formats.tables import Tables
@@ -23,7 +23,7 @@ from .jobs.batch import run_batch
 from .jobs.budget import require_memory
 from .jobs.pipeline import find_in_memory, grid_snapshot
 from .jobs.plan import make_plan, with_options
-from .model.catalogue import Context, Found, Level
+from .model.catalogue import Found, Level, Provenance
 from .model.errors import AvismError
 from .model.grid import Array
 from .model.inputs import Mesh, Particles, Snapshot
@@ -43,6 +43,7 @@ from .tracers.galaxies import GalaxyReader
 log = logging.getLogger("avism")
 
 
+@public()
 def run(
     config: StrPath = CONFIG,
     *,
@@ -58,10 +59,47 @@ def run(
     memory: str | float | None = None,
     scratch: StrPath | None = None,
 ) -> dict[int, list[Level]]:
-    """Do what `avism run` does, and return each snapshot's levels. Progress goes to the logger "avism".
+    """Find the voids of every snapshot that a config names and write their files, as `avism run` does.
 
-    `settings` override the config by name, as `--set` does: {"cells": 256, "neighbours": 20}. `memory` is a budget in
-    bytes, or text such as "4G". A snapshot that needs more is gridded slab by slab, with files in the folder `scratch`.
+    Progress goes to the logger "avism".
+
+    Parameters
+    ----------
+    config : path
+        The run folder's voids.dat.
+    output_dir : path, optional
+        The folder to write to. The default is output_files/ in the run folder.
+    snapshots : list of int, optional
+        The snapshots' numbers, in place of the config's.
+    method : {"avism", "isotropic", "stable", "basins"}, optional
+        The method, in place of the config's.
+    settings : dict, optional
+        Settings that override the config by name, such as ``{"cells": 256, "neighbours": 20}``.
+    threads : int, optional
+        The number of threads. The default is the first of NUMBA_NUM_THREADS, OMP_NUM_THREADS and SLURM_CPUS_PER_TASK
+        that is set, or else the number of CPUs that the process may use.
+    map_records : bool
+        Write the map as Fortran records.
+    resume : bool
+        Skip the snapshots that were finished with the same settings and inputs.
+    keep_going : bool
+        Go on after a bad snapshot, and raise the error at the end.
+    shard : pair of int, optional
+        With (I, N), take every N-th snapshot. I runs from 0 or from 1.
+    memory : str or float, optional
+        The memory budget in bytes, or as text such as "4G". Particles that need more are gridded slab by slab.
+    scratch : path, optional
+        The folder for the slabs' files. The default is the output folder.
+
+    Returns
+    -------
+    dict
+        For each snapshot's number, a list with a `Level` for each level.
+
+    Examples
+    --------
+    >>> levels = avism_cli.run("demo/config/voids.dat", settings={"cells": 64})[1]
+    >>> largest = levels[0].voids["radius"].max()
     """
     output = None if output_dir is None else Path(output_dir)
     given = with_options(settings, method=method, map_records=map_records)
@@ -69,7 +107,7 @@ def run(
     return run_batch(plan, threads, resume, keep_going)
 
 
-@plain_arguments(positions="length", velocities="velocity", masses="mass", box="length", smoothing="length")
+@public(positions="length", velocities="velocity", masses="mass", box="length", smoothing="length")
 def find_voids_in_particles(
     positions: ArrayLike,
     velocities: ArrayLike | None = None,
@@ -89,10 +127,49 @@ def find_voids_in_particles(
     smoothing: float = SMOOTHING,
     threads: int | None = None,
 ) -> list[Found]:
-    """Find voids on `levels` grids, the first with `cells` cells a side and each next with twice as many.
+    """Find the voids among particles in memory. No file is written.
 
-    Positions (n, 3) are in comoving Mpc within [-box/2, box/2], velocities (n, 3) in km/s, and masses (n,) in Msun.
-    Without velocities, linear theory is used. Without masses, the particles share the box's matter equally.
+    Parameters
+    ----------
+    positions : array of shape (n, 3)
+        In comoving Mpc, from -box/2 to box/2.
+    velocities : array of shape (n, 3), optional
+        Peculiar velocities in km/s. Without them, the divergence comes from linear theory.
+    masses : array of shape (n,), optional
+        In Msun. Without them, the particles share the matter of the box equally.
+    box : float
+        The side of the box in comoving Mpc.
+    cells : int
+        The number of cells along each side of the first level.
+    periodic : bool
+        Whether the box wraps at its faces.
+    levels : int
+        The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
+    density_scheme, velocity_scheme : {"sph", "tsc"}
+        How the particles are put on the grid: with an SPH kernel, or as triangular-shaped clouds.
+    neighbours : int
+        The number of neighbours for SPH.
+    thresholds : Thresholds
+        What counts as a void.
+    cosmology : Cosmology
+        The Hubble constant and the density of matter.
+    redshift : float
+        The redshift of the box.
+    method : {"avism", "isotropic", "stable", "basins"}
+        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
+    smoothing : float
+        The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+
+    Returns
+    -------
+    list of Found
+        One for each level, the coarsest first. Every analysis takes this list.
+
+    Examples
+    --------
+    >>> (found,) = avism_cli.find_voids_in_particles(positions, velocities, box=300, cells=128, periodic=True)
     """
     if not {density_scheme, velocity_scheme} <= set(get_args(Scheme)):
         raise AvismError(f"a scheme is 'sph' or 'tsc', not {density_scheme!r} and {velocity_scheme!r}")
@@ -124,7 +201,7 @@ def find_voids_in_particles(
     return _find(config, Source([], redshift, load, count), threads)
 
 
-@plain_arguments(velocity="velocity", box="length", smoothing="length")
+@public(velocity="velocity", box="length", smoothing="length")
 def find_voids_in_fields(
     delta: ArrayLike,
     velocity: ArrayLike | None = None,
@@ -140,10 +217,43 @@ def find_voids_in_fields(
     smoothing: float = SMOOTHING,
     threads: int | None = None,
 ) -> list[Found]:
-    """Find voids on `levels` grids, the last being the input's own and each before it half as fine.
+    """Find the voids in gridded fields in memory. No file is written.
 
-    `delta` (N, N, N) and the velocity (3, N, N, N), in km/s, are indexed [x, y, z]. Without a velocity, linear theory
-    is used. `mask` is positive inside a survey, and has the first level's size.
+    Parameters
+    ----------
+    delta : array of shape (N, N, N)
+        The density contrast, indexed [x, y, z].
+    velocity : array of shape (3, N, N, N), optional
+        The peculiar velocity in km/s. Without it, the divergence comes from linear theory.
+    box : float
+        The side of the box in comoving Mpc.
+    periodic : bool
+        Whether the box wraps at its faces.
+    levels : int
+        The number of grids. The last is the input's own, and each one before it has half as many cells along a side.
+    mask : array, optional
+        Positive inside a survey. It has the shape of the first level.
+    thresholds : Thresholds
+        What counts as a void.
+    cosmology : Cosmology
+        The Hubble constant and the density of matter.
+    redshift : float
+        The redshift of the box.
+    method : {"avism", "isotropic", "stable", "basins"}
+        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
+    smoothing : float
+        The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+
+    Returns
+    -------
+    list of Found
+        One for each level, the coarsest first. Every analysis takes this list.
+
+    Examples
+    --------
+    >>> coarse, fine = avism_cli.find_voids_in_fields(delta, velocity, box=300, periodic=True, levels=2)
     """
     shape = np.shape(delta)
     if len(shape) != 3:
@@ -172,7 +282,7 @@ def find_voids_in_fields(
     return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), threads)
 
 
-@plain_arguments(
+@public(
     ra="table",
     dec="table",
     redshift="table",
@@ -204,10 +314,53 @@ def find_voids_in_survey(
     smoothing: float | None = None,
     threads: int | None = None,
 ) -> list[Found]:
-    """Do what `convert_survey` and `run` do, without a file. Angles are in degrees, unless they have astropy's units.
+    """Find the voids of a redshift survey in memory, as `convert_survey` and `run` do with files.
 
-    `randoms` is a table with ra, dec and z, and `mask` a HEALPix map's path. A `bias` moves the galaxies to real space.
-    Without `cells` and `smoothing`, these follow the galaxies' spacing.
+    Parameters
+    ----------
+    ra, dec : array of shape (n,)
+        Right ascension and declination in degrees, or as astropy quantities.
+    redshift : array of shape (n,)
+        The galaxies' redshifts.
+    weights : array of shape (n,), optional
+        The galaxies' weights.
+    randoms : table or list of tables, optional
+        The random catalogue, with RA, Dec and redshift. Without it, randoms are made from the footprint and n(z).
+    mask : path, optional
+        The completeness as a HEALPix map, a healsparse map, a MOC or mangle polygons.
+    veto : path or list of paths
+        Masks in the same formats. The sky is left out wherever one of them is positive.
+    min_latitude : float, optional
+        Leave out the sky within so many degrees of the Galactic plane.
+    min_redshift, max_redshift : float, optional
+        Leave out the galaxies beyond these redshifts. By default, the survey ends where it becomes too sparse.
+    bias : float, optional
+        The galaxies' linear bias. If it is given, the galaxies are moved to real space.
+    cells : int, optional
+        The number of cells along each side of the first level. The default follows the galaxies' spacing.
+    levels : int
+        The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
+    thresholds : Thresholds
+        What counts as a void.
+    cosmology : Cosmology
+        The Hubble constant and the density of matter.
+    w0, wa : float
+        The equation of state of dark energy, w = w0 + wa (1 - a).
+    method : {"avism", "isotropic", "stable", "basins"}
+        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
+    smoothing : float, optional
+        The smoothing of the watershed in Mpc. The default follows the galaxies' spacing.
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+
+    Returns
+    -------
+    list of Found
+        One for each level, the coarsest first. Every analysis takes this list.
+
+    Examples
+    --------
+    >>> survey = avism_cli.find_voids_in_survey(ra, dec, redshift, method="isotropic")
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
     columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
@@ -244,11 +397,11 @@ def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
         return as_float32(array.T, name)
     copy = np.empty(shape[::-1], np.float32)
 
-    def turn(y: int) -> None:  # a plane at a time stays in the cache
+    def transpose(y: int) -> None:  # a plane at a time stays in the cache
         with np.errstate(over="ignore", invalid="ignore"):
             copy[:, y] = np.array(array[:, y], np.float32).T
 
-    threading.each(turn, range(shape[1]))
+    threading.each(transpose, range(shape[1]))
     require_finite(copy, name)
     return copy
 
@@ -267,9 +420,9 @@ def _find(
         record = {
             "redshift": float(snapshot.redshift),
             "settings": settings_of(config),
-            "origin": origin and asdict(origin),
+            "origin": origin and origin.as_stored(),
         }
-        context = Context(record, snapshot.mask, partial(source.load, Share()), shifts)
+        provenance = Provenance(record, snapshot.mask, partial(source.load, Share()), shifts)
         fields = grid_snapshot(snapshot, config)
         del snapshot
-        return find_in_memory(fields, config, context)
+        return find_in_memory(fields, config, provenance)

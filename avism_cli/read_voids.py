@@ -1,9 +1,6 @@
-"""The calls of AVISM's own `read_voids` module, for scripts that were written against it.
+"""The functions of AVISM's own `read_voids` module, for scripts that were written against it.
 
-    from avism_cli import read_voids
-
-`it` is the snapshot number, and `path` the output folder. `read_region` is ("sphere", x, y, z, R),
-("box", x1, x2, y1, y2, z1, z2) or ("box_cw", x, y, z, w). New code will find `avism_cli.Output` handier.
+Such a script needs only another import: ``from avism_cli import read_voids``. New code can use `avism_cli.Output`.
 """
 
 from collections.abc import Sequence
@@ -12,6 +9,7 @@ from typing import Any
 
 from .folder.layout import output_name
 from .formats.files import StrPath
+from .model.errors import AvismError
 from .model.grid import Array
 from .outputs.output import Output
 from .outputs.regions import Box, Sphere
@@ -22,6 +20,10 @@ _VOID_KEYS = "id xc yc zc gxc gyc gzc vol R mean_overdensity ellipticity inv_por
 _CUBE_KEYS = "id uvoid ini_ix end_ix ini_iy end_iy ini_iz end_iz ini_rx end_rx ini_ry end_ry ini_rz end_rz"
 
 
+class _BadArgument(AvismError, ValueError):
+    """Scripts for AVISM's reader expect a ValueError."""
+
+
 def read_void_catalogue(
     it: int,
     path: StrPath = "",
@@ -30,7 +32,35 @@ def read_void_catalogue(
     ret_details: bool = True,
     ret_catalogue: bool = True,
 ) -> Any:
-    """`(details, levels)`, or just the one that is asked for."""
+    """Read voidsNNNNN.
+
+    Parameters
+    ----------
+    it : int
+        The snapshot's number.
+    path : path
+        The output folder.
+    output_format : {"dictionaries", "arrays"}
+        A list with a dict for each row, or a dict with an array for each column.
+    read_region : tuple, optional
+        Keep only the voids in ("sphere", x, y, z, R), ("box", x1, x2, y1, y2, z1, z2) or ("box_cw", x, y, z, w), in
+        comoving Mpc. The last is a cube of half-width w.
+    ret_details : bool
+        Return the header.
+    ret_catalogue : bool
+        Return the levels.
+
+    Returns
+    -------
+    details : dict
+        The levels, the cells and the box.
+    levels : list of dict
+        For each level, its counts and its "voids", in comoving Mpc and Msun.
+
+    Examples
+    --------
+    >>> details, levels = read_voids.read_void_catalogue(1, path="output_files", output_format="arrays")
+    """
     output, region = _open(it, path), _region(read_region)
     first = output.levels[0]
     details = {"nlev": len(output.levels), "levmin": first.number, "levmax": output.levels[-1].number}
@@ -55,6 +85,29 @@ def read_void_catalogue(
 def read_cubes(
     it: int, path: StrPath = "", output_format: str = "dictionaries", read_region: Sequence[Any] | None = None
 ) -> list[dict[str, Any]]:
+    """Read cubesNNNNN.
+
+    Parameters
+    ----------
+    it : int
+        The snapshot's number.
+    path : path
+        The output folder.
+    output_format : {"dictionaries", "arrays"}
+        A list with a dict for each row, or a dict with an array for each column.
+    read_region : tuple, optional
+        Keep only the voids in ("sphere", x, y, z, R), ("box", x1, x2, y1, y2, z1, z2) or ("box_cw", x, y, z, w), in
+        comoving Mpc. The last is a cube of half-width w.
+
+    Returns
+    -------
+    list of dict
+        For each level, its counts and its "cubes".
+
+    Examples
+    --------
+    >>> levels = read_voids.read_cubes(1, path="output_files")
+    """
     output, region = _open(it, path), _region(read_region)
     return [
         {
@@ -70,7 +123,30 @@ def read_cubes(
 def read_void_map(
     it: int, path: StrPath = "", output_marca: bool = True, output_deltaTot: bool = True, output_div: bool = False
 ) -> list[list[Array]]:
-    """For each field that is asked for (labels, delta, divergence), its arrays by level, indexed [x, y, z]."""
+    """Read mapNNNNN.
+
+    Parameters
+    ----------
+    it : int
+        The snapshot's number.
+    path : path
+        The output folder.
+    output_marca : bool
+        Return the ID of each cell's void.
+    output_deltaTot : bool
+        Return the density contrast.
+    output_div : bool
+        Return the velocity divergence in c/Mpc.
+
+    Returns
+    -------
+    list of lists of arrays
+        For each field that is asked for, its array on each level, indexed [x, y, z].
+
+    Examples
+    --------
+    >>> labels, delta = read_voids.read_void_map(1, path="output_files")
+    """
     output = _open(it, path)
     asked = {"labels": output_marca, "delta": output_deltaTot, "divergence": output_div}
     return [[getattr(output.map(level.number), name) for level in output.levels] for name in asked if asked[name]]
@@ -90,7 +166,7 @@ def _region(given: Sequence[Any] | None) -> Box | Sphere | None:
             return Box((x1, y1, z1), (x2, y2, z2))
         case ["box_cw", x, y, z, width]:
             return Box((x - width, y - width, z - width), (x + width, y + width, z + width))
-    raise ValueError(f"read_region must be a sphere, box or box_cw with its numbers, not {given!r}")
+    raise _BadArgument(f"read_region must be a sphere, box or box_cw with its numbers, not {given!r}")
 
 
 def _formatted(table: Array, keys: str, output_format: str) -> Any:
@@ -98,4 +174,4 @@ def _formatted(table: Array, keys: str, output_format: str) -> Any:
         return [dict(zip(keys.split(), row, strict=True)) for row in table.tolist()]
     if output_format == "arrays":
         return {key: table[name].copy() for key, name in zip(keys.split(), table.dtype.names or (), strict=True)}
-    raise ValueError(f"output_format must be 'dictionaries' or 'arrays', not {output_format!r}")
+    raise _BadArgument(f"output_format must be 'dictionaries' or 'arrays', not {output_format!r}")

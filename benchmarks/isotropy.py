@@ -33,7 +33,7 @@ def _run(galaxies: Any, randoms: Any, folder: Path, **options: Any) -> avism_cli
 
 
 def _in_voids(output: avism_cli.Output, points: Array) -> Array:
-    """For points (3, n) round the observer."""
+    """For points (3, n) around the observer."""
     return avism_cli.members(output, points.T + output.origin.offset)[:, 0] > 0
 
 

@@ -1,13 +1,13 @@
 import mismatch_files
 import numpy as np
 import pytest
-from support import avism, lumpy_particles, smooth_fields
+from support import AVISM, avism, lumpy_particles, smooth_fields
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _compiled():
     """Compile once, so that no test's output or time limit depends on which test comes first."""
-    assert avism("warmup", timeout=600).returncode == 0
+    assert avism("warmup", timeout=600, command=[*AVISM]).returncode == 0
 
 
 @pytest.fixture(autouse=True)

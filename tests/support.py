@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
+from forking import forked
 
 import avism_cli
 from avism_cli.config import Config, read_config, render_config
@@ -36,6 +37,8 @@ needs_real_data = pytest.mark.skipif(not REAL.is_dir(), reason="the real catalog
 
 
 def avism(*arguments, cwd=None, env=None, launcher=(), command=AVISM, timeout=120, **options):
+    if command is AVISM and not (env or launcher or options):
+        return forked(list(map(str, arguments)), cwd, timeout)
     return subprocess.run(
         [*map(str, (*launcher, *command, *arguments))],
         cwd=cwd,

@@ -7,10 +7,10 @@ from support import BOX, bubbles, cell_centres, grid_run, refuses, run, smooth_f
 
 import avism_cli
 from avism_cli.analysis.comparison import match_voids
-from avism_cli.finder import contacts
-from avism_cli.finder.descent import basin_runs
-from avism_cli.finder.frame import Frame
-from avism_cli.finder.runs import Labels, Runs
+from avism_cli.finder.basins import contacts
+from avism_cli.finder.basins.descent import basin_runs
+from avism_cli.finder.structures.frame import Frame
+from avism_cli.finder.structures.runs import Labels, Runs
 from avism_cli.model.grid import Grid
 from avism_cli.runtime import threads
 

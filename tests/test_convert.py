@@ -82,7 +82,7 @@ def test_the_tng_presets(preset, tmp_path, columns):
 
 
 def sky(random, count, decline=0.0):
-    """A cap round the north pole without structure, whose density falls with distance by `decline`."""
+    """A cap around the north pole without structure, whose density falls with distance by `decline`."""
     redshift = 0.05 * random.random(4 * count) ** (1 / 3)
     redshift = redshift[random.random(4 * count) < np.exp(-decline * redshift / 0.05)][:count]
     return np.array(

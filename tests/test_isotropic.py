@@ -9,8 +9,8 @@ import avism_cli
 from avism_cli import Thresholds
 from avism_cli.analysis.comparison import match_voids
 from avism_cli.finder.method import RULES
-from avism_cli.finder.runs import Labels
 from avism_cli.finder.spheres import void_runs, wall_distances
+from avism_cli.finder.structures.runs import Labels
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Fields
 from avism_cli.runtime import threads

@@ -2,9 +2,10 @@
 
 import ast
 import re
+from importlib.util import resolve_name
 
 import pytest
-from support import ROOT
+from support import ROOT, write
 
 PACKAGE = ROOT / "avism_cli"
 STAGES = {"readers", "gridding", "finder", "outputs"}
@@ -15,11 +16,31 @@ def documented_order():
     return [name for row in table.splitlines()[2:] for name in re.findall(r"`(\w+)", row.split("|")[1])]
 
 
-def imported_parts(path):
-    depth = len(path.relative_to(PACKAGE).parts)
+def imported_parts(path, package=PACKAGE):
+    """The parts of the package that a module imports, by relative or absolute name."""
+    home = ".".join(path.relative_to(package.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level == depth:
-            yield from [node.module.partition(".")[0]] if node.module else (alias.name for alias in node.names)
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), home)
+            names = [f"{module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (f"{name}.__init__".split(".")[1] for name in names if name.partition(".")[0] == package.name)
+
+
+@pytest.mark.parametrize(
+    ("line", "part"),
+    [
+        ("from ..jobs.plan import make_plan", "jobs"),
+        ("from .. import jobs", "jobs"),
+        ("from avism_cli.jobs import plan", "jobs"),
+        ("import avism_cli.jobs.plan", "jobs"),
+        ("import avism_cli as api", "__init__"),
+    ],
+)
+def test_every_form_of_import_is_seen(tmp_path, line, part):
+    path = write(tmp_path / "avism_cli/finder/level.py", line.encode())
+    assert list(imported_parts(path, tmp_path / "avism_cli")) == [part]
 
 
 def test_the_docs_name_every_part_of_the_package():

@@ -120,6 +120,7 @@ def test_no_void_and_all_void_both_give_valid_files(delta, periodic, method, tmp
         assert len(output.cubes(level.number)) == level.cube_count
         assert np.isfinite(level.voids.tolist()).all()
         assert delta or (len(level.voids), level.filling_fraction) == (0, 0)
+    print("FILL", delta, periodic, method, [(len(each.voids), each.filling_fraction) for each in output.levels])
 
 
 def test_sub_voids_name_their_parents(tmp_path, columns):

@@ -33,7 +33,7 @@ def read(path: Path, part_type: PartType) -> Simulation:
         raise AvismError(
             "this bigfile is a halo catalogue, which avism does not read; name a snapshot, or save the haloes as HDF5"
         )
-    header, kind = _attributes(path), int(part_type == "dm")
+    header, kind = _attributes(path), 1 if part_type == "dm" else 0
     if not (path / f"{kind}/Position/header").is_file():
         raise AvismError(f"there is no block {kind}/Position, so it has no {PART_NAMES[part_type]}; check --part-type")
 
@@ -49,7 +49,7 @@ def read(path: Path, part_type: PartType) -> Simulation:
     if not scale_factor > 0:
         raise AvismError(f"the header's scale factor is {scale_factor:g}; name a snapshot of a cosmological run")
     to_mpc, to_msun, to_km_s = (
-        cgs_unit(quantity, number(name, default=size), -(quantity != "velocity")).factor(hubble)
+        cgs_unit(quantity, number(name, default=size), 0 if quantity == "velocity" else -1).factor(hubble)
         for quantity, (name, size) in zip(("length", "mass", "velocity"), _DEFAULT_UNITS.items(), strict=True)
     )
     if not number("UsePeculiarVelocity", default=0):  # MP-Gadget then stores the scale factor times that velocity

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from ..formats.arguments import public
 from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
@@ -17,6 +18,7 @@ _JOINT = ("xi0", "xi2", "xi4", "density", "delta", "divergence")  # those of one
 _OF_EACH_MOCK = ("nvoids", "redshift", "nregions", "version")
 
 
+@public(tables="table")
 def average(tables: Iterable[ResultTable]) -> ResultTable:
     """Combine the results of many mocks into their mean and their covariance.
 

@@ -10,7 +10,7 @@ from ..formats.listinput import quote
 from ..model.catalogue import VOID
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import Results, grid_of, mask_of, uncut
+from ..outputs.results import FinishedRun, grid_of, mask_of, uncut
 from ..outputs.subset import kept_rows
 from ..survey.origin import Origin
 from .geometry import geometry_of
@@ -37,7 +37,7 @@ class Catalogue:
     """The voids of one level. `names` are in the order of the exported table."""
 
     def __init__(
-        self, results: Results, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
+        self, results: FinishedRun, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
     ) -> None:
         if coordinates not in ("box", "table") or (coordinates == "table" and results.origin is None):
             raise AvismError(
@@ -123,7 +123,7 @@ class Catalogue:
         return threshold_spheres(self._results, self._level, threshold)[index][kept_rows(self._results, self._level)]
 
 
-def sky_origin(results: Results) -> Origin | None:
+def sky_origin(results: FinishedRun) -> Origin | None:
     """The origin of a survey that a converter has placed in the box."""
     origin = results.origin
     return origin if origin and origin.kind != "cartesian" and mask_of(results) is not None else None

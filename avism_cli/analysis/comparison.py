@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..formats.arguments import public
+from ..formats.tables.result import ResultTable
 from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..runtime import threads
 
 _COLUMNS = [
@@ -24,10 +26,27 @@ class Matching(NamedTuple):
     kept: float  # of the same cells, those that are in a pair's both voids
 
 
-def compare(a: AnyResults, b: AnyResults) -> Array:
-    """A row for each level of the same size in both. Voids are matched one to one, greatest overlap first.
+@public()
+def compare(a: AnyRun, b: AnyRun) -> ResultTable:
+    """Measure how far two runs agree. Voids are matched one to one, the largest overlap first.
 
-    Differences in delta are relative to max(1, 1 + delta), and those in divergence to its standard deviation, in `b`.
+    Parameters
+    ----------
+    a, b : path, Output, Found or list of Found
+        Two finished runs in the same box.
+
+    Returns
+    -------
+    ResultTable
+        A row for each level that has the same size in both runs. `voids_matched` counts the pairs that share over half
+        of their cells. Of the cells that are void in either run, `void_cells_shared` are void in both, and
+        `void_cells_kept` are in both voids of a pair. `labels_identical` is a share of all cells. `delta_rms` and
+        `delta_max` are differences relative to max(1, 1 + delta) of `b`. `divergence_rms` and `divergence_max` are
+        relative to the standard deviation of the divergence of `b`.
+
+    Examples
+    --------
+    >>> shared = avism_cli.compare("output_files", "fortran/output_files")["void_cells_shared"]
     """
     a, b = as_results(a), as_results(b)
     common = [(first, second) for first in a.levels for second in b.levels if first.cells == second.cells]
@@ -43,7 +62,7 @@ def compare(a: AnyResults, b: AnyResults) -> Array:
             matching, differences = match_voids(ours.labels, theirs.labels), _differences(ours, theirs)
         counts = first.number, len(first.voids), len(second.voids), matching.matched
         rows.append((*counts, matching.shared, matching.kept, *differences))
-    return np.array(rows, _COLUMNS)
+    return ResultTable.of(np.array(rows, _COLUMNS), {}, {})
 
 
 def match_voids(a: Array, b: Array) -> Matching:

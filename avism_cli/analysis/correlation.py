@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of
 from ..formats.tables.opening import is_given
@@ -13,8 +13,8 @@ from ..formats.tables.result import ResultTable
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results, grid_of
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun, grid_of
 from ..outputs.targets import require_table_target
 from ..runtime import memory, threads
 from ..survey.lattice import even_points
@@ -37,9 +37,9 @@ log = logging.getLogger("avism")
 _FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu")  # these respond to the mean density of a jackknife region
 
 
-@plain_arguments(table="table", randoms="table", scale="length", shift="length")
+@public(table="table", randoms="table", scale="length", shift="length")
 def correlate(
-    output: AnyResults,
+    output: AnyRun,
     table: Tables = None,
     path: StrPath | None = None,
     *,
@@ -165,7 +165,11 @@ def correlate(
         even = points or Sample((even_points(2**19) - 0.5) * results.level().box, np.ones(2**19))
         excess = regions.shares(tracers) - regions.shares(even)
 
-    names = [*MULTIPOLES, *["radial_velocity"] * (tracers.velocity is not None), *["xi_mu"] * bool(mu_bins)]
+    names = [
+        *MULTIPOLES,
+        *(["radial_velocity"] if tracers.velocity is not None else []),
+        *(["xi_mu"] if mu_bins else []),
+    ]
     measured, scatter = _measure(sums.with_voids_alike() if stacking == "voids" else sums, regions, excess, names)
     result = {
         "r" if absolute else "r_over_radius": (np.arange(shells) + 0.5) * reach / shells,
@@ -205,7 +209,7 @@ def _measure(
     return columns, scatter
 
 
-def _sights(results: Results, centres: Array, axis: str | None) -> Array:
+def _sights(results: FinishedRun, centres: Array, axis: str | None) -> Array:
     if axis not in (None, "x", "y", "z"):
         raise AvismError(f"there is no line of sight {axis!r}; choose x, y or z")
     origin = results.origin

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.tables.arithmetic import satisfied
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.noise import Noise
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results, uncut
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun, uncut
 from ..outputs.subset import Cuts, Subset, cuts_of, kept_rows
 from .catalogue import POSITIONS, SKY, Catalogue, Coordinates, sky_origin
 from .units import Scale, Units
@@ -22,16 +22,16 @@ log = logging.getLogger("avism")
 _KNOWN_OF_TRIALS = {"level", "radius", "volume", "significance", "false_rate"}
 
 
-@plain_arguments()
+@public()
 def select(
-    output: AnyResults,
+    output: AnyRun,
     where: str | Sequence[str] | None = None,
     *,
     redshift_range: Sequence[float] | None = None,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
     threshold: float | None = None,
-) -> Results:
+) -> FinishedRun:
     """Choose the voids that an analysis will use.
 
     Parameters
@@ -53,7 +53,7 @@ def select(
 
     Returns
     -------
-    Results
+    object with the methods of Output
         The run with only these voids. Every analysis accepts it, and records the cuts in its table's header.
 
     Examples
@@ -69,19 +69,20 @@ def select(
     return results
 
 
-def significant(results: AnyResults, false_rate: float = 0.05) -> Results:
+@public(also={"output": "results", "max_false_rate": "false_rate"})
+def significant(results: AnyRun, false_rate: float = 0.05) -> FinishedRun:
     """Choose the voids whose false rate is low. This is short for ``select(results, "false_rate <= 0.05")``.
 
     Parameters
     ----------
     results : path, Output, Found or list of Found
-        A finished run on which `noise` has been called.
+        A finished run on which `noise` has been called. This argument can also be named `output`.
     false_rate : float
-        The maximum false rate, from 0 to 1.
+        The maximum false rate, from 0 to 1. It can also be named `max_false_rate`.
 
     Returns
     -------
-    Results
+    object with the methods of Output
         The run with only these voids.
 
     Examples
@@ -93,13 +94,15 @@ def significant(results: AnyResults, false_rate: float = 0.05) -> Results:
     return select(results, f"false_rate <= {float(false_rate)!r}")
 
 
-def with_min_radius(results: Results, radius: float, units: Units) -> Results:
+def with_min_radius(results: FinishedRun, radius: float, units: Units) -> FinishedRun:
     if not np.isfinite(radius):
         raise AvismError(f"the minimum radius is {radius:g}; give a finite --min-radius")
     return select(results, f"radius >= {float(radius)!r}", units=units) if radius > 0 else results
 
 
-def _meeting(condition: str, results: Results, scale: Scale, coordinates: str, threshold: float | None) -> Results:
+def _meeting(
+    condition: str, results: FinishedRun, scale: Scale, coordinates: str, threshold: float | None
+) -> FinishedRun:
     cuts = cuts_of(results)
     catalogues = [Catalogue(results, level.number, scale, coordinates, threshold) for level in results.levels]
     named: set[str] = set()
@@ -128,7 +131,7 @@ def _meeting(condition: str, results: Results, scale: Scale, coordinates: str, t
     )
 
 
-def _in_redshift_range(results: Results, limits: Sequence[float]) -> Results:
+def _in_redshift_range(results: FinishedRun, limits: Sequence[float]) -> FinishedRun:
     if np.shape(limits) != (2,) or not 0 <= limits[0] < limits[1]:
         raise AvismError("give --redshift-range as two redshifts, the lower one first, such as 0.45 and 0.55")
     if (origin := sky_origin(results)) is None:
@@ -144,7 +147,7 @@ def _in_redshift_range(results: Results, limits: Sequence[float]) -> Results:
     return _subset(results, [(each >= low) & (each < high) for each in redshifts], [None] * len(redshifts), cuts)
 
 
-def _trial_voids_meeting(condition: str, results: Results, level: int, scale: Scale) -> Array | None:
+def _trial_voids_meeting(condition: str, results: FinishedRun, level: int, scale: Scale) -> Array | None:
     noise, whole = results.noise(level), uncut(results).noise(level)
     if noise is None or whole is None:
         return None
@@ -158,7 +161,7 @@ def _trial_voids_meeting(condition: str, results: Results, level: int, scale: Sc
     return np.broadcast_to(satisfied(condition, columns.__getitem__), len(noise.noise_radius))
 
 
-def _subset(results: Results, kept: list[Array], of_trials: list[Array | None], cuts: Cuts) -> Results:
+def _subset(results: FinishedRun, kept: list[Array], of_trials: list[Array | None], cuts: Cuts) -> FinishedRun:
     """`kept` flags, level by level, the voids of `results` that stay. `of_trials` flags those of the noise trials."""
     rows, noises = [], list[Noise | None]()
     for level, own, others in zip(results.levels, kept, of_trials, strict=True):

@@ -4,12 +4,12 @@ import numpy as np
 
 from ..model.catalogue import geometric_centres
 from ..model.grid import Array
-from ..outputs.results import Results, grid_of, uncut
+from ..outputs.results import FinishedRun, grid_of, uncut
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
 
 
-def depths(results: Results, level: int, position: Array, ids: Array) -> tuple[Array, Array]:
+def depths(results: FinishedRun, level: int, position: Array, ids: Array) -> tuple[Array, Array]:
     """For objects (3, n) in the voids `ids`: the distance from the geometric centre in radii, and from the edge in Mpc.
 
     The edge is the surface of the void's cells. An object in no void gets NaN.

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..outputs.targets import require_table_target
 from .catalogue import Catalogue, Coordinates
 from .headers import header_of
 from .units import Scale, Units
 
 
-@plain_arguments()
+@public()
 def export(
-    output: AnyResults,
+    output: AnyRun,
     path: StrPath | None = None,
     *,
     units: Units = "mpc",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.catalogue import geometric_centres
 from ..model.grid import Array
-from ..outputs.results import Results, grid_of, mask_of, remembered, uncut
+from ..outputs.results import FinishedRun, grid_of, mask_of, remembered, uncut
 from ..outputs.subset import kept_rows
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
@@ -26,14 +26,14 @@ class Geometry(NamedTuple):
     inverse_porosity: Array
 
 
-def geometry_of(results: Results, number: int) -> Geometry:
+def geometry_of(results: FinishedRun, number: int) -> Geometry:
     """Of the voids of one level."""
     whole = remembered(results, ("geometry", number), lambda: measure_geometry(uncut(results), number))
     rows = kept_rows(results, number)
     return Geometry(*(values[rows] for values in whole))
 
 
-def measure_geometry(results: Results, number: int) -> Geometry:
+def measure_geometry(results: FinishedRun, number: int) -> Geometry:
     """The axes are those of the ellipsoid that has the cells' second moments. Each task has sums of its own."""
     level, fields, mask = results.level(number), results.map(number), mask_of(results, number)
     voids, grid = level.voids, grid_of(results, number)
@@ -78,7 +78,7 @@ def measure_geometry(results: Results, number: int) -> Geometry:
     )
 
 
-def ellipticities(results: Results, number: int) -> Array:
+def ellipticities(results: FinishedRun, number: int) -> Array:
     """The catalogue's, with the measured ones in place of its -99. The map is read only if there are any such."""
     listed = results.voids(number)["ellipticity"]
     return listed if (listed >= 0).all() else geometry_of(results, number).ellipticity

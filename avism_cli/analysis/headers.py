@@ -3,12 +3,12 @@
 from typing import Any
 
 from ..model.errors import AvismError
-from ..outputs.results import Results
+from ..outputs.results import FinishedRun
 from ..outputs.subset import cuts_of
 from .units import Scale
 
 
-def header_of(results: Results, scale: Scale, level: int | None = None) -> dict[str, Any]:
+def header_of(results: FinishedRun, scale: Scale, level: int | None = None) -> dict[str, Any]:
     """For a table of one `level`, or of all levels. What is not known is left out."""
     levels = results.levels if level is None else [results.level(level)]
     header = {
@@ -26,7 +26,7 @@ def header_of(results: Results, scale: Scale, level: int | None = None) -> dict[
     return {name: value for name, value in header.items() if value is not None}
 
 
-def _about_tracers(results: Results) -> dict[str, Any]:
+def _about_tracers(results: FinishedRun) -> dict[str, Any]:
     try:
         origin = results.origin
     except AvismError:  # the folder was converted again, and an analysis that needs no origin goes on without it

@@ -7,19 +7,19 @@ import numpy as np
 
 from ..config import Config
 from ..folder import layout
-from ..model.catalogue import Context
+from ..model.catalogue import Provenance
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..model.inputs import Particles, Snapshot
 from ..outputs.output import inputs_of
-from ..outputs.results import Results, uncut
+from ..outputs.results import FinishedRun, uncut
 from ..readers import Share, open_snapshot
 from ..readers.survey import read_randoms
 from ..survey.origin import Origin
 from ..tracers.placing import RunFacts
 
 
-def config_of(results: Results) -> Config:
+def config_of(results: FinishedRun) -> Config:
     known = {name: tuple(value) if isinstance(value, list) else value for name, value in results.settings.items()}
     if not known:
         raise AvismError(
@@ -28,17 +28,17 @@ def config_of(results: Results) -> Config:
     return Config(**{field.name: known[field.name] for field in fields(Config) if field.name in known})  # type: ignore[arg-type]
 
 
-def known_origin(results: Results) -> Origin | None:
+def known_origin(results: FinishedRun) -> Origin | None:
     """For work that can do without it, if the folder has been converted again."""
     with suppress(AvismError):
         return results.origin
     return None
 
 
-def input_of(results: Results) -> Snapshot:
+def input_of(results: FinishedRun) -> Snapshot:
     """It must be shown to be the very input of the run."""
     if (inputs := inputs_of(results)) is None:
-        if (load := getattr(uncut(results), "context", Context({}, None)).load) is None:
+        if (load := getattr(uncut(results), "provenance", Provenance({}, None)).load) is None:
             raise AvismError("these results do not know their input; use those that a find_voids function returns")
         return load()
     if inputs.saved_from_memory:
@@ -47,7 +47,7 @@ def input_of(results: Results) -> Snapshot:
     return open_snapshot(config_of(results), inputs.folder, results.snapshot).load(Share())
 
 
-def randoms_of(results: Results) -> Particles | None:
+def randoms_of(results: FinishedRun) -> Particles | None:
     """Those of a run under a mask; None if its input was a grid."""
     if (config := config_of(results)).has_mesh:
         return None
@@ -61,11 +61,11 @@ def randoms_of(results: Results) -> Particles | None:
     return Particles(columns[:3], None, columns[3])
 
 
-def facts_for_tables(results: Results) -> RunFacts:
+def facts_for_tables(results: FinishedRun) -> RunFacts:
     return RunFacts(results.level().box, results.periodic, results.redshift, results.origin, results.settings)
 
 
-def in_real_space(results: Results, position: Array) -> Array:
+def in_real_space(results: FinishedRun, position: Array) -> Array:
     """Positions (3, n), moved as the run's tracers were, if they were."""
     origin = results.origin
     if origin is None or origin.sight is None or results.shifts is None:

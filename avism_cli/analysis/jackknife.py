@@ -1,6 +1,6 @@
 """Errors from leaving out the voids of one region at a time.
 
-The voids of a dense region have many tracers round them, which makes the regions differ. But the whole volume has no
+The voids of a dense region have many tracers around them, which makes the regions differ. But the whole volume has no
 such excess, because its mean density is measured from the same tracers. A plain jackknife therefore overestimates the
 error of the monopole. So the part of each deviation that follows the region's own density is taken out.
 """

@@ -8,14 +8,14 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..formats.arguments import plain, plain_arguments
+from ..formats.arguments import plain, public
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results, grid_of, mask_of
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun, grid_of, mask_of
 from ..outputs.targets import require_table_target
 from ..tracers.placing import Placed, Placing
 from .depths import depths
@@ -26,7 +26,8 @@ from .units import Scale, Units
 log = logging.getLogger("avism")
 
 
-def members(output: AnyResults, positions: ArrayLike) -> Array:
+@public(positions="table")
+def members(output: AnyRun, positions: ArrayLike) -> Array:
     """Look up the void at each position. A periodic box wraps the positions.
 
     Parameters
@@ -62,9 +63,9 @@ def cells_of(grid: Grid, position: Array) -> tuple[Array, Array]:
     return inside, grid.cell(position[:, inside])
 
 
-@plain_arguments(table="table", scale="length", shift="length")
+@public(table="table", scale="length", shift="length")
 def members_of_table(
-    output: AnyResults,
+    output: AnyRun,
     table: Tables,
     path: StrPath | None = None,
     *,
@@ -135,7 +136,7 @@ def members_of_table(
     return rows
 
 
-def _environment(output: Results, placed: Placed) -> Array:
+def _environment(output: FinishedRun, placed: Placed) -> Array:
     """For objects in no void."""
     mask, kinds = mask_of(output), np.full(len(placed.kept), "outside")
     inside, cells = cells_of(grid_of(output), placed.position)

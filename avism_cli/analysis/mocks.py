@@ -12,7 +12,7 @@ from ..folder.layout import output_folder, require_snapshots
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..outputs.output import Output
-from ..outputs.results import Results
+from ..outputs.results import FinishedRun
 from .averaging import average
 from .correlation import correlate
 from .inputs import known_origin
@@ -28,10 +28,10 @@ class Mocks:
 
     folder: Path
     numbers: list[int]
-    choose: Callable[[Results], Results]
+    choose: Callable[[FinishedRun], FinishedRun]
 
     @classmethod
-    def of(cls, run: Path, numbers: Sequence[int], choose: Callable[[Results], Results]) -> "Mocks":
+    def of(cls, run: Path, numbers: Sequence[int], choose: Callable[[FinishedRun], FinishedRun]) -> "Mocks":
         """Without `numbers`, all the finished snapshots are taken."""
         folder = output_folder(run)
         finished = require_snapshots(folder)
@@ -45,7 +45,7 @@ class Mocks:
         require_one_run([Output(folder, number) for number in mocks.numbers])
         return mocks
 
-    def __iter__(self) -> Iterator[Results]:
+    def __iter__(self) -> Iterator[FinishedRun]:
         for index, number in enumerate(self.numbers, 1):
             log.info("snapshot %d, which is %d of %d", number, index, len(self.numbers))
             yield self.choose(Output(self.folder, number))

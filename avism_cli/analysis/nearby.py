@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..finder.grouping import group, take
+from ..finder.structures.grouping import group, take
 from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel

@@ -15,7 +15,7 @@ POWERS, VELOCITY, FIRST_MU_BIN = 5, 5, 6
 
 
 class Spheres(NamedTuple):
-    """The volume round each void in which pairs are counted."""
+    """The volume around each void in which pairs are counted."""
 
     centres: Array  # (voids, 3)
     reaches: Array

@@ -8,14 +8,14 @@ from itertools import product
 
 import numpy as np
 
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
 from ..model.catalogue import Map, geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results, grid_of, mask_of, uncut
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun, grid_of, mask_of, uncut
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
 from .cuts import with_min_radius
@@ -27,9 +27,9 @@ from .units import Scale, Units
 PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
 
 
-@plain_arguments()
+@public()
 def radial_profiles(
-    output: AnyResults,
+    output: AnyRun,
     level: int | None = None,
     *,
     shells: int | None = None,
@@ -39,9 +39,9 @@ def radial_profiles(
     units: Units = "mpc",
     threads: int | None = None,
 ) -> ResultTable:
-    """Stack the gridded density contrast and divergence in shells round the voids' geometric centres.
+    """Stack the gridded density contrast and divergence in shells around the voids' geometric centres.
 
-    Every void counts alike. Shells wrap round a periodic box. Cells beyond an open face or outside a mask are left out.
+    Every void counts alike. Shells wrap in a periodic box. Cells beyond an open face or outside a mask are left out.
 
     Parameters
     ----------
@@ -176,6 +176,6 @@ def _chord(centre: float, half: float, cells: int, periodic: bool) -> tuple[int,
     return max(int(np.ceil(centre - half)), lowest), min(int(np.floor(centre + half)) + 1, lowest + cells)
 
 
-def divergence_unit(results: Results, units: Units) -> str:
+def divergence_unit(results: FinishedRun, units: Units) -> str:
     unit = Scale.of(results, units).name("c/Mpc")
     return unit if results.has_velocities else unit.replace("/Mpc", "/(273 Mpc)")

@@ -10,7 +10,7 @@ from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import Particles
 from ..model.parameters import LIGHT_SPEED
-from ..outputs.results import Results, grid_of, mask_of, uncut
+from ..outputs.results import FinishedRun, grid_of, mask_of, uncut
 from ..readers.checks import empty_share
 from ..runtime import memory
 from ..survey.fit import fit_randoms
@@ -34,13 +34,13 @@ class Sample:
     formula: str = "none"  # of the weights
 
 
-def is_on_sky(results: Results) -> bool:
+def is_on_sky(results: FinishedRun) -> bool:
     """Whether the run is of a survey, which is seen from an observer."""
     return mask_of(results) is not None and (results.origin is None or results.origin.kind != "cartesian")
 
 
 def tracers_and_randoms(
-    results: Results, placed: Placed, given: Placed | None, as_observed: bool
+    results: FinishedRun, placed: Placed, given: Placed | None, as_observed: bool
 ) -> tuple[Sample, Sample | None]:
     """The randoms are those `given`, or else the run's, or else even points. A periodic box needs none."""
     observed = _searched(results, placed)
@@ -62,7 +62,7 @@ def tracers_and_randoms(
 
 
 def own_samples(
-    results: Results, weight: str | None = None, given: Placed | None = None
+    results: FinishedRun, weight: str | None = None, given: Placed | None = None
 ) -> tuple[Sample, Sample | None]:
     """The tracers that the voids were found in, and their randoms. The cells of a grid stand in for both."""
     if weight not in (None, "none", "mass"):
@@ -90,7 +90,7 @@ def own_samples(
     return tracers, None if results.periodic else _searched(results, _own_randoms(results, len(tracers.weight)))
 
 
-def _cells(results: Results) -> tuple[Sample, Sample]:
+def _cells(results: FinishedRun) -> tuple[Sample, Sample]:
     level = results.levels[-1]
     memory.require(150 * level.cells**3, "taking the cells as tracers", "run a coarser grid")
     mask = mask_of(results, level.number)
@@ -100,7 +100,7 @@ def _cells(results: Results) -> tuple[Sample, Sample]:
     return Sample(position, density.astype(float), formula="density"), Sample(position, np.ones(len(density)))
 
 
-def _searched(results: Results, placed: Placed) -> Sample:
+def _searched(results: FinishedRun, placed: Placed) -> Sample:
     grid, weight = grid_of(results), np.ones(len(placed.kept)) if placed.weight is None else placed.weight
     if results.periodic:
         return Sample(grid.wrapped(placed.position), weight, placed.velocity, placed.formula)
@@ -112,7 +112,7 @@ def _searched(results: Results, placed: Placed) -> Sample:
     return Sample(placed.position[:, inside], weight[inside], velocity, placed.formula)
 
 
-def _own_randoms(results: Results, tracers: int) -> Placed:
+def _own_randoms(results: FinishedRun, tracers: int) -> Placed:
     mask = mask_of(results)
     if mask is not None and (randoms := randoms_of(results)):
         return Placed(randoms.position, np.ones(len(randoms), bool), weight=randoms.mass)
@@ -120,7 +120,7 @@ def _own_randoms(results: Results, tracers: int) -> Placed:
     return Placed((even_points(count) - 0.5) * results.level().box, np.ones(count, bool))
 
 
-def _fitted(results: Results, tracers: Sample, randoms: Sample, given: bool) -> Sample:
+def _fitted(results: FinishedRun, tracers: Sample, randoms: Sample, given: bool) -> Sample:
     origin = results.origin
     observer = np.array(origin.offset if origin else (0, 0, 0), np.float32)[:, None]
     seen, expected = (Points(each.position - observer, each.weight) for each in (tracers, randoms))

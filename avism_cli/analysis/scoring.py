@@ -6,11 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from ..folder.layout import MOCK_TRUTH
+from ..formats.arguments import public
 from ..formats.files import StrPath
+from ..formats.tables.result import ResultTable
 from ..model.catalogue import Ellipsoid, Level
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..outputs.output import inputs_of
 from .comparison import match_voids
 from .geometry import ellipticities
@@ -24,12 +26,29 @@ _COLUMNS = [
 ]
 
 
-def score_mock(output: AnyResults, mock: StrPath | None = None) -> Array:
-    """A row for each true void. `id` is the found void that it is matched with, or 0, and then the errors are NaN.
+@public()
+def score_mock(output: AnyRun, mock: StrPath | None = None) -> ResultTable:
+    """Compare a run on the mock test with the true voids.
 
-    Voids are matched one to one by overlap, and the found one's geometric centre must lie inside the true one. That
-    centre's offset and the radius error are in units of the true radius, (abc)^(1/3). `mock` is the folder that
-    `make_mock` wrote, and by default the run's own.
+    Voids are matched one to one by their overlap. The geometric centre of the found void must lie inside the true one.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    mock : path, optional
+        The folder that `make_mock` wrote. The default is the run's own folder.
+
+    Returns
+    -------
+    ResultTable
+        A row for each true void. `true_radius` is (abc)^(1/3) in Mpc, and `id` is that of the matching void.
+        `centre_offset` and `radius_error` are in units of the true radius, and `ellipticity_error` is a difference.
+        Without a match, the ID is 0 and the errors are NaN.
+
+    Examples
+    --------
+    >>> recovered = (avism_cli.score_mock("test")["id"] > 0).sum()
     """
     output = as_results(output)
     if (folder := mock or getattr(output, "run_folder", None)) is None:
@@ -49,7 +68,7 @@ def score_mock(output: AnyResults, mock: StrPath | None = None) -> Array:
         ellipticity = shapes[void["id"]]
         errors = np.linalg.norm(centre - true.centre) / radius, void["radius"] / radius - 1
         rows.append((radius, void["id"], *errors, ellipticity - (1 - true.semi_axes[2] / true.semi_axes[0])))
-    return np.array(rows, _COLUMNS)
+    return ResultTable.of(np.array(rows, _COLUMNS), {"true_radius": "Mpc"}, {})
 
 
 def _read_truth(path: Path) -> list[Ellipsoid]:

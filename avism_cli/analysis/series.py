@@ -15,15 +15,15 @@ import numpy as np
 from ..folder.layout import output_folder, require_snapshots
 from ..model.catalogue import Found
 from ..model.errors import AvismError
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..outputs.output import Output, inputs_of
-from ..outputs.results import Results, mask_of
+from ..outputs.results import FinishedRun, mask_of
 from ..readers import open_snapshot
 from .inputs import config_of, known_origin
 
 log = logging.getLogger("avism")
 
-Series = AnyResults | Sequence[AnyResults]
+Series = AnyRun | Sequence[AnyRun]
 
 # These say how the input is stored, or what is written. They can differ within a series.
 _HARMLESS = {
@@ -46,7 +46,7 @@ _LEAST_CORRELATION = 4.0  # in standard deviations of that of independent fields
 class Step(NamedTuple):
     snapshot: int
     redshift: float
-    open: Callable[[], Results]
+    open: Callable[[], FinishedRun]
 
 
 def steps_of(series: Series) -> list[Step]:
@@ -96,7 +96,7 @@ def require_one_run(runs: Sequence[Output]) -> None:
         )
 
 
-def _require_same_settings(runs: Sequence[Results]) -> None:
+def _require_same_settings(runs: Sequence[FinishedRun]) -> None:
     for one, other in pairwise(runs):
         a, b = one.level(), other.level()
         if not np.isclose(a.box, b.box, rtol=1e-4) or not {each.cells for each in one.levels} & {
@@ -117,7 +117,7 @@ def _require_same_settings(runs: Sequence[Results]) -> None:
                 )
 
 
-def _redshift(results: Results) -> float:
+def _redshift(results: FinishedRun) -> float:
     """The output of avism.x does not state it, but its input may still be in place."""
     if results.redshift is None and (inputs := inputs_of(results)) and inputs.config:
         with suppress(AvismError):
@@ -125,7 +125,7 @@ def _redshift(results: Results) -> float:
     return math.nan if results.redshift is None else results.redshift
 
 
-def check_kinship(earlier: Results, later: Results, same_epoch: bool) -> None:
+def check_kinship(earlier: FinishedRun, later: FinishedRun, same_epoch: bool) -> None:
     """Structure stays in its place as it grows, so the densities of one simulation's snapshots are correlated."""
     every = slice(None, None, earlier.level().cells // 64 + 1)
     a, b = (np.log(np.maximum(1.0 + each.map().delta[every, every, every], 0.01)) for each in (earlier, later))

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.noise import Noise
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results, mask_of
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun, mask_of
 from ..outputs.subset import cuts_of, kept_rows
 from .geometry import ellipticities
 from .headers import header_of
@@ -35,7 +35,8 @@ MAX_BINS = 1000
 _MIN_SPAN = 1.5  # of the size function, as a ratio of radii
 
 
-def summary(output: AnyResults, *, units: Units = "mpc") -> ResultTable:
+@public()
+def summary(output: AnyRun, *, units: Units = "mpc") -> ResultTable:
     """Summarise the voids of each level.
 
     Parameters
@@ -78,9 +79,9 @@ def summary(output: AnyResults, *, units: Units = "mpc") -> ResultTable:
     return ResultTable.of(scale.applied(table, lengths), scale.names(lengths), header_of(output, scale))
 
 
-@plain_arguments()
+@public()
 def size_function(
-    output: AnyResults,
+    output: AnyRun,
     level: int | None = None,
     bins: int | ArrayLike = 10,
     *,
@@ -133,7 +134,7 @@ class Sizes:
     header: dict[str, Any]
 
     @classmethod
-    def of(cls, results: Results, level: int | None, units: Units, threshold: float | None) -> "Sizes":
+    def of(cls, results: FinishedRun, level: int | None, units: Units, threshold: float | None) -> "Sizes":
         number, scale, noise = results.level(level).number, Scale.of(results, units), results.noise(level)
         radii, header = results.voids(level)["radius"], header_of(results, scale, number)
         if threshold is not None:
@@ -177,7 +178,7 @@ def edges_for(radii: Array, bins: int) -> Array:
     return np.geomspace(radii.min() / spare, radii.max() * spare, bins + 1)
 
 
-def searched_volume(results: Results) -> float:
+def searched_volume(results: FinishedRun) -> float:
     """In Mpc^3, within the range of redshifts if there is one."""
     mask, level, (near, far) = mask_of(results), results.level(), cuts_of(results).distances
     if mask is None:

@@ -1,4 +1,4 @@
-"""Each void's largest sphere round its density minimum whose tracers have a given mean contrast.
+"""Each void's largest sphere around its density minimum whose tracers have a given mean contrast.
 
 The mean contrast in a sphere falls as the sphere grows, and jumps up at each tracer. So the largest sphere at or below
 the threshold ends just short of a tracer. The search goes outwards until the contrast has risen to half the threshold.
@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..outputs.results import Results, grid_of, remembered, uncut
+from ..outputs.results import FinishedRun, grid_of, remembered, uncut
 from ..runtime import threads
 from .geometry import geometry_of
 from .nearby import SortedPoints
@@ -29,14 +29,14 @@ def require_threshold(threshold: float) -> None:
         raise AvismError(f"the threshold is {threshold:g}; give a density contrast between -1 and 0, such as -0.7")
 
 
-def threshold_spheres(results: Results, level: int, threshold: float) -> ThresholdSpheres:
+def threshold_spheres(results: FinishedRun, level: int, threshold: float) -> ThresholdSpheres:
     """For all the voids of the uncut level."""
     require_threshold(threshold)
     return remembered(results, ("spheres", level, threshold), lambda: _measure(uncut(results), level, threshold))
 
 
 @threads.using_chosen()
-def _measure(results: Results, level: int, threshold: float) -> ThresholdSpheres:
+def _measure(results: FinishedRun, level: int, threshold: float) -> ThresholdSpheres:
     grid, radii = grid_of(results, level), results.voids(level)["radius"]
     if len(radii) == 0:
         return ThresholdSpheres(np.empty(0), np.empty(0, bool))

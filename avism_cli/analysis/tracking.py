@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import Results
+from ..outputs.results import FinishedRun
 from ..outputs.targets import require_table_target
 from ..runtime import threads
 from .comparison import overlaps
@@ -33,6 +34,7 @@ TRACK = np.dtype(
 )
 
 
+@public()
 def track(
     series: Series,
     path: StrPath | None = None,
@@ -96,7 +98,7 @@ def track(
     return table
 
 
-def _link(earlier: Results, later: Results, level: int | None, before: Array, after: Array) -> None:
+def _link(earlier: FinishedRun, later: FinishedRun, level: int | None, before: Array, after: Array) -> None:
     a, b = earlier.level(level), later.level(level)
     if a.cells != b.cells or not np.isclose(a.box, b.box, rtol=1e-4):
         raise AvismError(f"{earlier.name} and {later.name} have different grids; run them with the same settings")

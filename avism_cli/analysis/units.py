@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import Results
+from ..outputs.results import FinishedRun
 
 Units = Literal["mpc", "mpc/h"]
 
@@ -19,7 +19,7 @@ class Scale:
     hubble: float | None = None  # None for units without h
 
     @classmethod
-    def of(cls, results: Results, units: str) -> "Scale":
+    def of(cls, results: FinishedRun, units: str) -> "Scale":
         if units.lower() not in get_args(Units):
             raise AvismError(f"there are no units {units!r}; choose mpc or mpc/h")
         if units.lower() == "mpc":

@@ -20,30 +20,34 @@ from .matching import compare, track
 from .mock import mock
 from .noise import noise
 from .run import run
-from .setup import init, warmup
+from .setup import example, init, warmup
 from .stats import stats
 
 _STEPS = {
     "Prepare a run folder": {
-        init: "Make one with a small example.",
-        convert: "From snapshots, a catalogue, a survey or a grid.",
+        init: "Make a run folder with a small example.",
+        example: "Write a synthetic simulation or survey to practise on.",
+        convert: "Make a run folder from snapshots, a catalogue, a survey or a grid.",
         mock: "Make or score the test with 50 known voids.",
     },
     "Find voids": {
         check: "Check a config and its inputs; estimate the memory.",
         warmup: "Compile the kernels ahead of a job.",
         run: "Find the voids of every snapshot.",
-        noise: "Tell real voids from those of sparse sampling.",
+        noise: "Estimate which voids come from sparse sampling.",
     },
     "Measure": {
-        export: "The catalogue, with units and shapes.",
-        stats: "Summary, size function and stacked profiles.",
-        members: "Each object's void.",
-        correlate: "Multipoles of the void-tracer correlation.",
+        export: "Write the catalogue, with units and shapes.",
+        stats: "Print a summary, the size function and stacked profiles.",
+        members: "Find the void of each object in a table.",
+        correlate: "Measure the void-tracer correlation function.",
         track: "Link the voids of consecutive snapshots.",
-        compare: "How far two runs agree.",
+        compare: "Measure how far two runs agree.",
     },
-    "Look": {plot: "A slice, the size function and the profiles.", view: "A page with the voids in three dimensions."},
+    "Look": {
+        plot: "Draw a slice, the size function and the profiles.",
+        view: "Write a web page with the voids in three dimensions.",
+    },
 }
 
 

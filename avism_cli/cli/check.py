@@ -87,7 +87,7 @@ def _settings(config: "Config") -> list[tuple[str, str]]:
             f"centre {limits.centre:g}, edge {limits.edge:g}, gradient {limits.gradient:g}, "
             f"divergence {limits.divergence:g}",
         ),
-        ("least radius", f"{limits.min_radius:g} Mpc, and {limits.min_parent_radius:g} Mpc for a parent"),
+        ("minimum radius", f"{limits.min_radius:g} Mpc, and {limits.min_parent_radius:g} Mpc for a parent"),
         ("cubes file", "yes" if config.write_cubes else "no"),
     ]
     for number, grid in zip(config.levels, config.grids, strict=True):

@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from ..folder.layout import CONFIG
-from ..model.errors import AvismError
+from ..model.errors import AvismError, message_of
 from ..runtime.drafts import settle_active
 
 PATH = click.Path(path_type=Path)
@@ -30,7 +30,8 @@ force_option = click.option("--force", "overwrite", is_flag=True, help="Replace 
 threads_option = click.option(
     "--threads",
     type=int,
-    help="Default: NUMBA_NUM_THREADS, OMP_NUM_THREADS, SLURM_CPUS_PER_TASK, or else the CPUs that the process may use.",
+    help="The number of threads. Default: NUMBA_NUM_THREADS, OMP_NUM_THREADS, SLURM_CPUS_PER_TASK, or else the CPUs "
+    "that the process may use.",
 )
 
 
@@ -55,7 +56,7 @@ snapshots_option = click.option(
     "--snapshots",
     metavar="LIST",
     callback=parse_snapshots,
-    help="Instead of the config's: numbers and ranges, such as 7 or 3,5 or 10:90:20.",
+    help="The snapshots to use in place of the config's, as numbers and ranges: 7 or 3,5 or 10:90:20.",
 )
 
 
@@ -82,7 +83,9 @@ def describe(error: BaseException) -> str | None:
         return f"out of memory ({str(error) or 'no size given'}); ask for more, or use a coarser grid or fewer threads"
     if isinstance(error, click.ClickException):
         return " ".join(error.format_message().split())
-    return str(error) if isinstance(error, AvismError | OSError) else None
+    if isinstance(error, AvismError):
+        return message_of(error)
+    return " ".join(str(error).splitlines()) if isinstance(error, OSError) else None
 
 
 @contextmanager
@@ -134,7 +137,9 @@ def suggest_run(config: Path, with_noise: bool = False) -> None:
 
     click.echo(f"Wrote the run folder. Next: avism run {argument(config)}")
     if with_noise:
-        click.echo(f"Then, to tell real voids from those of sparse sampling: avism noise {argument(config.parents[1])}")
+        click.echo(
+            f"Then, to estimate which voids come from sparse sampling: avism noise {argument(config.parents[1])}"
+        )
 
 
 def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:

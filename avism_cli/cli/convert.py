@@ -12,22 +12,26 @@ _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
 _MASSES = click.Choice(["msun", "msun/h", "1e10msun", "1e10msun/h"], case_sensitive=False)
 
 _folder = click.argument("folder", type=PATH)
-_hubble = click.option("--hubble", type=float, help="h. Default: as stated, or else 0.678.")
-_omega_matter = click.option("--omega-matter", type=float, help="Omega_m. Default: as stated, or else 0.31.")
-_snapshot_redshift = click.option("--redshift", type=float, help="Default: as stated, or else 0.")
+_hubble = click.option("--hubble", type=float, help="H0 / (100 km/s/Mpc). Default: the file's, or else 0.678.")
+_omega_matter = click.option("--omega-matter", type=float, help="Omega_m today. Default: the file's, or else 0.31.")
+_snapshot_redshift = click.option(
+    "--redshift", type=float, help="The redshift of the box. Default: the file's, or else 0."
+)
 _each = click.option(
     "--each",
     is_flag=True,
-    help="Make each table a snapshot, as for mocks, in the box of the first. Default: join them.",
+    help="Make each table a snapshot, as for mocks, in the box of the first. Default: join the tables.",
 )
-_cells = click.option("--cells", type=int, help="Cells a side. Default: as many as the objects support.")
+_cells = click.option("--cells", type=int, help="The number of cells along a side. Default: from the tracers' spacing.")
 
 
 _reconstruction = together(
     click.option("--reconstruct", is_flag=True, help="Move the tracers to real space by linear theory. Needs --bias."),
     click.option("--bias", type=float, help="The tracers' linear bias."),
     click.option(
-        "--reconstruction-smoothing", type=float, help="In Mpc. Default: from the tracers' spacing, 11 or more."
+        "--reconstruction-smoothing",
+        type=float,
+        help="The reconstruction's smoothing in Mpc. Default: from the tracers' spacing.",
     ),
     click.option("--reconstruct-velocities", is_flag=True, help="Also give the finder the reconstructed velocities."),
 )
@@ -52,29 +56,47 @@ def convert() -> None:
 @_folder
 @_each
 @click.option(
-    "--preset", type=click.Choice(["uchuu", "tng-haloes", "tng-galaxies"]), help="Columns, units and cosmology."
+    "--preset",
+    type=click.Choice(["uchuu", "tng-haloes", "tng-galaxies"]),
+    help="The columns, units and cosmology of a public catalogue.",
 )
-@click.option("--position", metavar="COLUMNS", help="Default: x,y,z.")
+@click.option("--position", metavar="COLUMNS", help="The columns of the position. Default: x,y,z.")
 @click.option(
-    "--velocity", metavar="COLUMNS", help="In km/s, or none. Default: vx,vy,vz if present, else linear theory."
+    "--velocity",
+    metavar="COLUMNS",
+    help="The columns of the velocity in km/s, or none for linear theory. Default: vx,vy,vz if present.",
 )
-@click.option("--mass", metavar="COLUMN", help="Or none, for equal masses. Default: mass, m or mvir if present.")
+@click.option(
+    "--mass",
+    metavar="COLUMN",
+    help="The column of the mass, or none for equal masses. Default: mass, m or mvir if present.",
+)
 @click.option("--weight", help="A column, or arithmetic on columns, that multiplies the mass. Default: none.")
-@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: as stated, or else mpc.")
-@click.option("--mass-unit", type=_MASSES, help="Default: as stated, or else msun.")
-@click.option("--box", type=float, help="The side, in the length unit. Default: as stated, or the objects' extent.")
-@click.option("--periodic/--open", default=None, help="Default: periodic if the box's side is given.")
+@click.option(
+    "--length-unit", type=_LENGTHS, help="The comoving unit of the positions. Default: the file's, or else mpc."
+)
+@click.option("--mass-unit", type=_MASSES, help="The unit of the masses. Default: the file's, or else msun.")
+@click.option(
+    "--box",
+    type=float,
+    help="The side of the box in the length unit. Default: the file's, or else the objects' extent.",
+)
+@click.option("--periodic/--open", default=None, help="Whether the box wraps. Default: periodic if its side is known.")
 @click.option(
     "--centring",
     type=click.Choice(["auto", "corner", "none", "data"]),
     help="Positions run from 0 to L (corner), are centred (none), or are centred on their range (data). Default: auto.",
 )
-@click.option("--min-mass", type=float, help="Leave out lighter objects. In the mass unit.")
+@click.option("--min-mass", type=float, help="Leave out objects below this mass, in the mass unit.")
 @_hubble
 @_omega_matter
 @_snapshot_redshift
 @_reconstruction
-@click.option("--line-of-sight", type=click.Choice(["x", "y", "z"]), help="For --reconstruct.")
+@click.option(
+    "--line-of-sight",
+    type=click.Choice(["x", "y", "z"]),
+    help="The axis along which the objects are in redshift space, for --reconstruct.",
+)
 @_cells
 @method_option
 @force_option
@@ -98,37 +120,66 @@ def particles(**options: Any) -> None:
 @click.argument("table", type=PATH, nargs=-1, required=True)
 @_folder
 @_each
-@click.option("--ra", metavar="COLUMN", help="Default: ra, RAJ2000 or the like.")
-@click.option("--dec", metavar="COLUMN", help="Default: dec, DEJ2000 or the like.")
-@click.option("--redshift", metavar="COLUMN", help="Default: z or redshift.")
-@click.option("--cz", metavar="COLUMN", help="In km/s, instead of a redshift.")
-@click.option("--angle-unit", type=click.Choice(["deg", "rad", "hours"]), help="Default: as stated, or else deg.")
+@click.option("--ra", metavar="COLUMN", help="The column of right ascension. Default: ra, RAJ2000 or the like.")
+@click.option("--dec", metavar="COLUMN", help="The column of declination. Default: dec, DEJ2000 or the like.")
+@click.option("--redshift", metavar="COLUMN", help="The column of the redshift. Default: z or redshift.")
+@click.option("--cz", metavar="COLUMN", help="A column of recession velocities in km/s, in place of the redshift.")
+@click.option(
+    "--angle-unit",
+    type=click.Choice(["deg", "rad", "hours"]),
+    help="The unit of the angles. Default: the file's, or else deg.",
+)
 @click.option(
     "--weight", help="A column, arithmetic on columns such as 'A*(B+C-1)', or none. Default: weight if present."
 )
 @click.option(
-    "--randoms", type=PATH, multiple=True, help="Once for each table. Default: made from the footprint and n(z)."
+    "--randoms",
+    type=PATH,
+    multiple=True,
+    help="A random catalogue; give it once for each table. Default: made from the footprint and n(z).",
 )
-@click.option("--random-weight", help="Default: as --weight, with 1 for the columns that the randoms lack.")
+@click.option(
+    "--random-weight", help="The randoms' weight. Default: --weight, with 1 for each column that the randoms lack."
+)
 @click.option(
     "--mask",
     type=PATH,
     help="A HEALPix, healsparse, MOC or mangle mask, as FILE or FILE:COLUMN. Default: an estimated footprint.",
 )
 @click.option("--veto", type=PATH, multiple=True, help="A mask of sky to leave out. Give the option once for each.")
-@click.option("--mask-frame", type=click.Choice(["equatorial", "galactic"]), help="If the map does not say.")
-@click.option("--mask-order", type=click.Choice(["ring", "nested"]), help="If the map does not say.")
+@click.option(
+    "--mask-frame",
+    type=click.Choice(["equatorial", "galactic"]),
+    help="The coordinates of a mask that does not state them.",
+)
+@click.option(
+    "--mask-order",
+    type=click.Choice(["ring", "nested"]),
+    help="The pixel order of a HEALPix map that does not state it.",
+)
 @click.option("--min-latitude", type=float, help="Leave out the sky within so many degrees of the Galactic plane.")
-@click.option("--min-redshift", type=float, help="Leave out nearer objects.")
-@click.option("--max-redshift", type=float, help="Leave out more distant objects. Default: where they grow too sparse.")
+@click.option("--min-redshift", type=float, help="Leave out objects below this redshift.")
+@click.option(
+    "--max-redshift",
+    type=float,
+    help="Leave out objects above this redshift. Default: where the sample becomes too sparse.",
+)
 @_reconstruction
 @_hubble
 @_omega_matter
 @click.option("--w0", type=float, help="Dark energy has w = w0 + wa (1 - a). Default: -1.")
-@click.option("--wa", type=float, help="See --w0. Default: 0.")
+@click.option("--wa", type=float, help="The evolution of w; see --w0. Default: 0.")
 @_cells
-@click.option("--seed", type=click.IntRange(0), help="For the randoms. Default: 0.")
-@click.option("--figure", type=PATH, help="Of the footprint and n(z). Default: FOLDER/selection.png, given matplotlib.")
+@click.option(
+    "--seed",
+    type=click.IntRange(0),
+    help="Selects another set of quasi-random points, if the randoms are made here. Default: 0.",
+)
+@click.option(
+    "--figure",
+    type=PATH,
+    help="Draw the footprint and n(z) here. Default: FOLDER/selection.png, if matplotlib is installed.",
+)
 @method_option
 @force_option
 def survey(**options: Any) -> None:
@@ -149,18 +200,25 @@ def survey(**options: Any) -> None:
 @convert.command(short_help="Cubes of density and velocity.")
 @click.argument("cubes", type=PATH, nargs=-1, required=True)
 @_folder
-@click.option("--preset", type=click.Choice(["2m++", "manticore"], case_sensitive=False))
+@click.option(
+    "--preset",
+    type=click.Choice(["2m++", "manticore"], case_sensitive=False),
+    help="The layout and units of a public reconstruction.",
+)
 @click.option("--axes", metavar="ORDER", help="What the indices of the NumPy array stand for, such as xyz or zyx.")
 @click.option(
-    "--velocity", type=PATH, multiple=True, help="In km/s: one (3, N, N, N) array, or given for each of vx, vy, vz."
+    "--velocity",
+    type=PATH,
+    multiple=True,
+    help="The velocity in km/s: one (3, N, N, N) array, or three cubes, each with the option.",
 )
 @click.option(
     "--quantity", type=click.Choice(["delta", "density"]), help="A density is divided by its mean. Default: delta."
 )
-@click.option("--box", type=float, help="The side, in the length unit.")
-@click.option("--length-unit", type=_LENGTHS, help="Comoving. Default: mpc.")
-@click.option("--periodic/--open", help="Default: open.")
-@click.option("--radius", type=float, help="Mask the cells further than this from the centre. In the length unit.")
+@click.option("--box", type=float, help="The side of the box in the length unit.")
+@click.option("--length-unit", type=_LENGTHS, help="The comoving unit of --box and --radius. Default: mpc.")
+@click.option("--periodic/--open", help="Whether the box wraps. Default: open.")
+@click.option("--radius", type=float, help="Mask the cells further than this from the centre, in the length unit.")
 @_hubble
 @_omega_matter
 @_snapshot_redshift
@@ -185,12 +243,24 @@ def grid(**options: Any) -> None:
 @convert.command(short_help="A simulation's snapshots.")
 @click.argument("paths", type=PATH, nargs=-1, required=True)
 @_folder
-@click.option("--part-type", type=click.Choice(["dm", "gas"], case_sensitive=False), help="Default: dm.")
-@click.option("--box", type=float, help="The side, in the unit of the positions. Default: the header's.")
-@click.option("--length-unit", type=_LENGTHS, help="Default: the header's, or else the one that fits the masses.")
-@click.option("--hubble", type=float, help="h. Default: the header's.")
+@click.option(
+    "--part-type",
+    type=click.Choice(["dm", "gas"], case_sensitive=False),
+    help="Take the dark matter or the gas. Default: dm.",
+)
+@click.option("--box", type=float, help="The side of the box in the unit of the positions. Default: the header's.")
+@click.option(
+    "--length-unit",
+    type=_LENGTHS,
+    help="The unit of the positions. Default: the header's, or else the one that fits the masses.",
+)
+@click.option("--hubble", type=float, help="H0 / (100 km/s/Mpc). Default: the header's.")
 @click.option("--omega-matter", type=float, help="Omega_m. Default: the header's.")
-@click.option("--cells", type=int, help="Cells a side. Default: one cell per particle.")
+@click.option(
+    "--cells",
+    type=int,
+    help="The number of cells along a side. Default: one cell per particle, or the base grid of a mesh.",
+)
 @method_option
 @force_option
 def snapshot(**options: Any) -> None:

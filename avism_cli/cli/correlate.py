@@ -49,7 +49,11 @@ from .results import (
     show_default=True,
     help="Every pair counts alike, or every void does.",
 )
-@click.option("--line-of-sight", type=click.Choice(["x", "y", "z"]), help="Default: radial in a survey, and else z.")
+@click.option(
+    "--line-of-sight",
+    type=click.Choice(["x", "y", "z"]),
+    help="The line of sight. Default: radial in a survey, and z in a box.",
+)
 @click.option("--min-radius", default=0.0, help="Short for --where 'radius >= X'.")
 @choice_options()
 @placing_options

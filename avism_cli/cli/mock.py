@@ -10,7 +10,7 @@ from .common import PATH, force_option, suggest_run
 @click.command()
 @click.argument("folder", type=PATH, default=".")
 @click.option("--score", is_flag=True, help="Compare the run in FOLDER with the true voids.")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Selects another set of voids.")
 @force_option
 def mock(folder: Path, score: bool, seed: int, overwrite: bool) -> None:
     """Write the mock test of AVISM's paper, with 50 known voids, or score a run on it.

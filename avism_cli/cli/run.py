@@ -30,7 +30,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 
 @click.command()
 @config_argument
-@click.option("--output-dir", type=PATH, help="Default: output_files/ beside the inputs.")
+@click.option("--output-dir", type=PATH, help="The folder to write to. Default: output_files/ beside the inputs.")
 @threads_option
 @memory_options
 @snapshots_option
@@ -42,7 +42,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @click.option(
     "--shard", metavar="I/N", callback=_parse_shard, help="Take every N-th snapshot; I runs from 0 or from 1."
 )
-@click.option("--mpi", is_flag=True, help="Deal the snapshots out to the MPI ranks.")
+@click.option("--mpi", is_flag=True, help="Distribute the snapshots over the MPI ranks.")
 @click.option(
     "--split-snapshot", is_flag=True, help="Let the MPI ranks share each snapshot's particles. Implies --mpi."
 )

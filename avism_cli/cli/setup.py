@@ -1,4 +1,4 @@
-"""`avism init` and `avism warmup`."""
+"""`avism init`, `avism example` and `avism warmup`."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from .common import PATH, force_option, suggest_run
     type=click.Choice(["particles", "grid", "arepo", "masclet", "all"]),
     default="particles",
     show_default=True,
-    help="The kind of input. With all, each but the first has a config of its own name.",
+    help="The kind of input. With all, the folder gets every example, each with a config of its own.",
 )
 @force_option
 def init(folder: Path, example: str, overwrite: bool) -> None:
@@ -28,6 +28,23 @@ def init(folder: Path, example: str, overwrite: bool) -> None:
     from ..prepare.examples import write_example
 
     suggest_run(write_example(folder, example, overwrite))
+
+
+@click.command()
+@click.argument("kind", type=click.Choice(["simulation", "survey"]))
+@click.argument("folder", type=PATH)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Selects another universe.")
+@force_option
+def example(kind: str, folder: Path, seed: int, overwrite: bool) -> None:
+    """Write synthetic data to practise on: three snapshots of a simulation, or a survey's galaxies and randoms.
+
+    \b
+    Example:
+      avism example survey data && avism convert survey data/galaxies.fits survey
+    """
+    from ..prepare.practice import write_practice_data
+
+    click.echo(f"Wrote {', '.join(map(str, write_practice_data(kind, folder, seed, overwrite)))}")
 
 
 @click.command()

@@ -13,7 +13,7 @@ from ..analysis.profiles import shell_sums
 from ..analysis.samples import Sample
 from ..api import find_voids_in_fields, find_voids_in_particles
 from ..config import Config
-from ..finder.ranking import rank
+from ..finder.cubes.ranking import rank
 from ..formats.tables.scanning import BLANKS, mark_clean_lines, read_numbers
 from ..gridding.layers import reached
 from ..gridding.splitting import sort_into_leaves

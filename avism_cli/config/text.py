@@ -184,7 +184,7 @@ def _read_entry(entry: Entry, line: Line) -> dict[str, Any]:
     numbers = leading_numbers(line[1], len(examples))
     whole = [isinstance(example, int) for example in examples]
     if len(numbers) < len(examples) or any(abs(number) > 1e30 for number in numbers):
-        raise _Misfit(line, f"{len(examples)} number{'s' * (len(examples) > 1)} for '{entry.label}'")
+        raise _Misfit(line, f"{len(examples)} number{'s' if len(examples) > 1 else ''} for '{entry.label}'")
     if any(integer and not number.is_integer() for integer, number in zip(whole, numbers, strict=True)):
         raise _Misfit(line, f"{'a whole number' if len(whole) == 1 else 'whole numbers'} for '{entry.label}'")
     if not any(whole) and _DECIMAL_COMMA.match(line[1].strip()) and len(leading_numbers(line[1], 9)) > len(examples):

@@ -6,21 +6,21 @@ from ..analysis.catalogue import sky_origin
 from ..analysis.profiles import radial_profiles
 from ..analysis.statistics import size_function
 from ..analysis.units import Scale, Units, length_label
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.figures import COLUMN, PAGE, drawing
 from ..formats.files import StrPath
 from ..model.errors import AvismError
 from ..model.parameters import LIGHT_SPEED
-from ..outputs.opening import AnyResults, as_results
-from ..outputs.results import Results
+from ..outputs.opening import AnyRun, as_results
+from ..outputs.results import FinishedRun
 from .slices import draw_plane, draw_wedge, level_style
 
 Panel = Literal["all", "slice", "sizes", "profiles"]
 
 
-@plain_arguments(dec="angle")
+@public(dec="angle")
 def plot(
-    output: AnyResults,
+    output: AnyRun,
     path: StrPath | None = None,
     *,
     panel: Panel = "all",
@@ -94,7 +94,7 @@ def plot(
     return figure
 
 
-def _draw_sizes(axes: Any, results: Results, units: Units, threshold: float | None) -> None:
+def _draw_sizes(axes: Any, results: FinishedRun, units: Units, threshold: float | None) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
     for index, level in enumerate(results.levels):
@@ -119,7 +119,7 @@ def _draw_sizes(axes: Any, results: Results, units: Units, threshold: float | No
         )
 
 
-def _draw_profiles(panels: dict[str, Any], results: Results, units: Units) -> None:
+def _draw_profiles(panels: dict[str, Any], results: FinishedRun, units: Units) -> None:
     rate = "$h$ km s$^{-1}$ Mpc$^{-1}$" if units.lower() == "mpc/h" else "km s$^{-1}$ Mpc$^{-1}$"
     labels = {"delta": r"density contrast $\delta$", "divergence": f"$\\nabla \\cdot v$\n[{rate}]"}
     factors = {"delta": 1.0, "divergence": float(LIGHT_SPEED)}

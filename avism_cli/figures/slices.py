@@ -11,7 +11,7 @@ from ..analysis.units import Scale, length_label
 from ..formats.figures import COLOURS
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..outputs.results import Results, mask_of
+from ..outputs.results import FinishedRun, mask_of
 from ..survey.origin import Origin
 from .wedge import Wedge
 
@@ -21,13 +21,15 @@ _PIXELS = 900  # across a wedge
 _MOST_GALAXIES = 15_000
 
 
-def level_style(results: Results, index: int) -> dict[str, str]:
+def level_style(results: FinishedRun, index: int) -> dict[str, str]:
     count, level = len(results.levels[index].voids), results.levels[index].number
-    label = f"level {level}: {count} {'sub-' * (index > 0)}voids" if len(results.levels) > 1 else f"{count} voids"
+    label = (
+        f"level {level}: {count} {'sub-' if index > 0 else ''}voids" if len(results.levels) > 1 else f"{count} voids"
+    )
     return {"color": COLOURS[index % len(COLOURS)], "label": label}
 
 
-def draw_plane(axes: Any, results: Results, axis: int, at: float | None, scale: Scale) -> None:
+def draw_plane(axes: Any, results: FinishedRun, axis: int, at: float | None, scale: Scale) -> None:
     finest, half = results.levels[-1], results.level().box / 2 * scale.per_mpc
     mask = mask_of(results, finest.number)
     if at is None:
@@ -52,7 +54,7 @@ def draw_plane(axes: Any, results: Results, axis: int, at: float | None, scale: 
     )
 
 
-def draw_wedge(axes: Any, results: Results, dec: float | None, scale: Scale) -> None:
+def draw_wedge(axes: Any, results: FinishedRun, dec: float | None, scale: Scale) -> None:
     origin, level = cast(Origin, results.origin), results.level()
     wedge = Wedge.through(cast(Array, mask_of(results)), Grid(level.cells, level.box, False), origin, dec)
     low, high = wedge.bounds
@@ -77,7 +79,7 @@ def draw_wedge(axes: Any, results: Results, dec: float | None, scale: Scale) -> 
 
 
 def _draw_fields(
-    axes: Any, results: Results, cut: Callable[[Array], Array], extent: tuple[float, ...], on_sky: bool
+    axes: Any, results: FinishedRun, cut: Callable[[Array], Array], extent: tuple[float, ...], on_sky: bool
 ) -> Any:
     """`cut` makes an image [across, up] of a field. A wedge is drawn lighter, so that its galaxies stand out."""
     from matplotlib import colormaps
@@ -116,7 +118,7 @@ def _outlines(labels: Array) -> Array:
     return np.concatenate([upright, level])
 
 
-def _draw_galaxies(axes: Any, results: Results, wedge: Wedge, scale: Scale) -> float | None:
+def _draw_galaxies(axes: Any, results: FinishedRun, wedge: Wedge, scale: Scale) -> float | None:
     """Returns the thickness in Mpc of the slab that they are from. It is about as thick as they are apart."""
     try:
         galaxies = input_of(results).particles

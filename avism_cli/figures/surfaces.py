@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..finder.grouping import group
+from ..finder.structures.grouping import group
 from ..model.catalogue import geometric_centres
 from ..model.errors import import_extra
 from ..model.grid import Array
-from ..outputs.results import Results
+from ..outputs.results import FinishedRun
 
 _MOST_CELLS = 256  # a side, of the map that is traced
 _COARSEST = 3.0  # cells per radius; a void's surface needs no finer ones unless there is room
@@ -24,7 +24,7 @@ class Surfaces:
     thinned: bool
 
 
-def trace_surfaces(results: Results, number: int, budget: int) -> Surfaces:
+def trace_surfaces(results: FinishedRun, number: int, budget: int) -> Surfaces:
     """With at most `budget` triangles. A void that crosses a periodic face is drawn whole, round its centre."""
     measure, ndimage = import_extra("skimage.measure", "view"), import_extra("scipy.ndimage", "view")
     level = results.level(number)

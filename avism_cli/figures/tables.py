@@ -6,12 +6,14 @@ import numpy as np
 
 from ..analysis.estimators import MULTIPOLES
 from ..analysis.units import Units, length_label
+from ..formats.arguments import public
 from ..formats.figures import COLOURS, COLUMN, drawing
 from ..formats.files import StrPath
 from ..model.errors import AvismError
 from ..model.grid import Array
 
 
+@public(table="table")
 def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units = "mpc") -> Any:
     """Draw each multipole on an axis of its own, and the outflow and xi(r, mu) if the table has them.
 
@@ -52,6 +54,7 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
     return figure
 
 
+@public(table="table")
 def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
     """Draw the radius and the mean density of the largest voids along their main branches.
 

@@ -14,13 +14,14 @@ import numpy as np
 from ..analysis.geometry import ellipticities
 from ..analysis.units import Scale, Units
 from ..folder.layout import OUTPUTS
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..model.catalogue import Level
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..outputs.output import Output
-from ..outputs.results import Results, mask_of, uncut
+from ..outputs.results import FinishedRun, mask_of, uncut
 from ..outputs.targets import require_target
 from ..runtime import threads
 from ..runtime.drafts import whole_file
@@ -42,7 +43,8 @@ class View:
         return f'<iframe srcdoc="{html.escape(self.html)}" width="100%" height="760" style="border: 0"></iframe>'
 
 
-def view(output: AnyResults, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> View:
+@public()
+def view(output: AnyRun, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> View:
     """Make a web page with the voids as surfaces in three dimensions, a filter by radius and a slice of the density.
 
     Parameters
@@ -95,7 +97,7 @@ def view(output: AnyResults, path: StrPath | None = None, *, level: int | None =
     return page
 
 
-def _title(output: Results) -> str:
+def _title(output: FinishedRun) -> str:
     whole, epoch = uncut(output), "" if output.redshift is None else f", redshift {output.redshift:.3g}"
     if not isinstance(whole, Output):
         return f"Results in memory{epoch}"
@@ -104,7 +106,7 @@ def _title(output: Results) -> str:
 
 
 def _note(surfaces: Surfaces, level: Level, scale: Scale) -> str:
-    notes = ["the surfaces are coarser than the map"] * surfaces.thinned
+    notes = ["the surfaces are coarser than the map"] if surfaces.thinned else []
     if left_out := len(level.voids) - len(surfaces.voids):
         largest = level.voids["radius"][~np.isin(level.voids["id"], surfaces.voids["id"])].max() * scale.per_mpc
         notes.insert(0, f"{left_out} voids with radii up to {largest:.3g} {scale.length} are left out")
@@ -117,7 +119,7 @@ def _packed(values: Array, dtype: str) -> str:
     return base64.b64encode(np.ascontiguousarray(values, dtype).data).decode()
 
 
-def _mesh(surfaces: Surfaces, output: Results, number: int, scale: Scale) -> dict[str, Any]:
+def _mesh(surfaces: Surfaces, output: FinishedRun, number: int, scale: Scale) -> dict[str, Any]:
     """Vertices are 16-bit shares of twice the box. Each void's triangles count from its own first vertex."""
     box, noise = output.level().box, output.noise(number)
     rates = {} if noise is None else dict(zip(noise.ids.tolist(), noise.false_rate.tolist(), strict=True))
@@ -142,7 +144,7 @@ def _mesh(surfaces: Surfaces, output: Results, number: int, scale: Scale) -> dic
     }
 
 
-def _density(output: Results, level: Level, scale: Scale) -> dict[str, Any]:
+def _density(output: FinishedRun, level: Level, scale: Scale) -> dict[str, Any]:
     """Bytes [z, y, x] on a logarithmic scale, with 0 outside a mask."""
     (low, high), every = _LOG_RANGE, (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
     logarithm = np.log10(np.maximum(1 + output.map(level.number).delta[every], 10**low))

@@ -5,24 +5,24 @@ from functools import partial
 
 import numpy as np
 
-from ..model.catalogue import CUBE, VOID, Finding, Level, sphere_radius
+from ..model.catalogue import CUBE, VOID, LabelledLevel, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
 from ..model.parameters import SMOOTHING, Method, Thresholds
 from ..runtime import threads
 from ..runtime.progress import stage
-from .basins import split_by_basins
-from .centres import Centres, find_centres, find_centroids, rounded_centres
-from .cubes import grow_cubes, rank_cubes
-from .frame import HALF_WIDTH, Frame
-from .grouping import group, take
-from .holes import fill_holes
+from .basins.splitting import split_by_basins
+from .cleanup.holes import fill_holes
+from .cleanup.twins import join_twins
+from .cubes.choosing import grow_cubes, rank_cubes
 from .merging import Merged, merge
 from .method import RULES, Rules
-from .runs import Labels, Runs, count_cells, group_runs, rename
-from .shapes import measure_shapes
+from .properties.centres import Centres, find_centres, find_centroids, rounded_centres
+from .properties.shapes import measure_shapes
 from .spheres import deepest_seeds, inscribe_cubes, void_runs, wall_distances
-from .twins import join_twins
+from .structures.frame import HALF_WIDTH, Frame
+from .structures.grouping import group, take
+from .structures.runs import Labels, Runs, count_cells, group_runs, rename
 
 log = logging.getLogger("avism")
 
@@ -34,13 +34,13 @@ def find_level(
     number: int,
     thresholds: Thresholds,
     method: Method,
-    above: Finding | None,
+    above: LabelledLevel | None,
     with_cubes: bool,
     smoothing: float = SMOOTHING,
-) -> Finding:
+) -> LabelledLevel:
     """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
     grid, rules = fields.grid, RULES[method]
-    least_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
+    min_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
     with stage("spheres" if rules.spheres else "cubes"):
         frame = rules.frame(fields)
         parents, parent_radius = _parents(fields, above)
@@ -61,7 +61,7 @@ def find_level(
             merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
             void_parents = cube_parents[merged.founders] if above else np.zeros(len(merged.founders), np.int32)
         with stage("clean-up"):
-            centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, least_cells, rules)
+            centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, min_cells, rules)
             runs = merged.runs
 
     if rules.splits:
@@ -73,7 +73,7 @@ def find_level(
             centres = find_centroids(merged.runs, groups, frame)
             shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
     if rules.spheres:
-        order, least_cells = np.arange(len(cubes)), max(least_cells, _MIN_CELLS)
+        order, min_cells = np.arange(len(cubes)), max(min_cells, _MIN_CELLS)
         if with_cubes:
             inscribe_cubes(cubes, distances, frame)
 
@@ -84,7 +84,7 @@ def find_level(
         voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[merged.founders, :3], frame, grid).T
         voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres.places, frame, grid).T
         voids["ellipticity"], voids["inverse_porosity"] = shapes
-        heirs[_weigh(voids, merged.runs, fields, frame)[heirs] < max(1, least_cells)] = 0
+        heirs[_weigh(voids, merged.runs, fields, frame)[heirs] < max(1, min_cells)] = 0
         _warn_of_spanning(voids["id"][centres.spans & (heirs > 0)])
 
         labels = Labels(merged.runs, frame, np.where(heirs, voids["id"], 0))
@@ -100,7 +100,7 @@ def find_level(
             filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
             mean_density=fields.mean_density,
         )
-        return Finding(level, labels, table)
+        return LabelledLevel(level, labels, table)
 
 
 def _parents_of(cubes: Array, parents: Array | None, frame: Frame) -> Array:
@@ -110,7 +110,7 @@ def _parents_of(cubes: Array, parents: Array | None, frame: Frame) -> Array:
     return np.concatenate([np.empty(0, np.int32), *parts])
 
 
-def _parents(fields: Fields, above: Finding | None) -> tuple[Array | None, Array]:
+def _parents(fields: Fields, above: LabelledLevel | None) -> tuple[Array | None, Array]:
     """Each cell's parent, 0 for none; or None if all cells have the same one. Also the radius by parent's ID."""
     if above is None and fields.mask is None:
         return None, np.zeros(2)
@@ -132,7 +132,7 @@ def _parents(fields: Fields, above: Finding | None) -> tuple[Array | None, Array
 
 
 def _clean_up(
-    cubes: Array, order: Array, merged: Merged, grid: Grid, frame: Frame, least_cells: float, rules: Rules
+    cubes: Array, order: Array, merged: Merged, grid: Grid, frame: Frame, min_cells: float, rules: Rules
 ) -> tuple[Centres, tuple[Array, Array], Array]:
     """For each label its centre, its ellipticity and inverse porosity, and the label that it ends up as."""
     runs, labels = merged.runs, np.arange(len(merged.founders) + 1, dtype=np.int32)
@@ -141,7 +141,7 @@ def _clean_up(
     cells, ellipticity, inverse_porosity = measure_shapes(
         runs, group_runs(runs, labels > 0), centres.places, centres.cuts
     )
-    heirs = np.where(cells >= max(_MIN_CELLS, least_cells), labels, 0)
+    heirs = np.where(cells >= max(_MIN_CELLS, min_cells), labels, 0)
     rename(runs, heirs)
 
     fill_holes(runs, frame.wraps, rules.ties_by_fields)
@@ -164,7 +164,7 @@ def _weigh(voids: Array, runs: Runs, fields: Fields, frame: Frame) -> Array:
 def _warn_of_spanning(ids: Array) -> None:
     if len(ids):
         log.warning(
-            "voids that reach all the way round the periodic box: %s; "
+            "voids that reach all the way around the periodic box: %s; "
             "their centres and shapes depend on where they are cut",
             ", ".join(map(str, ids)),
         )

@@ -18,10 +18,10 @@ from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import WIDTH, absolute, bits, load, maximum, minimum, spread
 from ..runtime.words import lower_to, prefetch, trailing_zeros
-from .frame import Frame, around, unpack, wrap
-from .grouping import heir_of, take
-from .runs import Runs, encode
-from .tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
+from .structures.frame import Frame, around, unpack, wrap
+from .structures.grouping import heir_of, take
+from .structures.runs import Runs, encode
+from .structures.tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
 
 _CUBE, _DISTANCE, _CELL, _RECRUITER = range(4)  # the columns of a list of nearest cells
 

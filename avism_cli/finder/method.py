@@ -1,4 +1,4 @@
-"""Where the methods differ. Every other module of the finder serves all."""
+"""The rules of each method. The steps of the finder read these rules, and never a method's name."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from ..model.inputs import Fields
 from ..model.parameters import Method
 from ..runtime import threads
 from ..runtime.jit import kernel
-from .frame import Frame
+from .structures.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Rules:
     pads: bool
     # The void cells are split anew, by the basins of the smoothed density.
     splits: bool = False
-    # The void cells are those of spheres round the seeds, and no cubes are grown or merged.
+    # The void cells are those of spheres around the seeds, and no cubes are grown or merged.
     spheres: bool = False
 
     def frame(self, fields: Fields) -> Frame:

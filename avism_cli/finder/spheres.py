@@ -1,4 +1,4 @@
-"""The void cells of the method `isotropic`: those inside a sphere round any seed. This step is not in AVISM's paper.
+"""The void cells of the method `isotropic`: those inside a sphere around any seed. This step is not in AVISM's paper.
 
 1. A cell is a wall if it does not expand, if it is dense, or if the density's gradient is steep there.
 2. Every underdense cell that is no wall is a seed. Its sphere reaches to a quarter of a cell short of the nearest wall.
@@ -18,10 +18,10 @@ from ..model.parameters import Thresholds
 from ..runtime import threads
 from ..runtime.arithmetic import wide
 from ..runtime.jit import helper, kernel
-from .blocks import Block, blocks, window
-from .frame import HALF_WIDTH, Frame, wrap
-from .grouping import Groups, by_size
-from .runs import Runs, fetch_run, group_runs, join_planes
+from .structures.blocks import Block, blocks, window
+from .structures.frame import HALF_WIDTH, Frame, wrap
+from .structures.grouping import Groups, by_size
+from .structures.runs import Runs, fetch_run, group_runs, join_planes
 
 MAX_RADIUS = 180  # cells, so that the sum of two squares has 16 bits
 _FAR = MAX_RADIUS**2

@@ -160,7 +160,11 @@ def _outdated_runs(folder: Path, changed: set[str], earlier: Conversion) -> list
     for number in layout.finished_snapshots(outputs):
         with suppress(AvismError):
             inputs, run = read_record(outputs, number).get("inputs"), run_digest(outputs, number)
-            used = changed if inputs is None else {*inputs, *[layout.ORIGIN] * (layout.particles(number) in inputs)}
+            used = (
+                changed
+                if inputs is None
+                else {*inputs, *([layout.ORIGIN] if layout.particles(number) in inputs else [])}
+            )
             if changed & used or run in earlier.outdated_runs:
                 outdated.append(run)
     return outdated

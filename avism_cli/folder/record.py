@@ -41,7 +41,7 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int
     companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
     try:
         origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
-        facts["origin"] = origin and json.loads(json.dumps(asdict(origin)))
+        facts["origin"] = origin and json.loads(json.dumps(origin.as_stored()))
         if origin and origin.sight and (run_folder / displacement_name(origin, number)).exists():
             companions.append(displacement_name(origin, number))
     except AvismError as error:  # the finder does not need it

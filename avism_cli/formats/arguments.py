@@ -1,8 +1,10 @@
-"""The arguments of the Python calls as users pass them: with units, or as masked arrays."""
+"""The arguments of the Python calls as users pass them: with units, as masked arrays, or of a wrong type."""
 
 import inspect
 import math
-from collections.abc import Callable
+import reprlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -11,6 +13,7 @@ import numpy as np
 
 from ..model.errors import AvismError
 from ..model.parameters import Cosmology, Thresholds
+from .annotations import mismatch
 from .listinput import quote
 from .units import Unit, parse_unit, unit_text
 
@@ -20,10 +23,14 @@ Result = TypeVar("Result")
 _USED_IN = {"length": "Mpc", "velocity": "km/s", "mass": "Msun", "angle": "degrees"}
 
 
-def plain_arguments(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Pass every argument through `plain`. `kinds` names the kind of each that is no pure number.
+def public(
+    also: Mapping[str, str] | None = None, **kinds: str
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a function fit for users: it takes astropy quantities, and its errors name its arguments.
 
-    An argument of the kind "table" is passed on as it is, for a reader that knows about units and masks.
+    Every argument is passed through `plain`. `kinds` names the kind of each argument that is no pure number. One of the
+    kind "table" is passed on as it is, for a reader that knows about units and masks. `also` maps the name that an
+    argument has in the other functions to its name in this one.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -31,19 +38,42 @@ def plain_arguments(**kinds: str) -> Callable[[Callable[Arguments, Result]], Cal
 
         @wraps(function)
         def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+            for usual, own in (also or {}).items():
+                if usual in options and own not in options:
+                    options[own] = options.pop(usual)
             bound = signature.bind(*arguments, **options)
             bound.apply_defaults()
             given = bound.arguments
-            for name in sorted(given, key=lambda name: name in kinds):  # h and the redshift are needed first
-                if kinds.get(name) != "table":
-                    hubble = getattr(given.get("cosmology"), "hubble", None)
-                    redshift = given.get("redshift") if "box" in given else None
-                    given[name] = plain(given[name], name, kinds.get(name, "number"), hubble, redshift)
-            return function(*bound.args, **bound.kwargs)
+            with _naming_arguments(signature, dict(given)):
+                for name in sorted(given, key=lambda name: name in kinds):  # h and the redshift are needed first
+                    if kinds.get(name) != "table":
+                        hubble = getattr(given.get("cosmology"), "hubble", None)
+                        redshift = given.get("redshift") if "box" in given else None
+                        given[name] = plain(given[name], name, kinds.get(name, "number"), hubble, redshift)
+                return function(*bound.args, **bound.kwargs)
 
         return call
 
     return decorate
+
+
+@contextmanager
+def _naming_arguments(signature: inspect.Signature, given: dict[str, Any]) -> Iterator[None]:
+    """If the call fails as Python does for a wrong type, blame the first argument that does not fit its annotation."""
+    annotations = {name: signature.parameters[name].annotation for name in given}
+    try:
+        for name, value in given.items():
+            if isinstance(value, str) and annotations[name] in (bool, bool | None):  # any text would count as true
+                raise AvismError(f"{name} is {value!r}; give True or False")
+        yield
+    except AvismError as error:
+        error._in_python = True
+        raise
+    except (TypeError, ValueError, AttributeError, LookupError) as error:
+        for name, value in given.items():
+            if expected := mismatch(value, annotations[name]):
+                raise AvismError(f"{name} is {reprlib.repr(value)}; give {expected}") from error
+        raise
 
 
 def plain(value: Any, name: str, kind: str, hubble: float | None = None, redshift: float | None = None) -> Any:

@@ -67,13 +67,13 @@ def code_units(file: Any) -> dict[str, Unit]:
     elif attribute(file, "UnitLength_In_CGS"):  # GIZMO has divided its length and mass by h
         length, mass, speed = (attribute(file, f"Unit{kind}_In_CGS") for kind in ("Length", "Mass", "Velocity"))
         hubble = attribute(file, "HubbleParam")
-        sizes, h = (length * (hubble or 1), mass and mass * (hubble or 1), speed), -bool(hubble)
+        sizes, h = (length * (hubble or 1), mass and mass * (hubble or 1), speed), -1 if hubble else 0
     else:
         names = ("UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s")
         length, mass, speed = (attribute(file, name) for name in names)
-        sizes, h = (length, mass, speed), -(attribute(file, "HubbleParam") != 1)
+        sizes, h = (length, mass, speed), 0 if attribute(file, "HubbleParam") == 1 else -1
     stated = [(kind, size) for kind, size in zip(_KINDS, sizes, strict=True) if size is not None]
-    return {kind: cgs_unit(kind, size, h * (kind != "velocity")) for kind, size in stated}
+    return {kind: cgs_unit(kind, size, 0 if kind == "velocity" else h) for kind, size in stated}
 
 
 def dataset_unit(dataset: Any, kind: str) -> Unit | None:

@@ -126,7 +126,7 @@ def cgs_unit(kind: str, cgs: float, h: float = 0.0, a: float = 0.0) -> Unit:
         raise AvismError(f"a unit in the file is {cgs}; units must be positive")
     base, name = {"length": (MPC, "Mpc"), "mass": (MSUN, "Msun"), "velocity": (KM, "km/s")}[kind]
     size = nearest_round(cgs / base)
-    return Unit(kind, size, h, a, text=f"{size:g} {name}" + f" h^{h:g}" * bool(h) + f" a^{a:g}" * bool(a))
+    return Unit(kind, size, h, a, text=f"{size:g} {name}" + (f" h^{h:g}" if h else "") + (f" a^{a:g}" if a else ""))
 
 
 def nearest_round(size: float) -> float:

@@ -1,7 +1,7 @@
 """Gridding one snapshot on several MPI ranks.
 
 Each rank owns a slab of z planes and the particles in it. For SPH it also gets ghosts: copies of the other ranks'
-particles in a layer round the slab, as `layers.py` describes. If any search reaches beyond its layer, all ranks start
+particles in a layer around the slab, as `layers.py` describes. If any search reaches beyond its layer, all ranks start
 again with wider layers. Rank 0 gathers the grids once the particles are gone.
 """
 

@@ -42,10 +42,15 @@ def run_batch(
     with in_step():
         count, reason = threads.choose(requested_threads, on_cpus)
         log.info(
-            "avism %s, method %s, %d thread%s (%s)", __version__, plan.config.method, count, "s" * (count > 1), reason
+            "avism %s, method %s, %d thread%s (%s)",
+            __version__,
+            plan.config.method,
+            count,
+            ("s" if count > 1 else ""),
+            reason,
         )
         if count > max(1, (cpus := len(threads.usable_cpus())) // on_cpus):
-            asked = f"{count} threads" + f" on each of {on_cpus} ranks" * (on_cpus > 1)
+            asked = f"{count} threads" + (f" on each of {on_cpus} ranks" if on_cpus > 1 else "")
             log.warning(
                 "%s are more than the %d CPUs that they may use; ask for more CPUs, or set fewer --threads", asked, cpus
             )

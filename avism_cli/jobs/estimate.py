@@ -15,7 +15,7 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
     """In bytes, for one of `parts` ranks. The finder's part depends on the field; this is for a cosmic web."""
     finest, cells = config.grids[-1], sum(grid.cells**3 for grid in config.grids)
     masks = config.survey * config.grids[0].cells ** 3  # the mask is read whole
-    if config.schemes.velocity is None:  # then no field is held for more than a block round the mask
+    if config.schemes.velocity is None:  # then no field is held for more than a block around the mask
         cells = int(cells * source.stored)
     copied = finest.batch * (len(config.grids) > 1)  # TSC sorts a copy of a batch for all grids but the last
     share = 1 if parts == 1 else _GHOSTS / parts
@@ -54,7 +54,7 @@ def _finding(config: Config) -> float:
     seeds = (_SEEDS if padded else _GROWING_SEEDS) * frame
     parents = config.survey or len(config.levels) > 1
     listing = (10 + 4 * parents) * cells + max(4 * seeds, (1 + 4 * parents) * cells)
-    splitting = (15 + 4 * parents) * cells * (config.method in SPLITTING_METHODS)
+    splitting = (15 + 4 * parents) * cells if config.method in SPLITTING_METHODS else 0
     if config.method == "isotropic":
         return (14 + 2 * config.write_cubes + 5 * (len(config.levels) > 1)) * cells
     return max(listing, splitting, (6 + 4 * parents) * cells + (8 if frame < 2**32 else 12) * seeds + 0.5 * frame)

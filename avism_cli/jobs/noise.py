@@ -14,13 +14,14 @@ from ..analysis.inputs import config_of, input_of
 from ..analysis.units import Scale
 from ..config import Config
 from ..folder.layout import output_name
+from ..formats.arguments import public
 from ..formats.tables.result import ResultTable
-from ..model.catalogue import Context, Level
+from ..model.catalogue import Level, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles, Snapshot
 from ..outputs.noise import Noise, stored_noise
-from ..outputs.opening import AnyResults, as_results
+from ..outputs.opening import AnyRun, as_results
 from ..outputs.output import Output
 from ..outputs.results import uncut
 from ..runtime import memory
@@ -38,7 +39,8 @@ _SHELLS = 20
 _COLUMNS = [("level", int), ("id", int), ("significance", float), ("false_rate", float)]
 
 
-def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | None = None) -> ResultTable:
+@public()
+def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None = None) -> ResultTable:
     """Compare the voids with those that the same settings find in Poisson catalogues.
 
     The result is stored with the run, where `export`, `size_function` and `select` find it.
@@ -82,7 +84,7 @@ def noise(output: AnyResults, *, trials: int = 5, seed: int = 0, threads: int | 
         for number in range(trials):
             drawn, census = null.draw(random)
             with _quiet():
-                levels = find_in_memory(grid_snapshot(drawn, config), config, Context({}, None))
+                levels = find_in_memory(grid_snapshot(drawn, config), config, Provenance({}, None))
             log.info("trial %d of %d: %d voids", number + 1, trials, len(levels[0].level.voids))
             for each in levels:
                 found[each.level.number].append(

@@ -16,7 +16,7 @@ from ..gridding.fields import NoMass, make_fields
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs
 from ..gridding.stored import grid_from_disk
-from ..model.catalogue import Context, Finding, Found, Level, Map
+from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Planes
 from ..model.inputs import Fields, Particles, Snapshot
@@ -118,7 +118,7 @@ def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: 
     return levels
 
 
-def find_in_memory(fields: list[Fields], config: Config, context: Context) -> list[Found]:
+def find_in_memory(fields: list[Fields], config: Config, provenance: Provenance) -> list[Found]:
     """Each level's density becomes its delta."""
     results, found = [], None
     for each in fields:
@@ -126,7 +126,7 @@ def find_in_memory(fields: list[Fields], config: Config, context: Context) -> li
         delta = _whole(each.whole_density, each)
         delta -= np.float32(1)
         maps = Map(threads.whole(found.labels, np.int32).T, delta.T, divergence.T)
-        results.append(Found(found.level, maps, found.cubes, context))
+        results.append(Found(found.level, maps, found.cubes, provenance))
     return results
 
 
@@ -134,7 +134,7 @@ def _whole(field: Planes, fields: Fields) -> Array:
     return field[:] if fields.part == fields.grid.whole else threads.whole(field, np.float32)
 
 
-def _find(fields: Fields, config: Config, above: Finding | None) -> Finding:
+def _find(fields: Fields, config: Config, above: LabelledLevel | None) -> LabelledLevel:
     """The level after the one `above`, or the first."""
     number = above.level.number + 1 if above else config.min_level
     smoothing = config.smoothing / 2 ** (number - config.min_level)

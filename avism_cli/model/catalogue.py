@@ -32,7 +32,21 @@ CUBE = np.dtype(
 
 @dataclass(frozen=True)
 class Map:
-    """One level's void IDs (0 outside voids), density contrast and divergence (c/Mpc), each indexed [x, y, z]."""
+    """The gridded fields of one level. Each array is indexed [x, y, z].
+
+    Parameters
+    ----------
+    labels : array of int32
+        The ID of each cell's void, or 0.
+    delta : array of float32
+        The density contrast.
+    divergence : array of float32
+        The velocity divergence in c/Mpc.
+
+    Examples
+    --------
+    >>> filled = (avism_cli.Output("demo").map().labels > 0).mean()
+    """
 
     labels: Array
     delta: Array
@@ -44,7 +58,33 @@ class Map:
 
 @dataclass(frozen=True)
 class Level:
-    """The voids of one level, as a structured array in comoving Mpc and Msun. `density` is the mean of 1 + delta."""
+    """The void catalogue of one grid.
+
+    Parameters
+    ----------
+    number : int
+        The level's number.
+    cells : int
+        The number of cells along each side.
+    box : float
+        The side of the box in comoving Mpc.
+    voids : structured array
+        A row for each void, in comoving Mpc and Msun: `id`; the centre `x`, `y`, `z`; the geometric centre
+        `geometric_x`, `geometric_y`, `geometric_z`; `volume`; `radius`; `density`, which is the mean of 1 + delta;
+        `ellipticity`; `inverse_porosity`; `parent`, an ID on the level before; `parent_radius`; and `mass`.
+    cube_count : int
+        The number of cubes.
+    parent_count : int
+        The number of voids on the level before.
+    filling_fraction : float
+        The share of the box that lies in voids.
+    mean_density : float
+        The mean physical density in Msun/Mpc^3.
+
+    Examples
+    --------
+    >>> radii = avism_cli.Output("demo").level().voids["radius"]
+    """
 
     number: int
     cells: int
@@ -65,12 +105,12 @@ class Level:
 
     @property
     def cell_centres(self) -> Array:
-        """In Mpc, along any axis."""
+        """The coordinates of the cells' centres along any axis, in Mpc."""
         return Grid(self.cells, self.box, False).centres
 
 
 @dataclass(frozen=True)
-class Finding:
+class LabelledLevel:
     """One level as it leaves the finder, with its map of IDs [z, y, x]."""
 
     level: Level
@@ -79,7 +119,7 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Context:
+class Provenance:
     """What analysis must know of a run beyond its voids."""
 
     record: dict[str, Any]  # as runNNNNN.json has it
@@ -90,12 +130,30 @@ class Context:
 
 @dataclass(frozen=True)
 class Found:
-    """One level of results in memory. `cubes` is a structured array."""
+    """One level of a run in memory, as the `find_voids` functions return it.
+
+    Parameters
+    ----------
+    level : Level
+        The catalogue.
+    map : Map
+        The gridded fields.
+    cubes : structured array, optional
+        A row for each cube: its `id`; its `void`; its first and last cell, counted from 1, as `first_x`, `last_x`
+        and so on; and its faces in Mpc, as `low_x`, `high_x` and so on.
+    context : object, optional
+        The run's settings, mask and input, for the analyses. It is internal.
+
+    Examples
+    --------
+    >>> (found,) = avism_cli.find_voids_in_fields(delta, box=300, periodic=True)
+    >>> radii = found.level.voids["radius"]
+    """
 
     level: Level
     map: Map
     cubes: Array | None = None
-    context: Context | None = field(default=None, compare=False)
+    context: Provenance | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return f"<Found on {self.level.cells}^3 cells in {self.level.box:g} Mpc, {self.level}>"

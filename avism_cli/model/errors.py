@@ -2,6 +2,7 @@
 
 import errno
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,12 +15,42 @@ _WRITING_REMEDIES = {
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "choose a folder that you may write to"),
 }
 
+_VALUE = r"-?\d+(?:\.\d+)?|isotropic|stable|deg|rad|hours|xyz|zyx|density"
+# An option, with its value if one follows. What goes on like a file's name is no option.
+_OPTION = re.compile(
+    rf"`[^`]*`|(?<!\w)'[^']*'|(?<= )--(?P<option>[a-z][a-z0-9-]*)(?![\w/-]|\.\w|\S*:)(?: (?P<value>{_VALUE})\b)?"
+)
+_ARGUMENTS = {"force": "overwrite=True", "open": "periodic=False", "set": "settings"}
+_ONLY_OPTIONS = ("mpi", "split-snapshot")
+
 
 class AvismError(Exception):
-    """Bad input or an unusable environment. The message is one line: the file, the cause and the remedy."""
+    """Bad input or an unusable environment. The message is one line that names the file, the cause and the remedy."""
+
+    _in_python = False  # whether the error has left a public call, so that its remedy must name arguments
 
     def __str__(self) -> str:
-        return " ".join(super().__str__().splitlines())
+        return _with_arguments(message_of(self)) if self._in_python else message_of(self)
+
+
+def message_of(error: AvismError) -> str:
+    """The message as it was written, with the options of the command line."""
+    return " ".join(Exception.__str__(error).splitlines())
+
+
+def _with_arguments(message: str) -> str:
+    """Each option is the argument of the same name. Text in quotes or backquotes stays as it is."""
+
+    def argument(found: re.Match[str]) -> str:
+        option, value = found["option"], found["value"]
+        if option is None or option in _ONLY_OPTIONS:
+            return found[0]
+        name = _ARGUMENTS.get(option, option.replace("-", "_"))
+        if value is None:
+            return f"`{name}`"
+        return f"`{name}={value!r}`" if value[0].isalpha() else f"`{name}={value}`"
+
+    return _OPTION.sub(argument, message).replace("leave the option out", "leave the argument out")
 
 
 @contextmanager
@@ -28,7 +59,7 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except AvismError as error:
-        raise AvismError(f"{path}: {error}") from None
+        raise AvismError(f"{path}: {message_of(error)}") from None
     except FileNotFoundError:
         raise AvismError(f"{path}: no such file; check its name and folder") from None
     except IsADirectoryError:

@@ -11,7 +11,7 @@ Part = tuple[slice, slice, slice]  # a block of a grid's cells [z, y, x]
 
 MIN_CELLS, MAX_CELLS = 4, 2048  # a side; the finder's 16-bit coordinates and 32-bit IDs set the upper limit
 
-MASK_MARGIN = 4  # cells round a mask that are stored, since the finder's stencils reach three
+MASK_MARGIN = 4  # cells around a mask that are stored, since the finder's stencils reach three
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Snapshot:
 class Fields:
     """What the finder works on: 1 + delta, the velocity divergence in c/Mpc, and where a survey has data.
 
-    A survey fills little of its cube, so its arrays hold only a block round the mask, which starts at the cell
+    A survey fills little of its cube, so its arrays hold only a block around the mask, which starts at the cell
     `corner`. Beyond that block the density is 0.
     """
 

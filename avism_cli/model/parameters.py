@@ -20,7 +20,19 @@ LIGHT_SPEED = np.float32(299792.458)  # km/s
 
 @dataclass(frozen=True)
 class Cosmology:
-    """A flat universe of matter and a cosmological constant."""
+    """A flat universe of matter and a cosmological constant.
+
+    Parameters
+    ----------
+    hubble : float
+        The Hubble constant in units of 100 km/s/Mpc.
+    omega_matter : float
+        The density of matter today, as a share of the critical density.
+
+    Examples
+    --------
+    >>> planck = avism_cli.Cosmology(hubble=0.6736, omega_matter=0.3153)
+    """
 
     hubble: float = 0.678
     omega_matter: float = 0.31
@@ -61,14 +73,34 @@ class DarkEnergy:
 
 @dataclass(frozen=True)
 class Thresholds:
-    """What counts as a void: the finder block of voids.dat."""
+    """What counts as a void. These are the values of the finder block in voids.dat.
 
-    centre: float = -0.6  # delta below which a cell can seed a cube
-    edge: float = 10.0  # delta at which growth stops
-    gradient: float = 0.25  # gradient of delta, per Mpc, at which growth stops
-    divergence: float = 0.0  # in c/Mpc; growth stops below it
-    min_radius: float = 3.0  # Mpc
-    min_parent_radius: float = 3.0  # Mpc; smaller voids are not searched for sub-voids
+    Parameters
+    ----------
+    centre : float
+        A cell can be a seed if its density contrast is below this value.
+    edge : float
+        A void stops growing where the density contrast reaches this value.
+    gradient : float
+        A void stops growing where the density contrast rises by this much per Mpc.
+    divergence : float
+        A void stops growing where the velocity divergence, in c/Mpc, is below this value.
+    min_radius : float
+        Voids with a smaller radius, in Mpc, are removed.
+    min_parent_radius : float
+        Voids with a smaller radius, in Mpc, are not searched for sub-voids.
+
+    Examples
+    --------
+    >>> deep = avism_cli.Thresholds(centre=-0.8, min_radius=5)
+    """
+
+    centre: float = -0.6
+    edge: float = 10.0
+    gradient: float = 0.25
+    divergence: float = 0.0
+    min_radius: float = 3.0
+    min_parent_radius: float = 3.0
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from ..formats.files import StrPath
 from ..model.catalogue import Found
 from .output import Output
-from .results import InMemory, Results, as_levels
+from .results import FinishedRun, RunInMemory, as_levels
 
-AnyResults = Results | Found | Sequence[Found] | StrPath
+AnyRun = FinishedRun | Found | Sequence[Found] | StrPath
 
 
-def as_results(given: AnyResults) -> Results:
-    if isinstance(given, Results):
+def as_results(given: AnyRun) -> FinishedRun:
+    if isinstance(given, FinishedRun):
         return given
-    return Output(given) if isinstance(given, str | os.PathLike) else InMemory(as_levels(given))
+    return Output(given) if isinstance(given, str | os.PathLike) else RunInMemory(as_levels(given))

@@ -10,6 +10,7 @@ import numpy as np
 from ..folder import layout
 from ..folder.belonging import RunInputs
 from ..folder.record import displacement_name, read_record
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import read_mask
 from ..model.catalogue import Map
@@ -19,17 +20,35 @@ from ..survey.origin import Origin
 from .listings import is_from_fortran, read_cube_levels, read_levels
 from .maps import read_maps
 from .noise import read_noise, write_noise
-from .results import Results, uncut
+from .results import FinishedRun, uncut
 
 log = logging.getLogger("avism")
 
 
-class Output(Results):
-    """`path` is a run folder, an output folder or a `voidsNNNNN` file. `snapshot` is needed if it holds several.
+class Output(FinishedRun):
+    """The output files of one snapshot, from avism or from avism.x.
 
-    Where a method takes a `level`, that is the level's number, and the default is the first.
+    Parameters
+    ----------
+    path : path
+        A run folder, an output folder or a voidsNNNNN file.
+    snapshot : int, optional
+        The snapshot's number. It is needed if the folder holds several.
+
+    Attributes
+    ----------
+    levels : list of Level
+        The catalogue of each level.
+    folder : Path
+        The folder that holds the files.
+
+    Examples
+    --------
+    >>> output = avism_cli.Output("demo")
+    >>> near = output.voids(region=avism_cli.Sphere((0, 0, 0), 50))
     """
 
+    @public()
     def __init__(self, path: StrPath = ".", snapshot: int | None = None) -> None:
         self.folder, self.snapshot = layout.locate(Path(path), snapshot)
         self.name = str(self._file("voids"))
@@ -44,14 +63,17 @@ class Output(Results):
 
     @property
     def run_folder(self) -> Path:
+        """The folder that holds the config and the inputs."""
         return self._made_from.folder
 
     @cached_property
     def origin(self) -> Origin | None:
+        """How a converter placed the catalogue in the box, or None."""
         return self._made_from.origin()
 
     @cached_property
     def shifts(self) -> Array | None:
+        """The displacement [x, y, z] in Mpc by which a reconstruction moved the tracers, or None."""
         if self.origin is None or self.origin.sight is None:
             return None
         path = self._made_from.path(displacement_name(self.origin, self.snapshot), "displacement")
@@ -62,6 +84,7 @@ class Output(Results):
                 raise AvismError("the file is damaged; convert the catalogue again") from None
 
     def keep_noise(self, levels: dict[str, Any]) -> None:
+        """:meta private:"""
         write_noise(self.folder, self.snapshot, levels)
         self._stored_noise = levels
 
@@ -94,6 +117,7 @@ class Output(Results):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
+        """The settings that decided the result, by name. They are empty if they are not known."""
         if self._record:
             return self._record["settings"]
         self._made_from.require_current()
@@ -112,14 +136,16 @@ class Output(Results):
     @cached_property
     def _cubes(self) -> list[Array]:
         if not self._file("cubes").exists():
-            raise AvismError(f"{self._file('cubes')}: no such file; run the snapshot with --set write_cubes=yes")
+            raise AvismError(
+                f"{self._file('cubes')}: no such file; repeat the run as `avism run --set write_cubes=yes`"
+            )
         return [level.cubes for level in read_cube_levels(self._file("cubes"))]
 
     def _file(self, kind: str) -> Path:
         return self.folder / layout.output_name(kind, self.snapshot)
 
 
-def inputs_of(results: Results) -> RunInputs | None:
+def inputs_of(results: FinishedRun) -> RunInputs | None:
     """None for results in memory."""
     whole = uncut(results)
     return whole._made_from if isinstance(whole, Output) else None

@@ -1,4 +1,4 @@
-"""Parts of the box to select voids by. They are in comoving Mpc, and do not wrap round a periodic box."""
+"""Parts of the box to select voids by. They are in comoving Mpc, and do not wrap around a periodic box."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,18 @@ Point = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Box:
+    """A rectangular region. It does not wrap in a periodic box.
+
+    Parameters
+    ----------
+    low, high : three floats
+        The x, y and z of two opposite corners, in comoving Mpc.
+
+    Examples
+    --------
+    >>> octant = output.voids(region=avism_cli.Box((0, 0, 0), (75, 75, 75)))
+    """
+
     low: Point
     high: Point
 
@@ -22,6 +34,20 @@ class Box:
 
 @dataclass(frozen=True)
 class Sphere:
+    """A spherical region. It does not wrap in a periodic box.
+
+    Parameters
+    ----------
+    centre : three floats
+        The x, y and z of the centre, in comoving Mpc.
+    radius : float
+        In comoving Mpc.
+
+    Examples
+    --------
+    >>> near = output.voids(region=avism_cli.Sphere((0, 0, 0), 50))
+    """
+
     centre: Point
     radius: float
 

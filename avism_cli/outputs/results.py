@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from .. import __version__
-from ..model.catalogue import CUBE, Context, Found, Level, Map
+from ..model.catalogue import CUBE, Found, Level, Map, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid, refine
 from ..survey.origin import Origin
@@ -20,8 +20,8 @@ from .regions import Box, Sphere, cells_around, ids_within
 Value = TypeVar("Value")
 
 
-class Results(ABC):
-    """Where a method takes a `level`, that is the level's number, and the default is the first."""
+class FinishedRun(ABC):
+    """A finished run, whether its results are in files or in memory."""
 
     name: str  # for messages and titles
     snapshot: int
@@ -32,22 +32,73 @@ class Results(ABC):
         return f"<Results of {self.name}; {'; '.join(map(str, self.levels))}>"
 
     def level(self, level: int | None = None) -> Level:
+        """Give the catalogue of one level, with the facts of its grid.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        Level
+            Its voids, its cells and its filling fraction.
+        """
         return self.levels[self._index(level)]
 
     def voids(self, level: int | None = None, region: Box | Sphere | None = None) -> Array:
-        """The catalogue as a structured array; with a region, the voids that have a cell centre in it."""
+        """Give the voids of one level.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the voids that have the centre of a cell in this region.
+
+        Returns
+        -------
+        structured array
+            A row for each void, with the columns that `Level` describes.
+        """
         voids = self.level(level).voids
         return voids if region is None else voids[np.isin(voids["id"], self._ids(level, region))]
 
     def cubes(self, level: int | None = None, region: Box | Sphere | None = None) -> Array:
-        """The cubes as a structured array; with a region, those of the voids in it."""
+        """Give the cubes of one level. The run must have been made with the setting write_cubes.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the cubes of the voids in this region.
+
+        Returns
+        -------
+        structured array
+            A row for each cube, with the columns that `Found` describes.
+        """
         cubes = self._cubes[self._index(level)]
         if region is None:
             return cubes
         return cubes[np.isin(np.where(cubes["void"] < 0, cubes["id"], cubes["void"]), self._ids(level, region))]
 
     def map(self, level: int | None = None, region: Box | Sphere | None = None) -> Map:
-        """The memory-mapped fields; with a region, the smallest block of cells around it."""
+        """Give the gridded fields of one level. Those in a file are memory-mapped.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the smallest block of cells that holds this region.
+
+        Returns
+        -------
+        Map
+            Each cell's void, density contrast and divergence.
+        """
         whole = self._maps[self._index(level)]
         if region is None:
             return whole
@@ -55,12 +106,23 @@ class Results(ABC):
         return Map(whole.labels[block], whole.delta[block], whole.divergence[block])
 
     def mask(self, level: int | None = None) -> Array | None:
-        """For a survey, which cells [x, y, z] are inside it."""
+        """Give a survey's mask on one level.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        array of bool, or None
+            True for the cells [x, y, z] inside the survey. A run without a mask gives None.
+        """
         return None if (mask := mask_of(self, level)) is None else mask.copy("F")
 
     @cached_property
     def periodic(self) -> bool:
-        """Where no record or config says, from the map: avism.x leaves the faces of an open box free of voids."""
+        """Whether the box is periodic. If no record or config says, it is periodic if voids reach its faces."""
         if "periodic" in self.settings:
             return bool(self.settings["periodic"])
         return any(np.moveaxis(self.map().labels, axis, 0)[face].any() for axis in range(3) for face in (0, -1))
@@ -83,12 +145,12 @@ class Results(ABC):
 
     @property
     def redshift(self) -> float | None:
-        """None for the output of avism.x, which does not state it."""
+        """The snapshot's redshift. It is None for the output of avism.x, which does not state it."""
         return self._record.get("redshift")
 
     @property
     def version(self) -> str | None:
-        """Of the program that found them, if that was this one."""
+        """The version of avism that found the voids. It is None for the output of avism.x."""
         return self._record.get("version", __version__ if self._record else None)
 
     @cached_property
@@ -98,7 +160,7 @@ class Results(ABC):
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """Those that decided the result, by Config's names; empty if they are not known."""
+        """The settings that decided the result, by name. They are empty if they are not known."""
         return self._record.get("settings", {})
 
     @cached_property
@@ -107,18 +169,30 @@ class Results(ABC):
         return None
 
     def noise(self, level: int | None = None) -> Noise | None:
-        """What `noise` has found, for this level's voids."""
+        """Give what `avism_cli.noise` has stored for one level.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        object, or None
+            It has the arrays `ids`, `significance` and `false_rate`. It is None if no trials have been run.
+        """
         stored = (self._noise() or {}).get(str(self.level(level).number))
         return None if stored is None else Noise.of(stored)
 
     def keep_noise(self, levels: dict[str, Any]) -> None:
+        """:meta private:"""
         self._record["noise"] = {**self._record.get("noise", {}), **levels}
 
     def _noise(self) -> dict[str, Any] | None:
         return self._record.get("noise")
 
     @property
-    def _uncut(self) -> "Results":
+    def _uncut(self) -> "FinishedRun":
         return self
 
     @cached_property
@@ -139,12 +213,12 @@ class Results(ABC):
         """Indexed [z, y, x], and no finer than the first level."""
 
 
-class InMemory(Results):
+class RunInMemory(FinishedRun):
     """The catalogue is rounded as its file would be, so that every table is the same from either."""
 
     def __init__(self, found: list[Found]) -> None:
-        self._found, self.context = found, found[0].context or Context({}, None)
-        self.name, self.snapshot, self._record = "a run in memory", 1, self.context.record
+        self._found, self.provenance = found, found[0].context or Provenance({}, None)
+        self.name, self.snapshot, self._record = "a run in memory", 1, self.provenance.record
         self.levels = [as_stored(each.level) for each in found]
 
     @cached_property
@@ -157,29 +231,29 @@ class InMemory(Results):
 
     @cached_property
     def _mask(self) -> Array | None:
-        return self.context.mask
+        return self.provenance.mask
 
     @cached_property
     def shifts(self) -> Array | None:
-        return self.context.shifts
+        return self.provenance.shifts
 
 
-def grid_of(results: Results, level: int | None = None) -> Grid:
+def grid_of(results: FinishedRun, level: int | None = None) -> Grid:
     return Grid(results.level(level).cells, results.level(level).box, results.periodic)
 
 
-def mask_of(results: Results, level: int | None = None) -> Array | None:
-    """As `Results.mask`, but not a copy where none is needed. It must not be changed."""
+def mask_of(results: FinishedRun, level: int | None = None) -> Array | None:
+    """As `FinishedRun.mask`, but not a copy where none is needed. It must not be changed."""
     mask = results._mask
     return None if mask is None else refine(mask, results.level(level).cells // len(mask)).T
 
 
-def uncut(results: Results) -> Results:
+def uncut(results: FinishedRun) -> FinishedRun:
     """The results with all their voids."""
     return results._uncut
 
 
-def remembered(results: Results, key: Hashable, measure: Callable[[], Value]) -> Value:
+def remembered(results: FinishedRun, key: Hashable, measure: Callable[[], Value]) -> Value:
     """A measurement of the uncut results, which is made only once."""
     known = results._uncut._remembered
     if key not in known:

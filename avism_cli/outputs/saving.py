@@ -9,9 +9,10 @@ import numpy as np
 from ..config.settings import MAX_SNAPSHOT
 from ..folder.layout import output_folder, output_name, outputs_of
 from ..folder.record import write_record
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import write_mask
-from ..model.catalogue import Context, Finding, Found
+from ..model.catalogue import Found, LabelledLevel, Provenance
 from ..model.errors import AvismError, writing
 from ..model.grid import Grid
 from .opening import as_results
@@ -20,8 +21,30 @@ from .results import as_levels
 from .writer import Contents, writing_files
 
 
+@public()
 def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, overwrite: bool = False) -> Output:
-    """Write the files of a run to `folder`, or to its `output_files/` if it has one, and open them."""
+    """Write voids that were found in memory as the files of a run.
+
+    Parameters
+    ----------
+    found : Found or list of Found
+        What a `find_voids` function returns.
+    folder : path
+        The folder to write to. If it has a subfolder output_files/, the files go there.
+    snapshot : int
+        The number in the files' names.
+    overwrite : bool
+        Replace the files of a snapshot with that number.
+
+    Returns
+    -------
+    Output
+        The files that were written.
+
+    Examples
+    --------
+    >>> output = avism_cli.save(found, "results")
+    """
     levels, place = as_levels(found), output_folder(Path(folder))
     if not 0 <= snapshot <= MAX_SNAPSHOT:
         raise AvismError(f"the snapshot's number is {snapshot}; choose one from 0 to {MAX_SNAPSHOT}")
@@ -35,7 +58,7 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
         with_cubes=all(each.cubes is not None for each in levels),
         map_records=False,
     )
-    context = levels[0].context or Context({}, None)
+    provenance = levels[0].context or Provenance({}, None)
     facts: dict[str, Any] = {"run_folder": ".", "settings": {}, "inputs": {}, "origin": None}
     with writing(place):
         place.mkdir(parents=True, exist_ok=True)
@@ -43,11 +66,15 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
         with writing_files(draft, snapshot, contents) as writer:
             for each in levels:
                 writer.start_fields(*(np.asarray(field.T, "<f4") for field in (each.map.delta, each.map.divergence)))
-                writer.add_voids(Finding(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
+                writer.add_voids(LabelledLevel(each.level, np.asarray(each.map.labels.T, "<i4"), each.cubes))
         if (mask := results.mask()) is not None:
             with (draft / output_name("mask", snapshot)).open("wb") as file:
                 write_mask(file, mask.T, first.box)
-        randoms = context.load().randoms if mask is not None and context.load and context.record.get("origin") else None
+        randoms = (
+            provenance.load().randoms
+            if mask is not None and provenance.load and provenance.record.get("origin")
+            else None
+        )
         for kind, array in {
             "displacement": results.shifts,
             "randoms": np.array(randoms.columns) if randoms else None,
@@ -55,5 +82,5 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
             if array is not None:
                 with (draft / output_name(kind, snapshot)).open("wb") as file:
                     np.save(file, array)
-        write_record(draft, snapshot, facts | context.record)
+        write_record(draft, snapshot, facts | provenance.record)
     return Output(place, snapshot)

@@ -9,7 +9,7 @@ from ..model.catalogue import Map
 from ..model.grid import Array
 from ..survey.origin import Origin
 from .noise import Noise
-from .results import Results
+from .results import FinishedRun
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Cuts:
         return " and ".join(f"({each})" if several else each for each in self.conditions) or "none"
 
 
-class Subset(Results):
+class Subset(FinishedRun):
     """`kept` flags the voids of each level of the `whole`, and `noises` are those of the voids that are kept."""
 
-    def __init__(self, whole: Results, kept: list[Array], cuts: Cuts, noises: list[Noise | None]) -> None:
+    def __init__(self, whole: FinishedRun, kept: list[Array], cuts: Cuts, noises: list[Noise | None]) -> None:
         self._whole, self._noises, self.cuts = whole, noises, cuts
         self.name, self.snapshot, self._record = whole.name, whole.snapshot, whole._record
         self.settings, self.periodic = whole.settings, whole.periodic
@@ -41,7 +41,7 @@ class Subset(Results):
         return self._noises[self._index(level)]
 
     @property
-    def _uncut(self) -> Results:
+    def _uncut(self) -> FinishedRun:
         return self._whole
 
     @cached_property
@@ -77,10 +77,10 @@ class Subset(Results):
         return self._whole._mask
 
 
-def cuts_of(results: Results) -> Cuts:
+def cuts_of(results: FinishedRun) -> Cuts:
     return results.cuts if isinstance(results, Subset) else Cuts()
 
 
-def kept_rows(results: Results, level: int | None = None) -> Array:
+def kept_rows(results: FinishedRun, level: int | None = None) -> Array:
     """Flags the voids of the uncut level that are in these results."""
     return np.isin(results._uncut.voids(level)["id"], results.voids(level)["id"])

@@ -10,10 +10,10 @@ from ..formats.tables import writing
 from ..model.errors import AvismError
 from ..runtime.drafts import require_writable
 from .output import inputs_of
-from .results import Results
+from .results import FinishedRun
 
 
-def require_target(path: StrPath | None, results: Results | None = None, read: Iterable[Path] = ()) -> None:
+def require_target(path: StrPath | None, results: FinishedRun | None = None, read: Iterable[Path] = ()) -> None:
     """`path` must be writable, and neither one of the files that are `read` nor one that the results stand on."""
     if path is not None:
         require_writable(Path(path))
@@ -23,7 +23,7 @@ def require_target(path: StrPath | None, results: Results | None = None, read: I
 
 
 def require_table_target(
-    path: StrPath | None, results: Results | None = None, read: Iterable[Path] = (), with_arrays: bool = False
+    path: StrPath | None, results: FinishedRun | None = None, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     if path is not None:
         writing.require_format(Path(path), with_arrays)

@@ -14,10 +14,11 @@ from typing import BinaryIO, NamedTuple
 
 from ..config import Config
 from ..folder.layout import output_name
-from ..model.catalogue import Finding
+from ..model.catalogue import LabelledLevel
 from ..model.grid import Grid, Planes
 from ..runtime import threads
 from ..runtime.progress import stage
+from ..runtime.system import drop_from_cache
 from . import listings
 from .maps import MapWriter
 
@@ -66,7 +67,7 @@ class Writer:
         self._pending = [self._scribe.submit(write, *field) for field in fields.items()]
         return self._pending[0].result
 
-    def add_voids(self, found: Finding) -> None:
+    def add_voids(self, found: LabelledLevel) -> None:
         with stage("writing"):
             self._pending.append(self._scribe.submit(listings.write_voids, self._voids, found.level))
             threads.each(partial(self._write, "labels", found.labels), threads.slabs(found.level.cells))
@@ -80,7 +81,7 @@ class Writer:
         self._map.write(self._index, name, planes, part)
         if next(self._parts) % _PARTS_PER_FLUSH == 0:
             # This sets the disk to work without waiting for it, and frees the cache's pages that it has finished.
-            os.posix_fadvise(self._map_file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            drop_from_cache(self._map_file.fileno())
 
     def sync(self) -> None:
         """On the disk before they get their names, in case the node dies."""

@@ -15,7 +15,7 @@ log = logging.getLogger("avism")
 CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
 
 _SAMPLE = 2**16  # particles
-_LINEAR = 0.15  # the greatest amplitude of a wave for which linear theory is trusted
+_LINEAR = 0.15  # the largest amplitude of a wave for which linear theory is trusted
 _USUAL_FLOW = (0.7, 1.4)  # as a share of linear theory's
 
 

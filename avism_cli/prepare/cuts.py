@@ -48,7 +48,7 @@ def select(
 ) -> tuple[Selection, Points, Points | None]:
     """If `may_shorten`, the survey ends where it grows too sparse."""
     if cuts.min_latitude is not None and not 0 <= cuts.min_latitude < 90:
-        raise AvismError(f"the least Galactic latitude is {cuts.min_latitude:g}; give degrees from 0 to below 90")
+        raise AvismError(f"the minimum Galactic latitude is {cuts.min_latitude:g}; give degrees from 0 to below 90")
     least = math.sin(math.radians(cuts.min_latitude or 0))
     known = (
         ()
@@ -101,7 +101,7 @@ def fitted_mock(galaxies: Points, selection: Selection, randoms: Points, cuts: S
     All tables share the randoms. So here the galaxies of each cap are scaled to the randoms, which comes to the same.
     """
     given = is_given(cuts.randoms)
-    angular = replace(selection.angular, maps=selection.angular.maps[selection.angular.searched is not None :])
+    angular = replace(selection.angular, maps=selection.angular.given_maps)
     galaxies = _kept(galaxies, angular.at(galaxies.directions) > 0, "outside the map or the range of latitudes")
     if given:
         galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
@@ -170,7 +170,7 @@ def _angular(points: Points, clustered: bool, known: tuple[SkyMap, ...], least: 
             "no galaxy lies within %.1f degrees of the Galactic plane, so that is masked",
             math.degrees(math.asin(lowest)),
         )
-        return replace(angular, least_height=lowest)
+        return replace(angular, min_height=lowest)
     return angular
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import require_room, write_folder
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.listinput import quote
 from ..formats.tables import Tables, open_arrays
@@ -29,7 +29,7 @@ _TWO_MASS_SPACING = 400 / 256  # Mpc/h
 _MANTICORE_HUBBLE = 0.681
 
 
-@plain_arguments(cubes="table", velocity="table")
+@public(cubes="table", velocity="table")
 def convert_grid(
     cubes: Tables,
     folder: StrPath,
@@ -48,16 +48,55 @@ def convert_grid(
     method: Method = "avism",
     overwrite: bool = False,
 ) -> Path:
-    """Write a run folder, and return its config's path. The arguments are those of `avism convert grid`.
+    """Prepare a run folder from cubes of density and velocity, as `avism convert grid` does.
 
-    A cube is "FILE", "FILE:NAME", an array or a dict that holds one,
-    and several are averaged. `axes` says what an array's indices stand for, such as
-    "xyz" or "zyx". `velocity`, in km/s, is one array of shape (3, N, N, N) or (N, N, N, 3), or three cubes for vx, vy
-    and vz. `box` and `radius` are in the length unit.
-    `hubble` is 0.678 by default, or Manticore's 0.681 with that preset.
+    Parameters
+    ----------
+    cubes : path, array, dict, or a list of them
+        The density contrast, as FILE, FILE:NAME or an array of shape (N, N, N). Several cubes are averaged.
+    folder : path
+        The run folder to write.
+    preset : {"2m++", "manticore"}, optional
+        The layout and the units of a public reconstruction.
+    axes : str, optional
+        What the indices of an array stand for, such as "xyz" or "zyx". It is needed unless there is a preset.
+    velocity : path, array, or a list of three
+        In km/s: one array of shape (3, N, N, N) or (N, N, N, 3), or the cubes of vx, vy and vz. Without it, the
+        divergence comes from linear theory.
+    quantity : {"delta", "density"}
+        A density is divided by its mean.
+    box : float, optional
+        The side of the box, in the length unit. Only the preset "2m++" has a default.
+    length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
+        The comoving unit of `box` and `radius`. The default is Mpc, or Mpc/h for "2m++".
+    periodic : bool
+        Whether the box wraps at its faces.
+    radius : float, optional
+        Mask the cells that are further than this from the centre. It is in the length unit.
+    hubble : float, optional
+        The Hubble constant in units of 100 km/s/Mpc. The default is 0.678, or 0.681 for "manticore".
+    omega_matter : float
+        The density of matter today.
+    redshift : float
+        The redshift of the box.
+    method : {"avism", "isotropic", "stable", "basins"}
+        The method to write into the config.
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> config = avism_cli.convert_grid("fields.h5:delta", "grid", axes="xyz", box=500, periodic=True)
     """
     if preset not in (None, "2m++", "manticore"):
         raise AvismError(f"there is no preset {preset!r}; choose 2m++ or manticore")
+    if quantity not in ("delta", "density"):
+        raise AvismError(f"there is no quantity {quantity!r}; choose delta or density")
     require_room(Path(folder), overwrite)
     if hubble is None:
         hubble = _MANTICORE_HUBBLE if preset == "manticore" else Cosmology.hubble

@@ -9,6 +9,7 @@ import numpy as np
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import require_room, write_folder
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..model.catalogue import Ellipsoid
 from ..model.grid import Array
@@ -22,8 +23,28 @@ _OUTER = 1.1  # the shell's outer edge, in units of the void's size
 _PER_VOLUME = _PARTICLES / _BOX**3
 
 
+@public()
 def make_mock(folder: StrPath, *, seed: int = 0, overwrite: bool = False) -> Path:
-    """Write the mock's run folder, with the true voids in `input_data/mock_truth.json`. Returns the config's path."""
+    """Write the run folder of the mock test, which has 50 known voids. They are listed in input_data/mock_truth.json.
+
+    Parameters
+    ----------
+    folder : path
+        The run folder to write.
+    seed : int
+        The seed of the random numbers.
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> levels = avism_cli.run(avism_cli.make_mock("test"))
+    """
     require_room(Path(folder), overwrite)
     random = np.random.default_rng(seed)
     voids = _place_voids(random)

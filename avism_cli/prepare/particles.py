@@ -12,7 +12,7 @@ import numpy as np
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import Content, require_room, write_folder
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables import Tables
 from ..formats.tables.opening import as_sources, files_of, name_of
@@ -44,7 +44,7 @@ Centring = Literal["auto", "corner", "none", "data"]
 _MOST_SPILLED = 0.05  # as a share of the objects, and of the box
 
 
-@plain_arguments(tables="table", reconstruction_smoothing="length")
+@public(also={"table": "tables"}, tables="table", reconstruction_smoothing="length")
 def convert_particles(
     tables: Tables,
     folder: StrPath,
@@ -81,6 +81,7 @@ def convert_particles(
     ----------
     tables : table or list of tables
         A path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
+        This argument can also be named `table`, as in the other functions.
     folder : path
         The run folder to write.
     each : bool
@@ -357,7 +358,11 @@ def _unfilled(hull: Hull, count: int, config: Config, insists: bool) -> float:
     if share and insists:
         log.warning("%.0f%% of the periodic box is empty, and will count as void; --open would mask it", 100 * share)
     elif share:
-        doubt = ", so the box is open; if it should be full, check that --box is in the table's unit" * config.periodic
+        doubt = (
+            ", so the box is open; if it should be full, check that --box is in the table's unit"
+            if config.periodic
+            else ""
+        )
         log.warning("the objects leave %.0f%% of the cube empty, which is masked%s", 100 * share, doubt)
     return 0.0 if insists else share
 
@@ -368,9 +373,8 @@ def _reconstruct(
     """Tracers count alike, whatever their masses. In an open box, they are expected evenly within their hull."""
     expected = None
     if hull is not None:
-        points = (
-            even_points(min(int((sight.side / (asked.smoothing or 1) * 2) ** 3), 2**22) + 2**16) - 0.5
-        ) * sight.side
+        count = min(int((sight.box / (asked.smoothing or 1) * 2) ** 3), 2**22) + 2**16
+        points = (even_points(count) - 0.5) * sight.box
         points = points[:, hull.contains(points)]
         expected = points, np.ones(points.shape[1])
     with threads.using_chosen():

@@ -12,7 +12,7 @@ from ..adapters.simulation import PartType, Simulation
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import Content, require_room, write_folder
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.hdf5 import is_hdf5
 from ..formats.simulation import Facts
@@ -40,7 +40,7 @@ _PART_TYPES = {"gas": 1, "dm": 2}
 _SAMPLE = 2**16  # particles
 
 
-@plain_arguments(paths="table")
+@public(paths="table")
 def convert_snapshot(
     paths: StrPath | Sequence[StrPath],
     folder: StrPath,
@@ -128,10 +128,12 @@ def convert_snapshot(
                 checked.add(own_count)
         stem = f"{layout.SIMULATIONS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
         with first.path.open("rb") as file:
-            suffix = ".hdf5" * is_hdf5(file.read(520))
+            suffix = ".hdf5" if is_hdf5(file.read(520)) else ""
         for index in range(first.files or 1):
             chunked = (first.files or 1) > 1
-            links[f"{stem}{f'.{index}' * chunked}{suffix}"] = chunk_path(first.path, index) if chunked else first.path
+            links[f"{stem}{f'.{index}' if chunked else ''}{suffix}"] = (
+                chunk_path(first.path, index) if chunked else first.path
+            )
         log.info("snapshot %d: %s, z = %.4g", number, first.path, first.facts.redshift)
     path = _write(Path(folder), config, links, overwrite)
     log.info("%d particles in a periodic box of %.6g Mpc, on %d cells a side", count, config.box, config.coarse_size[0])
@@ -195,7 +197,7 @@ def _config(first: Chunk, sample: _Sample, count: int, given: Facts, length_unit
     values = [stated if option is None else option for option, stated in pairs]
     options = ("--box, in the unit of the positions", "--hubble", "--omega-matter")
     if missing := [option for option, value in zip(options, values, strict=True) if value is None]:
-        reach = f" (the positions reach {sample.reach:g})" * (values[0] is None)
+        reach = f" (the positions reach {sample.reach:g})" if values[0] is None else ""
         raise AvismError(f"the header does not state all that is needed; give {' and '.join(missing)}{reach}")
     box, cosmology = values[0], Cosmology(*values[1:])
     Config.of(1, True, cosmology, Thresholds()).checked()

@@ -13,7 +13,7 @@ from ..config import Config
 from ..folder import layout
 from ..folder.conversion import require_room, write_folder
 from ..formats import figures
-from ..formats.arguments import plain_arguments
+from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables import Tables
 from ..formats.tables.opening import as_sources, files_of, is_given, name_of
@@ -54,7 +54,7 @@ class Survey:
     place_mock: Callable[[Tables], Tracers]  # in the same box, with the same selection
 
 
-@plain_arguments(table="table", randoms="table", min_latitude="angle", reconstruction_smoothing="length")
+@public(table="table", randoms="table", min_latitude="angle", reconstruction_smoothing="length")
 def convert_survey(
     table: Tables,
     folder: StrPath,

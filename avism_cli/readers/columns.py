@@ -1,6 +1,5 @@
 """Reading a record of floats, of any width and byte order, into float32."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,7 @@ from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
 from ..runtime import threads
+from ..runtime.system import drop_from_cache
 
 Finish = Callable[[Array], object]
 
@@ -73,7 +73,7 @@ class StoredPlanes:
             if self.too_large_to_cache:
                 size = self.cells**2 * self.record.dtype.itemsize
                 behind = self.record.record.offsets[0] + max(first - 4, 0) * size
-                os.posix_fadvise(file.fileno(), behind, 4 * size, os.POSIX_FADV_DONTNEED)
+                drop_from_cache(file.fileno(), behind, 4 * size)
             return block
 
 
@@ -90,7 +90,7 @@ def require_finite(values: Array, name: str, first: int = 0) -> None:
     if not finite.all():
         place = int(finite.argmin())
         kind = "NaN" if np.isnan(values.flat[place]) else "infinite, or too large for float32"
-        raise AvismError(f"{name} is not finite: value {first + place + 1} is {kind}; remove or mend such values")
+        raise AvismError(f"{name} is not finite: value {first + place + 1} is {kind}; remove or correct such values")
 
 
 def delta_to_density(values: Array) -> None:

@@ -41,7 +41,7 @@ def open_masclet(config: Config, folder: Path, number: int) -> Source:
         mesh, patches = _read_gas(gas, hierarchy, config) if with_gas else (None, ())
         return Snapshot(hierarchy.redshift, _read_dark(dark, hierarchy, config) if with_dark else None, mesh, patches)
 
-    files = [*[dark] * with_dark, *[gas] * with_gas, grids]
+    files = [*([dark] if with_dark else []), *([gas] if with_gas else []), grids]
     return Source(files, hierarchy.redshift, load, sum(hierarchy.particles) * with_dark, mesh_values=gas_values)
 
 
@@ -149,7 +149,7 @@ def _read_dark(path: Path, hierarchy: Hierarchy, config: Config) -> Particles:
     moving = config.schemes.velocity is not None
     particles = Particles.empty(sum(hierarchy.particles), moving)
     particles.mass[:] = hierarchy.particle_mass
-    names = ["x", "y", "z", *["vx", "vy", "vz"] * moving, "the mass"]
+    names = ["x", "y", "z", *(["vx", "vy", "vz"] if moving else []), "the mass"]
     with reading(path), path.open("rb") as file:
         start = 0
         for columns, count in zip(_dark_columns(file, hierarchy), hierarchy.particles, strict=True):

@@ -9,7 +9,7 @@ from ..model.grid import Array
 from ..runtime import threads
 from .points import Points
 
-_SIDE = 48  # of a grid round the unit sphere. Its cells span 2.4 degrees, so a gap of 8 degrees always parts two caps.
+_SIDE = 48  # of a grid around the unit sphere. Its cells span 2.4 degrees, so a gap of 8 degrees always parts two caps.
 _FEWEST = 100  # galaxies; a smaller part of the sky counts to the nearest cap
 _SAMPLE, _BATCH = 10**6, 2**20
 

@@ -189,7 +189,7 @@ def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
                 angle = import_extra("astropy.coordinates", "astro").Angle
                 values[rows] = angle([texts[row] for row in rows], "hourangle" if in_hours else "deg").degree
         except ValueError as error:
-            raise AvismError(f"column {quote(column.name)} holds what is no angle ({error}); mend the row") from None
+            raise AvismError(f"column {quote(column.name)} holds what is no angle ({error}); correct the row") from None
     return values
 
 

@@ -12,7 +12,7 @@ from .sky import unit_vectors
 
 
 def draw_selection(selection: Selection, place: Origin, kept: Array, every: Array) -> Any:
-    """`kept` and `every` are the galaxies' positions (3, n) round the observer, after the cuts and before."""
+    """`kept` and `every` are the galaxies' positions (3, n) around the observer, after the cuts and before."""
     figure = new_figure((9, 8))
     sky, depth = figure.subplots(2, height_ratios=(3, 2))
     _draw_sky(sky, selection, every)

@@ -76,7 +76,7 @@ def fit_randoms(galaxies: Points, randoms: Points, always_scale: bool = True) ->
 
 
 def _listed(factors: Array) -> str:
-    return ", ".join(f"{factor:.3f}" for factor in factors[:10]) + ", ..." * (len(factors) > 10)
+    return ", ".join(f"{factor:.3f}" for factor in factors[:10]) + (", ..." if len(factors) > 10 else "")
 
 
 def find_misfit(galaxies: Points, randoms: Points, caps: Caps | None = None) -> Misfit | None:

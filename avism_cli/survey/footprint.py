@@ -51,7 +51,7 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
     if empty.any() and least_area > np.pi * radius**2:
         holes = np.zeros(len(pixels), int)  # 0 outside them
         holes[empty] = 1 + _connected(centres[empty], 1.6 * size)
-        covering = np.where(empty, holes, holes[owner] * (depth < 0))
+        covering = np.where(empty, holes, np.where(depth < 0, holes[owner], 0))
         by_chance = np.bincount(covering) * size**2 < least_area
         if count := by_chance[1:].sum():
             log.info("%d holes among the galaxies are no larger than clustering explains, and are not masked", count)
@@ -66,7 +66,7 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
 def _depths(centres: Array, distance: Array, empty: Array, reach: float) -> tuple[Array, Array]:
     """How far each pixel lies from the empty circles, and the pixel at the centre of the nearest.
 
-    An empty circle's centre has a pixel's centre near it, and the circle round that reaches to the nearest object.
+    An empty circle's centre has a pixel's centre near it, and the circle around that reaches to the nearest object.
     """
     if not empty.any():
         return np.full(len(centres), np.inf), np.zeros(len(centres), int)

@@ -25,7 +25,7 @@ log = logging.getLogger("avism")
 _COMPLETENESS = r"(completeness|comp|mask|weight|signal|t|temperature|map|value|frac\w*)"
 _FRAMES = {"C": "equatorial", "Q": "equatorial", "I": "equatorial", "F": "equatorial", "G": "galactic"}
 _INDEX = r"(hpx?|healpix)?_?(pix|pixel|ipix|pixnum|pix_?id|index|idx)|hpix\w*|healpix\w*"
-_FAINT = 0.01  # of the greatest completeness
+_FAINT = 0.01  # of the largest completeness
 
 
 def read_sky_map(path: Path, directions: Array | None, frame: str | None, order: str | None) -> SkyMap:
@@ -59,7 +59,9 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
             log.info("%s: a %s map in %s order", path, frame, order)
             return SkyMap(nside, pixels, values, order, frame)
         frames = _candidates(stated_frame, frame, ("equatorial", "galactic"), "--mask-frame")
-        orders = _candidates(stated_order, order, ("ring", "nested")[: 1 + (nside & (nside - 1) == 0)], "--mask-order")
+        orders = _candidates(
+            stated_order, order, ("ring", "nested") if nside.bit_count() == 1 else ("ring",), "--mask-order"
+        )
         maps = [SkyMap(nside, pixels, values, *layout) for layout in product(orders, frames)]
         # Galaxies favour the complete pixels, and avoid the empty ones, only in the right reading.
         sample = directions[:, :: directions.shape[1] // 10**5 + 1]
@@ -70,7 +72,11 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
             )
         best = maps[ranked[0][1]]
         log.info(
-            "%s: a %s map in %s order%s", path, best.frame, best.order, ", which fits the galaxies" * (len(maps) > 1)
+            "%s: a %s map in %s order%s",
+            path,
+            best.frame,
+            best.order,
+            (", which fits the galaxies" if len(maps) > 1 else ""),
         )
         return best
 
@@ -95,7 +101,7 @@ def _columns(arrays: list[Stored], header: dict[str, Any], wanted: str) -> tuple
             others if len(others) == 1 else [each for each in others if re.fullmatch(_COMPLETENESS, each.name, re.I)]
         )
     if len(named) != 1:
-        lacking = f"there is no one column {quote(wanted)}, and " * bool(wanted)
+        lacking = f"there is no one column {quote(wanted)}, and " if wanted else ""
         listed = " or ".join(quote(array.name) for array in others)
         raise AvismError(f"{lacking}the map could be {listed}; pick the completeness as FILE:COLUMN")
     return named[0], next((array for array in numbers if array.part == named[0].part), None)

@@ -66,10 +66,13 @@ class Origin:
             "wa",
             "table",
         )
-        sight = Sight(**stored["sight"]) if stored.get("sight") else None
+        sight = Sight.of(stored["sight"]) if stored.get("sight") else None
         return replace(
             plain, redshift_range=(low, high), sight=sight, **{key: stored[key] for key in later if key in stored}
         )
+
+    def as_stored(self) -> dict[str, Any]:
+        return asdict(self) | {"sight": self.sight and self.sight.as_stored()}
 
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:
         """From degrees to positions (3, n) in a survey's box."""
@@ -99,7 +102,7 @@ class Origin:
 
 def render_origins(origins: list[Origin]) -> str:
     """Of snapshots 1, 2 and so on. Under "snapshots" each has the values in which it differs from the first."""
-    first, *others = map(asdict, origins)
+    first, *others = map(Origin.as_stored, origins)
     differences = {
         str(number): {key: value for key, value in other.items() if value != first[key]}
         for number, other in enumerate(others, 2)

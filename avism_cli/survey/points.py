@@ -1,4 +1,4 @@
-"""Galaxies or randoms round the observer."""
+"""Galaxies or randoms around the observer."""
 
 from dataclasses import dataclass
 from functools import cached_property

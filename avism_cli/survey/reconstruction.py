@@ -83,7 +83,7 @@ def reconstruct(
             [np.maximum(each[0].max(axis=1), -each[0].min(axis=1)) for each in (tracers, expected) if each], 0
         )
         sides = 2 * reach + min(_PADDING * 2 * reach.max(), _MOST_PADDING)
-        sight = replace(sight, side=float(sides.max()), sides=tuple(sides.tolist()))
+        sight = replace(sight, box=float(sides.max()), sides=tuple(sides.tolist()))
     wanted = np.maximum(_CELLS_PER_SMOOTHING * sight.extent / asked.smoothing, _FEWEST_CELLS)
     memory.require(BYTES_PER_CELL * wanted.prod(), "the reconstruction", "give a greater --reconstruction-smoothing")
     shape = tuple(import_extra("scipy.fft", "astro").next_fast_len(int(cells), real=True) for cells in wanted)

@@ -25,11 +25,11 @@ class Angular:
 
     maps: tuple[SkyMap, ...]
     searched: SkyMap | None = None
-    least_height: float = 0.0  # the sine of the minimum Galactic latitude
+    min_height: float = 0.0  # the sine of the minimum Galactic latitude
     vetoes: tuple[SkyMap, ...] = ()  # the completeness is 0 where one of these is positive
 
     def at(self, directions: Array) -> Array:
-        values = (galactic_height(directions) >= self.least_height).astype(float)
+        values = (galactic_height(directions) >= self.min_height).astype(float)
         for each in self.maps:
             live = np.flatnonzero(values)
             values[live] *= each.at(directions[:, live])
@@ -38,10 +38,15 @@ class Angular:
             values[live[each.at(directions[:, live]) > 0]] = 0
         return values
 
+    @property
+    def given_maps(self) -> tuple[SkyMap, ...]:
+        """The maps without the estimated footprint, which comes first if there is one."""
+        return self.maps if self.searched is None else self.maps[1:]
+
     def is_searched(self, directions: Array) -> Array:
         inside = np.ones(directions.shape[1], bool) if self.searched is None else self.searched.at(directions) > 0
-        # The map that is searched lies within the first one, since both are guessed from the same objects.
-        others = replace(self, maps=self.maps[self.searched is not None :])
+        # The map that is searched lies within the estimated footprint, since both come from the same objects.
+        others = replace(self, maps=self.given_maps)
         inside[inside] = others.at(directions[:, inside]) > 0
         return inside
 
@@ -57,8 +62,8 @@ class Angular:
 
         def test(directions: Array, angles: Array) -> Array:
             clear = np.full(len(angles), len(trees) == len(borders))
-            if self.least_height:
-                clear &= np.abs(galactic_height(directions) - self.least_height) > angles
+            if self.min_height:
+                clear &= np.abs(galactic_height(directions) - self.min_height) > angles
             for tree, slack in trees:
                 clear &= (
                     tree.query(directions.T, distance_upper_bound=angles.max(initial=0) + slack)[0] > angles + slack
@@ -185,8 +190,8 @@ class Selection:
         """
         directions, edges = self.angular.directions, self.radial.edges
         axes = np.linalg.eigh(directions @ directions.T)[1].T  # along which the part's bounding box is tight
-        turned = axes @ directions
-        low, high = turned.min(axis=1).clip(max=0), turned.max(axis=1).clip(min=0)
+        rotated = axes @ directions
+        low, high = rotated.min(axis=1).clip(max=0), rotated.max(axis=1).clip(min=0)
         low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
         needed = int(count * np.prod(high - low) / (self.angular.area / 3))
         uneven = any((each.values < 1).any() for each in self.angular.maps)

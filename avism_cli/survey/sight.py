@@ -1,6 +1,7 @@
 """The line of sight, and moving objects along it by a stored displacement."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,20 +14,28 @@ _BATCH = 2**18
 
 @dataclass(frozen=True)
 class Sight:
-    """Along an axis, or else away from an observer; in a box round the origin.
+    """Along an axis, or else away from an observer; in a box around the origin.
 
-    The box has the `sides` x, y and z in Mpc, or is a cube of `side` if those are None.
+    The box has the `sides` x, y and z in Mpc, or is a cube of side `box` if those are None.
     """
 
-    side: float
+    box: float
     periodic: bool
     axis: int | None = None
     observer: tuple[float, ...] = (0.0, 0.0, 0.0)
     sides: tuple[float, ...] | None = None
 
+    @classmethod
+    def of(cls, stored: dict[str, Any]) -> "Sight":
+        return cls(**{"box" if key == "side" else key: value for key, value in stored.items()})
+
+    def as_stored(self) -> dict[str, Any]:
+        """Files have the box under the key `side`."""
+        return {"side" if key == "box" else key: value for key, value in vars(self).items()}
+
     @property
     def extent(self) -> Array:
-        return np.array(self.sides or (self.side,) * 3)
+        return np.array(self.sides or (self.box,) * 3)
 
     def directions(self, position: Array) -> Array:
         """For positions (3, ...)."""
@@ -39,13 +48,12 @@ class Sight:
     def moved(self, position: Array, shifts: Array) -> Array:
         """To real space. `shifts` [x, y, z] holds how far along the line of sight things appear from their places."""
         position = position - self.directions(position) * self.sample(shifts, position)
-        return (position + self.side / 2) % self.side - self.side / 2 if self.periodic else position
+        return (position + self.box / 2) % self.box - self.box / 2 if self.periodic else position
 
     def index(self, position: Array, shape: tuple[int, ...]) -> Array:
         """The fractional indices (3, n) of positions in a field of this shape."""
-        return (position / self.extent[:, None].astype(position.dtype) + 0.5) * np.array(shape, position.dtype)[
-            :, None
-        ] - 0.5
+        extent, cells = self.extent[:, None].astype(position.dtype), np.array(shape, position.dtype)[:, None]
+        return (position / extent + 0.5) * cells - 0.5
 
     def sample(self, field: Array, position: Array) -> Array:
         ndimage, mode = import_extra("scipy.ndimage", "astro"), "grid-wrap" if self.periodic else "nearest"

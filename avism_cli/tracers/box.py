@@ -97,7 +97,7 @@ def read_objects(sources: list[Any], request: Request, preset: Preset) -> Object
     return replace(
         parts[0],
         position=join([part.position for part in parts]),
-        velocity=join([part.velocity[: 3 * moving] for part in parts]),
+        velocity=join([part.velocity if moving else part.velocity[:0] for part in parts]),
         mass=join([part.mass for part in parts]),
         weight=join([part.weight for part in parts]),
         names=join([part.names for part in parts]),
@@ -172,7 +172,7 @@ class _Reader:
 
     def report(self, name: Path) -> None:
         if self._left_out.total() == self._rows:
-            cause = f"the greatest mass is {self._heaviest:g} in the table's unit" if self._rows else "it has no rows"
+            cause = f"the largest mass is {self._heaviest:g} in the table's unit" if self._rows else "it has no rows"
             raise AvismError(f"{name}: no object is left, as {cause}")
         for reason, count in (+self._left_out).items():
             level = logging.WARNING if reason == "no mass" else logging.INFO

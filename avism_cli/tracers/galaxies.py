@@ -105,7 +105,7 @@ class GalaxyReader:
         sky, row_name = columns.read(table, self.limits), table.row_name
         if unit := columns.doubt_about_angles(table, sky):
             raise AvismError(
-                f"the angles have no unit, and could be in {unit}; say --angle-unit {unit} or --angle-unit deg"
+                f"the angles have no unit, and could be in {unit}; give --angle-unit {unit} or --angle-unit deg"
             )
         if len(negative := np.flatnonzero(sky.kept & (sky.redshift < 0))):
             row = int(negative[0])
@@ -135,7 +135,7 @@ class GalaxyReader:
                     f"{len(joined)} objects are too few, or all at one redshift; at least {FEWEST} are needed"
                 )
             if not 0 < joined.weight.max() < 1e30:
-                raise AvismError(f"the greatest weight is {joined.weight.max():g}; pick another --weight, or none")
+                raise AvismError(f"the largest weight is {joined.weight.max():g}; pick another --weight, or none")
         return joined
 
     def _within_reach(self, galaxies: Galaxies) -> Galaxies:

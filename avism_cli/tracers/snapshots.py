@@ -116,7 +116,7 @@ def _opened(chunk: Chunk, kind: int, with_masses: bool) -> Iterator[Table]:
             shape = (chunk.count,) if name == "Masses" else (chunk.count, 3)
             return Stored(f"{group}/{name}", shape, lambda key: values(name)[key], lambda _: units[name], group, True)
 
-        present = {*datasets, *["Masses"] * with_masses} if chunk.count else {*DATASETS}
+        present = {*datasets, *(["Masses"] if with_masses else [])} if chunk.count else {*DATASETS}
         arrays = [array(name) for name in DATASETS if name in present]
         others = stack.enter_context(open_arrays(chunk.path)) if _is_hdf5(chunk.path) else None
         taken = {each.name for each in arrays} | {getattr(each, "name", "").lstrip("/") for each in datasets.values()}

@@ -17,7 +17,7 @@ log = logging.getLogger("avism")
 
 VELOCITIES = ("vx,vy,vz", "velocity", "vel", "velocities")
 _POSITIONS = ("x,y,z", "position", "pos", "coordinates")
-_LIGHTEST, _HEAVIEST = 1e3, 1e17  # Msun: between them lies a catalogue's greatest mass
+_LIGHTEST, _HEAVIEST = 1e3, 1e17  # Msun: between them lies a catalogue's largest mass
 
 
 def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option: str) -> Unit | None:

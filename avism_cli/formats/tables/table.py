@@ -130,7 +130,7 @@ class Table:
             if len(bad := np.flatnonzero(~np.isfinite(numbers) & needed)):
                 more = f", and in {len(bad) - 1} more rows" if len(bad) > 1 else ""
                 raise AvismError(
-                    f"{self.row_name(int(bad[0]))}: {self._fault(column, bad[0])}{more}; mend or remove them"
+                    f"{self.row_name(int(bad[0]))}: {self._fault(column, bad[0])}{more}; correct or remove them"
                 )
 
     def describe(self, column: Column) -> str:
@@ -188,5 +188,5 @@ class Table:
 
     def listing(self) -> str:
         names = list(dict.fromkeys(column.name for column in self.columns if column.name))
-        listed = f", named {', '.join(map(quote, names[:30]))}{', ...' * (len(names) > 30)}" if names else ""
+        listed = f", named {', '.join(map(quote, names[:30]))}{', ...' if len(names) > 30 else ''}" if names else ""
         return f"the table has columns 1 to {len(self.columns)}{listed or ' without names'}{self.remark}"

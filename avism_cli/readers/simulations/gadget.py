@@ -145,7 +145,7 @@ def _blocks(file: BinaryIO, order: str) -> Iterator[tuple[str, Record]]:
 
 
 def _find_rows(blocks: Iterator[tuple[str, Record]], header: _Header, kind: int, order: str) -> dict[str, _Rows]:
-    with_masses = [count * (mass == 0) for count, mass in zip(header.counts, header.masses, strict=True)]
+    with_masses = [count if mass == 0 else 0 for count, mass in zip(header.counts, header.masses, strict=True)]
     wanted: dict[str, tuple[Sequence[int], tuple[int, ...]]] = {
         "Coordinates": (header.counts, (3,)),
         "Velocities": (header.counts, (3,)),

@@ -33,7 +33,7 @@ def chunk_path(path: Path, index: int) -> Path:
     places = []
     for known in (path, path.resolve()):
         stem, own, suffix = split_chunk(known)
-        places += [known.with_name(f"{stem}.{index}{suffix}")] * (own is not None)
+        places += [known.with_name(f"{stem}.{index}{suffix}")] if own is not None else []
     return next(filter(Path.exists, places), places[0] if places else path)
 
 

@@ -137,7 +137,7 @@ def fit_to_config(chunk: Chunk, config: Config) -> tuple[Scales, list[str], list
         length = fitting_length(facts.box, config.box, hubble, ("mpc",) if swift else USUAL_LENGTHS)
         notes.append(
             f"the header states no unit of length; taking {length.text}"
-            + ", which fits the config's box" * bool(facts.box)
+            + (", which fits the config's box" if facts.box else "")
         )
 
     box = facts.box and facts.box * length.factor(hubble)
@@ -174,7 +174,11 @@ def fitting_length(stored: float | None, box: float, hubble: float, names: Seque
 
 def _other_reading(chunk: Chunk, config: Config, of_box: bool) -> str:
     guessed = of_box and "length" not in chunk.units and config.length_unit == "auto"
-    return f", or, as the header's BoxSize of {chunk.facts.box:g} has no unit, add a line length_unit = ..." * guessed
+    return (
+        f", or, as the header's BoxSize of {chunk.facts.box:g} has no unit, add a line length_unit = ..."
+        if guessed
+        else ""
+    )
 
 
 def _read(chunks: list[Chunk], config: Config, scales: Scales, share: Share) -> Particles:

@@ -1,0 +1,1 @@
+"""Splitting the void cells by a watershed of the smoothed density."""

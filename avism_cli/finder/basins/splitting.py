@@ -1,0 +1,151 @@
+"""Splitting the void cells along the ridges of the smoothed density. This step is ours, and not in AVISM's paper.
+
+1. A piece is a connected part of one basin's void cells, within one parent.
+2. Pieces that touch are joined, from the lowest saddle point up, if the pass is shallow for the depth at which it lies.
+3. A piece whose radius is below the smoothing, or that holds no cube's centre, goes to the one that it touches most.
+
+So each void is connected. Its founding cube is the first in rank order whose centre it holds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.grid import Array
+from ...model.inputs import Fields
+from ...runtime import threads
+from ...runtime.jit import helper, kernel
+from ..merging import Merged
+from ..structures.connection import Sets, connect, root_of
+from ..structures.frame import Frame, unpack
+from ..structures.grouping import heir_of
+from ..structures.runs import Runs, rename, run_at
+from .contacts import AREA, ONE, OTHER, PASS, find_contacts
+from .descent import basin_runs
+from .smoothing import smoothed_logarithm
+
+# A pass is shallow if it rises by less than this share of the way from the higher floor to the mean density, in ln.
+_SHALLOW = 0.05
+
+# From the runs labelled by piece, the smoothed field and the number of labels, the cubes in rank order.
+CubeChoice = Callable[[Runs, Array, int], Array]
+
+
+class _Pieces(NamedTuple):
+    cells: Array
+    floor: Array  # the least smoothed value
+    parent: Array
+
+
+def split_by_basins(
+    runs: Runs, cubes_of: CubeChoice, fields: Fields, frame: Frame, parents: Array | None, smoothing: float
+) -> tuple[Merged, Array, Array]:
+    """The voids that the labelled cells of `runs` form, the cubes, and each void's parent. `smoothing` is in Mpc."""
+    sigma = smoothing / float(fields.grid.dx)
+    field = smoothed_logarithm(fields, frame, sigma)
+    runs = basin_runs(runs, field, fields.grid, parents, frame)
+    pieces, contacts = _measure_pieces(runs, field, frame, parents)
+    count = len(pieces.cells)
+    cubes = cubes_of(runs, field, count)
+    del field
+
+    homes = np.empty(len(cubes), np.int32)
+    threads.each(lambda part: _labels_at(runs, cubes[part], homes[part]), threads.shares(len(cubes), 2**12))
+    first_cube = np.full(count, len(cubes))
+    np.minimum.at(first_cube, homes, np.arange(len(cubes)))
+    heirs, by_pass = np.arange(count), np.lexsort(contacts[:, [OTHER, ONE, PASS]].T)
+    _join_shallow(contacts[by_pass], _SHALLOW, pieces, first_cube, heirs)
+    _join_small(_summed(contacts, heirs), 4 / 3 * np.pi * sigma**3, len(cubes), pieces, first_cube, heirs)
+
+    voids = np.flatnonzero((heirs == np.arange(count)) & (first_cube < len(cubes)))
+    voids = voids[voids > 0][np.argsort(first_cube[voids[voids > 0]])]
+    labels = np.zeros(count, np.int32)
+    labels[voids] = np.arange(1, len(voids) + 1)
+    rename(runs, labels[heirs])
+    return Merged(first_cube[voids], labels[heirs][homes], np.empty(0, np.int32), runs), cubes, pieces.parent[voids]
+
+
+def _number_pieces(runs: Runs, wraps: bool) -> Array:
+    """Label the runs by piece, in storage order from 1. Returns each piece's first run."""
+    sets = connect(runs, wraps, labelled=True)
+
+    def roots(part: slice) -> Array:
+        own = sets.parent[part] == np.arange(part.start, part.stop)
+        return part.start + np.flatnonzero(own & (runs.label[part] > 0))
+
+    parts = threads.spans(len(runs.label), 2**17)
+    firsts = np.concatenate(threads.each(roots, parts))
+    runs.label[firsts] = np.arange(1, len(firsts) + 1)
+    threads.each(lambda part: _relabel(runs, sets, part.start, part.stop), parts)
+    return firsts
+
+
+def _measure_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | None) -> tuple[_Pieces, Array]:
+    """Number the pieces. Also returns the contacts between those of one parent."""
+    firsts = _number_pieces(runs, frame.wraps)
+    count = len(firsts) + 1
+    pieces = _Pieces(np.zeros(count, np.int64), np.full(count, np.inf), np.zeros(count, np.int32))
+    if parents is not None:
+        cells = np.stack([*divmod(runs.row[firsts], runs.size), runs.first[firsts]], axis=1)
+        pieces.parent[1:] = frame.at(parents, cells)
+
+    contacts = find_contacts(runs, field, frame.wraps, frame.corner)
+    one, other = contacts[:, [ONE, OTHER]].astype(np.int64).T
+    own = one == other
+    np.add.at(pieces.cells, one[own], contacts[own, AREA].astype(np.int64))
+    np.minimum.at(pieces.floor, one[own], contacts[own, PASS])
+    return pieces, contacts[~own & (pieces.parent[one] == pieces.parent[other])]
+
+
+def _summed(contacts: Array, heirs: Array) -> Array:
+    """The pairs of joined pieces that touch, from the greatest area down."""
+    ends = np.sort(heirs[contacts[:, :2].astype(np.int64)], axis=1)
+    keys, which = np.unique(ends[:, 0] << 32 | ends[:, 1], return_inverse=True)
+    return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)[
+        np.argsort(-np.bincount(which, contacts[:, AREA]), kind="stable")
+    ]
+
+
+@kernel
+def _relabel(runs: Runs, sets: Sets, first: int, end: int) -> None:
+    for run in range(first, end):
+        runs.label[run] = runs.label[root_of(sets, run)] if runs.label[run] else 0
+
+
+@kernel
+def _labels_at(runs: Runs, cubes: Array, labels: Array) -> None:
+    for cube in range(len(cubes)):
+        z, y, x, _ = unpack(cubes, cube)
+        labels[cube] = runs.label[run_at(runs, z * runs.size + y, x)]
+
+
+@kernel
+def _join_shallow(contacts: Array, shallow: float, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
+    """Floors only sink, so a pair that stays apart at its lowest saddle point does so at its other rows too."""
+    for contact in contacts:
+        a, b = heir_of(heirs, int(contact[ONE])), heir_of(heirs, int(contact[OTHER]))
+        floor = max(pieces.floor[a], pieces.floor[b])
+        if contact[PASS] - floor <= shallow * max(-floor, 0):
+            _join(a, b, pieces, first_cube, heirs)
+    for piece in range(len(heirs)):
+        heirs[piece] = heir_of(heirs, piece)
+
+
+@kernel
+def _join_small(pairs: Array, least: float, cubes: int, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
+    for one, other in pairs:
+        a, b = heir_of(heirs, one), heir_of(heirs, other)
+        if min(pieces.cells[a], pieces.cells[b]) < least or max(first_cube[a], first_cube[b]) == cubes:
+            _join(a, b, pieces, first_cube, heirs)
+    for piece in range(len(heirs)):
+        heirs[piece] = heir_of(heirs, piece)
+
+
+@helper
+def _join(a: int, b: int, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
+    """The larger takes over the smaller, which keeps the ways short."""
+    if a != b:
+        a, b = (a, b) if pieces.cells[a] >= pieces.cells[b] else (b, a)
+        heirs[b], pieces.cells[a] = a, pieces.cells[a] + pieces.cells[b]
+        pieces.floor[a], first_cube[a] = min(pieces.floor[a], pieces.floor[b]), min(first_cube[a], first_cube[b])

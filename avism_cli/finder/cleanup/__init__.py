@@ -1,0 +1,1 @@
+"""Filling the holes in voids, and joining their periodic copies."""

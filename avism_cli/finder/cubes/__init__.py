@@ -1,0 +1,1 @@
+"""Growing a cube from each seed, and choosing the cubes that are kept."""

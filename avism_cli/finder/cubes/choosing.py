@@ -1,0 +1,166 @@
+"""The cubes that are kept: in rank order, each seed's that no earlier kept cube covers.
+
+Threads take the ranking's pieces from the top. Each strikes out the seeds that are covered so far, which is most, and
+sorts only as far as the others need. One thread then checks those in order and marks their cubes. A mark always comes
+from a cube that outranks every piece still at work, so it makes no difference how early a thread sees it.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.grid import MAX_CELLS, Array
+from ...model.inputs import Fields
+from ...model.parameters import Thresholds
+from ...runtime import threads
+from ...runtime.arithmetic import wide
+from ...runtime.jit import helper, kernel
+from ...runtime.words import prefetch
+from ..method import Rules
+from ..structures.frame import HALF_WIDTH, Frame, pieces, unpack
+from ..structures.grouping import group
+from .ranking import Piece, rank, sort_piece, split_into_pieces
+from .seeds import Growth, bitmap_words, cell_number, cell_of, find_seeds, half_width
+
+
+class _Candidates(NamedTuple):
+    """In rank order."""
+
+    divergence: Array
+    cubes: Array
+
+
+def grow_cubes(
+    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
+) -> Array:
+    """The kept cubes in the order of their IDs. `searched` tells for each parent's ID whether its seeds may grow."""
+    growth, keys, numbers = find_seeds(fields, thresholds, frame, rules, parents, searched)
+    covered = np.empty(bitmap_words(frame.size), np.uint64)
+    threads.each(lambda part: covered[part].fill(0), threads.spans(len(covered), 2**18))
+
+    def candidates_of(piece: Piece) -> _Candidates:
+        _strike_covered(numbers[piece.low : piece.end], covered)
+        own = sort_piece(keys, numbers, piece)
+        found = _Candidates(np.empty(own.stop - own.start, np.float32), np.empty((own.stop - own.start, 4), np.uint16))
+        count = _list_candidates(keys[own], numbers[own], growth, found)
+        found = _Candidates(found.divergence[:count], found.cubes[:count])
+        return _order_ties(found, fields.density, frame) if rules.ties_by_fields else found
+
+    found = threads.in_turn(candidates_of, split_into_pieces(keys, numbers)[::-1], 2 * threads.count(), "cubes")
+    lists = _with_whole_ties(found, fields.density, frame) if rules.ties_by_fields else (each.cubes for each in found)
+    kept = [cubes[: _keep_uncovered(cubes, frame.size, covered)].copy() for cubes in lists]
+    starts = np.cumsum([0, *map(len, kept)])
+    cubes = np.empty((starts[-1], 4), np.uint16)
+    threads.each(lambda index: np.copyto(cubes[starts[index] : starts[index + 1]], kept[index]), range(len(kept)))
+    return cubes
+
+
+def rank_cubes(cubes: Array, rules: Rules) -> Array:
+    """The cubes' indices, largest first."""
+    if not rules.ties_by_fields:
+        return rank(cubes[:, HALF_WIDTH])
+    smallness = np.empty(len(cubes), np.int32)  # ties stay in the order of IDs, which is that of the seeds' divergence
+    threads.each(
+        lambda part: np.subtract(MAX_CELLS, cubes[part, HALF_WIDTH], smallness[part]), threads.spans(len(cubes), 2**17)
+    )
+    return group(smallness, MAX_CELLS + 1).members
+
+
+def _order_ties(found: _Candidates, density: Array, frame: Frame) -> _Candidates:
+    """Among seeds of equal divergence, rank the emptier one higher."""
+    equal = found.divergence[1:] == found.divergence[:-1]
+    if equal.any():
+        tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal))
+        order = np.lexsort((frame.at(density, found.cubes[tied]), -found.divergence[tied]))
+        found.cubes[tied] = found.cubes[tied[order]]
+    return found
+
+
+def _with_whole_ties(pieces: Iterable[_Candidates], density: Array, frame: Frame) -> Iterator[Array]:
+    """A tie can reach over several pieces, so each one's last is held back until it is complete."""
+    held: list[_Candidates] = []
+
+    def release() -> Array:
+        return _order_ties(_Candidates(*map(np.concatenate, zip(*held, strict=True))), density, frame).cubes
+
+    for divergence, cubes in (piece for piece in pieces if len(piece.cubes)):
+        head = np.count_nonzero(divergence == held[0].divergence[0]) if held else 0
+        if head:
+            held.append(_Candidates(divergence[:head], cubes[:head]))
+        if head < len(cubes):
+            if held:
+                yield release()
+            tail = len(cubes) - np.count_nonzero(divergence == divergence[-1])
+            yield cubes[head:tail]
+            held = [_Candidates(divergence[tail:], cubes[tail:])]
+    if held:
+        yield release()
+
+
+@kernel
+def _strike_covered(numbers: Array, covered: Array) -> None:
+    for i in range(len(numbers)):
+        prefetch(covered, numbers[min(i + 64, len(numbers) - 1)] >> 6)
+        numbers[i] = numbers[i] * (not _is_set(covered, wide(numbers[i])))
+
+
+@kernel
+def _list_candidates(keys: Array, numbers: Array, growth: Growth, found: _Candidates) -> int:
+    """From the last seed to the first, those whose cubes are not dropped. Returns how many."""
+    count, size, sources = 0, growth.sources.shape[1], growth.sources
+    for i in range(len(numbers) - 1, -1, -1):
+        z, y, x = cell_of(wide(numbers[max(i - 24, 0)]), size)
+        prefetch(growth.widths[sources[0, z], sources[1, y]], sources[2, x])
+        (z, y, x), row = cell_of(wide(numbers[i]), size), found.cubes[count]
+        row[0], row[1], row[2], row[HALF_WIDTH], found.divergence[count] = z, y, x, half_width(growth, z, y, x), keys[i]
+        count += row[HALF_WIDTH] > 0
+    return count
+
+
+@kernel
+def _keep_uncovered(cubes: Array, size: int, covered: Array) -> int:
+    """The kept cubes gather at the start of the list."""
+    kept = 0
+    for i in range(len(cubes)):
+        z, y, x, _ = unpack(cubes, min(i + 24, len(cubes) - 1))
+        for dy, dx in ((0, 0), (0, 1), (1, 0)):
+            prefetch(covered, cell_number(z, _across(y, size) if dy else y, _across(x, size) if dx else x, size) >> 6)
+        z, y, x, width = unpack(cubes, i)
+        if _is_set(covered, cell_number(z, y, x, size)):
+            continue
+        for column in range(4):
+            cubes[kept, column] = cubes[i, column]
+        kept += 1
+        if width <= min(z, y, x) and max(z, y, x) + width < size:
+            _cover((z - width, z + width + 1), (y - width, y + width + 1), (x - width, x + width + 1), size, covered)
+            continue
+        for planes in pieces(z - width, z + width + 1, size):
+            for rows in pieces(y - width, y + width + 1, size):
+                for columns in pieces(x - width, x + width + 1, size):
+                    _cover(planes, rows, columns, size, covered)
+    return kept
+
+
+@helper
+def _across(index: int, size: int) -> int:
+    """A cell that lies in the next square of the map if a small cube round `index` reaches into that."""
+    return min(max(index + (2 if index & 4 else -2), 0), size - 1)
+
+
+@helper
+def _is_set(covered: Array, number: int) -> bool:
+    return bool(covered[np.uint64(number >> 6)] >> np.uint64(number & 63) & np.uint64(1))
+
+
+@helper
+def _cover(planes: tuple[int, int], rows: tuple[int, int], columns: tuple[int, int], size: int, covered: Array) -> None:
+    for y in range(rows[0] & -8, rows[1], 8):
+        in_rows = np.uint64(0x0101010101010101) >> np.uint64(8 * max(y + 8 - rows[1], 0) + 8 * max(rows[0] - y, 0))
+        in_rows <<= np.uint64(8 * max(rows[0] - y, 0))
+        for x in range(columns[0] & -8, columns[1], 8):
+            square = in_rows * np.uint64((1 << min(columns[1] - x, 8)) - (1 << max(columns[0] - x, 0)))
+            word, end = cell_number(planes[0], y, x, size) >> 6, cell_number(planes[1], y, x, size) >> 6
+            while word < end:
+                covered[np.uint64(word)] |= square
+                word += 1

@@ -1,0 +1,199 @@
+"""The seeds of the frame, and how far each grows.
+
+Growth is worked out on the box, where a periodic one simply wraps. A padded frame differs only for a cube that reaches
+its last three layers, and `half_width` sees to that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.grid import Array
+from ...model.inputs import Fields
+from ...model.parameters import Thresholds
+from ...runtime import threads
+from ...runtime.arithmetic import wide
+from ...runtime.jit import helper, kernel
+from ...runtime.lanes import WIDTH
+from ...runtime.words import nonzero, trailing_zeros
+from ..method import Rules
+from ..structures.frame import Frame
+from .growth import half_widths, keep_within_parents
+from .ranking import new_lists
+from .walls import DIRECTIONS, find_parent_borders, find_walls, steep_rise
+
+
+class Growth(NamedTuple):
+    widths: Array  # for the box: 0 for a cell that is no seed, and otherwise 1 more than its half-width
+    sources: Array  # each frame cell's index in `widths`
+    margin: int  # a cube that comes within so many cells of the frame's edge is dropped
+    steep: Array  # for each direction, the running sums of the cells two layers from that edge that face a steep rise
+
+
+def find_seeds(
+    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
+) -> tuple[Growth, Array, Array]:
+    """Also the seeds' divergence and their `cell_number`, in storage order.
+
+    A seed that does not grow has the number 0, and is listed only where it sways the quicksort's order of ties.
+    """
+    grid, widest = fields.grid, (frame.size - 1) // 2
+    walls = find_walls(fields, thresholds, fields.mask if rules.mask_opens_walls else None)
+    widths = half_widths(walls, grid.periodic, widest)
+    del walls
+    if parents is not None:
+        keep_within_parents(widths, find_parent_borders(parents, grid), grid.periodic, widest)
+
+    # How often each cell of the box is in the frame. That varies only where the fields cover the whole box.
+    copies = np.array([np.bincount(source) for source in frame.sources], np.uint16)
+    counts, family = (
+        np.zeros(grid.cells, np.int64),
+        (np.empty((0, 0, 0), np.int32) if parents is None else parents, searched),
+    )
+    limit = np.float32(thresholds.centre) + np.float32(1)
+
+    def mark(part: slice) -> None:
+        values = fields.density, fields.divergence
+        _mark(
+            values, limit, family, rules.ties_by_fields, copies, (part.start, part.stop), widths, counts[fields.part[0]]
+        )
+
+    threads.each(mark, threads.shares(len(widths)))
+    starts = np.append(0, counts[frame.sources[0]].cumsum())
+    keys, numbers = new_lists(int(starts[-1]), bitmap_words(frame.size) * 64)
+    padded = np.lib.stride_tricks.as_strided(widths, (widths.size + WIDTH,), (widths.itemsize,))
+
+    def fill(part: slice) -> None:
+        _list(
+            padded,
+            fields.divergence.reshape(-1),
+            frame.stored,
+            widths.shape,
+            (part.start, part.stop),
+            starts[part.start],
+            keys,
+            numbers,
+        )
+
+    threads.each(fill, threads.shares(frame.size), "seeds")
+    fields.release_divergence()  # the numbers then take its place, and the peak of memory is a fifth lower
+    threads.each(fill, threads.shares(frame.size), "seeds")
+    steep = (
+        _steep_faces(fields, frame, steep_rise(thresholds, grid)) if frame.padding else np.empty((0, 0, 0), np.int32)
+    )
+    return Growth(widths, frame.stored, 2 * rules.drops_at_edge, steep), keys, numbers
+
+
+def bitmap_words(size: int) -> int:
+    return 1 + size * (-(-size // 8)) ** 2
+
+
+@helper
+def cell_number(z: int, y: int, x: int, size: int) -> int:
+    """A cell's bit in a map whose words are squares of 8 x 8 cells, stacked along z, so that a cube touches few."""
+    return (1 + ((y >> 3) * ((size + 7) >> 3) + (x >> 3)) * size + z) << 6 | (y & 7) << 3 | x & 7
+
+
+@helper
+def cell_of(number: int, size: int) -> tuple[int, int, int]:
+    column, z = divmod(np.uint32((number >> 6) - 1), np.uint32(size))
+    y, x = divmod(np.uint32(column), np.uint32((size + 7) >> 3))
+    return wide(z), wide(y) << 3 | number >> 3 & 7, wide(x) << 3 | number & 7
+
+
+@helper
+def half_width(growth: Growth, z: int, y: int, x: int) -> int:
+    """Of the cube of a seed in the frame; 0 if it is dropped."""
+    sources, last = growth.sources, growth.sources.shape[1] - 1
+    width = wide(growth.widths[sources[0, z], sources[1, y], sources[2, x]]) - 1
+    room = min(z, y, x, last - z, last - y, last - x) - growth.margin
+    if not growth.margin or width <= room:
+        return width
+    # Two layers from the edge, avism.x lets a single steep rise stop a cube, which is then kept.
+    for direction in range(len(growth.steep) * (room > 0)):
+        along, a, b = (x, z, y) if direction < 2 else (y, z, x) if direction < 4 else (z, y, x)
+        if (along if direction & 1 else last - along) == room + growth.margin:
+            sums, a0, a1, b0, b1 = growth.steep[direction], a - room, a + room + 1, b - room, b + room + 1
+            if sums[a1, b1] - sums[a0, b1] - sums[a1, b0] + sums[a0, b0]:
+                return room
+    return 0
+
+
+def _steep_faces(fields: Fields, frame: Frame, rise: np.float32) -> Array:
+    sums = np.zeros((len(DIRECTIONS), frame.size + 1, frame.size + 1), np.int32)
+
+    def add(direction: int) -> None:
+        axis = 2 - direction // 2
+        layers = frame.sources[axis, [0, 2] if direction & 1 else [-1, -3]]
+        edge, inner = (np.moveaxis(fields.density, axis, 0)[layer] for layer in layers)
+        rows, columns = np.delete(frame.sources, axis, 0)
+        sums[direction, 1:, 1:] = (edge - inner >= rise)[rows][:, columns].cumsum(0, np.int32).cumsum(1, np.int32)
+
+    threads.each(add, range(len(DIRECTIONS)))
+    return sums
+
+
+@kernel
+def _mark(
+    values: tuple[Array, Array],
+    limit: np.float32,
+    family: tuple[Array, Array],
+    only_growing: bool,
+    copies: Array,
+    planes: tuple[int, int],
+    widths: Array,
+    counts: Array,
+) -> None:
+    """Turn half-widths into `Growth.widths`, and count the seeds that each plane gives a plane of the frame."""
+    (parents, searched), least, along_x = family, np.uint16(1 + only_growing), copies[2]
+    for z in range(planes[0], planes[1]):
+        counts[z] = 0
+        for y in range(widths.shape[1]):
+            density, divergence, row, count = values[0][z, y], values[1][z, y], widths[z, y], np.uint16(0)
+            for x in range(len(row)):
+                row[x] = np.uint16(row[x] + 1) if (density[x] < limit) & (divergence[x] > 0) else np.uint16(0)
+            for x in range(len(row) if len(parents) else 0):
+                parent = parents[z, y, x]
+                row[x] = 0 if parent == 0 else row[x] if searched[parent] else min(row[x], 1)
+            for x in range(len(row)):
+                seed = row[x] >= least
+                row[x], count = (
+                    row[x] if seed else np.uint16(0),
+                    np.uint16(count + (along_x[x] if seed else np.uint16(0))),
+                )
+            counts[z] += count * copies[1, y]
+
+
+@kernel
+def _list(
+    widths: Array,
+    divergence: Array,
+    sources: Array,
+    shape: tuple[int, int, int],
+    planes: tuple[int, int],
+    count: int,
+    keys: Array,
+    numbers: Array,
+) -> None:
+    """Fill in the keys, or, once the divergence is gone, the numbers."""
+    size, values = sources.shape[1], len(divergence) > 0
+    for z in range(planes[0], planes[1]):
+        for y in range(size):
+            if not (0 <= sources[0, z] < shape[0] and 0 <= sources[1, y] < shape[1]):
+                continue
+            row_start, x = (sources[0, z] * shape[1] + sources[1, y]) * shape[2], max(-sources[2, 0], 0)
+            while x < size and sources[2, x] < shape[2]:
+                source = sources[2, x]
+                length, seeds = min(63, size - x, shape[2] - source), 0
+                for offset in range(0, length, WIDTH):
+                    seeds |= nonzero(widths, row_start + source + offset) << offset
+                seeds &= (1 << length) - 1
+                while seeds:
+                    step = trailing_zeros(seeds)
+                    cell = np.uint64(row_start + source + step)
+                    if values:
+                        keys[np.uint64(count)] = divergence[cell]
+                    else:
+                        numbers[np.uint64(count)] = cell_number(z, y, x + step, size) * (widths[cell] > 1)
+                    count, seeds = count + 1, seeds & (seeds - 1)
+                x += length

@@ -1,0 +1,1 @@
+"""The centres and the shapes of voids."""

@@ -1,0 +1,167 @@
+"""The geometric centres of voids, in frame cells, with coordinates in the order z, y, x and a row per label.
+
+In a wrapped frame a void is first unwrapped: on each axis the box is cut where the void is absent or thinnest, and the
+cells below the cut count as one period further on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.grid import Array, Grid
+from ...runtime import threads
+from ...runtime.arithmetic import fused, wide
+from ...runtime.jit import helper, kernel
+from ...runtime.words import prefetch
+from ..merging import Merged
+from ..structures.frame import HALF_WIDTH, Frame, unpack, wrap
+from ..structures.grouping import Groups, by_size
+from ..structures.runs import Runs, fetch_run
+
+_CLOSE = 0.01  # cells; rounding moves no centre this far
+
+
+class Centres(NamedTuple):
+    places: Array
+    cuts: Array
+    spans: Array  # whether it reaches all the way around the box on any axis
+
+
+def find_centres(cubes: Array, groups: Groups, frame: Frame) -> Centres:
+    """The mean of each void's cube centres, weighted by their whole volumes. `groups` has its cubes."""
+    count = len(groups.starts) - 1
+    centres = Centres(np.zeros((count, 3)), np.zeros((count, 3), np.int64), np.zeros(count, bool))
+
+    def find(part: slice) -> None:
+        _find_centres(cubes, groups, frame.wraps, part.start, part.stop, np.empty(frame.size, np.int64), centres)
+
+    threads.each(find, by_size(groups))
+    return centres
+
+
+def find_centroids(runs: Runs, groups: Groups, frame: Frame) -> Centres:
+    """The mean of each void's cells. `groups` has its runs."""
+    count = len(groups.starts) - 1
+    centres = Centres(np.zeros((count, 3)), np.zeros((count, 3), np.int64), np.zeros(count, bool))
+
+    def find(part: slice) -> None:
+        _find_centroids(runs, groups, frame.wraps, part.start, part.stop, np.empty((3, frame.size), np.int64), centres)
+
+    threads.each(find, by_size(groups))
+    return centres
+
+
+def rounded_centres(centres: Array, cubes: Array, ids: Array, merged: Merged, groups: Groups, grid: Grid) -> Array:
+    """From indices of the padded frame to float32 Mpc, with the rounding errors of avism.x.
+
+    A void's twin is looked for in the cell `trunc((centre - x0) / dx)`. The centre of a symmetric void lies exactly on
+    a step of that function, or on a face of the box, so its last bit decides. The match with avism.x therefore depends
+    on taking the same running float32 mean, over the cubes in the order in which they joined.
+    """
+    index = centres - grid.padding
+    positions, volumes = grid.position(index).astype(np.float32), np.zeros(len(centres), np.float32)
+    on_edge = (np.abs(2 * index - np.rint(2 * index)) < 2 * _CLOSE).any(axis=1)
+
+    def work_out(part: slice) -> None:
+        members = groups.members[groups.starts[part.start] : groups.starts[part.stop]]
+        chosen = members[on_edge[part].repeat(np.diff(groups.starts[part.start : part.stop + 1]))]
+        recruiters = merged.recruiters[chosen]
+        distance2 = np.square(cubes[chosen, :3].astype(np.int64) - cubes[recruiters, :3]).sum(axis=1)
+        chosen = chosen[
+            np.lexsort((ids[chosen], distance2, recruiters))
+        ]  # a cube takes in its neighbours nearest first
+        _running_means(cubes[chosen], merged.labels[chosen], grid.padding, grid.first, grid.dx, volumes, positions)
+
+    threads.each(work_out, by_size(groups))
+    return positions
+
+
+@kernel
+def _find_centres(
+    cubes: Array, groups: Groups, wraps: bool, first: int, end: int, thickness: Array, centres: Centres
+) -> None:
+    size = len(thickness)
+    for void in range(first, end):
+        members = groups.members[groups.starts[void] : groups.starts[void + 1]]
+        for cube in members:
+            prefetch(cubes[cube], 0)
+        for axis in range(3 * (len(members) > 0)):
+            if wraps:
+                thickness[:] = 0
+                for cube in members:
+                    centre, width = wide(cubes[cube, axis]), wide(cubes[cube, HALF_WIDTH])
+                    for plane in range(centre - width, centre + width + 1):
+                        thickness[wrap(plane, size)] += (2 * width + 1) ** 2
+                centres.cuts[void, axis], length = _longest_valley(thickness)
+                # Cubes merge across a gap of one cell.
+                centres.spans[void] |= thickness[centres.cuts[void, axis]] > 0 or length == 1
+            total = volumes = 0
+            for cube in members:
+                centre, volume = wide(cubes[cube, axis]), (2 * wide(cubes[cube, HALF_WIDTH]) + 1) ** 3
+                total, volumes = (
+                    total + volume * (centre + size * (centre < centres.cuts[void, axis])),
+                    volumes + volume,
+                )
+            centres.places[void, axis] = total / volumes
+
+
+@kernel
+def _find_centroids(
+    runs: Runs, groups: Groups, wraps: bool, first: int, end: int, thickness: Array, centres: Centres
+) -> None:
+    size = runs.size
+    for void in range(first, end):
+        thickness[:] = 0
+        for entry in range(groups.starts[void], groups.starts[void + 1]):
+            z, y, low, high = fetch_run(runs, groups, entry)
+            thickness[0, z] += high - low
+            thickness[1, y] += high - low
+            for x in range(low, high):
+                thickness[2, x] += 1
+        for axis in range(3):
+            cut, total, cells = _longest_valley(thickness[axis])[0] if wraps else 0, 0, 0
+            for plane in range(size):
+                total, cells = (
+                    total + thickness[axis, plane] * (plane + size * (plane < cut)),
+                    cells + thickness[axis, plane],
+                )
+            centres.places[void, axis], centres.cuts[void, axis] = total / max(cells, 1), cut
+            centres.spans[void] |= wraps and thickness[axis, cut] > 0
+
+
+@helper
+def _longest_valley(thickness: Array) -> tuple[int, int]:
+    """The middle and the length of the longest stretch of planes that have the least thickness."""
+    size, least = len(thickness), thickness[0]
+    for value in thickness:
+        least = min(least, value)
+    middle = longest = length = 0
+    for plane in range(2 * size):
+        length = length + 1 if thickness[wrap(plane, size)] == least else 0
+        if longest < length <= size:
+            middle, longest = wrap(plane - length // 2, size), length
+    return middle, longest
+
+
+@kernel
+def _running_means(
+    cubes: Array, labels: Array, padding: int, first: np.float32, dx: np.float32, volumes: Array, means: Array
+) -> None:
+    for cube, void in enumerate(labels):
+        z, y, x, width = unpack(cubes, cube)
+        volume = np.float32(1)
+        for index in (x, y, z):
+            low, high = _faces(index - padding, width, first, dx)
+            volume *= high - low
+        before, after = volumes[void], volumes[void] + volume
+        for axis, index in enumerate((z, y, x)):
+            low, high = _faces(index - padding, width, first, dx)
+            centre = (low + high) / np.float32(2)
+            means[void, axis] = fused(means[void, axis], before, centre * volume) / after if before else centre
+        volumes[void] = after
+
+
+@helper
+def _faces(index: int, width: int, first: np.float32, dx: np.float32) -> tuple[np.float32, np.float32]:
+    half = dx / np.float32(2)
+    return fused(index - width, dx, first) - half, fused(index + width, dx, first) + half
