@@ -46,7 +46,8 @@ if [ "${1:-}" = --test ]; then
   install .venv-test test,lint  # apart from .venv, so that the tests' MPI library never hides a cluster's own
   cd "$repository"
   shift
-  exec .venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal ${1+"$@"}
+  export OPENBLAS_NUM_THREADS=1  # its idle threads would take time from the other workers
+  exec .venv-test/bin/python -m pytest --numprocesses 3 --dist worksteal ${1+"$@"}
 fi
 
 install .venv astro,plot,view

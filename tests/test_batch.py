@@ -5,12 +5,12 @@ import os
 import resource
 import shutil
 import signal
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import numba
 import pytest
+from forking import forked
 from support import avism, grid_run, refuses, run, smooth_fields, succeeds, written
 
 from avism_cli import AvismError
@@ -88,7 +88,7 @@ def test_a_kill_at_any_step_mixes_nothing_and_resume_mends_it(number, folder, un
     for step in count():
         shutil.rmtree(folder / "output_files", ignore_errors=True)
         shutil.copytree(tmp_path / "start", folder / "output_files")
-        done = avism(int(number), step, "--snapshots", 2, command=[sys.executable, "-c", INTERRUPTED], cwd=folder)
+        done = forked([str(int(number)), str(step), "--snapshots", "2"], folder, 120, INTERRUPTED)
         if done.returncode == 0:
             break
         left = written(folder / "output_files")

@@ -167,7 +167,7 @@ def test_a_grid_beyond_the_budget_is_refused(tmp_path, fields):
 
 def test_too_little_room_for_the_scratch_files_is_found_first(large, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(5e7))
-    with pytest.raises(avism_cli.AvismError, match=r"need 76 MB, but only 50 MB are free.*--scratch"):
+    with pytest.raises(avism_cli.AvismError, match=r"need 76 MB, but only 50 MB are free.*`scratch`"):
         avism_cli.run(large / "config/voids.dat", memory="210M", output_dir=tmp_path / "out")
     assert list(tmp_path.iterdir()) == []
 

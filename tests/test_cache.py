@@ -1,12 +1,15 @@
 """The compile cache on shared file systems."""
 
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
+from llvmlite.binding import get_host_cpu_features
+from simulation_files import nyx
 from support import grid_run, particle_run, run, succeeds, written
 
+from avism_cli.runtime.cache import writable_folder
 from avism_cli.runtime.threads import usable_cpus
 
 # The smallest piece of work that needs a kernel.
@@ -38,7 +41,11 @@ def compiles(**env):
 
 
 def test_four_cold_starts_share_one_cache(tmp_path, fields):
+    """All four lack the same few kernels, and write them at the same time."""
     expected, env = run(grid_run(tmp_path, fields)), {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+    shutil.copytree(
+        writable_folder(), tmp_path / "cache/avism", ignore=shutil.ignore_patterns("*divergence*", "*twins*")
+    )
 
     def start(name):
         return succeeds("run", "--output-dir", name, cwd=tmp_path, env=env, timeout=600).stdout
@@ -48,11 +55,13 @@ def test_four_cold_starts_share_one_cache(tmp_path, fields):
     assert all(written(tmp_path / name) == expected for name in "abcde")
 
 
-def test_a_run_with_nowhere_to_write_the_cache(tmp_path, fields):
-    expected = run(grid_run(tmp_path, fields))
-    done = succeeds("run", cwd=tmp_path, env={"NUMBA_CACHE_DIR": tmp_path / "config/voids.dat/cache"}, timeout=600)
+def test_a_command_with_nowhere_to_write_the_cache(tmp_path, fields):
+    nyx(tmp_path / "plt", [1 + fields[0], *fields[1:]])
+    convert = "convert", "snapshot", "plt", "--part-type", "gas"
+    succeeds(*convert, "cached", cwd=tmp_path)
+    done = succeeds(*convert, "compiled", cwd=tmp_path, env={"NUMBA_CACHE_DIR": tmp_path / "plt/Header/cache"})
     assert "nowhere to cache" in done.stderr
-    assert written(tmp_path / "output_files") == expected
+    assert written(tmp_path / "compiled/input_data") == written(tmp_path / "cached/input_data") != {}
 
 
 @pytest.mark.parametrize("damage", [lambda raw: raw[: len(raw) // 2], lambda raw: raw[:3000] + bytes(500) + raw[3500:]])
@@ -75,7 +84,7 @@ def test_warmup_compiles_every_kernel_once():
     assert {name for name, signatures in counts.items() if signatures == "0"} == set()
 
 
-@pytest.mark.skipif("avx512f" not in Path("/proc/cpuinfo").read_text(), reason="this CPU has only the one width")
+@pytest.mark.skipif("+avx512f" not in get_host_cpu_features().flatten(), reason="this CPU has only the one width")
 def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
     narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
     expected = run(particle_run(tmp_path, columns, velocity_scheme="sph", max_level=1, write_cubes=True))

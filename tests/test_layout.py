@@ -1,4 +1,4 @@
-"""The package's imports follow the order that docs/algorithm.md gives."""
+"""The package's imports follow the order that docs/contributing.md gives."""
 
 import ast
 import re
@@ -12,7 +12,7 @@ STAGES = {"readers", "gridding", "finder", "outputs"}
 
 
 def documented_order():
-    table = (ROOT / "docs/algorithm.md").read_text().partition("| folder | job |")[2].partition("\n\n")[0]
+    table = (ROOT / "docs/contributing.md").read_text().partition("| folder | job |")[2].partition("\n\n")[0]
     return [name for row in table.splitlines()[2:] for name in re.findall(r"`(\w+)", row.split("|")[1])]
 
 

@@ -44,7 +44,9 @@ def test_an_option_replaces_only_what_it_names(box, mismatches):
 def test_a_reconstruction_stays_with_a_shift(tmp_path):
     table, options = xyz(flow()[0]), {"reconstruct": True, "bias": 1, "line_of_sight": "z", "method": "basins"}
     output = finished(convert_particles, table, tmp_path, box=100, cells=32, **options)
-    assert np.array_equal(members_of_table(output, table), members_of_table(output, table, shift=-50))
+    placed, shifted = members_of_table(output, table), members_of_table(output, table, shift=-50)
+    for name in placed.dtype.names:
+        np.testing.assert_array_equal(placed[name], shifted[name])
 
 
 def test_a_snapshot_has_its_peculiar_velocities_and_the_runs_frame(mismatches, tmp_path):

@@ -119,8 +119,10 @@ def test_no_void_and_all_void_both_give_valid_files(delta, periodic, method, tmp
         assert set(np.unique(output.map(level.number).labels)) - {0} == set(level.voids["id"])
         assert len(output.cubes(level.number)) == level.cube_count
         assert np.isfinite(level.voids.tolist()).all()
-        assert delta or (len(level.voids), level.filling_fraction) == (0, 0)
-    print("FILL", delta, periodic, method, [(len(each.voids), each.filling_fraction) for each in output.levels])
+        if delta == 0 or (method == "avism" and not periodic):  # as avism.x, it drops the cubes that reach a face
+            assert (len(level.voids), level.filling_fraction) == (0, 0)
+        else:  # in a periodic box, the flow converges at the faces
+            assert len(level.voids) == 1 and level.filling_fraction > (0.45 if periodic else 0.9)
 
 
 def test_sub_voids_name_their_parents(tmp_path, columns):

@@ -47,7 +47,7 @@ def test_weights_that_only_the_randoms_have_are_used(mismatches, tmp_path):
     convert_survey(tables[0], tmp_path / "b", randoms=tables[1], random_weight="WEIGHT", **SMALL)
     assert len({(tmp_path / name / "input_data/rands.dat").read_bytes() for name in "ab"}) == 1
     assert significant_voids(output) <= 1
-    with pytest.raises(AvismError, match=r"do not follow the randoms.*--random-weight"):
+    with pytest.raises(AvismError, match=r"do not follow the randoms.*`random_weight`"):
         convert_survey(tables[0], tmp_path / "c", randoms=tables[1], random_weight="none")
 
 
@@ -71,7 +71,7 @@ def test_a_map_or_a_guess_that_misses_a_poor_patch_is_named(mismatches, tmp_path
     galaxies = galaxies[(galaxies["ra"] < 175) | (random.random(len(galaxies)) < 0.6)]
     for mask, words in [(mismatches / "masks/ok.fits", "the map"), (None, "an even footprint")]:
         convert_survey(galaxies, tmp_path, mask=mask, cells=16, overwrite=True)
-        assert f"do not follow {words}" in warnings_in(caplog) and "round RA 18" in warnings_in(caplog)
+        assert f"do not follow {words}" in warnings_in(caplog) and "around RA 18" in warnings_in(caplog)
 
 
 @pytest.mark.parametrize("name", ["ringing.fits", "partial.fits", "several.fits:NARROW", "clipped.fits"])
@@ -87,7 +87,7 @@ def test_other_forms_of_a_map_give_the_same_mask(name, mismatches, tmp_path):
 def test_tracers_of_another_selection_need_their_own_randoms(mismatches, tmp_path, random):
     folder = mismatches / "samples"
     output = finished(convert_survey, folder / "galaxies.fits", tmp_path / "run", **SMALL)
-    with pytest.raises(AvismError, match=r"do not follow the run's selection.*--randoms"):
+    with pytest.raises(AvismError, match=r"do not follow the run's selection.*`randoms`"):
         correlate(output, folder / "flux_limited.fits", shells=5)
     Table(sky(random, 300_000, power=0.5)).write(tmp_path / "r.fits")
     options = "--randoms", "r.fits", "--shells", 5, "-o", "xi.fits"

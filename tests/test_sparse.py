@@ -24,7 +24,7 @@ def test_a_converters_own_config_draws_no_warning(method, tmp_path, random, mism
     finished(convert_particles, xyz(flow()[0][::7] / 2), tmp_path / "small", box=50, method=method)
     finished(convert_snapshot, mismatches / "snapshots/ok.hdf5", tmp_path / "snapshot", method=method)
     assert not [
-        line for line in warnings_in(caplog).splitlines() if "all the way round" not in line and "seam" not in line
+        line for line in warnings_in(caplog).splitlines() if "all the way around" not in line and "seam" not in line
     ]
 
 
@@ -80,7 +80,7 @@ def test_spheres_recover_the_whole_mock(tmp_path):
 
 def test_a_reconstruction_fits_the_survey_and_a_greater_smoothing_mends_its_size(tmp_path, random):
     table, options = sky(random, 3000, (175, 185), (-3, 3), (0.02, 0.1)), {"reconstruct": True, "bias": 1, "cells": 40}
-    with pytest.raises(AvismError, match="greater --reconstruction-smoothing"):
+    with pytest.raises(AvismError, match="greater `reconstruction_smoothing`"):
         convert_survey(table, tmp_path, reconstruction_smoothing=0.01, **options)
     output = finished(convert_survey, table, tmp_path, **options)
     assert output.shifts.shape[0] > 2.5 * max(output.shifts.shape[1:])

@@ -68,7 +68,7 @@ def test_a_void_on_the_corner_is_the_one_from_the_middle():
 def test_a_void_that_spans_the_box_is_reported(tmp_path):
     x = cell_centres(24)[0]
     folder = grid_run(tmp_path, [np.where(np.abs(x) < 20, -0.9, 20)], centre_threshold=-0.5)
-    assert "all the way round" in succeeds("run", "--method", "stable", cwd=folder).stderr
+    assert "all the way around" in succeeds("run", "--method", "stable", cwd=folder).stderr
     (void,) = avism_cli.Output(folder).voids()
     labels = avism_cli.Output(folder).map().labels
     assert labels.any(axis=(0, 1)).all() and labels.any(axis=(0, 2)).all() and not labels[np.abs(x) > 20].any()

@@ -104,7 +104,7 @@ def test_a_header_gives_box_h_and_scale_factor(tmp_path):
     assert (config.box, config.periodic, config.omega_matter, snapshot.redshift) == (100, True, 0.3, 1)
     assert snapshot.particles.mass[0] == pytest.approx(2e12)
     for option, words in [
-        ({"hubble": 0.7}, "states 0.5 where --hubble gives 0.7"),
+        ({"hubble": 0.7}, "states 0.5 where `hubble` gives 0.7"),
         ({"box": 60}, "50 where --box gives 60"),
     ]:
         with pytest.raises(AvismError, match=words):
@@ -126,7 +126,7 @@ def test_hdf5_attributes_with_h_and_scale_factors(tmp_path):
 
 def test_a_unit_that_is_not_understood_needs_the_option(tmp_path, caplog):
     path = text(tmp_path / "t.csv", "x [code],y [code],z [code]", *XYZ)
-    with pytest.raises(AvismError, match=r"'code', which is not understood.*--length-unit"):
+    with pytest.raises(AvismError, match=r"'code', which is not understood.*`length_unit`"):
         positions(path, tmp_path)
     np.testing.assert_allclose(positions(path, tmp_path, length_unit="mpc", box=50), XYZ - 25, atol=1e-4)
     assert "not understood" in caplog.text
@@ -175,8 +175,8 @@ def test_index_columns_and_short_chunks_shift_nothing(tmp_path):
         ({"weight": XYZ[0], "WEIGHT": XYZ[1]}, "'weight'.* or 'WEIGHT'"),
         ({"z": 15 + SKY["z"]}, "magnitude"),
         ({"z": 15 + SKY["z"], "z_spec": SKY["z"], "z_phot": SKY["z"] + 0.01}, "'z_spec'.* or 'z_phot'"),
-        ({"ra": np.radians(SKY["ra"]), "dec": np.radians(SKY["dec"])}, "--angle-unit rad"),
-        ({"ra": SKY["ra"] / 15}, "--angle-unit hours"),
+        ({"ra": np.radians(SKY["ra"]), "dec": np.radians(SKY["dec"])}, "angle_unit='rad'"),
+        ({"ra": SKY["ra"] / 15}, "angle_unit='hours'"),
     ],
 )
 def test_two_readings_are_both_named(more, words, tmp_path):

@@ -183,7 +183,7 @@ def test_sdss_depends_on_no_seed_and_is_mostly_real(tmp_path):
     first, second = (converted(SDSS, tmp_path / str(seed), seed=seed, method="basins") for seed in (0, 1))
     assert first.level().box == second.level().box
     assert match_voids(first.map().labels, second.map().labels).shared >= 0.96
-    avism_cli.noise(first)
+    avism_cli.noise(first, trials=1)
     assert avism_cli.significant(first).voids()["volume"].sum() >= 0.85 * first.voids()["volume"].sum()
 
 

@@ -16,6 +16,7 @@ from ..config import Config
 from ..finder.cubes.ranking import rank
 from ..formats.tables.scanning import BLANKS, mark_clean_lines, read_numbers
 from ..gridding.layers import reached
+from ..gridding.overlap import add_cells
 from ..gridding.splitting import sort_into_leaves
 from ..jobs.rehearsals import rehearsals
 from ..model.errors import AvismError
@@ -51,6 +52,7 @@ def _small_kernels() -> None:
     points, ones = np.zeros((3, 1), np.float32), np.ones(1, np.float32)
     add_clouds(points, ones, 0, 2, np.zeros((2, 2, 2), np.float32))
     reached([lambda: (points, ones)], np.zeros((1, 6), np.float32), Grid(4, 1.0, True))
+    add_cells(np.zeros((1, 2, 2, 2)), np.full((3, 1), 0.5), np.ones(1), np.ones((1, 1)))
     line, clean = np.frombuffer(b"1\n", np.uint8), np.ones(1, bool)
     mark_clean_lines(line, BLANKS, 1, clean)
     read_numbers(line, BLANKS, clean, np.zeros(1, int), np.zeros((1, 1)))

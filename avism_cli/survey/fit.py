@@ -48,7 +48,7 @@ class Misfit:
         if redshift_at:
             depth = "redshifts of {:.3g} to {:.3g}".format(*redshift_at(ends))
         return (
-            f"the {tracers} do not follow {selection}: round RA {np.degrees(np.arctan2(y, x)) % 360:.0f}, "
+            f"the {tracers} do not follow {selection}: around RA {np.degrees(np.arctan2(y, x)) % 360:.0f}, "
             f"Dec {np.degrees(np.arctan2(z, np.hypot(x, y))):.0f}, at {depth}, there are {self.ratio:.2f} times "
             "as many as expected, which clustering does not explain"
         )
