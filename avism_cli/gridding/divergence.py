@@ -26,7 +26,7 @@ def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
             along_z = held[wanted[0]], held[wanted[1]], held[wanted[2]]
             _differentiate(vx[z : z + 1][0], vy[z : z + 1][0], along_z, face, grid.periodic, grid.dx, result[z])
 
-    threads.each(add, threads.shares(cells, 8), "divergence")
+    threads.each(add, threads.shares(cells, 4), "divergence")
     return result
 
 

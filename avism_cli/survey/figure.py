@@ -31,7 +31,7 @@ def draw_selection(selection: Selection, place: Origin, kept: Array, every: Arra
         yscale="log",
         title=f"n(z), with {kept.shape[1]} galaxies kept",
     )
-    depth.legend()
+    depth.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     return figure
 
 

@@ -9,7 +9,7 @@ from ...runtime.jit import helper, kernel
 from ..structures.frame import wrap
 from ..structures.runs import Runs
 
-ONE, OTHER, AREA, PASS = range(4)  # the columns of a list of contacts
+ONE, OTHER, AREA, SADDLE = range(4)  # the columns of a list of contacts
 
 _SLOTS = 2**14
 
@@ -17,12 +17,12 @@ _SLOTS = 2**14
 def find_contacts(runs: Runs, field: Array, wraps: bool, corner: tuple[int, int, int] = (0, 0, 0)) -> Array:
     """Rows for each label and each other that it touches towards +x, +y or +z. A pair can have several rows.
 
-    A label's rows with itself count its cells, and have its least value as their pass. The field starts at the
+    A label's rows with itself count its cells, and have its minimum as their saddle point. The field starts at the
     cell `corner`, and covers all labelled cells.
     """
 
     def list_in(part: slice) -> Array:
-        room, planes = _SLOTS, (part.start, part.stop)
+        room, planes = 4 * _SLOTS, (part.start, part.stop)
         while True:
             rows = np.zeros((room, 4))
             count = _list_contacts(runs, field, corner, wraps, planes, np.zeros(_SLOTS, np.int64), rows)
@@ -30,7 +30,7 @@ def find_contacts(runs: Runs, field: Array, wraps: bool, corner: tuple[int, int,
                 return rows[1 : count + 1].copy()
             room *= 4
 
-    return np.concatenate(threads.each(list_in, threads.spans(runs.size, 32), "contacts"))
+    return np.concatenate(threads.each(list_in, threads.spans(runs.size, 4), "contacts"))
 
 
 @kernel
@@ -91,7 +91,7 @@ def _note(one: int, other: int, area: int, height: np.float32, slots: Array, row
     if rows[row, ONE] != one or rows[row, OTHER] != other:
         count += 1
         slots[slot], row = count, np.uint64(count)
-        rows[row, ONE], rows[row, OTHER], rows[row, PASS] = one, other, height
+        rows[row, ONE], rows[row, OTHER], rows[row, SADDLE] = one, other, height
     rows[row, AREA] += area
-    rows[row, PASS] = min(rows[row, PASS], height)
+    rows[row, SADDLE] = min(rows[row, SADDLE], height)
     return count

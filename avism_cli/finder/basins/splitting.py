@@ -1,7 +1,7 @@
 """Splitting the void cells along the ridges of the smoothed density. This step is ours, and not in AVISM's paper.
 
 1. A piece is a connected part of one basin's void cells, within one parent.
-2. Pieces that touch are joined, from the lowest saddle point up, if the pass is shallow for the depth at which it lies.
+2. Pieces that touch are joined, from the lowest saddle point up, if that point is shallow.
 3. A piece whose radius is below the smoothing, or that holds no cube's centre, goes to the one that it touches most.
 
 So each void is connected. Its founding cube is the first in rank order whose centre it holds.
@@ -21,11 +21,11 @@ from ..structures.connection import Sets, connect, root_of
 from ..structures.frame import Frame, unpack
 from ..structures.grouping import heir_of
 from ..structures.runs import Runs, rename, run_at
-from .contacts import AREA, ONE, OTHER, PASS, find_contacts
+from .contacts import AREA, ONE, OTHER, SADDLE, find_contacts
 from .descent import basin_runs
 from .smoothing import smoothed_logarithm
 
-# A pass is shallow if it rises by less than this share of the way from the higher floor to the mean density, in ln.
+# A saddle point is shallow if it lies less than this share of the way from the higher minimum to the mean, in ln.
 _SHALLOW = 0.05
 
 # From the runs labelled by piece, the smoothed field and the number of labels, the cubes in rank order.
@@ -34,7 +34,7 @@ CubeChoice = Callable[[Runs, Array, int], Array]
 
 class _Pieces(NamedTuple):
     cells: Array
-    floor: Array  # the least smoothed value
+    minimum: Array  # of the smoothed field
     parent: Array
 
 
@@ -54,9 +54,21 @@ def split_by_basins(
     threads.each(lambda part: _labels_at(runs, cubes[part], homes[part]), threads.shares(len(cubes), 2**12))
     first_cube = np.full(count, len(cubes))
     np.minimum.at(first_cube, homes, np.arange(len(cubes)))
-    heirs, by_pass = np.arange(count), np.lexsort(contacts[:, [OTHER, ONE, PASS]].T)
-    _join_shallow(contacts[by_pass], _SHALLOW, pieces, first_cube, heirs)
-    _join_small(_summed(contacts, heirs), 4 / 3 * np.pi * sigma**3, len(cubes), pieces, first_cube, heirs)
+    heirs, min_cells = np.arange(count), 4 / 3 * np.pi * sigma**3
+
+    def are_siblings(one: Array, other: Array) -> Array:
+        return (one != other) & (pieces.parent[one] == pieces.parent[other])
+
+    def is_shallow(one: Array, other: Array, saddle: Array) -> Array:
+        minimum = np.maximum(pieces.minimum[one], pieces.minimum[other])
+        return are_siblings(one, other) & (saddle - minimum <= _SHALLOW * np.maximum(-minimum, 0))
+
+    # Joining only lowers minima and enlarges pieces. So the serial joins need only the pairs that qualify beforehand.
+    shallow = _chosen(contacts, is_shallow)
+    _join_shallow(shallow[np.lexsort(shallow[:, [OTHER, ONE, SADDLE]].T)], _SHALLOW, pieces, first_cube, heirs)
+    is_small = ((pieces.cells < min_cells) | (first_cube == len(cubes)))[heirs]
+    small = _chosen(contacts, lambda one, other, _: are_siblings(one, other) & (is_small[one] | is_small[other]))
+    _join_small(_summed(small, heirs), min_cells, len(cubes), pieces, first_cube, heirs)
 
     voids = np.flatnonzero((heirs == np.arange(count)) & (first_cube < len(cubes)))
     voids = voids[voids > 0][np.argsort(first_cube[voids[voids > 0]])]
@@ -82,7 +94,7 @@ def _number_pieces(runs: Runs, wraps: bool) -> Array:
 
 
 def _measure_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | None) -> tuple[_Pieces, Array]:
-    """Number the pieces. Also returns the contacts between those of one parent."""
+    """Number the pieces. Also returns their contacts."""
     firsts = _number_pieces(runs, frame.wraps)
     count = len(firsts) + 1
     pieces = _Pieces(np.zeros(count, np.int64), np.full(count, np.inf), np.zeros(count, np.int32))
@@ -91,15 +103,24 @@ def _measure_pieces(runs: Runs, field: Array, frame: Frame, parents: Array | Non
         pieces.parent[1:] = frame.at(parents, cells)
 
     contacts = find_contacts(runs, field, frame.wraps, frame.corner)
-    one, other = contacts[:, [ONE, OTHER]].astype(np.int64).T
-    own = one == other
-    np.add.at(pieces.cells, one[own], contacts[own, AREA].astype(np.int64))
-    np.minimum.at(pieces.floor, one[own], contacts[own, PASS])
-    return pieces, contacts[~own & (pieces.parent[one] == pieces.parent[other])]
+    own = _chosen(contacts, lambda one, other, _: one == other)
+    np.add.at(pieces.cells, own[:, ONE].astype(np.int64), own[:, AREA].astype(np.int64))
+    np.minimum.at(pieces.minimum, own[:, ONE].astype(np.int64), own[:, SADDLE])
+    return pieces, contacts
+
+
+def _chosen(contacts: Array, wanted: Callable[[Array, Array, Array], Array]) -> Array:
+    """The contacts for which `wanted` is true. It takes their two labels and the heights of their saddle points."""
+
+    def choose(part: slice) -> Array:
+        rows = contacts[part]
+        return rows[wanted(rows[:, ONE].astype(np.int64), rows[:, OTHER].astype(np.int64), rows[:, SADDLE])]
+
+    return np.concatenate([contacts[:0], *threads.each(choose, threads.spans(len(contacts), 2**15))])
 
 
 def _summed(contacts: Array, heirs: Array) -> Array:
-    """The pairs of joined pieces that touch, from the greatest area down."""
+    """The pairs of joined pieces that touch, from the largest area down."""
     ends = np.sort(heirs[contacts[:, :2].astype(np.int64)], axis=1)
     keys, which = np.unique(ends[:, 0] << 32 | ends[:, 1], return_inverse=True)
     return np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)[
@@ -122,21 +143,21 @@ def _labels_at(runs: Runs, cubes: Array, labels: Array) -> None:
 
 @kernel
 def _join_shallow(contacts: Array, shallow: float, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
-    """Floors only sink, so a pair that stays apart at its lowest saddle point does so at its other rows too."""
+    """Minima only sink, so a pair that stays apart at its lowest saddle point does so at its other rows too."""
     for contact in contacts:
         a, b = heir_of(heirs, int(contact[ONE])), heir_of(heirs, int(contact[OTHER]))
-        floor = max(pieces.floor[a], pieces.floor[b])
-        if contact[PASS] - floor <= shallow * max(-floor, 0):
+        minimum = max(pieces.minimum[a], pieces.minimum[b])
+        if contact[SADDLE] - minimum <= shallow * max(-minimum, 0):
             _join(a, b, pieces, first_cube, heirs)
     for piece in range(len(heirs)):
         heirs[piece] = heir_of(heirs, piece)
 
 
 @kernel
-def _join_small(pairs: Array, least: float, cubes: int, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
+def _join_small(pairs: Array, min_cells: float, cubes: int, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
     for one, other in pairs:
         a, b = heir_of(heirs, one), heir_of(heirs, other)
-        if min(pieces.cells[a], pieces.cells[b]) < least or max(first_cube[a], first_cube[b]) == cubes:
+        if min(pieces.cells[a], pieces.cells[b]) < min_cells or max(first_cube[a], first_cube[b]) == cubes:
             _join(a, b, pieces, first_cube, heirs)
     for piece in range(len(heirs)):
         heirs[piece] = heir_of(heirs, piece)
@@ -144,8 +165,8 @@ def _join_small(pairs: Array, least: float, cubes: int, pieces: _Pieces, first_c
 
 @helper
 def _join(a: int, b: int, pieces: _Pieces, first_cube: Array, heirs: Array) -> None:
-    """The larger takes over the smaller, which keeps the ways short."""
+    """The larger takes over the smaller, which keeps the paths short."""
     if a != b:
         a, b = (a, b) if pieces.cells[a] >= pieces.cells[b] else (b, a)
         heirs[b], pieces.cells[a] = a, pieces.cells[a] + pieces.cells[b]
-        pieces.floor[a], first_cube[a] = min(pieces.floor[a], pieces.floor[b]), min(first_cube[a], first_cube[b])
+        pieces.minimum[a], first_cube[a] = min(pieces.minimum[a], pieces.minimum[b]), min(first_cube[a], first_cube[b])
