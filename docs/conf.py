@@ -15,3 +15,5 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = f"avism {release}"
 html_show_copyright = False
+html_static_path = html_css_files = ["site.css"]
+smartquotes = False  # they would turn the two hyphens of an option into a dash
