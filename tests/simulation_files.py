@@ -110,3 +110,13 @@ def nyx(path, fields, redshift=REDSHIFT, side=BOX, dimensions=3, cosmological=Tr
     write(path / "job_info", (" Nyx Job Information\n" + cosmology * cosmological).encode())
     write(path / "comoving_a", f"{1 / (1 + redshift)}\n".encode())
     return path
+
+
+def nyx_with_particles(path, truth):
+    count = len(truth.mass)
+    header = ["Version_Two_Dot_Zero_double", 3, 4, "mass", "xvel", "yvel", "zvel", 0, 1, count, count + 1, 0, 1]
+    write(path / "DM/Header", "\n".join(map(str, [*header, f"0 {count} 0", ""])).encode())
+    numbers = np.array([np.arange(count), np.zeros(count)], "<i4").T
+    values = np.array([*truth.position, truth.mass, *truth.velocity], "<f8").T
+    write(path / "DM/Level_0/DATA_00000", numbers.tobytes() + values.tobytes())
+    return nyx(path, np.ones((4, 8, 8, 8)))

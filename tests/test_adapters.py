@@ -35,6 +35,7 @@ WRITERS = {
     "FastPM": lambda path, truth: codes.bigfile(path, truth, peculiar=1),
     "PKDGRAV3": codes.pkdgrav,
     "Tipsy": codes.tipsy,
+    "Nyx": codes.nyx_with_particles,
 }
 
 
@@ -122,6 +123,24 @@ def test_a_file_of_a_known_kind_is_never_taken_for_another(tmp_path):
     refuses("PKDGRAV3", cwd=configure(tmp_path, kind="hdf5", box=BOX, hubble=HUBBLE))
     write(tmp_path / "haloes.asdf", b"#ASDF 1.0.0\n1 2 3\n")
     refuses("ASDF", "convert", "particles", "haloes.asdf", "run", cwd=tmp_path)
+
+
+def test_any_file_of_a_snapshot_stands_for_it(tmp_path):
+    snapshot = codes.bigfile(tmp_path / "PART_001", universe())
+    ramses, enzo = write(tmp_path / "output_00007/info_00007.txt", b"ncpu"), write(tmp_path / "DD0003/data0003", b"")
+    write(enzo.with_suffix(".hierarchy"), b"")
+    for part, whole in [
+        (snapshot / "1", snapshot),
+        (snapshot / "1/Position/000001", snapshot),
+        (write(ramses.with_name("part_00007.out00002"), b""), ramses),
+        (ramses.parent, ramses),
+        (write(enzo.with_suffix(".cpu0001"), b""), enzo),
+        (enzo.parent, enzo),
+    ]:
+        assert [path for _, path in adapters.find(part)] == [whole]
+    assert adapters.find(write(snapshot / "haloes.csv", b"x,y,z")) == []
+    write(tmp_path / "z0.5/halo_info/halo_info_000.asdf", b"#ASDF")
+    refuses("avism convert particles", "convert", "snapshot", "z0.5/halo_info", "run", cwd=tmp_path)
 
 
 def test_a_missing_library_is_named_with_its_extra(tmp_path):

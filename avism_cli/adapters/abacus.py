@@ -33,6 +33,8 @@ _HALO_FIELDS = ["id", "N", "x_L2com", "v_L2com", "x_com", "v_com"]
 def find(path: Path) -> list[Path]:
     """A file or a folder of particles stands for its whole set. Slices are preferred to subsamples."""
     folder = path.parent if path.suffix == ".asdf" and path.is_file() else path
+    if folder.name == "halo_info" and any(folder.glob("*.asdf")):
+        return [folder]
     for name, halves in _SETS.items():
         if folder.name in halves and any(folder.glob("*.asdf")):
             return [folder.parent if name == "all" else folder.with_name(halves[1])]
@@ -48,7 +50,7 @@ def read(path: Path, part_type: PartType) -> Simulation:
     subsample = path.name.removeprefix("field_rv_")
     folder, sets = (path.parent, [subsample]) if subsample in _SETS else (path, _sets_in(path))
     if not sets:
-        raise AvismError("this Abacus output has haloes, but no particles; convert it with `avism convert particles`")
+        raise AvismError("this holds Abacus haloes, and no particles; convert it with `avism convert particles`")
     whole = "all" in sets
     files = [file for name in (["all"] if whole else sets) for file in _slabs(folder, _SETS[name])]
     header = _header(files[0])

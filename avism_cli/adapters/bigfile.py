@@ -24,6 +24,9 @@ def find(path: Path) -> list[Path]:
     """In a folder of outputs, halo catalogues are passed over."""
     if _is_bigfile(path):
         return [path]
+    for inner in (path, *path.parents[:2]) if path.exists() else ():  # a type's folder, a block, or a block's file
+        if re.fullmatch(r"\d|Header", inner.name) and _is_bigfile(inner.parent):
+            return [inner.parent]
     inside = sorted(path.iterdir()) if path.is_dir() else []
     return [each for each in inside if _is_bigfile(each) and not _holds_haloes(each)]
 

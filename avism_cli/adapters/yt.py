@@ -69,8 +69,10 @@ def _output_at(path: Path) -> Path | None:
         return path / f"info_{numbered[1]}.txt" if numbered and (path / f"info_{numbered[1]}.txt").is_file() else None
     if not path.is_file():
         return None
-    if path.suffix == ".hierarchy":  # Enzo
+    if re.fullmatch(r"\.(hierarchy|boundary|cpu\d+)", path.suffix) and path.with_suffix(".hierarchy").is_file():  # Enzo
         return path.with_suffix("")
+    if re.fullmatch(r"[a-z]+_\d{5}\.out\d{5}", path.name):  # one domain of RAMSES
+        return _output_at(path.parent)
     is_ramses = re.fullmatch(r"info_\d{5}\.txt", path.name) and file_start(path, 4) == b"ncpu"
     is_enzo = Path(f"{path}.hierarchy").is_file() or path.suffix == ".block_list"
     return path if is_ramses or is_enzo or path.suffix == ".art" or _is_tipsy(path) else None
@@ -157,7 +159,8 @@ class _Reader:
             return self._cells(chunk)
         wanted = self._wanted(chunk)
         position = self._position([chunk[self._type, f"particle_position_{axis}"] for axis in "xyz"])
-        velocity = np.array([self._in(chunk[self._type, f"particle_velocity_{axis}"], "km/s") for axis in "xyz"])
+        name = "particle_{}vel" if (self._type, "particle_xvel") in self._fields else "particle_velocity_{}"  # for Nyx
+        velocity = np.array([self._in(chunk[self._type, name.format(axis)], "km/s") for axis in "xyz"])
         return Batch(position[:, wanted], velocity[:, wanted], self.masses(chunk))
 
     def _cells(self, chunk: Any) -> Batch:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..formats.files import StrPath
 from ..formats.tables import Tables
-from ..formats.tables.opening import is_given
-from ..model.errors import AvismError
+from ..formats.tables.opening import files_of, is_given
+from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..survey.caps import Caps, scaled
 from ..survey.fit import Misfit, find_misfit, fit_randoms
@@ -41,6 +41,11 @@ class SkyCuts:
     randoms: Tables = None
     random_weight: str | None = None
     vetoes: Sequence[Path] = ()
+
+    def __post_init__(self) -> None:
+        for path in files_of(self.mask, list(self.vetoes)):  # before the catalogues are read, which can take minutes
+            with reading(path):
+                path.stat()
 
 
 def select(

@@ -57,8 +57,8 @@ def open_chunk(path: Path, kind: int) -> Chunk:
             chunk = open_gadget_chunk(path, kind, order)
         else:
             raise AvismError(
-                "this is neither HDF5 nor Gadget's format 1 or 2; if it is packed, unpack it, and for the output of "
-                "another code, use `avism convert snapshot` with the 'yt' extra installed"
+                "this is neither HDF5 nor Gadget's format 1 or 2; if it is compressed, unpack it. The snapshots of "
+                "other codes need `avism convert snapshot`, most with the 'yt' extra, and tables need another converter"
             )
         if chunk.facts.redshift is None or not -1 < chunk.facts.redshift < _MAX_REDSHIFT:
             raise AvismError(
