@@ -6,7 +6,7 @@
 #SBATCH --time=01:00:00
 #
 #   ./run.sh [CONFIG] [OPTIONS]    install into .venv if need be, then `avism run`; sbatch takes this file too
-#   ./run.sh --test [OPTIONS]      install into .venv-test if need be, then pytest
+#   ./run.sh --test [OPTIONS]      install into .venv-test if need be, then pytest; add -m slow for the slow tests
 #
 # PYTHON names the interpreter to install with.
 set -euo pipefail
@@ -47,7 +47,7 @@ if [ "${1:-}" = --test ]; then
   cd "$repository"
   shift
   export OPENBLAS_NUM_THREADS=1  # its idle threads would take time from the other workers
-  exec .venv-test/bin/python -m pytest --numprocesses 3 --dist worksteal ${1+"$@"}
+  exec .venv-test/bin/python -m pytest --numprocesses 3 --dist worksteal -m "not slow" ${1+"$@"}
 fi
 
 install .venv astro,plot,view

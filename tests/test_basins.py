@@ -165,6 +165,7 @@ def test_a_smoothing_that_does_not_suit_the_grid_is_named(tmp_path, fields):
     refuses("smoothing", "run", tmp_path / "config/voids.dat", "--set", "smoothing=0")
 
 
+@pytest.mark.slow
 def test_the_mock_is_recovered_whole(tmp_path):
     (level,) = avism_cli.run(avism_cli.make_mock(tmp_path), method="basins")[1]
     assert len(set(avism_cli.score_mock(avism_cli.Output(tmp_path))["id"]) - {0}) == len(level.voids) == 50

@@ -1,12 +1,14 @@
 import sys
 
+import pytest
 from support import ROOT, avism
 
 
+@pytest.mark.slow
 def test_kernels_stay_inside_their_arrays():
     names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk"
     files = [f"tests/test_{name}.py" for name in names]
-    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not mock"]
+    pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
     done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)
     assert done.returncode == 0, done.stdout[-3000:]
 

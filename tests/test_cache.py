@@ -85,6 +85,7 @@ def test_warmup_compiles_every_kernel_once():
 
 
 @pytest.mark.skipif("+avx512f" not in get_host_cpu_features().flatten(), reason="this CPU has only the one width")
+@pytest.mark.slow
 def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
     narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
     expected = run(particle_run(tmp_path, columns, velocity_scheme="sph", max_level=1, write_cubes=True))
@@ -96,6 +97,7 @@ def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
     assert written(tmp_path / "output_files") == clouds
 
 
+@pytest.mark.slow
 def test_a_helper_compiles_the_finder_while_the_run_grids(tmp_path, columns):
     if len(usable_cpus()) < 2:
         pytest.skip("this machine has one core")

@@ -202,6 +202,7 @@ def test_all_fifty_voids_of_the_mock_are_found(tmp_path):
         "mpc/h --hubble 0.7",
     ],
 )
+@pytest.mark.slow
 def test_real_catalogues_reach_a_figure_in_three_commands(arguments, tmp_path):
     kind, name, *options = arguments.split()
     for command in (["convert", kind, REAL / name, ".", *options], ["run"], ["plot"]):

@@ -101,6 +101,7 @@ def test_an_origin_that_an_older_converter_left_behind_is_not_used(box, tmp_path
     assert Output(output.folder).origin is None and box.origin.offset == (-50, -50, -50)
 
 
+@pytest.mark.slow
 def test_a_mocks_truth_scores_only_its_own_run(tmp_path, box):
     avism_cli.make_mock(box.run_folder, overwrite=True)
     with pytest.raises(AvismError, match="converted again"):

@@ -148,6 +148,7 @@ def test_a_released_run_is_not_redone_and_would_give_the_same_bytes(folder):
     assert {**new, "version": None}.items() >= {**old, "version": None}.items()
 
 
+@pytest.mark.slow
 def test_a_released_mocks_truth_scores_its_run(tmp_path):
     avism_cli.run(avism_cli.make_mock(tmp_path))
     shutil.copy(FIRST / "mock_truth.json", tmp_path / "input_data")

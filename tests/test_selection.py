@@ -147,6 +147,7 @@ def test_a_guess_masks_a_real_hole_and_none_that_clustering_explains(random):
 
 
 @needs_real_data
+@pytest.mark.slow
 def test_sdss_draws_no_alarm_and_has_no_round_holes(tmp_path, caplog):
     table = Table.read(REAL / "sdss-dr7-galaxies.fits")
     convert_survey(table, tmp_path, cells=32)
@@ -155,6 +156,7 @@ def test_sdss_draws_no_alarm_and_has_no_round_holes(tmp_path, caplog):
 
 
 @pytest.mark.skipif(not (ROOT.parent / "shared/bench").is_dir(), reason="the survey's mock is not distributed")
+@pytest.mark.slow
 def test_a_clustered_mock_draws_no_alarm(tmp_path, caplog):
     spec = importlib.util.spec_from_file_location("make_survey", ROOT.parent / "shared/bench/make_survey.py")
     spec.loader.exec_module(module := importlib.util.module_from_spec(spec))

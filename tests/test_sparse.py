@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mismatch_files import flow, sky, xyz
+from scipy.fft import next_fast_len
 from support import finished, load, run, succeeds, warnings_in, written
 
 import avism_cli
@@ -73,6 +74,7 @@ def test_a_poisson_survey_keeps_few_voids(tmp_path, random):
     assert len(rates) > 40 and (rates <= 0.05).sum() <= 5
 
 
+@pytest.mark.slow
 def test_spheres_recover_the_whole_mock(tmp_path):
     (level,) = avism_cli.run(avism_cli.make_mock(tmp_path), method="isotropic")[1]
     assert len(set(avism_cli.score_mock(Output(tmp_path))["id"]) - {0}) == len(level.voids) == 50
@@ -83,7 +85,9 @@ def test_a_reconstruction_fits_the_survey_and_a_greater_smoothing_mends_its_size
     with pytest.raises(AvismError, match="greater `reconstruction_smoothing`"):
         convert_survey(table, tmp_path, reconstruction_smoothing=0.01, **options)
     output = finished(convert_survey, table, tmp_path, **options)
-    assert output.shifts.shape[0] > 2.5 * max(output.shifts.shape[1:])
+    sides = output.origin.sight.extent
+    assert sides[0] > 2.5 * max(sides[1:])
+    assert output.shifts.shape == tuple(next_fast_len(int(1.75 * side / 10), real=True) for side in sides)
     seen = output.origin.from_sky(table["ra"], table["dec"], table["z"])
     moved = output.origin.sight.moved(seen, output.shifts)
     np.testing.assert_allclose(moved, load(tmp_path)[1].particles.position, atol=1e-3)

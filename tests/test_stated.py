@@ -105,7 +105,7 @@ def test_a_header_gives_box_h_and_scale_factor(tmp_path):
     assert snapshot.particles.mass[0] == pytest.approx(2e12)
     for option, words in [
         ({"hubble": 0.7}, "states 0.5 where `hubble` gives 0.7"),
-        ({"box": 60}, "50 where --box gives 60"),
+        ({"box": 60}, "50 where `box` gives 60"),
     ]:
         with pytest.raises(AvismError, match=words):
             positions(path, tmp_path, **option)

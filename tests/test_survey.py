@@ -130,6 +130,7 @@ def test_one_call_gives_the_voids_of_the_folder(tmp_path, random):
     )
 
 
+@pytest.mark.slow
 def test_the_voids_of_a_poisson_survey_are_noise(tmp_path, random):
     output = converted(poisson(random, 40000), tmp_path, method="basins")
     rates = avism_cli.noise(output)["false_rate"]
@@ -148,6 +149,7 @@ def sparse_box(tmp_path, random):
     return position
 
 
+@pytest.mark.slow
 def test_noise_tells_a_real_void_in_a_box(tmp_path, sparse_box):
     refuses("avism noise", "stats", tmp_path, "--max-false-rate", 0.05)
     assert "cannot show a false rate below 0.05" in succeeds("noise", tmp_path, "--trials", 20).stdout
@@ -179,6 +181,7 @@ def test_a_grid_has_no_noise(tmp_path, fields):
 
 
 @needs_real_data
+@pytest.mark.slow
 def test_sdss_depends_on_no_seed_and_is_mostly_real(tmp_path):
     first, second = (converted(SDSS, tmp_path / str(seed), seed=seed, method="basins") for seed in (0, 1))
     assert first.level().box == second.level().box

@@ -14,6 +14,7 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shuti
 
 
 @pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
+@pytest.mark.slow
 def test_the_page_works_in_a_browser_without_a_network(tmp_path):
     folder = grid_run(tmp_path / '<b>&"', bubbles(24, ((-15, 0, 0), 20), ((25, 25, 25), 13)))
     succeeds("run", cwd=folder)
