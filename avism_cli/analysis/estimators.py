@@ -60,7 +60,7 @@ class PairSums:
         return PairSums(*(sums - getattr(other, name) for name, sums in vars(self).items()))
 
     def estimates(self) -> dict[str, Array]:
-        """For a stack. A value that cannot be measured is NaN."""
+        """The correlations and the outflow of a stack of voids. A value that cannot be measured is NaN."""
         mixing = np.einsum("lmp,sp->slm", _PRODUCTS, self.expected[:, :POWERS])
         sums, multipoles = self.pairs[:, :3] @ _LEGENDRE.T, np.full((3, len(self.pairs)), np.nan)
         by_mu = self.expected[:, FIRST_MU_BIN:]

@@ -27,7 +27,7 @@ class Geometry(NamedTuple):
 
 
 def geometry_of(results: FinishedRun, number: int) -> Geometry:
-    """Of the voids of one level."""
+    """The shapes and edge flags of one level's voids."""
     whole = remembered(results, ("geometry", number), lambda: measure_geometry(uncut(results), number))
     rows = kept_rows(results, number)
     return Geometry(*(values[rows] for values in whole))
@@ -134,5 +134,5 @@ def _add_faces(labels: Array, mask: Array, z: int, y: int, x: int, sums: Array) 
 
 @helper
 def apart(index: int, centre: float, cells: int, periodic: bool) -> float:
-    """From a centre to a cell, or to its nearest image."""
+    """The offset from a centre to a cell, or to the cell's nearest periodic image."""
     return index - centre - (cells * np.rint((index - centre) / cells) if periodic else 0)

@@ -36,7 +36,7 @@ def known_origin(results: FinishedRun) -> Origin | None:
 
 
 def input_of(results: FinishedRun) -> Snapshot:
-    """It must be shown to be the very input of the run."""
+    """The run's input, read again. It is refused unless it is known to be unchanged."""
     if (inputs := inputs_of(results)) is None:
         if (load := getattr(uncut(results), "provenance", Provenance({}, None)).load) is None:
             raise AvismError("these results do not know their input; use those that a find_voids function returns")
@@ -48,7 +48,7 @@ def input_of(results: FinishedRun) -> Snapshot:
 
 
 def randoms_of(results: FinishedRun) -> Particles | None:
-    """Those of a run under a mask; None if its input was a grid."""
+    """The randoms of a run with a mask, or None if its input was a grid."""
     if (config := config_of(results)).has_mesh:
         return None
     if (inputs := inputs_of(results)) is None:

@@ -137,7 +137,7 @@ def members_of_table(
 
 
 def _environment(output: FinishedRun, placed: Placed) -> Array:
-    """For objects in no void."""
+    """The environment of each object, supposing that it is in no void."""
     mask, kinds = mask_of(output), np.full(len(placed.kept), "outside")
     inside, cells = cells_of(grid_of(output), placed.position)
     if mask is None:

@@ -179,7 +179,7 @@ def edges_for(radii: Array, bins: int) -> Array:
 
 
 def searched_volume(results: FinishedRun) -> float:
-    """In Mpc^3, within the range of redshifts if there is one."""
+    """The volume in Mpc^3 that was searched for voids, within the range of redshifts if there is one."""
     mask, level, (near, far) = mask_of(results), results.level(), cuts_of(results).distances
     if mask is None:
         return level.box**3

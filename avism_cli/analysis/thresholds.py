@@ -30,7 +30,7 @@ def require_threshold(threshold: float) -> None:
 
 
 def threshold_spheres(results: FinishedRun, level: int, threshold: float) -> ThresholdSpheres:
-    """For all the voids of the uncut level."""
+    """The threshold spheres of all the level's voids, whatever cuts have been made."""
     require_threshold(threshold)
     return remembered(results, ("spheres", level, threshold), lambda: _measure(uncut(results), level, threshold))
 
@@ -71,7 +71,7 @@ def _measure(results: FinishedRun, level: int, threshold: float) -> ThresholdSph
 
 
 def _overlapped(centres: Array, radii: Array, grid: Grid) -> Array:
-    """Of two equal spheres, the first counts as the larger."""
+    """Which spheres overlap a larger one. Of two equal spheres, the first counts as the larger."""
     rank, overlapped = np.argsort(np.argsort(-radii, kind="stable")), np.zeros(len(radii), bool)
     points = SortedPoints(centres.T, [np.arange(len(radii))], grid.box, grid.periodic, grid.spacing + radii.mean())
     for void, centre in enumerate(centres):

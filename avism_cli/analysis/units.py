@@ -48,12 +48,12 @@ class Scale:
         return values * self.hubble ** _POWERS[unit] if self.hubble and unit in _POWERS else values
 
     def applied(self, table: Array, units: Mapping[str, str]) -> Array:
-        """In place, for a table whose columns are in these units."""
+        """Convert a table in place. `units` gives the present unit of each column."""
         for column in table.dtype.names or ():
             table[column] = self.converted(table[column], units.get(column))
         return table
 
 
 def length_label(units: str) -> str:
-    """For a figure's axis."""
+    """The unit of length, as the axis of a figure shows it."""
     return "$h^{-1}$ Mpc" if units.lower() == "mpc/h" else "Mpc"

@@ -127,7 +127,7 @@ class Config:
         return 1 if whole else -(-particles // self.grids[-1].batch)
 
     def checked(self) -> "Config":
-        """For settings that come from arguments rather than from a file."""
+        """This config, if it is valid. Use it for settings that come from arguments and not from a file."""
         for name, expected in self.faults():
             raise AvismError(f"expected {expected}, but found {getattr(self, name)}")
         return self

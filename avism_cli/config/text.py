@@ -103,7 +103,7 @@ def _named_lines(text: list[str], last_value: int) -> tuple[Fit, list[str]]:
 
 
 def _fit_by_line_number(text: list[str]) -> Fit | None:
-    """As avism.x reads it, whatever stands on the other lines."""
+    """Read the values by their line numbers, as avism.x does, whatever stands on the other lines."""
     for layout in LAYOUTS:
         # A manual's layout with more below it may be a longer one that has lost its title.
         if layout.has_title or not any(leading_numbers(line, 1) for line in text[layout.line_numbers[-1] :]):
@@ -113,7 +113,7 @@ def _fit_by_line_number(text: list[str]) -> Fit | None:
 
 
 def _fit_by_order(lines: list[Line]) -> Fit:
-    """For a file with lines added or removed."""
+    """Read the values by their order, for a file with lines added or removed."""
     if not lines:
         raise AvismError("the file is empty or holds no values; `avism init FOLDER` writes one to start from")
     misfits = []

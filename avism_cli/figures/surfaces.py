@@ -16,7 +16,7 @@ _COARSEST = 3.0  # cells per radius; a void's surface needs no finer ones unless
 
 @dataclass(frozen=True)
 class Surfaces:
-    """Of the largest voids, in descending order of radius. Each has its own stretch of vertices and of triangles."""
+    """The surfaces of the largest voids, largest first. Each void has its own range of vertices and of triangles."""
 
     voids: Array  # the rows of the catalogue
     vertices: list[Array]  # (n, 3), in Mpc
@@ -25,7 +25,7 @@ class Surfaces:
 
 
 def trace_surfaces(results: FinishedRun, number: int, budget: int) -> Surfaces:
-    """With at most `budget` triangles. A void that crosses a periodic face is drawn whole, round its centre."""
+    """The voids' surfaces, with at most `budget` triangles. A void that crosses a periodic face is drawn whole."""
     measure, ndimage = import_extra("skimage.measure", "view"), import_extra("scipy.ndimage", "view")
     level = results.level(number)
     step, dx = -(-level.cells // _MOST_CELLS), level.box / level.cells

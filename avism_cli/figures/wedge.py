@@ -53,7 +53,7 @@ class Wedge:
         return cls(origin, dec, start + half_angle, half_angle + 0.25, (depths[0], depths[-1] + distances[1]))
 
     def point(self, offset: Any, distance: Any) -> Array:
-        """In the plane, for an offset in right ascension. That grows to the left, as on the sky."""
+        """A point in the plane of the figure. The offset in right ascension grows to the left, as on the sky."""
         angle = np.radians(offset) * _cos(self.dec)
         return np.array([-distance * np.sin(angle), distance * np.cos(angle)])
 

@@ -59,7 +59,7 @@ def merge(cubes: Array, ids: Array, parents: Array, frame: Frame, lowest_id_wins
 
 
 def _new_entries(room: int) -> tuple[Array, Array]:
-    """Each one's z, y, x and reach; and its turn."""
+    """Room for the z, y, x and reach of so many cubes, and for their turns."""
     return np.empty((4, room + WIDTH), np.float32), np.empty(room, np.int32)
 
 

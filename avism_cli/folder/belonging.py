@@ -83,7 +83,7 @@ class RunInputs:
         return path
 
     def require_unchanged(self) -> None:
-        """For work that reads the whole input again."""
+        """Refuse to go on if any input has changed. Work that reads the whole input again needs this."""
         self.require_current()
         for path in self._differing("bytes") + self._differing("modified_ns"):
             raise self.changed(path)

@@ -39,7 +39,7 @@ class Conversion:
 
 
 def read_conversion(folder: Path) -> Conversion | None:
-    """None if the file is absent or damaged."""
+    """The folder's conversion.json, or None if the file is absent or damaged."""
     try:
         stored = json.loads((folder / layout.CONVERSION).read_bytes())
         files = {name: str(signature) for name, signature in stored["files"].items() if _is_inside(name)}
@@ -104,7 +104,7 @@ def write_folder(
 
 
 def refuse_overwriting(path: Path, inputs: Iterable[Path]) -> None:
-    """Also under another name, such as that of a link."""
+    """Refuse a path that is one of the inputs, also under another name such as that of a link."""
     for other in inputs if path.exists() else ():
         if other.exists() and path.samefile(other):
             raise AvismError(f"{path}: this is an input, which would be lost; write to another name or folder")

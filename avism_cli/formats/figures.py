@@ -21,7 +21,7 @@ def require_format(path: Path) -> None:
 
 @contextmanager
 def journal_style() -> Iterator[None]:
-    """For figures that are printed at their own size."""
+    """The style of figures that are printed at their own size."""
     sizes = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 8, "lines.linewidth": 1, "lines.markersize": 3}
     ticks = {"xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True}
     style = {**sizes, **ticks, "axes.linewidth": 0.6, "legend.frameon": False, "pdf.fonttype": 42}

@@ -43,7 +43,7 @@ def _open(path: Path) -> Any:
 
 
 def is_hdf5(start: bytes) -> bool:
-    """From a file's first 520 bytes."""
+    """Whether a file is HDF5, judged by its first 520 bytes."""
     return b"\x89HDF" in (start[:4], start[512:516])
 
 

@@ -132,7 +132,7 @@ def frame_record(file: BinaryIO, place: int, size: int, longest_piece: int = LON
 
 
 def _counts(start: int, length: int, size: int) -> tuple[bytes, bytes]:
-    """Those before and after a piece of a record."""
+    """The byte counts before and after a piece of a record."""
     return struct.pack("<i", length if start + length == size else -length), struct.pack(
         "<i", -length if start else length
     )

@@ -77,7 +77,7 @@ def code_units(file: Any) -> dict[str, Unit]:
 
 
 def dataset_unit(dataset: Any, kind: str) -> Unit | None:
-    """From a dataset's own scalings, for a quantity of this kind."""
+    """The unit that a dataset's own attributes state, for a quantity of this kind."""
     for names in _SCALINGS:
         values = [np.ravel(dataset.attrs.get(name, ())) for name in names]
         if kind in _KINDS and all(value.size == 1 and value.dtype.kind in "iuf" for value in values):

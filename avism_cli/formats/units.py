@@ -85,12 +85,12 @@ class Unit:
             return (10.0**values if self.logarithmic else values) * self.factor(hubble, redshift)
 
     def agrees_with(self, other: "Unit") -> bool:
-        """In all that an option can say."""
+        """Whether two units agree in all that an option can say: the kind, the size and the power of h."""
         return (self.kind, self.h) == (other.kind, other.h) and math.isclose(self.size, other.size, rel_tol=1e-3)
 
 
 def parse_unit(text: str) -> Unit | None:
-    """None for text that states no unit. A length is comoving unless it says otherwise."""
+    """The unit that a text states, or None. A length is comoving unless the text says otherwise."""
     plain = text.strip().lower()
     physical = bool(re.search(r"physical|proper|\bp[kmg]pc", plain))
     bracketed = _BRACKETED.fullmatch(plain)
@@ -121,7 +121,7 @@ def named_unit(name: str, kind: str) -> Unit:
 
 
 def cgs_unit(kind: str, cgs: float, h: float = 0.0, a: float = 0.0) -> Unit:
-    """As simulations state it. `a` is the power of the scale factor that gives a comoving length, or a velocity."""
+    """A unit as simulations state it. The scale factor to the power `a` gives a comoving length or a velocity."""
     if not 0 < cgs < math.inf:
         raise AvismError(f"a unit in the file is {cgs}; units must be positive")
     base, name = {"length": (MPC, "Mpc"), "mass": (MSUN, "Msun"), "velocity": (KM, "km/s")}[kind]

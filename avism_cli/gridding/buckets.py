@@ -98,7 +98,7 @@ class Buckets:
         return len(self.boxes)
 
     def new_file(self, columns: int = 1) -> BucketFile:
-        """For further values of each particle."""
+        """A scratch file for further values of each particle."""
         self._files.append(BucketFile(self._folder, columns, self.sizes.bucket))
         return self._files[-1]
 

@@ -31,7 +31,7 @@ def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
 
 
 def linear_divergence(density: Array, cosmology: Cosmology, redshift: float) -> Array:
-    """From linear theory, in avism.x's unit: about 273 times c/Mpc. Users' thresholds are set against it."""
+    """The divergence of linear theory, in the unit of avism.x: about 273 times c/Mpc. Thresholds refer to it."""
     expansion = np.sqrt(cosmology.omega_matter * ((1 + redshift) ** 3 - 1) + 1)
     rate = cosmology.omega_matter**0.6 * cosmology.hubble * expansion / (10.98 * (1 + redshift))
     result = np.empty_like(density)

@@ -21,7 +21,7 @@ _GROUP = 256  # spheres that share a bounding box
 
 
 def first_layer(grid: Grid, particles: int, neighbours: int) -> float:
-    """In Mpc: the neighbour radius at a hundredth of the mean density. Most voids are denser than that."""
+    """The width in Mpc to try first: the neighbour radius at 1% of the mean density. Most voids are denser."""
     radius = np.cbrt(100 * neighbours * grid.box**3 / particles / (4 / 3 * np.pi))
     return max(float(radius), float(grid.dx))
 

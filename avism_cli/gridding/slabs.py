@@ -169,7 +169,7 @@ class Slab(Domain):
         return slice(int(self._cuts[rank]) * factor, int(self._cuts[rank + 1]) * factor)
 
     def _distance(self, height: Array, rank: int) -> Array:
-        """From each z to a rank's slab, and 0 inside it."""
+        """The distance from each z to a rank's slab, which is 0 inside the slab."""
         low, high = self._faces[rank : rank + 2].tolist()
         from_middle = np.abs(height - (low + high) / 2)
         if self._coarse.periodic:

@@ -34,7 +34,7 @@ UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
 
 
 class _Results(NamedTuple):
-    """For a block of cells that starts at `corner`. An array that is not wanted is empty."""
+    """The results for a block of cells that starts at `corner`. An array that is not wanted is empty."""
 
     velocity: Array
     radius: Array

@@ -26,7 +26,7 @@ _COLUMN = LANE % 4
 
 
 def sort_into_leaves(position: Array, size: int) -> Array:
-    """In place, for a root of `size` places. Returns the index that each particle had before."""
+    """Sort the particles in place, for a root of `size` places. Returns the index that each particle had before."""
     count = position.shape[1]
     order: Array = np.empty(count, np.int32 if count < 2**31 else np.int64)
     threads.each(lambda part: np.copyto(order[part], np.arange(part.start, part.stop)), threads.spans(count, _PIECE))

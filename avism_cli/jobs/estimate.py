@@ -12,7 +12,7 @@ _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 
 
 def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, finds: bool = True) -> float:
-    """In bytes, for one of `parts` ranks. The finder's part depends on the field; this is for a cosmic web."""
+    """The peak in bytes for one of `parts` ranks. The finder's share depends on the field, and is for a cosmic web."""
     finest, cells = config.grids[-1], sum(grid.cells**3 for grid in config.grids)
     masks = config.survey * config.grids[0].cells ** 3  # the mask is read whole
     if config.schemes.velocity is None:  # then no field is held for more than a block around the mask
@@ -32,7 +32,7 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
 
 
 def finder_memory(config: Config, source: Source) -> float:
-    """In bytes, with the program but without its threads."""
+    """The finder's memory in bytes, with the program but without its threads."""
     stored = 1.0 if config.schemes.velocity == "tsc" else source.stored
     maps = 0 if source.files else 8 * sum(grid.cells**3 for grid in config.grids)  # results in memory keep theirs
     return _PROGRAM + stored * _finding(config) + maps

@@ -41,7 +41,7 @@ class Grid:
 
     @property
     def step(self) -> np.float32:
-        """From one cell's centre to the next, when particles are gridded."""
+        """The distance from one cell's centre to the next, when particles are gridded."""
         return np.float32(-2) * self.first / np.float32(self.cells - 1)
 
     @property
@@ -71,7 +71,7 @@ class Grid:
 
     @property
     def centres(self) -> Array:
-        """Of the cells along any axis, in Mpc."""
+        """The centres of the cells along any axis, in Mpc."""
         return (np.arange(self.cells) + 0.5) * self.spacing - self.box / 2
 
     def index(self, position: Array) -> Array:

@@ -61,7 +61,7 @@ class DarkEnergy:
         return (self.w0, self.wa) == (-1, 0)
 
     def density(self, redshift: float) -> float:
-        """In units of today's."""
+        """The density of dark energy, in units of its value today."""
         return (1 + redshift) ** (3 * (1 + self.w0 + self.wa)) * math.exp(-3 * self.wa * redshift / (1 + redshift))
 
     @property

@@ -22,7 +22,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class Noise:
-    """Of one level. The first three arrays are for the run's voids, and the `noise_` ones for those of all trials."""
+    """The noise of one level. The first three arrays are for the run's voids, and the `noise_` ones for the trials'."""
 
     ids: Array
     significance: Array
@@ -86,7 +86,7 @@ def write_noise(folder: Path, number: int, levels: dict[str, Any]) -> None:
 
 
 def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
-    """By level; None if there is no such file, or if it is about another run."""
+    """The stored noise of each level. It is None if there is no file, or if the file is about another run."""
     path = folder / output_name("noise", number)
     if not path.exists():
         return None

@@ -146,6 +146,6 @@ class Output(FinishedRun):
 
 
 def inputs_of(results: FinishedRun) -> RunInputs | None:
-    """None for results in memory."""
+    """The input files of a run, or None for results in memory."""
     whole = uncut(results)
     return whole._made_from if isinstance(whole, Output) else None

@@ -84,7 +84,7 @@ class Writer:
             drop_from_cache(self._map_file.fileno())
 
     def sync(self) -> None:
-        """On the disk before they get their names, in case the node dies."""
+        """Flush the files to disk before they get their names, in case the node dies."""
         with stage("writing"):
             for file in filter(None, (self._voids, self._map_file, self._cubes)):
                 file.flush()

@@ -80,7 +80,7 @@ class Census:
         require_filled(np.hstack(self._sample), self._count, "the particles")
 
     def _flow_over_theory(self) -> float | None:
-        """None where the waves are not linear, or could be the shot noise of a subsample."""
+        """The waves' velocity over linear theory's. It is None if they are not linear, or could be shot noise."""
         density, momentum = self._density / self._mass, self._momentum / self._mass
         power = float(np.mean(np.abs(density) ** 2))
         if not 10 * self._mass_squares / self._mass**2 + 1e-10 < power < _LINEAR**2:

@@ -269,7 +269,7 @@ def _origin(objects: Objects, offset: tuple[float, float, float], weight: str | 
 
 
 def _in_box(objects: Objects, offset: tuple[float, ...], side: float, config: Config) -> tuple[Particles, Array]:
-    """Their positions and masses, and their velocities in km/s."""
+    """The objects' positions and masses in the box, and their velocities in km/s."""
     if objects.mass is not None and 7 < objects.mass.min() < objects.mass.max() < 30:
         log.warning(
             "the masses are all from 7 to 30 Msun; if they are logarithms, put [log(Msun)] after the column's name"
@@ -292,7 +292,7 @@ def _with_length_unit(given: LengthUnit | None, chunk: Chunk) -> Chunk:
 
 
 def _stated_side(objects: Objects, box: float | None, periodic: bool | None) -> float | None:
-    """In Mpc. Only an open box can be a part of the one that the file states."""
+    """The side of the box in Mpc. Only an open box can be a part of the box that the file states."""
     if box is None:
         return objects.box
     if objects.box and periodic is not False and not math.isclose(box * objects.to_mpc, objects.box, rel_tol=2e-3):

@@ -54,7 +54,7 @@ class Series:
         self._origins, self._largest = [self._named(first.origin, 1)], 0
 
     def contents(self, shared: Mapping[str, Content]) -> dict[str, Content]:
-        """They must be written in this order."""
+        """The folder's files, which must be written in this order."""
         contents = dict(shared)
         for number in range(1, max(len(self._mocks), 1) + 1):
             contents[layout.particles(number)] = partial(self._write_tracers, number)

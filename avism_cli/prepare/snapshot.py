@@ -170,7 +170,7 @@ def _left_to_yt(path: Path) -> list[tuple[adapters.Adapter, Path]]:
 
 
 class _Sample(NamedTuple):
-    """In the file's units."""
+    """What a sample of the particles shows, in the file's units."""
 
     reach: float  # of the positions; 0 for integers
     mass: float  # the mean; 0 if the file has none

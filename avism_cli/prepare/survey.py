@@ -44,7 +44,7 @@ _MARGIN = 3  # cells around the data, since the finder keeps two cells away from
 
 @dataclass(frozen=True)
 class Survey:
-    """Ready for a run. The randoms' columns are x, y, z in the box and the weight."""
+    """A survey that is ready for a run. The randoms' columns are x, y, z in the box and the weight."""
 
     config: Config
     galaxies: Tracers
@@ -290,7 +290,7 @@ def _round_observer(galaxies: Galaxies, place: Origin) -> Points:
 def _placed(
     galaxies: Points, place: Origin, grid: Grid, randoms: tuple[Array, Array], reconstruction: Reconstruction | None
 ) -> Tracers:
-    """In the box, and in real space if that is asked for. The randoms are positions in the box, and weights."""
+    """The galaxies in the box, and in real space if that is asked for. `randoms` has box positions and weights."""
     position = _in_box(galaxies.position + np.array(place.offset)[:, None], grid)
     redshift = float(place.redshift_at(galaxies.distance).mean())
     if reconstruction is None:

@@ -48,7 +48,7 @@ def check_particles(
 
 
 def warn_if_unfilled(position: Array, low: float, high: float, box: float) -> None:
-    """For a periodic box. The positions may be a sample; `low` and `high` are their extremes."""
+    """Warn if particles fill only a part of a periodic box. `position` may be a sample; `low` and `high` bound all."""
     if position.shape[1] > 1000 and high - low < 0.9 * box:
         log.warning(
             "positions run only from %.6g to %.6g in a periodic box of %.6g Mpc; are they in Mpc/h?", low, high, box

@@ -129,6 +129,6 @@ def require_writable(path: Path, makes_folders: bool = False) -> None:
 
 
 def settle_active() -> None:
-    """For a process that is about to end while it writes."""
+    """Finish or discard the drafts of a process that is about to end while it writes."""
     for files in list(_active):
         files.release()

@@ -57,7 +57,7 @@ class Team:
             yield (self.rank + shift) % self.size, (self.rank - shift) % self.size
 
     def swap(self, leaving: Array, to: int, arriving: Array, source: int) -> None:
-        """In pieces, since Open MPI counts a message's values in 32 bits."""
+        """Send one array and receive another, in pieces, since Open MPI counts a message's values in 32 bits."""
         leaving, arriving = leaving.reshape(-1), arriving.reshape(-1)
         requests = [self._world.Irecv(arriving[part], source) for part in threads.spans(len(arriving), PIECE)]
         requests += [self._world.Isend(leaving[part], to) for part in threads.spans(len(leaving), PIECE)]

@@ -75,7 +75,7 @@ class Origin:
         return asdict(self) | {"sight": self.sight and self.sight.as_stored()}
 
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:
-        """From degrees to positions (3, n) in a survey's box."""
+        """Positions (3, n) in a survey's box, from RA and Dec in degrees and the redshift."""
         coordinates = import_extra("astropy.coordinates", "astro")
         position, _ = np.empty((3, len(ra))), self.distance(0.0)  # the threads find the table of distances ready
 
@@ -101,7 +101,7 @@ class Origin:
 
 
 def render_origins(origins: list[Origin]) -> str:
-    """Of snapshots 1, 2 and so on. Under "snapshots" each has the values in which it differs from the first."""
+    """The text of origin.json for snapshots 1, 2 and so on. "snapshots" has what differs from the first."""
     first, *others = map(Origin.as_stored, origins)
     differences = {
         str(number): {key: value for key, value in other.items() if value != first[key]}

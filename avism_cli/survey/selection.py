@@ -90,7 +90,7 @@ class Angular:
 
     @cached_property
     def area(self) -> float:
-        """In steradians, weighted by the completeness."""
+        """The area in steradians, weighted by the completeness."""
         return float(self.at(self.directions).sum() * self._samples[1])
 
 

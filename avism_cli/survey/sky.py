@@ -71,7 +71,7 @@ class SkyMap:
 
     @property
     def centres(self) -> Array:
-        """Equatorial."""
+        """The centres of the pixels, as equatorial unit vectors (3, n)."""
         centres = centres_of(self.pixels, self.nside, self.order)
         return to_galactic().T @ centres if self.frame == "galactic" else centres
 

@@ -51,7 +51,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Objects:
-    """In comoving Mpc, km/s and Msun. What the table lacks is None, or for `velocity` has no rows."""
+    """Objects in comoving Mpc, km/s and Msun. What the table lacks is None, except that `velocity` has no rows."""
 
     position: Array
     velocity: Array

@@ -76,15 +76,15 @@ class Placing:
         return files_of(self._sources)
 
     def positions(self, name: str | None) -> Placed:
-        """With the text of the column `name`."""
+        """The objects' positions, with the text of the column `name`."""
         return self._read(Request(velocity="none", weight="none", name=name), None)
 
     def tracers(self, weight: str | None) -> Placed:
-        """With weights and velocities. `weight` replaces the run's formula."""
+        """The objects with their weights and velocities. `weight` replaces the run's formula."""
         return self._read(Request(weight=weight), Weighting(weight, self._converted_weight))
 
     def randoms(self, weight: str | None) -> Placed:
-        """With the tracers' `weight` or the run's, as far as they have its columns, or else with their own."""
+        """The objects as randoms. The tracers' weight applies as far as they have its columns, or else their own."""
         inherited = weight or (None if self._converted_weight == "none" else self._converted_weight)
         return self._read(Request(velocity="none"), Weighting(None, inherited))
 
@@ -200,7 +200,7 @@ class Placing:
 
 
 def _converted_columns(table: Table, origin: Origin) -> str | None:
-    """Those that the converter took, if this table has them. A z may be a magnitude here, so it is judged anew."""
+    """The columns that the converter took, if this table has them. A z may be a magnitude, so it is judged again."""
     doubtful = origin.columns.lower() == "ra,dec,z" and len(table.like("z|redshift")) > 1
     return origin.columns if not doubtful and table.selects(origin.columns, 3) else None
 

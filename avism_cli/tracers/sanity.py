@@ -80,12 +80,12 @@ class Hull:
 
 
 def unfilled_share(hull: Hull, count: int, box: float) -> float:
-    """Of the box; 0 if that is no more than so many objects leave by chance."""
+    """The share of the box outside the hull, or 0 if so many objects leave that much by chance."""
     return uncovered_share(hull, count, (even_points(20000) - 0.5) * box)
 
 
 def uncovered_share(hull: Hull, count: int, points: Array) -> float:
-    """Likewise of the volume that the points (3, n) fill."""
+    """The same share for the volume that the points (3, n) fill."""
     share = 1 - float(hull.contains(points).mean())
     return share if share > 0.06 + 4 * np.log(count) ** 2 / count else 0.0
 

@@ -62,7 +62,7 @@ def with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
 
 
 def _chunks(source: Path, kind: int | None, how: SnapshotReading) -> list[tuple[Chunk, int]]:
-    """Empty if the source is no snapshot."""
+    """A snapshot's chunks, each with its particle type. There are none if the source is no snapshot."""
     path, part = split_part(source)
     if part and not (picked := _PART_TYPE.fullmatch(part)):
         return []

@@ -44,7 +44,7 @@ def smoothed_logarithm(fields: Fields, frame: Frame, sigma: float) -> Array:
 
 
 def _blur(field: Array, taps: Array, frame: Frame) -> None:
-    """In place. Every cell's sum is taken in the same order, wherever it lies. Beyond its array, the field is 0."""
+    """Smooth in place, with 0 beyond the array. Every cell's sum is taken in the same order, wherever it lies."""
     reach = len(taps) // 2
     places = np.arange(-reach, frame.size + reach)
     in_box = (places >= 0) & (places < frame.size) | frame.wraps

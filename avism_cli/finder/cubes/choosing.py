@@ -25,7 +25,7 @@ from .seeds import Growth, bitmap_words, cell_number, cell_of, find_seeds, half_
 
 
 class _Candidates(NamedTuple):
-    """In rank order."""
+    """The seeds whose cubes are not dropped, in rank order."""
 
     divergence: Array
     cubes: Array

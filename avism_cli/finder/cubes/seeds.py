@@ -103,7 +103,7 @@ def cell_of(number: int, size: int) -> tuple[int, int, int]:
 
 @helper
 def half_width(growth: Growth, z: int, y: int, x: int) -> int:
-    """Of the cube of a seed in the frame; 0 if it is dropped."""
+    """The half-width of the cube that grows from a seed in the frame, or 0 if the cube is dropped."""
     sources, last = growth.sources, growth.sources.shape[1] - 1
     width = wide(growth.widths[sources[0, z], sources[1, y], sources[2, x]]) - 1
     room = min(z, y, x, last - z, last - y, last - x) - growth.margin

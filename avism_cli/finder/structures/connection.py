@@ -51,7 +51,7 @@ def connect(runs: Runs, wraps: bool, labelled: bool) -> Sets:
 
 @helper
 def root_of(sets: Sets, run: int) -> int:
-    """It only reads, so threads can share the sets."""
+    """The root of a run's set. This only reads, so threads can share the sets."""
     root = wide(sets.parent[np.uint64(sets.parent[np.uint64(run)])])
     while sets.parent[np.uint64(root)] != root:
         root = sets.parent[np.uint64(root)]

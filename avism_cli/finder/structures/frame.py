@@ -37,7 +37,7 @@ class Frame:
 
     @cached_property
     def stored(self) -> Array:
-        """Likewise its index in the fields' arrays. Far from a mask, that lies outside them."""
+        """Each frame cell's index in the fields' arrays. Far from a mask, the index lies outside the arrays."""
         return self.sources - np.array(self.corner)[:, None]
 
     def at(self, field: Array, cells: Array) -> Array:

@@ -37,7 +37,7 @@ def scatter(items: int, bins: int, visit: Callable[[slice, Array, Array], None])
 
 
 def group(keys: Array, bins: int) -> Groups:
-    """By int32 keys. Items with the key 0 are left out."""
+    """Group items by their int32 keys. Items with the key 0 are left out."""
     return scatter(len(keys), bins, lambda part, places, members: _visit(keys, part.start, part.stop, places, members))
 
 
@@ -71,7 +71,7 @@ def _visit(keys: Array, first: int, end: int, places: Array, members: Array) -> 
 
 @kernel
 def _first_places(places: Array, starts: Array) -> None:
-    """From each part's counts to where it writes."""
+    """Turn each part's counts into the places where that part writes."""
     for counts in places:
         for key in range(len(counts)):
             counts[key], starts[key + 1] = starts[key + 1], starts[key + 1] + counts[key]

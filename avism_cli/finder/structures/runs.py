@@ -34,7 +34,7 @@ def new_runs(size: int, counts: Array) -> Runs:
 
 
 def join_planes(size: int, counts: Array, planes: list[tuple[Array, Array]], known: Array | None = None) -> Runs:
-    """From each plane's list of ends and labels. With `known`, a label becomes its index in that sorted array."""
+    """Join the planes' lists of ends and labels. With `known`, a label becomes its index in that sorted array."""
     runs = new_runs(size, counts)
 
     def fill(z: int) -> None:

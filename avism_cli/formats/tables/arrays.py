@@ -36,13 +36,13 @@ class Stored:
 
 
 def stated(text: object) -> Callable[[str], Unit | None]:
-    """For a unit that is given as text."""
+    """The `unit` of a `Stored` array whose unit is given as text."""
     plain = text.decode(errors="replace") if isinstance(text, bytes) else str(text or "")
     return lambda kind: parse_unit(plain)
 
 
 def stored_fields(array: Any, part: str = "", units: Mapping[str, object] | None = None) -> list[Stored]:
-    """Those of a structured array."""
+    """The fields of a structured array."""
     return [
         Stored(
             name,

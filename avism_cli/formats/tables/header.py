@@ -19,7 +19,7 @@ class Head(NamedTuple):
 
 
 def read_head(above: dict[int, str], split: Callable[[str], list[str]], rows: list[list[str]], width: int) -> Head:
-    """From the lines above the data, by their index, and the first rows. The header can stand in a comment."""
+    """Read the header from the lines above the data, which come by their index. It can stand in a comment."""
     blank, candidates = [""] * width, []
     for index, line in above.items():
         text = line.lstrip("# ") if is_comment(line) else line

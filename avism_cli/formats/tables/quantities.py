@@ -74,7 +74,7 @@ def only_one(table: Table, columns: list[Column], what: str, option: str, alike:
 
 
 def usual_columns(table: Table, selections: Sequence[str], count: int, what: str, option: str) -> list[Column] | None:
-    """Those that one of these selections names in any case. Several must hold the same."""
+    """The columns that one of these selections names, in any case. If several fit, they must hold the same values."""
     found = []
     for selection in selections:
         groups = [table.like(name) for name in selection.split(",")]

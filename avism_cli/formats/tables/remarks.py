@@ -22,7 +22,7 @@ _LAST_BRACKETS = re.compile(r"\s*[\[(]((?:[^\[\]()]|\([^()]*\))+)[\])]\.?\s*$")
 
 
 def facts_in(keywords: Mapping[Any, Any]) -> Facts:
-    """From a header's keywords. A value is a number, or text that starts with one."""
+    """The box and cosmology in a header's keywords. A value is a number, or text that starts with one."""
     found: dict[str, Any] = {}
     for key, value in keywords.items():
         name = next((name for name, pattern in _KEYS.items() if re.fullmatch(pattern, str(key), re.IGNORECASE)), None)
@@ -63,7 +63,7 @@ class Remarks:
         return described
 
     def unit(self, name: str, kind: str) -> Unit | None:
-        """From `X/Y/Z: position (Mpc/h)`, or else from `Units: positions in Mpc / h`."""
+        """A column's unit, from a line like `X/Y/Z: position (Mpc/h)`, or else like `Units: positions in Mpc / h`."""
         for line in self._lines:
             names, colon, rest = line.partition(":")
             if (

@@ -32,7 +32,7 @@ class Column:
 
     @property
     def bare_name(self) -> str:
-        """Without a unit after it or HDF5 groups before it."""
+        """The name without a unit after it or HDF5 groups before it."""
         return split_name(self.name)[0].rpartition("/")[2]
 
     def stated_unit(self, kind: str) -> Unit | None:
@@ -59,7 +59,7 @@ def _over_h(ending: str | None) -> str:
 
 
 def text_array(texts: list[str]) -> Array:
-    """Of fixed width, unless a few long texts would make that many times as large as the texts are."""
+    """An array of fixed width, unless a few long texts would make it many times as large as the texts are."""
     lengths = list(map(len, texts))
     uneven = max(lengths, default=0) * len(texts) > 4 * sum(lengths) + 2**22
     return np.array(texts, object if uneven else str)

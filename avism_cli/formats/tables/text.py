@@ -172,7 +172,10 @@ def _worth(cells: list[str]) -> int:
 
 
 def _numbers_the_columns(rows: list[list[str]]) -> bool:
-    """As pandas writes for an array. A row of data does not hold whole numbers where all the others have decimals."""
+    """Whether the first row only numbers the columns, as pandas writes for an array.
+
+    A row of data does not hold whole numbers where all the other rows have decimals.
+    """
     head = [cell for cell in rows[0] if cell]
     counts = any(head == [str(first + step) for step in range(len(head))] for first in (0, 1))
     return counts and len(head) > 1 and len(rows) > 1 and not any(all(map(str.isdecimal, row)) for row in rows[1:])

@@ -96,7 +96,7 @@ def open_gadget_chunk(path: Path, kind: int, order: str) -> Chunk:
 
 
 def _types_in(size: int) -> int:
-    """Of Gadget-4's own header, which has 48 bytes and 24 for each type; or 0."""
+    """The number of particle types in Gadget-4's own header, which has 48 bytes and 24 for each type; or 0."""
     types, rest = divmod(size - 48, 24)
     return types if rest == 0 and 1 <= types <= _MOST_TYPES else 0
 

@@ -70,7 +70,7 @@ def _datasets(group: Any) -> dict[str, Any]:
 
 
 def _units(file: Any, datasets: dict[str, Any]) -> dict[str, Unit]:
-    """Where the header has none, as in EAGLE, the datasets may."""
+    """The units of the header. Where it has none, as in EAGLE, those of the datasets are taken."""
     units = code_units(file)
     for name, kind in zip(DATASETS, ("length", "velocity", "mass"), strict=True):
         plain = name in datasets and datasets[name].dtype.kind == "f"

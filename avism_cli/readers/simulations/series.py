@@ -37,7 +37,7 @@ USUAL_LENGTHS = ("kpc/h", "mpc/h")  # of the codes that do not state theirs
 
 @dataclass(frozen=True)
 class Scales:
-    """From the file's numbers to comoving Mpc, peculiar km/s and Msun."""
+    """The factors from the file's numbers to comoving Mpc, peculiar km/s and Msun."""
 
     length: float
     velocity: float
@@ -68,7 +68,7 @@ def open_chunk(path: Path, kind: int) -> Chunk:
 
 
 def open_chunks(first: Chunk, kind: int, files: int = 1) -> list[Chunk]:
-    """All that hold the snapshot's particles. `files` is their number where the header has none."""
+    """All the chunks that hold the snapshot's particles. `files` is their number where the header has none."""
     files = first.files or files
     if files > _MAX_FILES:
         raise AvismError(f"{first.path}: {files} files are beyond the limit of {_MAX_FILES}; check the header")
