@@ -4,10 +4,12 @@ import pytest
 from support import AVISM, avism, lumpy_particles, smooth_fields
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _compiled():
-    """Compile once, so that no test's output or time limit depends on which test comes first."""
-    assert avism("warmup", timeout=600, command=[*AVISM]).returncode == 0
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Compile before the workers start, so that no test's output or time limit depends on which test comes first."""
+    if not hasattr(session.config, "workerinput"):
+        done = avism("warmup", timeout=600, command=[*AVISM])
+        assert done.returncode == 0, done.stderr
 
 
 @pytest.fixture(autouse=True)
