@@ -7,7 +7,7 @@ particles, A and B. Each set of particles comes in two folders: the particles in
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -111,12 +111,11 @@ def table_in_memory(source: Any, named_columns: bool) -> TableFile | None:
     table = source.halos if type(source).__name__ == "CompaSOHaloCatalog" else source
     if not hasattr(table, "colnames") or not {"ParticleMassHMsun", "BoxSize", "H0"} <= set(table.meta):
         return None
-
-    @contextmanager
-    def opened() -> Iterator[Table]:
-        yield _as_table(table, with_usual_names=not named_columns)
-
-    return TableFile(Path("the Abacus table"), opened, centred=True)
+    return TableFile(
+        Path("the Abacus table"),
+        lambda: nullcontext(_as_table(table, with_usual_names=not named_columns)),
+        centred=True,
+    )
 
 
 @contextmanager

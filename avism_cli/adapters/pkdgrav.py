@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.hdf5 import attribute, is_hdf5, open_file
+from ..formats.hdf5 import attribute, is_hdf5_file, open_file
 from ..formats.simulation import is_pkdgrav
 from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology
 from ..readers.simulations.names import chunk_path, is_chunk
 from ..runtime import threads
-from .simulation import BATCH, PART_NAMES, Batch, PartType, Simulation, file_start
+from .simulation import BATCH, PART_NAMES, Batch, PartType, Simulation
 
 
 def find(path: Path) -> list[Path]:
     firsts = []
     for each in sorted(path.iterdir()) if path.is_dir() else [path]:
-        if is_hdf5(file_start(each, 520)):
+        if is_hdf5_file(each):
             with open_file(each) as file:
                 if is_pkdgrav(file):
                     firsts.append(_files(each, file)[0])

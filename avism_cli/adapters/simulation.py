@@ -38,6 +38,11 @@ class Simulation:
     particles: int = 0
     base_cells: int = 0  # along a side of the coarsest grid, if the batches hold cells
 
+    def require_all(self, found: int) -> None:
+        """Refuse batches that held another number of particles than the snapshot has."""
+        if found != self.particles:
+            raise AvismError(f"the files hold {found} of the {self.particles} particles; copy them all")
+
 
 @contextmanager
 def library_errors(library: str) -> Iterator[None]:
@@ -49,11 +54,3 @@ def library_errors(library: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error)[:200]}"
         raise AvismError(f"{library} cannot read it ({cause}); check that all its files are there and whole") from None
-
-
-def file_start(path: Path, size: int) -> bytes:
-    """The first bytes of a regular file. Anything else has none."""
-    if not path.is_file():
-        return b""
-    with path.open("rb") as file:
-        return file.read(size)

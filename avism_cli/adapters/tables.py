@@ -53,8 +53,7 @@ def _table_of(simulation: Simulation) -> TableFile:
 def _opened(simulation: Simulation) -> Iterator[Table]:
     memory.require(250 * simulation.particles, "this snapshot as a table", "give a table with some of its particles")
     columns = np.hstack([np.vstack([each.position, each.velocity, each.mass]) for each in simulation.batches()]).T
-    if len(columns) != simulation.particles:
-        raise AvismError(f"the files hold {len(columns)} of the {simulation.particles} particles; copy them all")
+    simulation.require_all(len(columns))
     parts = [
         ("position", columns[:, :3], "Mpc"),
         ("velocity", columns[:, 3:6], "km/s"),

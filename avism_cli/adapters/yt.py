@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ..formats.files import file_start
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from ..model.parameters import Cosmology
-from .simulation import PART_NAMES, Batch, PartType, Simulation, file_start, library_errors
-
-log = logging.getLogger("avism")
+from .simulation import PART_NAMES, Batch, PartType, Simulation, library_errors
 
 _DARK_MATTER = ("DM", "DarkMatter", "darkmatter", "dark_matter", "dark", "N-BODY", "PartType1", "Halo", "io")
 _ENZO_DARK_MATTER = (1, 4)  # the particle types; the second forces refinement
@@ -39,8 +38,7 @@ def recognises(path: Path) -> bool:
         with _quiet_yt() as yt:
             types = yt.utilities.object_registries.output_type_registry.values()
             import_extra("yt.frontends._all", "yt")
-            with library_errors("yt"):
-                return any(each._is_valid(str(path.absolute())) for each in types)
+            return any(each._is_valid(str(path.absolute())) for each in types)
     except AvismError:
         return False
 

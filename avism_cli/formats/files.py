@@ -1,7 +1,8 @@
-"""Paths as users give them, and text as people save it."""
+"""Paths as users give them, their first bytes, and text as people save it."""
 
 import codecs
 import os
+from pathlib import Path
 
 StrPath = str | os.PathLike[str]
 
@@ -11,6 +12,14 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+
+
+def file_start(path: Path, size: int) -> bytes:
+    """The first bytes of a regular file. Anything else has none."""
+    if not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        return file.read(size)
 
 
 def decode_lines(raw: bytes) -> list[str]:

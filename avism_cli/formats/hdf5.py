@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.errors import AvismError, import_extra
+from .files import file_start
 from .listinput import quote
 from .records import file_size
 
@@ -45,6 +46,10 @@ def _open(path: Path) -> Any:
 def is_hdf5(start: bytes) -> bool:
     """Whether a file is HDF5, judged by its first 520 bytes."""
     return b"\x89HDF" in (start[:4], start[512:516])
+
+
+def is_hdf5_file(path: Path) -> bool:
+    return is_hdf5(file_start(path, 520))
 
 
 def require_filters(dataset: Any) -> None:

@@ -16,7 +16,6 @@ from ..folder import layout
 from ..folder.conversion import Content, write_folder
 from ..formats.records import frame_record
 from ..formats.simulation import Facts
-from ..gridding.overlap import add_cells
 from ..model.errors import AvismError, reading
 from ..model.grid import MAX_CELLS
 from ..model.parameters import Method, Thresholds
@@ -138,6 +137,8 @@ def _write_particles(simulation: Simulation, part_type: PartType, file: BinaryIO
 
 def _write_grid(simulation: Simulation, cells: int, file: BinaryIO) -> None:
     """A cell's velocity is its momentum over its mass."""
+    from ..gridding.overlap import add_cells  # which needs Numba, as the conversion of particles does not
+
     sums = np.zeros((4, cells, cells, cells))
     for batch in _checked_batches(simulation, "gas"):
         amounts = np.vstack([batch.mass, batch.mass * batch.velocity])

@@ -6,13 +6,12 @@ import math
 import numpy as np
 
 from ..adapters.simulation import PART_NAMES, Batch, PartType, Simulation
+from ..model.background import CRITICAL_DENSITY, velocity_per_displacement
 from ..model.errors import AvismError
 from ..model.grid import Array
 from .coverage import require_filled
 
 log = logging.getLogger("avism")
-
-CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
 
 _SAMPLE = 2**16  # particles
 _LINEAR = 0.15  # the largest amplitude of a wave for which linear theory is trusted
@@ -75,8 +74,7 @@ class Census:
             if not math.isclose(share := self._volume / simulation.box**3, 1, rel_tol=1e-4):
                 raise AvismError(f"the cells fill {share:.2%} of the box; copy all files, and load the whole domain")
             return
-        if self._count != simulation.particles:
-            raise AvismError(f"the files hold {self._count} of the {simulation.particles} particles; copy them all")
+        simulation.require_all(self._count)
         require_filled(np.hstack(self._sample), self._count, "the particles")
 
     def _flow_over_theory(self) -> float | None:
@@ -85,9 +83,6 @@ class Census:
         power = float(np.mean(np.abs(density) ** 2))
         if not 10 * self._mass_squares / self._mass**2 + 1e-10 < power < _LINEAR**2:
             return None
-        cosmology, redshift = self._simulation.cosmology, self._simulation.redshift
-        matter = cosmology.omega_matter * (1 + redshift) ** 3
-        expansion_squared = matter + 1 - cosmology.omega_matter
-        rate = 100 * cosmology.hubble * math.sqrt(expansion_squared) * (matter / expansion_squared) ** 0.55
+        rate = velocity_per_displacement(self._simulation.cosmology, self._simulation.redshift)
         convergence = -2j * np.pi / self._simulation.box * momentum
-        return float(np.mean(convergence * density.conj()).real / power / (rate / (1 + redshift)))
+        return float(np.mean(convergence * density.conj()).real / power / rate)

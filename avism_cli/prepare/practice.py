@@ -4,13 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from ..folder.conversion import require_room
 from ..formats.tables import table_of, write_table
-from ..model.errors import AvismError, import_extra, writing
+from ..model.background import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
+from ..model.errors import import_extra, writing
 from ..model.grid import Array, Grid
 from ..model.parameters import Cosmology
 from ..runtime.drafts import whole_file
 from ..survey.origin import Origin
-from .census import CRITICAL_DENSITY
 
 _COSMOLOGY = Cosmology()
 _REDSHIFTS = (1.0, 0.5, 0.0)
@@ -21,10 +22,9 @@ _GALAXIES, _RANDOMS_EACH, _BIAS = 25_000, 10, 1.2
 def write_practice_data(kind: str, folder: Path, seed: int, overwrite: bool) -> list[Path]:
     """Returns the files that were written."""
     snapshots = [f"snap_{number:03d}.hdf5" for number in range(1, len(_REDSHIFTS) + 1)]
-    paths = [folder / name for name in (snapshots if kind == "simulation" else ["galaxies.fits", "randoms.fits"])]
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise AvismError(f"{path}: exists already; choose another folder, or replace it with --force")
+    names = snapshots if kind == "simulation" else ["galaxies.fits", "randoms.fits"]
+    require_room(folder, overwrite, names)
+    paths = [folder / name for name in names]
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
     write = _write_simulation if kind == "simulation" else _write_survey
@@ -53,8 +53,7 @@ def _write_simulation(paths: list[Path], random: np.random.Generator) -> None:
     count, mass = grid.cells**3, omega * CRITICAL_DENSITY * hubble**2 * grid.spacing**3
     for path, redshift in zip(paths, _REDSHIFTS, strict=True):
         shift, scale_factor = _growth(redshift) / _growth(0) * displacement, 1 / (1 + redshift)
-        expansion = 100 * hubble * np.sqrt(omega / scale_factor**3 + 1 - omega)
-        velocity = scale_factor * expansion * _matter_share(redshift) ** 0.55 * shift
+        velocity = velocity_per_displacement(_COSMOLOGY, redshift) * shift
         with whole_file(path) as draft, h5py.File(draft, "w") as file:
             header = file.create_group("Header").attrs
             header.update(BoxSize=1e3 * hubble * grid.box, HubbleParam=hubble, Omega0=omega, Redshift=redshift)
@@ -64,14 +63,9 @@ def _write_simulation(paths: list[Path], random: np.random.Generator) -> None:
             file["PartType1/Velocities"] = (velocity.T / np.sqrt(scale_factor)).astype("f4")
 
 
-def _matter_share(redshift: float) -> float:
-    matter = _COSMOLOGY.omega_matter * (1 + redshift) ** 3
-    return matter / (matter + 1 - _COSMOLOGY.omega_matter)
-
-
 def _growth(redshift: float) -> float:
     """The linear growth factor up to a constant, by the fit of Carroll, Press and Turner 1992."""
-    share = _matter_share(redshift)
+    share = matter_share(_COSMOLOGY, redshift)
     return share / (share ** (4 / 7) - (1 - share) + (1 + share / 2) * (1 + (1 - share) / 70)) / (1 + redshift)
 
 
@@ -86,7 +80,7 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
     density = np.exp(_BIAS * delta[cells])
     distance = np.linalg.norm(position, axis=0)
     outward = (displacement[(slice(None), *cells)] * position).sum(axis=0) / distance
-    redshift = place.redshift_at(distance + _matter_share(0.1) ** 0.55 * outward)
+    redshift = place.redshift_at(distance + growth_rate(_COSMOLOGY, 0.1) * outward)
     density *= (redshift > _REDSHIFT[0]) & (redshift < _REDSHIFT[1])
     chosen = random.random(len(density)) < _GALAXIES * density / density.sum()
     randoms = _even_sky(_RANDOMS_EACH * _GALAXIES, 0.0, np.random.default_rng(0))  # the same for every seed

@@ -14,10 +14,11 @@ from ..folder import layout
 from ..folder.conversion import Content, require_room, write_folder
 from ..formats.arguments import public
 from ..formats.files import StrPath
-from ..formats.hdf5 import is_hdf5
+from ..formats.hdf5 import is_hdf5_file
 from ..formats.simulation import Facts
 from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, Unit, named_unit
+from ..model.background import CRITICAL_DENSITY
 from ..model.errors import AvismError, reading
 from ..model.parameters import Cosmology, Method, Thresholds
 from ..readers.checks import ROUNDING
@@ -29,7 +30,6 @@ from ..readers.simulations.series import USUAL_LENGTHS, fit_to_config, open_chun
 from . import contents as files
 from . import resolution
 from .adapted import convert_simulations
-from .census import CRITICAL_DENSITY
 from .coverage import require_whole_box
 from .numbering import numbered, with_numbers
 
@@ -127,8 +127,7 @@ def convert_snapshot(
                 require_whole_box(chunks[number], config.box / scales.length, kind)
                 checked.add(own_count)
         stem = f"{layout.SIMULATIONS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
-        with first.path.open("rb") as file:
-            suffix = ".hdf5" if is_hdf5(file.read(520)) else ""
+        suffix = ".hdf5" if is_hdf5_file(first.path) else ""
         for index in range(first.files or 1):
             chunked = (first.files or 1) > 1
             links[f"{stem}{f'.{index}' if chunked else ''}{suffix}"] = (

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.hdf5 import is_hdf5
+from ..formats.hdf5 import is_hdf5_file
 from ..formats.tables import Table, open_arrays
 from ..formats.tables.arrays import Stored, as_columns
 from ..formats.tables.opening import TableFile, split_part
@@ -68,7 +68,7 @@ def _chunks(source: Path, kind: int | None, how: SnapshotReading) -> list[tuple[
         return []
     if not (snapshots_in(path) if path.is_dir() else is_snapshot(with_suffix(path))):
         return []
-    named_hdf5 = path.is_file() and _is_hdf5(path)
+    named_hdf5 = is_hdf5_file(path)
     kinds = [int(picked[1])] if part and picked else [kind] if kind is not None else [how.kind, 1 - how.kind]
     try:
         first, *others = [path] if named_hdf5 and not how.whole else first_files([path])
@@ -82,11 +82,6 @@ def _chunks(source: Path, kind: int | None, how: SnapshotReading) -> list[tuple[
     head, kind = next(((head, each) for head, each in heads if head.count or head.total), heads[0])
     chunks = [head] if named_hdf5 and not how.whole else open_chunks(head, kind)
     return [(chunk, kind) for chunk in chunks if chunk.count] or [(head, kind)]
-
-
-def _is_hdf5(path: Path) -> bool:
-    with path.open("rb") as file:
-        return is_hdf5(file.read(520))
 
 
 @contextmanager
@@ -118,7 +113,7 @@ def _opened(chunk: Chunk, kind: int, with_masses: bool) -> Iterator[Table]:
 
         present = {*datasets, *(["Masses"] if with_masses else [])} if chunk.count else {*DATASETS}
         arrays = [array(name) for name in DATASETS if name in present]
-        others = stack.enter_context(open_arrays(chunk.path)) if _is_hdf5(chunk.path) else None
+        others = stack.enter_context(open_arrays(chunk.path)) if is_hdf5_file(chunk.path) else None
         taken = {each.name for each in arrays} | {getattr(each, "name", "").lstrip("/") for each in datasets.values()}
         arrays += [each for each in others or () if each.part == group and each.name not in taken]
         yield Table(as_columns(arrays, {}), facts=replace(chunk.facts, box_unit=units["Coordinates"]))

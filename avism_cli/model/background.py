@@ -1,0 +1,23 @@
+"""The expansion and the linear growth of a flat universe with a cosmological constant."""
+
+import math
+
+from .parameters import Cosmology
+
+CRITICAL_DENSITY = 2.77537e11  # h^2 Msun/Mpc^3. avism.x's value, which the run keeps, is 0.33% higher.
+
+
+def matter_share(cosmology: Cosmology, redshift: float) -> float:
+    """Omega_m at this redshift."""
+    matter = cosmology.omega_matter * (1 + redshift) ** 3
+    return matter / (matter + 1 - cosmology.omega_matter)
+
+
+def growth_rate(cosmology: Cosmology, redshift: float) -> float:
+    return matter_share(cosmology, redshift) ** 0.55
+
+
+def velocity_per_displacement(cosmology: Cosmology, redshift: float) -> float:
+    """a H f: the peculiar velocity in km/s that goes with a linear displacement of one comoving Mpc."""
+    expansion = math.sqrt(cosmology.omega_matter * (1 + redshift) ** 3 + 1 - cosmology.omega_matter)
+    return 100 * cosmology.hubble * expansion * growth_rate(cosmology, redshift) / (1 + redshift)
