@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from llvmlite.binding import get_host_cpu_features
 from simulation_files import nyx
-from support import grid_run, particle_run, run, succeeds, written
+from support import ROOT, grid_run, particle_run, run, succeeds, written
 
 from avism_cli.runtime.cache import writable_folder
 from avism_cli.runtime.threads import usable_cpus
@@ -23,14 +23,14 @@ print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
 
 EVERY_KERNEL = """
 import importlib, pkgutil, avism_cli
-from avism_cli.runtime.cache import KernelCache
+from avism_cli.runtime.jit import Kernel
 from avism_cli.cli.warmup import warm_up
 warm_up()
 for module in pkgutil.walk_packages(avism_cli.__path__, "avism_cli."):
     if not module.name.endswith("__main__"):
         for name, value in vars(importlib.import_module(module.name)).items():
-            if isinstance(getattr(value, "_cache", None), KernelCache):
-                print(name, len(value.signatures))
+            if isinstance(value, Kernel):
+                print(name, len(value.entries))
 """
 
 
@@ -76,6 +76,29 @@ def test_a_damaged_cache_is_rebuilt(damage, tmp_path):
 def test_each_type_of_cpu_keeps_its_own_entries(tmp_path):
     nodes = [{"NUMBA_CACHE_DIR": tmp_path}, {"NUMBA_CACHE_DIR": tmp_path, "NUMBA_CPU_NAME": "generic"}]
     assert [compiles(**env) for env in nodes * 2] == [True, True, False, False]
+
+
+def test_a_change_anywhere_in_a_stage_renews_its_kernels(tmp_path):
+    """A kernel can inline a helper from another folder of its stage."""
+    package = shutil.copytree(ROOT / "avism_cli", tmp_path / "avism_cli", ignore=shutil.ignore_patterns("__pycache__"))
+    program = (
+        "from avism_cli.finder.spheres import _find_deepest; from avism_cli.runtime.cache import entry_name; "
+        "print(entry_name(_find_deepest.__wrapped__, ()))"
+    )
+
+    def name_after_changing(module):
+        (package / module).write_text((package / module).read_text() + "\n")
+        return succeeds("-c", program, command=[sys.executable], cwd=tmp_path).stdout
+
+    first, second, third = map(name_after_changing, ["cli/run.py", "cli/run.py", "finder/structures/runs.py"])
+    assert first == second != third
+
+
+def test_a_run_with_cached_kernels_does_not_import_numba(tmp_path, columns):
+    expected = run(particle_run(tmp_path, columns))
+    imports = succeeds("run", "--output-dir", "again", cwd=tmp_path, env={"PYTHONPROFILEIMPORTTIME": 1}).stderr
+    assert "llvmlite" in imports and "numba" not in imports
+    assert written(tmp_path / "again") == expected
 
 
 def test_warmup_compiles_every_kernel_once():

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
-from ..runtime.arithmetic import wide
+from ..runtime.arithmetic import float_above, wide
 from ..runtime.jit import helper, kernel
 from ..runtime.lanes import LANE, WIDTH, largest, load, maximum, minimum, smallest, where
 from ..runtime.progress import track
@@ -200,7 +200,7 @@ def _select(rows: Array, axis: int, first: int, last: int, middle: int, sample: 
         pivot = _pivot(rows[:, axis], first, last, middle, sample)
         cut = _partition(rows, axis, first, last, pivot)
         if cut == first:  # the pivot is the least key, so set aside all that equal it
-            cut = _partition(rows, axis, first, last, np.nextafter(pivot, np.float32(np.inf)))
+            cut = _partition(rows, axis, first, last, float_above(pivot))
             first = min(cut, middle)
         elif cut <= middle:
             first = cut

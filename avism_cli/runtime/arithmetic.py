@@ -17,3 +17,12 @@ def wide(integer: Any) -> int:
 def fused(a: float | np.float32, b: float | np.float32, c: float | np.float32) -> np.float32:
     """a * b + c with the product not rounded, as the compiler of avism.x has it."""
     return np.float32(np.float64(a) * np.float64(b) + np.float64(c))
+
+
+@helper
+def float_above(number: np.float32) -> np.float32:
+    """As `np.nextafter` towards infinity, for which Numba would call a library of its own."""
+    if not number < np.inf:
+        return number
+    word = np.float32(number + np.float32(0)).view(np.int32)  # adding 0 turns -0 into 0
+    return np.int32(word + 1 if word >= 0 else word - 1).view(np.float32)

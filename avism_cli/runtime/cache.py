@@ -14,77 +14,52 @@ import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import llvmlite
-import numba
 from llvmlite import binding
-from numba.core.caching import NullCache
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
 from ..model.errors import AvismError
+from .calling import MachineCode, Signature
 from .drafts import whole_file
 
 log = logging.getLogger("avism")
 
 _RUNTIME = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_NUMBA_SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK", "OPT")  # which change the machine code
 
 on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
 
 
-class KernelCache(NullCache):
-    """Stands in for the cache of one Numba dispatcher."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__name__}"
-        self._package = Path(function.__code__.co_filename).parent
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        name = self._entry(signature, context.codegen())
-        for folder in _folders():
-            with suppress(OSError):
-                stored = (folder / name).read_bytes()
-                checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-                if checksum == _checksum(name, payload):
-                    symbols, parts = pickle.loads(payload)
-                    context.codegen()._engine._defined_symbols |= symbols
-                    return CompileResult._rebuild(context, *parts)
-        _announce_compiling()
-        for call in on_miss:
-            call()
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        folder = writable_folder()
-        if folder is not None:
-            name, payload = self._entry(signature, compiled.codegen), dumps(_without_bitcode(compiled))
-            # A full disk only costs the next run some time, and another job that holds the entry writes the same.
-            with suppress(AvismError), whole_file(folder / name) as draft:
-                draft.write_bytes(_checksum(name, payload) + payload)
-
-    def _entry(self, signature: Any, codegen: Any) -> str:
-        facts = (
-            str(signature),
-            codegen.magic_tuple(),  # the CPU's model and features
-            _source_hash(self._package),
-            (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__),
-            (bool(numba.config.BOUNDSCHECK), int(numba.config.OPT)),
-        )
-        return f"{self._name}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}.bin"
+def entry_name(function: Callable[..., Any], signature: Signature) -> str:
+    facts = (signature, _source_hash(_stage_of(function)), _compiler())
+    return f"{function.__module__}.{function.__name__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}"
 
 
-def _without_bitcode(compiled: Any) -> tuple[set[str], tuple[Any, ...]]:
-    """Its symbols, and the rest. Bitcode serves only to link a kernel into another, and is half the time of loading.
+def load(name: str) -> MachineCode | None:
+    """None means that the caller must compile the kernel."""
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / f"{name}.bin").read_bytes()
+            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if checksum == _checksum(name, payload):
+                return MachineCode(*pickle.loads(payload))
+    _announce_compiling()
+    for call in on_miss:
+        call()
+    return None
 
-    The environments of its helpers go too. They are for Python objects, and loading them imports much of Numba.
-    """
-    (name, kind, (machine_code, bitcode)), *rest, _ = compiled._reduce()
-    module, empty = binding.parse_bitcode(bitcode), binding.parse_assembly("")
-    symbols = {item.name for item in (*module.functions, *module.global_variables) if not item.is_declaration}
-    return symbols, ((name, kind, (machine_code, empty.as_bitcode())), *rest, (compiled.environment,))
+
+def save(code: MachineCode) -> None:
+    folder = writable_folder()
+    if folder is not None:
+        payload = pickle.dumps(tuple(code))
+        # A full disk only costs the next run some time, and another job that holds the entry writes the same.
+        with suppress(AvismError), whole_file(folder / f"{code.name}.bin") as draft:
+            draft.write_bytes(_checksum(code.name, payload) + payload)
 
 
 @cache
@@ -111,14 +86,32 @@ def _checksum(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
 
 
+def _stage_of(function: Callable[..., Any]) -> Path:
+    """The folder of the package, such as `finder`, that holds the function at any depth."""
+    path = Path(function.__code__.co_filename)
+    return next((folder for folder in path.parents if folder.parent == _RUNTIME.parent), path.parent)
+
+
 @cache
-def _source_hash(package: Path) -> str:
-    """A kernel draws only on its own package and on the compiler support in this one."""
-    sources = [
-        *sorted(package.glob("*.py")),
-        *(_RUNTIME / f"{name}.py" for name in ("jit", "cache", "lanes", "words", "arithmetic")),
-    ]
+def _source_hash(stage: Path) -> str:
+    """A kernel draws only on the code of its own stage, and on the compiler support in this folder."""
+    sources = [*sorted(stage.rglob("*.py")), *sorted(_RUNTIME.rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+@cache
+def _compiler() -> tuple[object, ...]:
+    """The CPU, and the versions and settings of the compiler. Numba's version is read without importing Numba."""
+    numba = find_spec("numba")
+    version = Path(numba.origin).with_name("_version.py").read_bytes() if numba and numba.origin else b""
+    features = ""
+    with suppress(RuntimeError):  # LLVM cannot list them on every system
+        features = binding.get_host_cpu_features().flatten()
+    return (
+        (binding.get_process_triple(), binding.get_host_cpu_name(), features),
+        (sys.implementation.cache_tag, sys.abiflags, version, llvmlite.__version__),
+        [os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS],
+    )
 
 
 @cache
