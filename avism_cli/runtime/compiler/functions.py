@@ -35,10 +35,8 @@ def type_of(value: Any) -> Any:
 def compile_kernel(function: Callable[..., Any], arguments: tuple[Any, ...], name: str) -> MachineCode:
     """Machine code for arguments of these types, with an entry point of this name."""
     with global_compiler_lock:
-        dispatcher, kinds = (
-            numba.njit(pipeline_class=_Translator, **_OPTIONS)(function),
-            tuple(map(numba.typeof, arguments)),
-        )
+        kinds = tuple(map(numba.typeof, arguments))
+        dispatcher = numba.njit(pipeline_class=_Translator, **_OPTIONS)(function)
         dispatcher.compile(kinds)
         translated = dispatcher.overloads[kinds]
         library = _KernelLibrary(translated.target_context.codegen(), name)
