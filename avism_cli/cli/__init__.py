@@ -60,7 +60,7 @@ class _Commands(click.Group):
     def main(self, *args: Any, **options: Any) -> Any:
         # Nothing here gains from threaded linear algebra, and its idle threads cost time and address space.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        # Importing Numba makes a great many objects that all stay; looking for garbage among them is wasted.
+        # Importing the libraries makes a great many objects that all stay; looking for garbage among them is wasted.
         gc.set_threshold(500_000)
         try:
             with one_line_errors():

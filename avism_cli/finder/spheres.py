@@ -30,7 +30,7 @@ _BEYOND = np.ceil(np.square((np.sqrt(np.arange(_FAR + 1)) - 0.25).clip(0))).asty
 
 
 def wall_distances(fields: Fields, thresholds: Thresholds, parents: Array | None, searched: Array) -> Array:
-    """Each cell's squared distance in cells to the nearest wall. This releases the divergence.
+    """Each cell's squared distance in cells to the nearest wall.
 
     Whatever lies outside an open box, the mask or the `searched` parents is wall, and so are the parents' borders.
     """
@@ -51,7 +51,6 @@ def wall_distances(fields: Fields, thresholds: Thresholds, parents: Array | None
             distances[block] *= _well_inside(window(parents, grid, block, 1, 0), searched)
 
     threads.each(mark, blocks(distances), "walls")
-    fields.release_divergence()
     _add_distances(distances, grid.periodic, 0)
     return distances
 

@@ -35,7 +35,7 @@ on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
 
 
 def entry_name(function: Callable[..., Any], signature: Signature) -> str:
-    facts = (signature, _source_hash(_stage_of(function)), _compiler())
+    facts = (signature, _source_hash(_stage_of(function.__code__.co_filename)), _compiler())
     return f"{function.__module__}.{function.__name__}-{hashlib.sha256(repr(facts).encode()).hexdigest()[:24]}"
 
 
@@ -86,9 +86,10 @@ def _checksum(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
 
 
-def _stage_of(function: Callable[..., Any]) -> Path:
-    """The folder of the package, such as `finder`, that holds the function at any depth."""
-    path = Path(function.__code__.co_filename)
+@cache
+def _stage_of(file: str) -> Path:
+    """The folder of the package, such as `finder`, that holds this source file at any depth."""
+    path = Path(file)
     return next((folder for folder in path.parents if folder.parent == _RUNTIME.parent), path.parent)
 
 

@@ -46,11 +46,14 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         signature, values = flatten(arguments)
-        if signature not in self.entries:
-            with _loading:
-                if signature not in self.entries:
-                    self.entries[signature] = Entry(self._machine_code(signature, arguments), signature)
-        return self.entries[signature].call(values)
+        entry = self.entries.get(signature) or self._load(signature, arguments)
+        return entry.call(values)
+
+    def _load(self, signature: Signature, arguments: tuple[Any, ...]) -> Entry:
+        with _loading:
+            if signature not in self.entries:  # another thread may have been first
+                self.entries[signature] = Entry(self._machine_code(signature, arguments), signature)
+            return self.entries[signature]
 
     def _machine_code(self, signature: Signature, arguments: tuple[Any, ...]) -> MachineCode:
         name = cache.entry_name(self._function, signature)

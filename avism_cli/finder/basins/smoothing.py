@@ -17,7 +17,7 @@ _REACH = 4  # standard deviations
 
 
 def smoothed_logarithm(fields: Fields, frame: Frame, sigma: float) -> Array:
-    """`sigma` is in cells. Cells outside a mask or an open box have no weight."""
+    """`sigma` is in cells. Cells outside a mask or an open box have no weight. This releases the divergence."""
     size, reach = len(fields.density), int(min(np.ceil(_REACH * sigma), frame.size))
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 0.1)) ** 2)
     taps, field = (taps / taps.sum()).astype(np.float32), np.empty_like(fields.density)
@@ -30,6 +30,7 @@ def smoothed_logarithm(fields: Fields, frame: Frame, sigma: float) -> Array:
 
     threads.each(fill, range(size))
     _blur(field, taps, frame)
+    fields.release_divergence()  # which waits for its writing, so it comes as late as the peak of memory allows
     if fields.mask is not None:
         inside, weight = fields.mask, fields.mask.astype(np.float32)
         _blur(weight, taps, frame)

@@ -65,7 +65,7 @@ def split_by_basins(
 
     # Joining only lowers minima and enlarges pieces. So the serial joins need only the pairs that qualify beforehand.
     shallow = _chosen(contacts, is_shallow)
-    _join_shallow(shallow[np.lexsort(shallow[:, [OTHER, ONE, SADDLE]].T)], _SHALLOW, pieces, first_cube, heirs)
+    _join_shallow(_lowest_first(shallow), _SHALLOW, pieces, first_cube, heirs)
     is_small = ((pieces.cells < min_cells) | (first_cube == len(cubes)))[heirs]
     small = _chosen(contacts, lambda one, other, _: are_siblings(one, other) & (is_small[one] | is_small[other]))
     _join_small(_summed(small, heirs), min_cells, len(cubes), pieces, first_cube, heirs)
@@ -117,6 +117,18 @@ def _chosen(contacts: Array, wanted: Callable[[Array, Array, Array], Array]) -> 
         return rows[wanted(rows[:, ONE].astype(np.int64), rows[:, OTHER].astype(np.int64), rows[:, SADDLE])]
 
     return np.concatenate([contacts[:0], *threads.each(choose, threads.spans(len(contacts), 2**15))])
+
+
+def _lowest_first(contacts: Array) -> Array:
+    """The contacts by the heights of their saddle points, and then by their labels.
+
+    This order is that of `np.lexsort`, but sorting by ranks is several times as fast.
+    """
+    pairs = contacts[:, ONE].astype(np.int64) << 32 | contacts[:, OTHER].astype(np.int64)
+    height_rank, pair_rank = threads.each(
+        lambda keys: np.unique(keys, return_inverse=True)[1], [contacts[:, SADDLE], pairs]
+    )
+    return contacts[np.argsort(height_rank * len(contacts) + pair_rank)]
 
 
 def _summed(contacts: Array, heirs: Array) -> Array:

@@ -44,8 +44,8 @@ def group(keys: Array, bins: int) -> Groups:
 def by_size(groups: Groups) -> list[slice]:
     """Ranges of keys that have about equally many members."""
     total, bins = int(groups.starts[-1]), len(groups.starts) - 1
-    cuts = np.unique([0, *groups.starts.searchsorted([part.start for part in threads.shares(total, 2**12)]), bins])
-    return [slice(int(first), int(end)) for first, end in pairwise(cuts)]
+    cuts = groups.starts.searchsorted([part.start for part in threads.shares(total, 2**12)]).tolist()
+    return [slice(first, end) for first, end in pairwise(sorted({0, *cuts, bins}))]
 
 
 def take(values: Array, indices: Array) -> Array:
