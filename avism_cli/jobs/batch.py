@@ -94,7 +94,7 @@ def _run_snapshots(
     team: Team | None,
     sharing: Team | None,
 ) -> dict[int, list[Level]]:
-    from ..runtime.helpers import compiling_ahead  # these need Numba, which the checks have done without
+    from ..runtime.helpers import compiling_ahead  # these load LLVM, which the checks have done without
     from .pipeline import process
     from .randoms import keeping_randoms
     from .rehearsals import rehearsals

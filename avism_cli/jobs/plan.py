@@ -1,4 +1,4 @@
-"""What a run is going to do, and the checks that come before it. Nothing here needs Numba, so bad input fails fast."""
+"""What a run is going to do, and the checks that come before it. None of it needs LLVM, so bad input fails fast."""
 
 import logging
 import os

@@ -137,7 +137,7 @@ def _write_particles(simulation: Simulation, part_type: PartType, file: BinaryIO
 
 def _write_grid(simulation: Simulation, cells: int, file: BinaryIO) -> None:
     """A cell's velocity is its momentum over its mass."""
-    from ..gridding.overlap import add_cells  # which needs Numba, as the conversion of particles does not
+    from ..gridding.overlap import add_cells  # which loads LLVM, as the conversion of particles does not
 
     sums = np.zeros((4, cells, cells, cells))
     for batch in _checked_batches(simulation, "gas"):
