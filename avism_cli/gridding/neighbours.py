@@ -36,8 +36,8 @@ from ..runtime.lanes import (
     store,
     where,
 )
-from ..runtime.words import prefetch, trailing_zeros
-from .selection import RUN, narrow
+from ..runtime.words import prefetch
+from .selection import narrow
 from .splitting import LEAF
 from .tree import Tree
 
@@ -191,16 +191,17 @@ def _collect(tree: Tree, search: Search, points: Points, bound: Lanes, count: in
 def _list_leaf(
     tree: Tree, search: Search, start: int, size: int, points: Points, period: np.float32, bound: Lanes, count: int
 ) -> int:
-    chosen = 0
-    for i in range(size - 1, -1, -1):
-        distance2 = _distance2(tree.position, start + i, points, period)
-        store(search.spare, i * WIDTH, distance2)
-        chosen += chosen + some(distance2 < bound)
-    while chosen:
-        i = trailing_zeros(chosen)
-        search.members[np.uint64(count)] = start + i
-        store(search.distances, count * WIDTH, load(search.spare, i * WIDTH))
-        count, chosen = count + 1, chosen & (chosen - 1)
+    rest = start + size - size % 4
+    for i in range(start, rest, 4):
+        distances = (
+            _distance2(tree.position, i, points, period),
+            _distance2(tree.position, i + 1, points, period),
+            _distance2(tree.position, i + 2, points, period),
+            _distance2(tree.position, i + 3, points, period),
+        )
+        count = _append_four(search, count, (i, i + 1, i + 2, i + 3), distances, bound)
+    for i in range(rest, start + size):
+        count = _append(search, count, i, _distance2(tree.position, i, points, period), bound)
     return count
 
 
@@ -228,17 +229,46 @@ def _gaps2(boxes: Array, node: int, points: Points, period: np.float32) -> tuple
 @helper
 def _weed(search: Search, count: int, bound: Lanes) -> int:
     """Keep the members that are below any bound."""
-    kept = 0
-    for first in range(0, count, RUN):
-        chosen = 0
-        for i in range(min(first + RUN, count) - 1, first - 1, -1):
-            chosen += chosen + some(load(search.distances, i * WIDTH) < bound)
-        while chosen:
-            i = first + trailing_zeros(chosen)
-            search.members[np.uint64(kept)] = search.members[np.uint64(i)]
-            store(search.distances, kept * WIDTH, load(search.distances, i * WIDTH))
-            kept, chosen = kept + 1, chosen & (chosen - 1)
+    kept, rest, listed = 0, count - count % 4, search.distances
+    for i in range(0, rest, 4):
+        members = _member(search, i), _member(search, i + 1), _member(search, i + 2), _member(search, i + 3)
+        distances = (
+            load(listed, i * WIDTH),
+            load(listed, (i + 1) * WIDTH),
+            load(listed, (i + 2) * WIDTH),
+            load(listed, (i + 3) * WIDTH),
+        )
+        kept = _append_four(search, kept, members, distances, bound)
+    for i in range(rest, count):
+        kept = _append(search, kept, _member(search, i), load(listed, i * WIDTH), bound)
     return kept
+
+
+@helper
+def _member(search: Search, index: int) -> int:
+    return search.members[np.uint64(index)]
+
+
+@helper
+def _append(search: Search, count: int, particle: int, distance2: Lanes, bound: Lanes) -> int:
+    """List the particle if it is below any bound. Writing it either way avoids a branch."""
+    search.members[np.uint64(count)] = particle
+    store(search.distances, count * WIDTH, distance2)
+    return count + some(distance2 < bound)
+
+
+@helper
+def _append_four(
+    search: Search, count: int, particles: tuple[int, ...], distances: tuple[Lanes, ...], bound: Lanes
+) -> int:
+    """Append four particles that have all been read beforehand.
+
+    Many systems forbid a read to pass an earlier write whose address is not yet known, as a defence against Spectre.
+    There, reading and appending one particle at a time makes the whole search about 1.3 times as slow.
+    """
+    for i in range(4):
+        count = _append(search, count, particles[i], distances[i], bound)
+    return count
 
 
 @helper

@@ -23,9 +23,8 @@ from ..runtime.lanes import (
 )
 from ..runtime.words import trailing_zeros
 
-# Lists are filtered a run of entries at a time: first a bit for each entry, and then the moves. If each move's place
-# depended on the comparison before it, the processor would wait for every one.
-RUN = 62
+# A list is filtered a run of entries at a time: first a bit for each entry, and then the moves of the few that pass.
+_RUN = 62
 
 
 class _Bracket(NamedTuple):
@@ -105,9 +104,9 @@ def _update(bracket: _Bracket, k: int, value: Lanes, count: Lanes) -> _Bracket:
 def _extract(distances: Array, count: int, low: Lanes, high: Lanes, extracted: Array) -> int:
     """Copy the entries that are inside any lane's bracket, with infinity in the other lanes."""
     kept = 0
-    for first in range(0, count, RUN):
+    for first in range(0, count, _RUN):
         chosen = 0
-        for i in range(min(first + RUN, count) - 1, first - 1, -1):
+        for i in range(min(first + _RUN, count) - 1, first - 1, -1):
             distance2 = load(distances, i * WIDTH)
             chosen += chosen + some((distance2 > low) & (distance2 <= high))
         while chosen:
