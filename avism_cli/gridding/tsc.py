@@ -209,16 +209,32 @@ def _add_block(block: tuple[Array, Array], corner: tuple[int, int], periodic: bo
         for j in range(masses.shape[1]):
             z, y = corner[0] + k - 1, corner[1] + j - 1
             if periodic or (0 <= z < cells and 0 <= y < cells):
-                _add_row(masses[k, j], 0, 1, periodic, fields[0, z % cells, y % cells])
-                for which in range(1, len(fields)):
-                    _add_row(flows[k, j], which - 1, _FLOW, periodic, fields[which, z % cells, y % cells])
+                _add_masses(masses[k, j], periodic, fields[0, z % cells, y % cells])
+                if len(fields) > 1:
+                    _add_flows(flows[k, j], periodic, fields[1:], z % cells, y % cells)
 
 
 @helper
-def _add_row(sums: Array, first: int, stride: int, periodic: bool, row: Array) -> None:
-    cells = len(row)
+def _add_masses(sums: Array, periodic: bool, row: Array) -> None:
+    cells, inside = len(row), sums[1:]
     for x in range(cells):
-        row[x] += np.float32(sums[np.uint64(first + (x + 1) * stride)])
+        row[x] += np.float32(inside[x])
     if periodic:
-        row[cells - 1] += sums[first]
-        row[0] += sums[first + (cells + 1) * stride]
+        row[cells - 1] += sums[0]
+        row[0] += sums[cells + 1]
+
+
+@helper
+def _add_flows(sums: Array, periodic: bool, fields: Array, z: int, y: int) -> None:
+    """One loop takes all four sums of a cell, so that the compiler can separate them in vectors."""
+    weight, vx, vy, vz = fields[0, z, y], fields[1, z, y], fields[2, z, y], fields[3, z, y]
+    cells, inside = len(weight), sums[_FLOW:]
+    for x in range(cells):
+        weight[x] += np.float32(inside[_FLOW * x])
+        vx[x] += np.float32(inside[_FLOW * x + 1])
+        vy[x] += np.float32(inside[_FLOW * x + 2])
+        vz[x] += np.float32(inside[_FLOW * x + 3])
+    if periodic:
+        for which in range(_FLOW):
+            fields[which, z, y, cells - 1] += sums[which]
+            fields[which, z, y, 0] += sums[_FLOW * (cells + 1) + which]

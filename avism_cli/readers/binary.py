@@ -76,7 +76,7 @@ def open_particles(config: Config, folder: Path, number: int) -> Source:
 
 def read_particles(path: Path, layout: Layout, config: Config, share: Share) -> Particles:
     part, moving = share.of(layout.count), len(layout.columns) == 7
-    particles = Particles.empty(part.stop - part.start, moving)
+    particles = share.allocate(part.stop - part.start, moving)
     names = ["x", "y", "z", *(["vx", "vy", "vz"] if moving else []), "the mass"]
     with reading(path), path.open("rb") as file:
         for name, column, target in zip(names, layout.columns, particles.columns, strict=True):

@@ -25,9 +25,7 @@ def check_particles(
     """
     if len(particles) == 0:
         return
-    ranges = threads.each(
-        lambda column: (float(column.min()), float(column.max())), [*particles.position, particles.mass]
-    )
+    ranges = [_range_of(column) for column in (*particles.position, particles.mass)]
     lightest, heaviest = ranges.pop()
     if lightest < 0:
         raise AvismError(f"a mass is negative ({lightest:g}); masses must be 0 or more")
@@ -45,6 +43,12 @@ def check_particles(
     for column, (least, greatest) in zip(particles.position, ranges, strict=True):
         if least < -half or greatest >= half:
             _bring_inside(column, half, periodic)
+
+
+def _range_of(column: Array) -> tuple[float, float]:
+    """The least and the greatest value. Each piece is still in the cache for its second pass."""
+    ranges = threads.each(lambda part: (column[part].min(), column[part].max()), threads.spans(len(column), 2**18))
+    return float(np.min(ranges)), float(np.max(ranges))
 
 
 def warn_if_unfilled(position: Array, low: float, high: float, box: float) -> None:

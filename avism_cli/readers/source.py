@@ -9,10 +9,11 @@ from ..model.inputs import Particles, Snapshot
 
 
 class Share(NamedTuple):
-    """Which of so many equal parts of the particles to read."""
+    """Which of so many equal parts of the particles to read, and how to get the arrays for them."""
 
     part: int = 0
     parts: int = 1
+    allocate: Callable[[int, bool], Particles] = Particles.empty
 
     def of(self, count: int) -> slice:
         return slice(count * self.part // self.parts, count * (self.part + 1) // self.parts)

@@ -183,7 +183,7 @@ def _other_reading(chunk: Chunk, config: Config, of_box: bool) -> str:
 
 def _read(chunks: list[Chunk], config: Config, scales: Scales, share: Share) -> Particles:
     wanted, before = share.of(sum(chunk.count for chunk in chunks)), 0
-    particles = Particles.empty(wanted.stop - wanted.start, config.has_velocity)
+    particles = share.allocate(wanted.stop - wanted.start, config.has_velocity)
     for chunk in track(chunks, len(chunks), "reading"):
         rows = slice(max(wanted.start - before, 0), min(wanted.stop - before, chunk.count))
         if rows.start < rows.stop:
