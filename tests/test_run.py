@@ -217,7 +217,7 @@ def test_check_reports_without_running(tmp_path, columns):
 
 def test_help_imports_nothing_heavy_and_every_command_has_an_example():
     imports = avism("--help", command=[sys.executable, "-X", "importtime", "-m", "avism_cli"]).stderr
-    assert "click" in imports and not re.search("numpy|numba|h5py", imports)
+    assert "click" in imports and not re.search("numpy|numba|h5py|logging|hashlib|dataclasses", imports)
     listing = succeeds("--help").stdout.partition("Prepare a run folder:")[2]
     commands = re.findall(r"^  (\w+)  ", listing, re.MULTILINE)
     assert (

@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from .. import __version__
-from ..runtime.progress import to_console
 from .check import check
 from .common import one_line_errors, stop_on_signals
 from .convert import convert
@@ -78,6 +77,8 @@ def main() -> None:
     Example:
       avism init demo && avism run demo/config/voids.dat
     """
+    from ..runtime.progress import to_console
+
     to_console()
     stop_on_signals()
 

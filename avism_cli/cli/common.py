@@ -15,7 +15,6 @@ import click
 
 from ..folder.layout import CONFIG
 from ..model.errors import AvismError, message_of
-from ..runtime.drafts import settle_active
 
 PATH = click.Path(path_type=Path)
 
@@ -107,6 +106,7 @@ def one_line_errors() -> Iterator[None]:
 
 def stop_on_signals(advice: str = "") -> None:
     """Tidy up and leave at once: an exception would wait for the threads, and the compiler can swallow one."""
+    from ..runtime.drafts import settle_active
 
     def stop(number: int, frame: Any) -> None:
         with suppress(Exception):

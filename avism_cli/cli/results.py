@@ -1,10 +1,9 @@
 """The options of the commands that work on a finished run. RUN is a run folder, an output folder or a voids file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -37,8 +36,7 @@ def output_option(default: str, formats: str = TABLE_FORMATS) -> Any:
     return click.option("--output", "-o", "path", type=PATH, default=default, show_default=True, help=help_text)
 
 
-@dataclass(frozen=True)
-class Choice:
+class Choice(NamedTuple):
     """The options that choose voids, and the units in which they are meant."""
 
     where: tuple[str, ...]
@@ -88,7 +86,7 @@ def choice_options(threshold_help: str = "The density contrast of threshold_radi
     def decorate(command: Callable[..., None]) -> Any:
         @wraps(command)
         def with_choice(**given: Any) -> None:
-            choice = Choice(**{field.name: given.pop(field.name) for field in fields(Choice)})
+            choice = Choice(**{name: given.pop(name) for name in Choice._fields})
             command(choice=choice, **given)
 
         return options(with_choice)

@@ -1,11 +1,9 @@
 """`avism run`."""
 
-import traceback
 from pathlib import Path
 
 import click
 
-from ..runtime.progress import to_console
 from .common import (
     PATH,
     config_argument,
@@ -73,10 +71,13 @@ def run(
     Example:
       avism run config/voids.dat --snapshots 10:90:20 --resume
     """
+    import traceback
+
     from ..jobs.batch import run_batch
     from ..jobs.plan import make_plan, with_options
     from ..runtime.memory import reuse_freed_blocks
     from ..runtime.mpi import SharedError, Team
+    from ..runtime.progress import to_console
 
     reuse_freed_blocks()
     stop_on_signals("; finished snapshots are kept, so go on with --resume")

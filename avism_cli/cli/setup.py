@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-from ..runtime.progress import to_console
 from .common import PATH, force_option, suggest_run
 
 
@@ -55,6 +54,7 @@ def warmup() -> None:
     Example:
       srun --partition=compute avism warmup
     """
+    from ..runtime.progress import to_console
     from .warmup import warm_up
 
     to_console(quiet=True)  # the tiny runs' results mean nothing

@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 
 from ..model.errors import AvismError
-from ..runtime.drafts import FileSet
 
 CONFIGS, INPUTS, OUTPUTS, MASCLET = "config", "input_data", "output_files", "simu_masclet"
 SIMULATIONS = {"arepo": "simu_arepo", "flamingo": "simu_flamingo"}  # by the config's HDF5 reader
@@ -16,7 +15,7 @@ MOCK_TRUTH, CONVERSION = f"{INPUTS}/mock_truth.json", f"{INPUTS}/conversion.json
 SELECTION_FIGURE = "selection.png"
 
 # In the order in which they appear: whoever finds the catalogue finds its map, and with the record everything.
-_OUTPUT_KINDS = ("map", "cubes", "mask", "displacement", "randoms", "voids", "record")
+OUTPUT_KINDS = ("map", "cubes", "mask", "displacement", "randoms", "voids", "record")
 
 
 def particles(number: int = 1) -> str:
@@ -38,18 +37,6 @@ def masclet(kind: str, number: int) -> str:
 
 def output_name(kind: str, number: int) -> str:
     return {"record": f"run{number:05d}.json", "noise": f"noise{number:05d}.json"}.get(kind, f"{kind}{number:05d}")
-
-
-def outputs_of(folder: Path, number: int) -> FileSet:
-    """A snapshot's output files, which are always replaced together."""
-    return FileSet(
-        folder,
-        f"{number:05d}",
-        tuple(output_name(kind, number) for kind in _OUTPUT_KINDS),
-        folder / output_name("voids", number),
-        f"another job is writing snapshot {number} there; give each job its own --shard or --output-dir, "
-        "or start several tasks with --mpi",
-    )
 
 
 def run_folder(config_path: Path) -> Path:

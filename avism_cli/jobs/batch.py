@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 from .. import __version__
-from ..folder.layout import output_name, outputs_of
+from ..folder.layout import output_name
 from ..folder.record import is_finished
+from ..folder.replacing import outputs_of
 from ..model.catalogue import Level
 from ..model.errors import AvismError
 from ..outputs.listings import read_levels

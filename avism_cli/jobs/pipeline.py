@@ -10,8 +10,9 @@ import numpy as np
 
 from ..config import Config
 from ..finder.level import find_level
-from ..folder.layout import MASK, RANDOMS, outputs_of
+from ..folder.layout import MASK, RANDOMS
 from ..folder.record import write_record
+from ..folder.replacing import outputs_of
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
 from ..gridding.slabs import grid_in_slabs

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..config.settings import MAX_SNAPSHOT
-from ..folder.layout import output_folder, output_name, outputs_of
+from ..folder.layout import output_folder, output_name
 from ..folder.record import write_record
+from ..folder.replacing import outputs_of
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import write_mask
