@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from .analysis.statistics import size_function as size_function
     from .analysis.statistics import summary as summary
     from .analysis.tracking import track as track
-    from .api import find_voids_in_fields as find_voids_in_fields
-    from .api import find_voids_in_particles as find_voids_in_particles
-    from .api import find_voids_in_survey as find_voids_in_survey
-    from .api import run as run
+    from .api.arrays import find_voids_in_fields as find_voids_in_fields
+    from .api.arrays import find_voids_in_particles as find_voids_in_particles
+    from .api.arrays import find_voids_in_survey as find_voids_in_survey
+    from .api.folders import run as run
     from .figures.overview import plot as plot
     from .figures.tables import plot_correlation as plot_correlation
     from .figures.tables import plot_tracks as plot_tracks
@@ -61,7 +61,8 @@ _NAMES = {
     "analysis.scoring": ["score_mock"],
     "analysis.statistics": ["size_function", "summary"],
     "analysis.tracking": ["track"],
-    "api": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey", "run"],
+    "api.arrays": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey"],
+    "api.folders": ["run"],
     "figures.overview": ["plot"],
     "figures.tables": ["plot_correlation", "plot_tracks"],
     "figures.view": ["view"],

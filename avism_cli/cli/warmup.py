@@ -11,7 +11,7 @@ from ..analysis.geometry import measure_geometry
 from ..analysis.pairs import Spheres, count_pairs
 from ..analysis.profiles import shell_sums
 from ..analysis.samples import Sample
-from ..api import find_voids_in_fields, find_voids_in_particles
+from ..api.arrays import find_voids_in_fields, find_voids_in_particles
 from ..config import Config
 from ..finder.cubes.ranking import rank
 from ..formats.tables.scanning import BLANKS, mark_clean_lines, read_numbers
