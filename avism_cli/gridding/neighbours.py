@@ -263,7 +263,7 @@ def _append_four(
 ) -> int:
     """Append four particles that have all been read beforehand.
 
-    Many systems forbid a read to pass an earlier write whose address is not yet known, as a defence against Spectre.
+    Some systems forbid a read to pass an earlier write whose address is not yet known, as a defence against Spectre.
     There, reading and appending one particle at a time makes the whole search about 1.3 times as slow.
     """
     for i in range(4):

@@ -4,7 +4,7 @@ from ..config import Config
 from ..model.parameters import SPLITTING_METHODS, Schemes
 from ..readers import Source
 
-_PROGRAM = 130e6  # Python, NumPy and LLVM with the kernels loaded
+_PROGRAM = 130e6  # Python, NumPy and LLVM with the kernels loaded, and a margin
 PER_THREAD = 4e6
 _SLAB_BUFFERS, _PER_BUCKET = 40e6, 200  # the former includes freed blocks that the C library keeps
 _SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells

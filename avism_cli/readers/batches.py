@@ -39,7 +39,7 @@ class Batches:
 
 
 class _Room:
-    """The memory for one batch after another. The system would take as long to clear fresh pages as to fill them."""
+    """The memory for one batch after another. Reusing it spares the system from clearing fresh pages."""
 
     def __init__(self) -> None:
         self._memory: Array = np.empty(0, np.float32)

@@ -75,7 +75,7 @@ def reconstruct(
     redshift: float,
 ) -> Reconstructed:
     """Tracers, and points that trace their selection, are positions (3, n) and weights. A periodic box needs none."""
-    from .solver import BYTES_PER_CELL, Solver  # which loads LLVM, as nothing else in a conversion does
+    from .solver import BYTES_PER_CELL, Solver  # which loads LLVM, as most conversions need not
 
     assert asked.smoothing is not None
     if not sight.periodic:
