@@ -16,7 +16,7 @@ from support import ROOT, records, run, succeeds, written
 import avism_cli
 from avism_cli import AvismError, Output, read_voids
 
-FIRST, SECOND = RELEASES = [ROOT / "tests/released" / commit for commit in ("63217f6", "2ee6a31")]
+FIRST, SECOND, THIRD = RELEASES = [ROOT / "tests/released" / commit for commit in ("63217f6", "2ee6a31", "7c1d1f8")]
 INTERFACES = {release.name: json.loads((release / "interface.json").read_text()) for release in RELEASES}
 DIGESTS = [json.loads((release / "digests.json").read_text()) for release in RELEASES]
 FOLDERS = {"box": ["--method", "stable", "--map-records"], "survey": [], "levels": []}  # and their runs' options
@@ -189,7 +189,69 @@ def test_a_config_with_named_lines_gives_the_same_bytes_and_noise(name, tmp_path
         assert (again["false_rate"] > 0).all()
 
 
-@pytest.mark.parametrize("method", ["avism", "stable", "basins"])
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("box", "export . --threshold -0.5 -o voids.csv"),
+        ("box", "export . -o voids.fits"),
+        ("box", f"members . {THIRD / 'haloes.csv'} -o members.csv"),
+        ("box", "correlate . --shells 6 -o xi.csv"),
+        ("box", "correlate . --shells 6 --mu-bins 2 --covariance -o xi.hdf5"),
+        ("box", "stats . --save-sizes sizes.csv"),
+        ("box", "stats . --save-profiles profiles.csv"),
+        ("mocks", "export . --snapshot 2 -o voids.csv"),
+        ("mocks", "correlate . --snapshots all --shells 4 -o xi.fits"),
+        ("mocks", "stats . --snapshots all --bins 3 --save-sizes sizes.hdf5"),
+        ("mocks", "stats . --snapshots all --save-profiles profiles.hdf5"),
+        ("bigfile", "export . -o voids.csv"),
+    ],
+)
+def test_mocks_and_converted_snapshots_give_their_tables_again(name, command, tmp_path):
+    folder, table = restored(THIRD / name, tmp_path), command.split()[-1]
+    (folder / table).unlink()
+    succeeds(*command.split(), cwd=folder)
+    assert_extends(folder / table, THIRD / name / table)
+    if table == "xi.fits":
+        for array in ("COVARIANCE", "EACH_XI0", "SNAPSHOTS"):
+            np.testing.assert_allclose(*(fits.getdata(place / table, array) for place in (folder, THIRD / name)))
+
+
+@pytest.mark.parametrize("name", ["box", "mocks", "bigfile"])
+def test_an_isotropic_run_is_not_redone_and_would_give_the_same_bytes(name, tmp_path):
+    folder, options = restored(THIRD / name, tmp_path), ["--set", "centre_threshold=-0.1"] * (name == "bigfile")
+    assert "written to" not in succeeds("run", "--resume", *options, cwd=folder).stdout
+    succeeds("run", "--output-dir", "again", *options, cwd=folder)
+    assert written(folder / "again") == written(THIRD / name / "output_files")
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("box", "particles haloes.csv --box 56 --length-unit mpc --reconstruct --bias 1.5 --line-of-sight y"),
+        ("mocks", "survey --each mock_1.csv mock_2.csv --reconstruct --bias 1.5 --cells 24 --w0 -0.9"),
+        ("bigfile", "snapshot PART_003 --cells 16"),
+    ],
+)
+def test_a_converter_writes_the_released_inputs_again(name, command, tmp_path):
+    succeeds("convert", *command.split(), tmp_path, "--method", "isotropic", cwd=THIRD)
+    listed = json.loads((THIRD / name / "input_data/conversion.json").read_text())["files"]
+    for file in listed.keys() - {"input_data/origin.json", "selection.png"}:
+        new, old = tmp_path / file, THIRD / name / file
+        if file.endswith(".npy"):  # Fourier transforms round differently from one machine to the next
+            np.testing.assert_allclose(np.load(new), np.load(old), atol=1e-4)
+        elif file != "config/voids.dat" and name != "bigfile":
+            np.testing.assert_allclose(*(np.fromfile(each, "<f4") for each in (new, old)), rtol=1e-6, atol=1e-3)
+        else:
+            assert new.read_bytes() == old.read_bytes()
+
+
+def test_a_released_list_of_converted_files_is_used(tmp_path):
+    folder = restored(THIRD / "mocks", tmp_path)
+    avism_cli.convert_snapshot(THIRD / "PART_003", folder, overwrite=True)
+    assert {path.name for path in (folder / "input_data").iterdir()} == {"bin_file_part00003", "conversion.json"}
+
+
+@pytest.mark.parametrize("method", ["avism", "stable", "basins", "isotropic"])
 @pytest.mark.parametrize("case", DIGESTS[-1])
 def test_each_method_writes_the_released_bytes(case, method, tmp_path):
     if not (ROOT / case).is_dir():
