@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .analysis.membership import members_of_table as members_of_table
     from .analysis.profiles import radial_profiles as radial_profiles
     from .analysis.scoring import score_mock as score_mock
+    from .analysis.spheres.listing import spheres as spheres
     from .analysis.statistics import size_function as size_function
     from .analysis.statistics import summary as summary
     from .analysis.tracking import track as track
@@ -59,6 +60,7 @@ _NAMES = {
     "analysis.membership": ["members", "members_of_table"],
     "analysis.profiles": ["radial_profiles"],
     "analysis.scoring": ["score_mock"],
+    "analysis.spheres.listing": ["spheres"],
     "analysis.statistics": ["size_function", "summary"],
     "analysis.tracking": ["track"],
     "api.arrays": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey"],

@@ -1,7 +1,9 @@
 """The mean of one measurement over many mocks, and its covariance."""
 
 import logging
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +12,21 @@ from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
 from ..model.errors import AvismError
 from ..model.grid import Array
+from .headers import FINDER_KEYS
 
 log = logging.getLogger("avism")
 
 _BINS = ("level", "low", "high", "radius", "r", "r_over_radius")
 _JOINT = ("xi0", "xi2", "xi4", "density", "delta", "divergence")  # those of one table share a covariance matrix
-_OF_EACH_MOCK = ("nvoids", "redshift", "nregions", "version")
+_AVERAGED = ("nvoids", "redshift", "zeff", "growth", "sphmin")  # keys of the header that differ from mock to mock
+_COSMOLOGY: dict[str, Any] = {
+    "hubble": None,
+    "omega_m": None,
+    "w0": -1.0,
+    "wa": 0.0,
+}  # each with its value where it is left out
+_SETTINGS = (*FINDER_KEYS, "rsmooth", "raim", "bias")  # these may differ, with a warning
+_ROUNDING = 2e-3  # of a setting or a box that was converted from one unit to the other
 
 
 @public(tables="table")
@@ -26,12 +37,14 @@ def average(tables: Iterable[ResultTable]) -> ResultTable:
     ----------
     tables : iterable of ResultTable
         What `correlate`, `size_function`, `radial_profiles` or `summary` returned for each mock, with the same bins.
+        Boxes of different cosmologies must have been measured with ``units="mpc/h"``.
 
     Returns
     -------
     ResultTable
         The mean of each column. An error column holds the standard deviation between the mocks, which is the error of
-        one mock. Its `arrays` hold `each_NAME`, with a row for each mock, and the covariance matrices.
+        one mock. Its `arrays` hold `each_NAME`, with a row for each mock, and the covariance matrices. If the
+        cosmologies differ, the header has their mean, and the arrays have `each_hubble` and `each_omega_m`.
 
     Examples
     --------
@@ -40,6 +53,7 @@ def average(tables: Iterable[ResultTable]) -> ResultTable:
     """
     mocks = list(tables)
     _require_alike(mocks)
+    _warn_of_differences(mocks)
     first, count = mocks[0], len(mocks)
     names = [
         name for name in first.dtype.names or () if name != "covariance" and all(_has(each, name) for each in mocks)
@@ -63,8 +77,11 @@ def average(tables: Iterable[ResultTable]) -> ResultTable:
             *(len(arrays["covariance"]), count),
         )
     header = {name: value for name, value in first.meta.items() if name != "nregions"}
-    for name in {"nvoids", "redshift"}.intersection(*(mock.meta for mock in mocks)):
+    for name in set(_AVERAGED).intersection(*(mock.meta for mock in mocks)):
         header[name] = float(np.mean([mock.meta[name] for mock in mocks]))
+    for name, usual in _COSMOLOGY.items():
+        if len(set(values := [mock.meta.get(name, usual) for mock in mocks])) > 1:
+            header[name], each[name] = float(np.mean(values)), np.array(values)
     arrays |= {f"each_{name}": values for name, values in each.items()}
     return ResultTable.of(table_of(columns), first.units, header | {"nmocks": count}, arrays)
 
@@ -93,12 +110,33 @@ def _require_alike(mocks: list[ResultTable]) -> None:
                 raise AvismError(
                     f"mock {number} has other bins than mock 1; give all the same edges, or the same reach"
                 )
-        for name in (first.meta.keys() | other.meta.keys()) - set(_OF_EACH_MOCK):
-            if first.meta.get(name) != other.meta.get(name):
-                raise AvismError(
-                    f"mock {number} has {name} = {other.meta.get(name)}, but mock 1 has {first.meta.get(name)}; "
-                    "measure all in the same way"
-                )
+        in_h = first.meta.get("boxunit") == other.meta.get("boxunit") == "Mpc/h"
+        free = {"nregions", "version", *_AVERAGED, *_SETTINGS}
+        for name in (name for name in first.meta | other.meta if name not in free):
+            own, wanted = other.meta.get(name), first.meta.get(name)
+            if not (own == wanted or (in_h and (name in _COSMOLOGY or (name == "box" and _close(own, wanted))))):
+                remedy = "measure all with --units mpc/h" if name in _COSMOLOGY else "measure all in the same way"
+                raise AvismError(f"mock {number} has {name} = {own}, but mock 1 has {wanted}; {remedy}")
+
+
+def _close(one: Any, other: Any) -> bool:
+    return math.isclose(one, other, rel_tol=_ROUNDING) if isinstance(one, float) else one == other
+
+
+def _warn_of_differences(mocks: list[ResultTable]) -> None:
+    differences = []
+    for name in _SETTINGS:
+        values = sorted(mock.meta[name] for mock in mocks if name in mock.meta)
+        if values and not _close(values[0], values[-1]):
+            ends = (f"{each:.4g}" if isinstance(each, float) else each for each in (values[0], values[-1]))
+            differences.append("{} from {} to {}".format(name, *ends))
+    if differences:
+        suite = len({mock.meta.get("hubble") for mock in mocks}) > 1
+        log.warning(
+            "the settings differ in %s, so the scatter includes their effect: %s; %s",
+            *(mocks[0].meta.get("boxunit"), ", ".join(differences)),
+            f"find all voids with {'--scales mpc/h and ' if suite else ''}the same cells and settings",
+        )
     redshifts = [each.meta["redshift"] for each in mocks if "redshift" in each.meta]
     if redshifts and np.ptp(redshifts) > 0.02 * (1 + min(redshifts)):
         log.warning(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -10,16 +9,17 @@ from ..formats.listinput import quote
 from ..model.catalogue import VOID
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..outputs.results import FinishedRun, grid_of, mask_of, uncut
+from ..outputs.results import FinishedRun, uncut
 from ..outputs.subset import kept_rows
-from ..survey.origin import Origin
+from .cores import cores_of
+from .frames import Frame
 from .geometry import geometry_of
-from .thresholds import require_threshold, threshold_spheres
+from .inputs import sky_origin
+from .spheres.finding import require_threshold
+from .thresholds import threshold_spheres
 from .units import Scale
 
-Coordinates = Literal["box", "table"]
-
-POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_") for axis in "xyz")
+POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_", "core_") for axis in "xyz")
 SKY = tuple(prefix + name for prefix in ("", "geometric_") for name in ("ra", "dec", "redshift"))
 NOISE = ("significance", "false_rate")
 THRESHOLD = ("threshold_radius", "threshold_overlaps")
@@ -39,12 +39,8 @@ class Catalogue:
     def __init__(
         self, results: FinishedRun, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
     ) -> None:
-        if coordinates not in ("box", "table") or (coordinates == "table" and results.origin is None):
-            raise AvismError(
-                f"{results.name}: the coordinates are 'box', or 'table' for a catalogue that a converter has placed"
-            )
         self._results, self._level, self._scale = results, level, scale
-        self._table_origin = results.origin if coordinates == "table" else None
+        self._frame = Frame.of(results, scale, coordinates)
         self._voids = results.voids(level)
         self._columns: dict[str, Callable[[], Array]] = {
             "level": lambda: np.full(len(self._voids), level),
@@ -63,6 +59,7 @@ class Catalogue:
             **{name: partial(self._noise, name) for name in NOISE},
             **{f"minimum_{axis}": partial(self._shape, "minimum", i) for i, axis in enumerate("xyz")},
             **{name: partial(self._sphere, threshold, i) for i, name in enumerate(THRESHOLD)},
+            **{f"core_{axis}": partial(self._core, i) for i, axis in enumerate("xyz")},
         }
         self._threshold = threshold
         if threshold is not None:
@@ -75,29 +72,27 @@ class Catalogue:
         absent = {
             *(SKY if sky_origin(results) is None else ()),
             *(NOISE if any(results.noise(level.number) is None for level in results.levels) else ()),
-            *((*POSITIONS[-3:], *THRESHOLD) if self._threshold is None else ()),
+            *(("minimum_x", "minimum_y", "minimum_z", *THRESHOLD) if self._threshold is None else ()),
         }
         return [name for name in self._columns if name not in absent]
 
     @property
     def units(self) -> dict[str, str]:
-        units, origin = self._scale.names(_UNITS), self._table_origin
-        if origin and origin.kind == "cartesian":
-            units |= dict.fromkeys(POSITIONS, (origin.length_unit or f"{origin.to_mpc:.9g} Mpc").replace("mpc", "Mpc"))
-        return units
+        return self._scale.names(_UNITS) | dict.fromkeys(POSITIONS, self._frame.unit)
 
     def column(self, name: str) -> Array:
         if name not in self._columns:
             raise AvismError(f"the catalogue has no column {quote(name)}; choose from {', '.join(self.names)}")
-        values, origin = self._columns[name](), self._table_origin
-        if origin and name in POSITIONS:
-            values = grid_of(self._results).wrapped(values) - origin.offset["xyz".index(name[-1])]
-            if origin.kind == "cartesian":
-                return values / origin.to_mpc
+        values = self._columns[name]()
+        if name in POSITIONS:
+            return self._frame.from_box(values, "xyz".index(name[-1]))
         return self._scale.converted(values, _UNITS.get(name))
 
     def _shape(self, name: str, *index: int) -> Array:
         return getattr(geometry_of(self._results, self._level), name)[(slice(None), *index)]
+
+    def _core(self, axis: int) -> Array:
+        return cores_of(self._results, self._level)[:, axis]
 
     def _touches_face(self) -> Array:
         if self._results.periodic:
@@ -121,9 +116,3 @@ class Catalogue:
         if threshold is None:
             raise AvismError(f"the column {THRESHOLD[index]} needs a density contrast; give --threshold, such as -0.7")
         return threshold_spheres(self._results, self._level, threshold)[index][kept_rows(self._results, self._level)]
-
-
-def sky_origin(results: FinishedRun) -> Origin | None:
-    """The origin of a survey that a converter has placed in the box."""
-    origin = results.origin
-    return origin if origin and origin.kind != "cartesian" and mask_of(results) is not None else None

@@ -1,16 +1,16 @@
 """The cross-correlation of the voids' centres with the tracers."""
 
 import logging
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.tables import Tables, table_of
-from ..formats.tables.opening import is_given
+from ..formats.tables.opening import files_of, is_given
 from ..formats.tables.result import ResultTable
-from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.opening import AnyRun, as_results
@@ -21,12 +21,11 @@ from ..survey.lattice import even_points
 from ..survey.sight import Sight
 from ..tracers.placing import Placing
 from .averaging import covariances
-from .cuts import with_min_radius
 from .estimators import MULTIPOLES, PairSums, Stacking
-from .geometry import geometry_of
-from .headers import header_of
+from .frames import Coordinates
 from .inputs import facts_for_tables
 from .jackknife import Regions, deviations
+from .lists import Centre, VoidList
 from .pairs import Spheres
 from .samples import Sample, is_on_sky, own_samples, tracers_and_randoms
 from .statistics import require_bins
@@ -37,7 +36,7 @@ log = logging.getLogger("avism")
 _FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu")  # these respond to the mean density of a jackknife region
 
 
-@public(table="table", randoms="table", scale="length", shift="length")
+@public(table="table", randoms="table", voids="table", scale="length", shift="length")
 def correlate(
     output: AnyRun,
     table: Tables = None,
@@ -48,7 +47,7 @@ def correlate(
     reach: float | None = None,
     absolute: bool = False,
     mu_bins: int | None = None,
-    centre: Literal["geometric", "minimum"] = "geometric",
+    centre: Centre = "geometric",
     stacking: Stacking = "pairs",
     line_of_sight: Literal["x", "y", "z"] | None = None,
     min_radius: float = 0.0,
@@ -60,6 +59,9 @@ def correlate(
     as_observed: bool = False,
     covariance: bool = False,
     units: Units = "mpc",
+    multipoles: Sequence[int] = (0, 2, 4),
+    voids: Tables = None,
+    coordinates: Coordinates | None = None,
 ) -> ResultTable:
     """Measure the void-tracer correlation function: its multipoles, xi(r, mu), and the tracers' mean outflow.
 
@@ -81,8 +83,9 @@ def correlate(
         Take the shells in `units`, and not in each void's radius.
     mu_bins : int, optional
         Also measure xi(r, mu), in so many equal bins of mu from 0 to 1.
-    centre : {"geometric", "minimum"}
-        The centre of a void is the mean of its cells, or its cell of minimum density.
+    centre : {"geometric", "minimum", "core"}
+        The centre of a void is the mean of its cells, its cell of minimum density, or the minimum of the density after
+        smoothing over half its radius.
     stacking : {"pairs", "voids"}
         Every pair counts alike, or every void does.
     line_of_sight : {"x", "y", "z"}, optional
@@ -105,6 +108,13 @@ def correlate(
         Also give the jackknife's covariance. This needs a .fits or .hdf5 file.
     units : {"mpc", "mpc/h"}
         The unit of lengths.
+    multipoles : list of int
+        Those of 0, 2 and 4 that the table and the covariance are to have.
+    voids : table or list of tables, optional
+        Centres and radii to use in place of the run's voids: the columns x, y, z and radius, or for a survey ra, dec,
+        redshift and radius. The tables of `spheres` and `export` can be used, or any of their rows.
+    coordinates : {"box", "table"}, optional
+        The origin of the positions in `voids`, as in `export`. It is needed only if that table fits both.
 
     Returns
     -------
@@ -116,14 +126,13 @@ def correlate(
 
     Examples
     --------
-    >>> xi = avism_cli.correlate("survey", mu_bins=10, centre="minimum", stacking="voids")
+    >>> xi = avism_cli.correlate("survey", mu_bins=10, centre="core", stacking="voids")
     """
-    results = with_min_radius(as_results(output), min_radius, units)
-    unit, number, voids = Scale.of(results, units), results.level(level).number, results.voids(level)
+    results, names = as_results(output), _multipole_names(multipoles)
     require_bins(shells)
     require_bins(1 if mu_bins is None else mu_bins)
-    if centre not in ("geometric", "minimum") or stacking not in ("pairs", "voids"):
-        raise AvismError("--centre is geometric or minimum, and --stacking is pairs or voids")
+    if stacking not in ("pairs", "voids"):
+        raise AvismError(f"there is no stacking {stacking!r}; choose pairs or voids")
     of_tracers, of_randoms = (
         Placing(facts_for_tables(results), each, columns, scale, shift) if is_given(each) else None
         for each in (table, randoms)
@@ -136,21 +145,18 @@ def correlate(
             "the run's own tracers are in real space; for --as-observed, name the table that they are from"
         )
     files = [file for each in (of_tracers, of_randoms) if each for file in each.files]
-    require_table_target(path, results, files, covariance)
-    if len(voids) == 0:
-        raise AvismError(f"{results.name}: there is no void to correlate; loosen the cuts, if there are any")
-    if reach is None:
-        reach = 3 * float(np.median(voids["radius"])) * unit.per_mpc if absolute else 3.0
-    reaches = np.full(len(voids), reach / unit.per_mpc) if absolute else reach * voids["radius"]
-    if not 0 < np.median(reaches) <= 2 * results.level().box:
-        raise AvismError(
-            f"a reach of {reach:g} is not within twice the box; it is in void radii unless --absolute is given"
-        )
+    require_table_target(path, results, [*files, *files_of(voids)], covariance)
+    stack = VoidList.of(
+        results, level, centre=centre, min_radius=min_radius, units=units, table=voids, coordinates=coordinates
+    )
+    unit, centres = Scale.of(results, units), stack.centres
+    reach, reaches = _reaches(results, stack.radii, reach, unit if absolute else None)
     bins = shells * (8 + (mu_bins or 0))
-    needed = 40 * len(voids) * bins + 24 * bins**2 * covariance
+    needed = 40 * len(centres) * bins + 24 * bins**2 * covariance
     memory.require(needed, "so many voids and bins", "use fewer --shells or --mu-bins")
+    if names != ["xi0"] or mu_bins:
+        _warn_of_stretch(results)
 
-    centres = geometric_centres(voids) if centre == "geometric" else geometry_of(results, number).minimum
     spheres = Spheres(centres, reaches, _sights(results, centres, line_of_sight))
     with threads.using_chosen():
         given = of_randoms.randoms(weight if of_tracers else None) if of_randoms else None
@@ -165,25 +171,22 @@ def correlate(
         even = points or Sample((even_points(2**19) - 0.5) * results.level().box, np.ones(2**19))
         excess = regions.shares(tracers) - regions.shares(even)
 
-    names = [
-        *MULTIPOLES,
-        *(["radial_velocity"] if tracers.velocity is not None else []),
-        *(["xi_mu"] if mu_bins else []),
-    ]
-    measured, scatter = _measure(sums.with_voids_alike() if stacking == "voids" else sums, regions, excess, names)
+    others = [*(["radial_velocity"] if tracers.velocity is not None else []), *(["xi_mu"] if mu_bins else [])]
+    stacked = sums.with_voids_alike() if stacking == "voids" else sums
+    measured, scatter = _measure(stacked, regions, excess, [*names, *others])
     result = {
         "r" if absolute else "r_over_radius": (np.arange(shells) + 0.5) * reach / shells,
         "pairs": sums.stack().pairs[:, 0],
         **measured,
     }
-    arrays = covariances(scatter, MULTIPOLES) if covariance else {}
+    arrays = covariances(scatter, names) if covariance else {}
     if covariance:
-        result["covariance"] = arrays["covariance"].reshape(3, shells, 3, shells).transpose(1, 0, 2, 3)
-    header: dict[str, Any] = header_of(results, unit, number) | {
+        result["covariance"] = arrays["covariance"].reshape((len(names), shells) * 2).transpose(1, 0, 2, 3)
+    header = stack.header | {
         "weights": tracers.formula,
         "recon": reconstructed and not as_observed,
         "voidrec": reconstructed,
-        "centre": centre,
+        "centre": stack.centre,
         "stacking": stacking,
         "nregions": len(regions.voids),
     }
@@ -192,6 +195,40 @@ def correlate(
     if path is not None:
         rows.write(path)
     return rows
+
+
+def _multipole_names(multipoles: Sequence[int]) -> list[str]:
+    """Their columns, in the order of the table."""
+    names = [f"xi{order}" for order in np.atleast_1d(multipoles)]
+    if not names or names != [name for name in MULTIPOLES if name in names]:
+        raise AvismError(f"the multipoles are {multipoles}; give some of 0, 2 and 4 in that order, such as 0,2")
+    return names
+
+
+def _reaches(results: FinishedRun, radii: Array, reach: float | None, unit: Scale | None) -> tuple[float, Array]:
+    """The reach in the `unit`, or in radii if there is none, and each void's reach in Mpc."""
+    if len(radii) == 0:
+        raise AvismError(f"{results.name}: there is no void to correlate; loosen the cuts, if there are any")
+    if reach is None:
+        reach = 3 * float(np.median(radii)) * unit.per_mpc if unit else 3.0
+    reaches = np.full(len(radii), reach / unit.per_mpc) if unit else reach * radii
+    if not 0 < np.median(reaches) <= 2 * results.level().box:
+        raise AvismError(
+            f"a reach of {reach:g} is not within twice the box; it is in void radii unless --absolute is given"
+        )
+    return reach, reaches
+
+
+def _warn_of_stretch(results: FinishedRun) -> None:
+    """A folder that does not record its smoothing is from a release whose default was that for positions."""
+    origin = results.origin
+    if origin and origin.sight and (origin.reconstruction is None or origin.reconstruction.aim == "positions"):
+        log.warning(
+            "the reconstruction's default smoothing, positions, leaves stacked voids stretched by 5 to 7%% along the "
+            "line of sight, which a fit of the quadrupole takes for cosmology; "
+            "convert with --reconstruction-smoothing isotropy%s",
+            "" if origin.reconstruction else ", unless you gave a smoothing of your own",
+        )
 
 
 def _measure(

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from ..outputs.noise import Noise
 from ..outputs.opening import AnyRun, as_results
 from ..outputs.results import FinishedRun, uncut
 from ..outputs.subset import Cuts, Subset, cuts_of, kept_rows
-from .catalogue import POSITIONS, SKY, Catalogue, Coordinates, sky_origin
+from .catalogue import POSITIONS, SKY, Catalogue
+from .frames import Coordinates
+from .inputs import sky_origin
 from .units import Scale, Units
 
 log = logging.getLogger("avism")
@@ -25,12 +28,13 @@ _KNOWN_OF_TRIALS = {"level", "radius", "volume", "significance", "false_rate"}
 @public()
 def select(
     output: AnyRun,
-    where: str | Sequence[str] | None = None,
+    where: str | Sequence[str] | Sequence[int] | Array | None = None,
     *,
     redshift_range: Sequence[float] | None = None,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
     threshold: float | None = None,
+    level: int | None = None,
 ) -> FinishedRun:
     """Choose the voids that an analysis will use.
 
@@ -38,9 +42,10 @@ def select(
     ----------
     output : path, Output, Found or list of Found
         A finished run, or what an earlier `select` returned.
-    where : str or list of str, optional
+    where : str, list of str, or array, optional
         Conditions on any columns of `export`. Each can hold numbers, arithmetic, abs(), comparisons, `in`, `and`, `or`
-        and `not`. It is parsed, and never run as code.
+        and `not`. It is parsed, and never run as code. An array holds the IDs of the voids, or True or False for each
+        row of `export`.
     redshift_range : pair of float, optional
         In a survey, keep the voids whose geometric centre is at or above the first redshift and below the second. The
         volume that the size function divides by is cut to the same range.
@@ -50,6 +55,8 @@ def select(
         The origin of the positions in `where`, as in `export`.
     threshold : float, optional
         The density contrast of the columns `threshold_radius` and `threshold_overlaps`, if `where` names them.
+    level : int, optional
+        The level that an array is of. The other levels keep their voids. IDs need it if the run has several levels.
 
     Returns
     -------
@@ -62,9 +69,14 @@ def select(
     >>> sizes = avism_cli.size_function(large)
     """
     results = as_results(output)
+    conditions: list[Any] = [where] if isinstance(where, str) else [] if where is None else list(where)
+    if (isinstance(where, np.ndarray) and not conditions) or not all(isinstance(each, str) for each in conditions):
+        results, conditions = _listed(np.asarray(where), results, level), []
+    elif level is not None:
+        raise AvismError("level is for an array of IDs or flags; in a condition, write 'level == 0'")
     if redshift_range is not None:
         results = _in_redshift_range(results, redshift_range)
-    for condition in [where] if isinstance(where, str) else where or ():
+    for condition in conditions:
         results = _meeting(" ".join(condition.split()), results, Scale.of(results, units), coordinates, threshold)
     return results
 
@@ -126,9 +138,29 @@ def _meeting(
         notes.append(f"threshold {threshold:g}")
     text = f"{condition} [{', '.join(notes)}]" if notes else condition
     by_position = cuts.by_position or bool(named & {*POSITIONS, *SKY})
-    return _subset(
-        results, kept, of_trials, replace(cuts, conditions=(*cuts.conditions, text), by_position=by_position)
-    )
+    cuts = replace(cuts, conditions=(*cuts.conditions, text), by_position=by_position, of_voids=True)
+    return _subset(results, kept, of_trials, cuts)
+
+
+def _listed(listed: Array, results: FinishedRun, level: int | None) -> FinishedRun:
+    """The voids whose IDs are listed, or whose flags are true."""
+    levels, cuts = results.levels if level is None else [results.level(level)], cuts_of(results)
+    ids = np.concatenate([each.voids["id"] for each in levels])
+    if listed.ndim != 1 or (len(listed) and listed.dtype.kind not in "biu"):
+        raise AvismError("where is a condition, an array of True and False, or an array of whole numbers that are IDs")
+    if listed.dtype == bool and len(listed) != len(ids):
+        raise AvismError(f"there are {len(listed)} flags for {len(ids)} voids; give one for each row of `export`")
+    if listed.dtype != bool:
+        if len(levels) > 1:
+            raise AvismError("each level numbers its voids anew; say with `level` which level the IDs are of")
+        if len(unknown := listed[~np.isin(listed, ids)]):
+            raise AvismError(f"no void has the ID {unknown[0]}; give values of the column 'id'")
+        listed = np.isin(ids, listed)
+    ends = np.cumsum([len(each.voids) for each in levels])
+    flags = {each.number: own for each, own in zip(levels, np.split(listed, ends[:-1]), strict=True)}
+    kept = [flags.get(each.number, np.ones(len(each.voids), bool)) for each in results.levels]
+    cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True)
+    return _subset(results, kept, [None] * len(kept), cuts)
 
 
 def _in_redshift_range(results: FinishedRun, limits: Sequence[float]) -> FinishedRun:

@@ -8,7 +8,8 @@ from ..formats.tables import table_of
 from ..formats.tables.result import ResultTable
 from ..outputs.opening import AnyRun, as_results
 from ..outputs.targets import require_table_target
-from .catalogue import Catalogue, Coordinates
+from .catalogue import Catalogue
+from .frames import Coordinates
 from .headers import header_of
 from .units import Scale, Units
 
@@ -51,7 +52,7 @@ def export(
     scale = Scale.of(results, units)
     levels = [Catalogue(results, level.number, scale, coordinates, threshold) for level in results.levels]
     columns = {name: np.concatenate([level.column(name) for level in levels]) for name in levels[0].names}
-    header = header_of(results, scale) | ({} if threshold is None else {"thresh": threshold})
+    header = header_of(results, scale) | ({} if threshold is None else {"thresh": threshold}) | {"coords": coordinates}
     table = ResultTable.of(table_of(columns), levels[0].units, header)
     if path is not None:
         table.write(path)

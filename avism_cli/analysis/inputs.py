@@ -12,7 +12,7 @@ from ..model.errors import AvismError, reading
 from ..model.grid import Array
 from ..model.inputs import Particles, Snapshot
 from ..outputs.output import inputs_of
-from ..outputs.results import FinishedRun, uncut
+from ..outputs.results import FinishedRun, has_equal_masses, mask_of, uncut
 from ..readers import Share, open_snapshot
 from ..readers.survey import read_randoms
 from ..survey.origin import Origin
@@ -33,6 +33,23 @@ def known_origin(results: FinishedRun) -> Origin | None:
     with suppress(AvismError):
         return results.origin
     return None
+
+
+def sky_origin(results: FinishedRun) -> Origin | None:
+    """The origin of a survey that a converter has placed in the box."""
+    origin = results.origin
+    return origin if origin and origin.kind != "cartesian" and mask_of(results) is not None else None
+
+
+def finder_weights(results: FinishedRun) -> str:
+    """The weights of the tracers that the finder was given, as a header names them."""
+    origin = results.origin
+    weight = origin.weight if origin and origin.weight else "none"
+    if results.settings.get("kind") == "grid" or (origin and origin.kind != "cartesian"):
+        return weight
+    if origin.equal_masses if origin else has_equal_masses(results):
+        return weight
+    return "mass" if weight == "none" else f"mass * ({weight})"
 
 
 def input_of(results: FinishedRun) -> Snapshot:

@@ -50,10 +50,13 @@ def members(output: AnyRun, positions: ArrayLike) -> Array:
     points = np.asarray(plain(positions, "positions", "length", output.settings.get("hubble"), output.redshift), float)
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
-    ids = np.zeros((len(points), len(output.levels)), np.int32)
-    for index, level in enumerate(output.levels):
-        inside, cells = cells_of(grid_of(output, level.number), points.T)
-        ids[inside, index] = output.map(level.number).labels[tuple(cells)]
+    return np.stack([labels_at(output, level.number, points.T) for level in output.levels], axis=1)
+
+
+def labels_at(results: FinishedRun, level: int, position: Array) -> Array:
+    """The void at each position (3, n), or 0."""
+    ids, (inside, cells) = np.zeros(position.shape[1], np.int32), cells_of(grid_of(results, level), position)
+    ids[inside] = results.map(level).labels[tuple(cells)]
     return ids
 
 

@@ -17,7 +17,7 @@ from .averaging import average
 from .correlation import correlate
 from .inputs import known_origin
 from .series import require_one_run
-from .statistics import Sizes, edges_for
+from .statistics import Binning, Sizes
 
 log = logging.getLogger("avism")
 
@@ -55,9 +55,9 @@ class Mocks:
         table.arrays["snapshots"] = np.array(self.numbers)
         return table
 
-    def size_function(self, sizes: Sequence[Sizes], bins: int) -> ResultTable:
+    def size_function(self, sizes: list[Sizes], binning: Binning) -> ResultTable:
         """The bins span the radii of all snapshots."""
-        edges = edges_for(np.concatenate([each.radii for each in sizes]), bins)
+        edges = binning.edges_for(sizes)
         return self.mean([each.binned(edges) for each in sizes])
 
     def correlate(self, tables: Sequence[Path], **options: Any) -> ResultTable:

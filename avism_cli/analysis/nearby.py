@@ -1,11 +1,23 @@
 """Finding the points inside a sphere. In a periodic box every image of a point counts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..finder.structures.grouping import group, take
 from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.jit import helper, kernel
+
+
+class Cells(NamedTuple):
+    """Sorted points, as compiled code takes them."""
+
+    rows: Array
+    starts: Array  # the first row of each cell
+    side: int  # the number of cells along an axis
+    box: float
+    periodic: bool
 
 
 class SortedPoints:
@@ -15,8 +27,8 @@ class SortedPoints:
     """
 
     def __init__(self, position: Array, values: list[Array], box: float, periodic: bool, reach: float) -> None:
-        count, self._box, self._periodic = position.shape[1], float(box), periodic
-        self._side = side = int(np.clip(min(np.cbrt(count / 8), 4 * box / reach), 1, 128))
+        count = position.shape[1]
+        side = int(np.clip(min(np.cbrt(count / 8), 4 * box / reach), 1, 128))
         keys, rows = np.empty(count, np.int32), np.zeros((count, 3 + len(values)))
 
         def file(part: slice) -> None:
@@ -27,14 +39,19 @@ class SortedPoints:
 
         threads.each(file, threads.spans(count, 2**16))
         starts, members = group(keys, side**3 + 1)
-        self.rows, self._starts = take(rows, members), starts[1:]
+        self.rows = take(rows, members)
+        self.cells = Cells(self.rows, starts[1:], side, float(box), bool(periodic))
+
+    def most_stretches(self, reach: float) -> int:
+        _, _, side, box, periodic = self.cells
+        across = int(2 * reach / box * side) + 3
+        return across**2 * (across // side + 2) if periodic else side**2
 
     def stretches(self, centre: Array, reach: float) -> tuple[Array, Array]:
         """The first and end rows (n, 2) of the stretches that cover a sphere, and its centre (n, 3) as each sees it."""
-        across = int(2 * reach / self._box * self._side) + 3
-        most = across**2 * (across // self._side + 2) if self._periodic else self._side**2
+        most = self.most_stretches(reach)
         ends, centres = np.empty((most, 2), np.int64), np.empty((most, 3))
-        count = _list_stretches(self._starts, self._side, self._box, self._periodic, centre, reach, ends, centres)
+        count = _list_stretches(self.cells, centre, reach, ends, centres)
         return ends[:count], centres[:count]
 
     def within(self, centre: Array, reach: float) -> tuple[Array, Array]:
@@ -49,9 +66,14 @@ class SortedPoints:
 
 
 @kernel
-def _list_stretches(
-    starts: Array, side: int, box: float, periodic: bool, centre: Array, reach: float, ends: Array, centres: Array
-) -> int:
+def _list_stretches(cells: Cells, centre: Array, reach: float, ends: Array, centres: Array) -> int:
+    return list_stretches(cells, (centre[0], centre[1], centre[2]), reach, ends, centres)
+
+
+@helper
+def list_stretches(cells: Cells, centre: tuple[float, float, float], reach: float, ends: Array, centres: Array) -> int:
+    """As `SortedPoints.stretches`, into arrays that are large enough. Returns the number of stretches."""
+    _, starts, side, box, periodic = cells
     width, count = box / side, 0
     for k in range(*_reached(centre[2], reach, side, box, periodic)):
         for j in range(*_reached(centre[1], reach, side, box, periodic)):

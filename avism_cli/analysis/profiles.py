@@ -9,25 +9,25 @@ from itertools import product
 import numpy as np
 
 from ..formats.arguments import public
-from ..formats.tables import table_of
+from ..formats.tables import Tables, table_of
 from ..formats.tables.result import ResultTable
-from ..model.catalogue import Map, geometric_centres
+from ..model.catalogue import Map
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.opening import AnyRun, as_results
 from ..outputs.results import FinishedRun, grid_of, mask_of, uncut
 from ..runtime import threads as threading
 from ..runtime.jit import helper, kernel
-from .cuts import with_min_radius
+from .frames import Coordinates
 from .geometry import apart
-from .headers import header_of
+from .lists import Centre, VoidList
 from .statistics import require_bins
 from .units import Scale, Units
 
 PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
 
 
-@public()
+@public(voids="table")
 def radial_profiles(
     output: AnyRun,
     level: int | None = None,
@@ -38,8 +38,11 @@ def radial_profiles(
     min_radius: float = 0.0,
     units: Units = "mpc",
     threads: int | None = None,
+    centre: Centre = "geometric",
+    voids: Tables = None,
+    coordinates: Coordinates | None = None,
 ) -> ResultTable:
-    """Stack the gridded density contrast and divergence in shells around the voids' geometric centres.
+    """Stack the gridded density contrast and divergence in shells around the voids' centres.
 
     Every void counts alike. Shells wrap in a periodic box. Cells beyond an open face or outside a mask are left out.
 
@@ -61,6 +64,12 @@ def radial_profiles(
         The unit of lengths.
     threads : int, optional
         The number of threads. The default is that of `run`.
+    centre : {"geometric", "minimum", "core"}
+        The centre of a void, as in `correlate`.
+    voids : table or list of tables, optional
+        Centres and radii to use in place of the run's voids, as in `correlate`.
+    coordinates : {"box", "table"}, optional
+        The origin of the positions in `voids`, if that table does not show it.
 
     Returns
     -------
@@ -72,7 +81,7 @@ def radial_profiles(
     --------
     >>> delta = avism_cli.radial_profiles("demo", shells=20, reach=2)["delta"]
     """
-    output = with_min_radius(as_results(output), min_radius, units)
+    output = as_results(output)
     if shells is not None and bins not in (15, shells):
         raise AvismError("bins is an older name for shells; give only one of them")
     bins = bins if shells is None else shells
@@ -80,11 +89,13 @@ def radial_profiles(
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
     scale = Scale.of(output, units)
-    info, fields, mask = output.level(level), uncut(output).map(level), mask_of(output, level)
-    voids, grid = info.voids, grid_of(output, level)
-    centres = grid.index(geometric_centres(voids, "zyx"))
+    stack = VoidList.of(
+        output, level, centre=centre, min_radius=min_radius, units=units, table=voids, coordinates=coordinates
+    )
+    fields, mask, grid = uncut(output).map(level), mask_of(output, level), grid_of(output, level)
+    centres = np.ascontiguousarray(grid.index(stack.centres[:, ::-1]))
     with threading.using_chosen(threads):
-        sums = shell_sums(fields, mask, output.periodic, centres, reach * voids["radius"] / grid.spacing, bins)
+        sums = shell_sums(fields, mask, output.periodic, centres, reach * stack.radii / grid.spacing, bins)
 
     present = sums[:, :, 0] > 0
     count = present.sum(axis=0)
@@ -97,9 +108,8 @@ def radial_profiles(
                 (present * (each - columns[name]) ** 2).sum(axis=0) / (count * (count - 1))
             )
     stated = dict.fromkeys(PROFILE_UNITS, divergence_unit(output, units))
-    return ResultTable.of(
-        scale.applied(table_of(columns), PROFILE_UNITS), stated, header_of(output, scale, info.number)
-    )
+    header = stack.header | ({} if stack.centre == "geometric" else {"centre": stack.centre})
+    return ResultTable.of(scale.applied(table_of(columns), PROFILE_UNITS), stated, header)
 
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:

@@ -18,7 +18,7 @@ from ..survey.lattice import even_points
 from ..survey.points import Points
 from ..tracers.placing import Placed
 from ..tracers.sanity import Hull, uncovered_share
-from .inputs import config_of, in_real_space, input_of, randoms_of
+from .inputs import config_of, finder_weights, in_real_space, input_of, randoms_of
 from .membership import cells_of
 
 log = logging.getLogger("avism")
@@ -71,23 +71,31 @@ def own_samples(
         return _cells(results)
     particles, origin = cast(Particles, input_of(results).particles), results.origin
     converted = origin.weight if origin and origin.weight else "none"
-    formula = converted if origin and origin.kind != "cartesian" else "mass"
-    if weight == "none" or not (weight or is_on_sky(results) or converted != "none"):
-        formula = "none"  # as for a table of haloes, whose masses are no weights
+    # By default, the masses in a box are no weights. Those of a survey that no converter has placed are.
+    counted = weight == "none" or not (weight or converted != "none" or (origin is None and is_on_sky(results)))
+    formula = "none" if counted else finder_weights(results)
     log.info("using the run's own %d tracers, with the weights %r", len(particles), formula)
     # Reconstructed velocities are a model, and were not measured.
     moving = particles.velocity is not None and not (origin and origin.velocity == "reconstructed")
     placed = Placed(
         particles.position.astype(float),
         np.ones(len(particles), bool),
-        weight=None if formula == "none" else particles.mass.astype(float),
+        weight=None if counted else particles.mass.astype(float),
         velocity=cast(Array, particles.velocity) * LIGHT_SPEED if moving else None,
         formula=formula,
     )
-    if given is not None or formula == "none" != converted:
+    if given is not None or (counted and converted != "none"):
         return tracers_and_randoms(results, placed, given, as_observed=True)
     tracers = _searched(results, placed)
     return tracers, None if results.periodic else _searched(results, _own_randoms(results, len(tracers.weight)))
+
+
+def finder_samples(results: FinishedRun, weight: str | None = None) -> tuple[Sample, Sample | None]:
+    """As `own_samples`, but with the weights that the finder used. With "none", the randoms count alike too."""
+    origin, given = results.origin, None
+    if weight == "none" and is_on_sky(results) and origin and origin.weight not in (None, "none"):
+        given = replace(_own_randoms(results, 0), weight=None)
+    return own_samples(results, weight or "mass", given)
 
 
 def _cells(results: FinishedRun) -> tuple[Sample, Sample]:

@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,11 @@ from ..model.grid import Array
 from ..outputs.noise import Noise
 from ..outputs.opening import AnyRun, as_results
 from ..outputs.results import FinishedRun, mask_of
-from ..outputs.subset import cuts_of, kept_rows
+from ..outputs.subset import cuts_of
 from .geometry import ellipticities
-from .headers import header_of
-from .thresholds import threshold_spheres
+from .headers import Header, header_of
+from .spheres.finding import MIN_INSIDE, Criteria, SphereFinder
+from .spheres.listing import chosen_spheres
 from .units import Scale, Units
 
 log = logging.getLogger("avism")
@@ -87,6 +88,8 @@ def size_function(
     *,
     units: Units = "mpc",
     threshold: float | None = None,
+    min_inside: float = MIN_INSIDE,
+    weight: str | None = None,
 ) -> ResultTable:
     """Measure the void size function dn/dlnR.
 
@@ -101,8 +104,12 @@ def size_function(
     units : {"mpc", "mpc/h"}
         The unit of lengths.
     threshold : float, optional
-        A density contrast between -1 and 0. The radii are then the threshold radii, and a sphere that overlaps a larger
-        one is left out.
+        A density contrast between -1 and 0. The size function then counts the `spheres` with that contrast, from
+        their default minimum radius or from the first of the edges. Each counts per volume in which it could be taken.
+    min_inside : float
+        With `threshold`, the share of a sphere that must lie within a survey or an open box.
+    weight : {"mass", "none"}, optional
+        With `threshold`, "none" counts all tracers alike. The default is the masses or weights that the finder used.
 
     Returns
     -------
@@ -112,15 +119,39 @@ def size_function(
 
     Examples
     --------
-    >>> sizes = avism_cli.size_function("demo", bins=[5, 10, 20, 40], threshold=-0.7)
+    >>> sizes = avism_cli.size_function("demo", bins=[10, 20, 40], threshold=-0.7)
     """
-    sizes = Sizes.of(as_results(output), level, units, threshold)
-    if isinstance(bins, int | np.integer):
-        return sizes.binned(edges_for(sizes.radii, int(bins)))
-    edges = np.asarray(bins, float) / sizes.scale.per_mpc
-    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges, prepend=0) > 0).all():
-        raise AvismError("the bins' edges must be positive and increasing")
-    return sizes.binned(edges)
+    binning, criteria = Binning.of(bins), Criteria.if_asked(threshold, min_inside, weight)
+    sizes = Sizes.of(as_results(output), level, units, criteria, binning)
+    return sizes.binned(binning.edges_for([sizes]))
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The number of bins, and their edges in the user's unit if the user has given them."""
+
+    count: int
+    edges: Array | None = None
+
+    @classmethod
+    def of(cls, bins: int | ArrayLike) -> "Binning":
+        if isinstance(bins, int | np.integer):
+            require_bins(int(bins))
+            return cls(int(bins))
+        edges = np.asarray(bins, float)
+        if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges, prepend=0) > 0).all():
+            raise AvismError("the bins' edges must be positive and increasing")
+        return cls(len(edges) - 1, edges)
+
+    def edges_for(self, samples: list["Sizes"]) -> Array:
+        """The edges in the user's unit. By default they span the radii, but start no lower than the lists do."""
+        radii = np.concatenate([each.radii * each.scale.per_mpc for each in samples])
+        if self.edges is not None or len(radii) == 0:
+            return np.ones(1) if self.edges is None else self.edges
+        if lowest := max(each.complete_from * each.scale.per_mpc for each in samples):
+            return np.geomspace(lowest, max(1.001 * radii.max(), _MIN_SPAN * lowest), self.count + 1)
+        spare = max(np.sqrt(_MIN_SPAN * radii.min() / radii.max()), 1.001)  # or equal radii would leave no width
+        return np.geomspace(radii.min() / spare, radii.max() * spare, self.count + 1)
 
 
 @dataclass(frozen=True)
@@ -128,21 +159,19 @@ class Sizes:
     """All that a size function is made from, in Mpc."""
 
     radii: Array
-    volume: float
-    noise: Noise | None
+    volume: Array | float  # that was searched, or that was searched for each radius
     scale: Scale
-    header: dict[str, Any]
+    header: Header
+    noise: Noise | None = None
+    complete_from: float = 0.0  # no smaller radius was searched for
 
     @classmethod
-    def of(cls, results: FinishedRun, level: int | None, units: Units, threshold: float | None) -> "Sizes":
+    def of(
+        cls, results: FinishedRun, level: int | None, units: Units, criteria: Criteria | None, binning: Binning
+    ) -> "Sizes":
+        """Of the spheres that meet the `criteria`, or else of the voids."""
         number, scale, noise = results.level(level).number, Scale.of(results, units), results.noise(level)
-        radii, header = results.voids(level)["radius"], header_of(results, scale, number)
-        if threshold is not None:
-            spheres = threshold_spheres(results, number, threshold)
-            radii = spheres.radius[kept_rows(results, number) & ~spheres.overlaps & (spheres.radius > 0)]
-            log.info("%d of %d threshold spheres overlap no larger one, and are counted", len(radii), header["nvoids"])
-            header |= {"nvoids": len(radii), "thresh": threshold}
-        if noise and (threshold is not None or not noise.comparable):
+        if noise and (criteria or not noise.comparable):
             log.info("the noise's size function is left out, because its voids cannot be cut or measured in this way")
             noise = None
         if cuts_of(results).by_position:
@@ -150,32 +179,42 @@ class Sizes:
                 "the voids are cut by position, but their density is per volume of the whole run; "
                 "in a survey, --redshift-range cuts the volume too"
             )
-        return cls(radii, searched_volume(results), noise, scale, header)
+        volume = searched_volume(results)
+        if criteria is None:
+            return cls(results.voids(level)["radius"], volume, scale, header_of(results, scale, number), noise)
+        finder, lowest = SphereFinder(results, criteria), None
+        if binning.edges is not None:
+            edges = binning.edges / scale.per_mpc
+            lowest = float(edges[edges >= finder.smallest_radius].min(initial=np.inf))
+            if edges[0] < finder.smallest_radius:
+                log.warning(
+                    "spheres below %.3g %s are too small to have a density, so the bins that start there are NaN",
+                    *(finder.smallest_radius * scale.per_mpc, scale.length),
+                )
+                lowest = min(lowest, finder.default_radius)
+        spheres, header = chosen_spheres(results, finder, lowest, number, scale)
+        return cls(spheres.radii, spheres.volumes, scale, header, None, lowest or finder.default_radius)
 
     def binned(self, edges: Array) -> ResultTable:
-        low, high, count = edges[:-1], edges[1:], np.histogram(self.radii, edges)[0]
-        per_void = 1 / (self.volume * np.diff(np.log(edges)))
+        """The edges are in the user's unit."""
+        edges = edges / self.scale.per_mpc
+        low, high, per_volume = edges[:-1], edges[1:], np.ones(len(self.radii)) / self.volume
+        widths = np.where(low >= self.complete_from * (1 - 1e-9), np.diff(np.log(edges)), np.nan)
+        bins = np.where(self.radii == edges[-1], len(low), edges.searchsorted(self.radii, "right"))
+        summed = partial(np.bincount, bins, minlength=len(edges) + 1)
         columns = {
             "low": low,
             "high": high,
             "radius": np.sqrt(low * high),
-            "count": count,
-            "density": count * per_void,
-            "error": np.sqrt(count) * per_void,
+            "count": summed()[1:-1],
+            "density": summed(per_volume)[1:-1] / widths,
+            "error": np.sqrt(summed(per_volume**2)[1:-1]) / widths,
         }
         if self.noise:
-            columns["noise_density"] = np.histogram(self.noise.noise_radius, edges)[0] / self.noise.trials * per_void
+            counts = np.histogram(self.noise.noise_radius, edges)[0]
+            columns["noise_density"] = counts / (self.noise.trials * self.volume * widths)
         table = self.scale.applied(table_of(columns), SIZE_UNITS)
         return ResultTable.of(table, self.scale.names(SIZE_UNITS), self.header)
-
-
-def edges_for(radii: Array, bins: int) -> Array:
-    """Radii that are all alike would leave the bins no width, and the density no meaning."""
-    require_bins(bins)
-    if len(radii) == 0:
-        return np.ones(1)
-    spare = max(np.sqrt(_MIN_SPAN * radii.min() / radii.max()), 1.001)
-    return np.geomspace(radii.min() / spare, radii.max() * spare, bins + 1)
 
 
 def searched_volume(results: FinishedRun) -> float:

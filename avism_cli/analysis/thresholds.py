@@ -2,19 +2,23 @@
 
 The mean contrast in a sphere falls as the sphere grows, and jumps up at each tracer. So the largest sphere at or below
 the threshold ends just short of a tracer. The search goes outwards until the contrast has risen to half the threshold.
+In a survey or an open box, the sphere also ends where too much of it would lie outside.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..outputs.results import FinishedRun, grid_of, remembered, uncut
 from ..runtime import threads
+from ..survey.lattice import even_points
 from .geometry import geometry_of
 from .nearby import SortedPoints
-from .samples import own_samples
+from .samples import finder_samples
+from .spheres.coverage import Region
+from .spheres.finding import MIN_INSIDE, require_threshold
 
 _GROWTH = 1.5  # of the search radius in each step, starting from the void's own radius
 
@@ -24,15 +28,12 @@ class ThresholdSpheres(NamedTuple):
     overlaps: Array  # whether a larger sphere overlaps this one
 
 
-def require_threshold(threshold: float) -> None:
-    if not -1 < threshold < 0:
-        raise AvismError(f"the threshold is {threshold:g}; give a density contrast between -1 and 0, such as -0.7")
-
-
 def threshold_spheres(results: FinishedRun, level: int, threshold: float) -> ThresholdSpheres:
     """The threshold spheres of all the level's voids, whatever cuts have been made."""
     require_threshold(threshold)
-    return remembered(results, ("spheres", level, threshold), lambda: _measure(uncut(results), level, threshold))
+    return remembered(
+        results, ("threshold radii", level, threshold), lambda: _measure(uncut(results), level, threshold)
+    )
 
 
 @threads.using_chosen()
@@ -40,10 +41,10 @@ def _measure(results: FinishedRun, level: int, threshold: float) -> ThresholdSph
     grid, radii = grid_of(results, level), results.voids(level)["radius"]
     if len(radii) == 0:
         return ThresholdSpheres(np.empty(0), np.empty(0, bool))
-    centres, (tracers, randoms) = geometry_of(results, level).minimum, own_samples(results)
+    centres, (tracers, randoms) = geometry_of(results, level).minimum, finder_samples(results)
     total, typical = tracers.weight.sum(), _GROWTH * float(np.median(radii))
     sorted_tracers = SortedPoints(tracers.position, [tracers.weight], grid.box, grid.periodic, typical)
-    sorted_randoms = None
+    sorted_randoms, region = None, Region.of(results)
     if randoms is not None:
         scaled = randoms.weight * (total / randoms.weight.sum())
         sorted_randoms = SortedPoints(randoms.position, [scaled], grid.box, grid.periodic, typical)
@@ -58,16 +59,44 @@ def _measure(results: FinishedRun, level: int, threshold: float) -> ThresholdSph
         distance, weight = sorted_randoms.within(centre, reach)
         return ends, found, np.append(0, weight.cumsum())[distance.searchsorted(ends)]
 
+    def last_below(centre: Array, reach: float) -> tuple[float, bool]:
+        """The largest radius up to the reach, and whether a greater reach could give a larger one."""
+        ends, found, expected = counts(centre, reach)
+        return float(ends[found <= (1 + threshold) * expected][-1]), found[-1] <= (1 + threshold / 2) * expected[-1]
+
     def radius(void: int) -> float:
         reach = _GROWTH * radii[void]
         while True:
-            ends, found, expected = counts(centres[void], reach)
-            if found[-1] > (1 + threshold / 2) * expected[-1] or reach > 2 * grid.box:
-                return float(ends[found <= (1 + threshold) * expected][-1])
+            largest, may_grow = last_below(centres[void], reach)
+            if (limit := _within_region(region, centres[void], largest)) < largest:
+                return last_below(centres[void], limit)[0]
+            if not may_grow or reach > 2 * grid.box:
+                return largest
             reach *= _GROWTH
 
     found_radii = np.array(threads.each(radius, range(len(radii)), "threshold radii"))
     return ThresholdSpheres(found_radii, _overlapped(grid.wrapped(centres), found_radii, grid))
+
+
+def _within_region(region: Region, centre: Array, radius: float) -> float:
+    """The radius, or a smaller one at which the share inside the region has fallen to its limit."""
+
+    def fits(radius: float) -> bool:
+        return region.grid.periodic or region.contains(centre + radius * _ball()).mean() >= MIN_INSIDE
+
+    if fits(radius):
+        return radius
+    low, high = 0.0, radius
+    while high - low > 1e-3 * radius:
+        low, high = ((low + high) / 2, high) if fits((low + high) / 2) else (low, (low + high) / 2)
+    return low
+
+
+@cache
+def _ball() -> Array:
+    """Points (n, 3) that fill the unit sphere evenly."""
+    points = 2 * even_points(2**12).T - 1
+    return points[np.linalg.norm(points, axis=1) < 1]
 
 
 def _overlapped(centres: Array, radii: Array, grid: Grid) -> Array:

@@ -91,7 +91,7 @@ def track(
             tables.append(rows)
     scale = Scale.of(later, units)
     rows = scale.applied(np.concatenate(tables), {"radius": "Mpc"})
-    header = {name: value for name, value in header_of(later, scale).items() if name != "redshift"}
+    header = {name: value for name, value in header_of(later, scale).items() if name not in ("redshift", "zeff")}
     table = ResultTable.of(rows, {"radius": scale.length}, header | {"nvoids": len(rows)})
     if path is not None:
         table.write(path)

@@ -23,7 +23,19 @@ from ..model.catalogue import Found, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import Mesh, Particles, Snapshot
-from ..model.parameters import LIGHT_SPEED, SMOOTHING, Cosmology, DarkEnergy, Method, Scheme, Thresholds
+from ..model.parameters import (
+    LIGHT_SPEED,
+    SMOOTHING,
+    Cosmology,
+    DarkEnergy,
+    Method,
+    Scales,
+    Scheme,
+    Thresholds,
+    unit_of_defaults,
+)
+from ..prepare import resolution
+from ..prepare.contents import TRACER_NEIGHBOURS
 from ..prepare.cuts import SkyCuts
 from ..prepare.survey import prepare_survey
 from ..readers import Share, Source
@@ -33,7 +45,7 @@ from ..runtime import threads as threading
 from ..runtime.progress import timing
 from ..survey.columns import SkyColumns
 from ..survey.origin import Origin
-from ..survey.reconstruction import Reconstruction
+from ..survey.reconstruction import Aim, Reconstruction
 from ..tracers.galaxies import GalaxyReader
 
 log = logging.getLogger("avism")
@@ -46,17 +58,18 @@ def find_voids_in_particles(
     masses: ArrayLike | None = None,
     *,
     box: float,
-    cells: int,
+    cells: int | None = None,
     periodic: bool,
     levels: int = 1,
     density_scheme: Scheme = "sph",
     velocity_scheme: Scheme = "sph",
-    neighbours: int = 32,
+    neighbours: int | None = 32,
     thresholds: Thresholds = Thresholds(),
     cosmology: Cosmology = Cosmology(),
     redshift: float = 0.0,
     method: Method = "avism",
     smoothing: float = SMOOTHING,
+    scales: Scales = "mpc",
     threads: int | None = None,
 ) -> list[Found]:
     """Find the voids among particles in memory. No file is written.
@@ -71,16 +84,17 @@ def find_voids_in_particles(
         In Msun. Without them, the particles share the matter of the box equally.
     box : float
         The side of the box in comoving Mpc.
-    cells : int
-        The number of cells along each side of the first level.
+    cells : int, optional
+        The number of cells along each side of the first level. By default, the cells follow the particles' spacing as
+        in `convert_particles`, and so do a smoothing and a minimum radius that are left at their defaults.
     periodic : bool
         Whether the box wraps at its faces.
     levels : int
         The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     density_scheme, velocity_scheme : {"sph", "tsc"}
         How the particles are put on the grid: with an SPH kernel, or as triangular-shaped clouds.
-    neighbours : int
-        The number of neighbours for SPH.
+    neighbours : int or None
+        The number of neighbours for SPH. None takes the 16 of `convert_particles`.
     thresholds : Thresholds
         What counts as a void.
     cosmology : Cosmology
@@ -91,6 +105,9 @@ def find_voids_in_particles(
         "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
     smoothing : float
         The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+        A threshold or a smoothing that differs from its default stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -105,9 +122,10 @@ def find_voids_in_particles(
     """
     if not {density_scheme, velocity_scheme} <= set(get_args(Scheme)):
         raise AvismError(f"a scheme is 'sph' or 'tsc', not {density_scheme!r} and {velocity_scheme!r}")
+    neighbours = TRACER_NEIGHBOURS if neighbours is None else neighbours
     config = replace(
         Config.of(box, periodic, cosmology, thresholds),
-        coarse_size=(cells,) * 3,
+        coarse_size=(resolution.FEWEST_CELLS if cells is None else cells,) * 3,
         max_level=levels - 1,
         has_velocity=velocities is not None,
         velocity_scheme=velocity_scheme,
@@ -119,6 +137,11 @@ def find_voids_in_particles(
     count = len(np.atleast_1d(positions))
     if count < (neighbours if config.schemes.uses_sph else 1):
         raise AvismError(f"{count} particles are fewer than the {neighbours} neighbours; lower the neighbour count")
+    unit = unit_of_defaults(scales, cosmology.hubble)
+    if cells is None:
+        config = resolution.for_tracers(config, count, 1.0, None, unit, None if smoothing == SMOOTHING else smoothing)
+    else:
+        config = resolution.with_scales(config, unit)
 
     def load(share: object) -> Snapshot:
         mass = np.full(count, cosmology.background_density * box**3 / count) if masses is None else masses
@@ -130,7 +153,7 @@ def find_voids_in_particles(
         check_particles(particles, box, periodic)
         return Snapshot(max(redshift, 0.0), particles)
 
-    return _find(config, Source([], redshift, load, count), threads)
+    return _find(config, Source([], redshift, load, count), threads, equal_masses=masses is None)
 
 
 @public(velocity="velocity", box="length", smoothing="length")
@@ -147,6 +170,7 @@ def find_voids_in_fields(
     redshift: float = 0.0,
     method: Method = "avism",
     smoothing: float = SMOOTHING,
+    scales: Scales = "mpc",
     threads: int | None = None,
 ) -> list[Found]:
     """Find the voids in gridded fields in memory. No file is written.
@@ -175,6 +199,9 @@ def find_voids_in_fields(
         "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
     smoothing : float
         The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+        A threshold or a smoothing that differs from its default stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -200,6 +227,7 @@ def find_voids_in_fields(
         method=method,
         smoothing=smoothing,
     ).checked()
+    config = resolution.with_scales(config, unit_of_defaults(scales, cosmology.hubble))
 
     def load(share: object) -> Snapshot:
         flow = None if velocity is None else np.asarray(velocity)
@@ -222,6 +250,7 @@ def find_voids_in_fields(
     randoms="table",
     min_latitude="angle",
     smoothing="length",
+    reconstruction_smoothing="length",
 )
 def find_voids_in_survey(
     ra: ArrayLike,
@@ -236,6 +265,7 @@ def find_voids_in_survey(
     min_redshift: float | None = None,
     max_redshift: float | None = None,
     bias: float | None = None,
+    reconstruction_smoothing: float | Aim | None = None,
     cells: int | None = None,
     levels: int = 1,
     thresholds: Thresholds = Thresholds(),
@@ -244,6 +274,7 @@ def find_voids_in_survey(
     wa: float = 0.0,
     method: Method = "avism",
     smoothing: float | None = None,
+    scales: Scales = "mpc",
     threads: int | None = None,
 ) -> list[Found]:
     """Find the voids of a redshift survey in memory, as `convert_survey` and `run` do with files.
@@ -268,6 +299,9 @@ def find_voids_in_survey(
         Leave out the galaxies beyond these redshifts. By default, the survey ends where it becomes too sparse.
     bias : float, optional
         The galaxies' linear bias. If it is given, the galaxies are moved to real space.
+    reconstruction_smoothing : float or {"positions", "isotropy"}, optional
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single galaxies nearest
+        to their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
     cells : int, optional
         The number of cells along each side of the first level. The default follows the galaxies' spacing.
     levels : int
@@ -282,6 +316,9 @@ def find_voids_in_survey(
         "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
     smoothing : float, optional
         The smoothing of the watershed in Mpc. The default follows the galaxies' spacing.
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+        A threshold or a smoothing that differs from its default stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -300,12 +337,13 @@ def find_voids_in_survey(
         GalaxyReader(columns, None, (min_redshift, max_redshift)),
         table,
         SkyCuts(mask, None, None, min_latitude, randoms, vetoes=as_sources(veto) if veto else ()),
-        Reconstruction.of(bias is not None, bias, None, False),
+        Reconstruction.of(bias is not None, bias, reconstruction_smoothing, False),
         replace(Config.of(1, False, cosmology, thresholds), max_level=levels - 1, method=method),
         cells=cells,
         seed=0,
         smoothing=smoothing,
         dark_energy=DarkEnergy(w0, wa),
+        unit=unit_of_defaults(scales, cosmology.hubble),
     )
     config, placed, random_columns, mask_cells = survey.config, survey.galaxies, survey.randoms, survey.mask
 
@@ -339,7 +377,12 @@ def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 
 def _find(
-    config: Config, source: Source, threads: int | None, origin: Origin | None = None, shifts: Array | None = None
+    config: Config,
+    source: Source,
+    threads: int | None,
+    origin: Origin | None = None,
+    shifts: Array | None = None,
+    equal_masses: bool = False,
 ) -> list[Found]:
     if not -1 < source.redshift < np.inf:
         raise AvismError(f"the redshift is {source.redshift}; it must be finite and above -1")
@@ -353,6 +396,7 @@ def _find(
             "redshift": float(snapshot.redshift),
             "settings": settings_of(config),
             "origin": origin and origin.as_stored(),
+            "equal_masses": equal_masses,
         }
         provenance = Provenance(record, snapshot.mask, partial(source.load, Share()), shifts)
         fields = grid_snapshot(snapshot, config)

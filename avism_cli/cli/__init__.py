@@ -20,6 +20,7 @@ from .mock import mock
 from .noise import noise
 from .run import run
 from .setup import example, init, warmup
+from .spheres import spheres
 from .stats import stats
 
 _STEPS = {
@@ -38,6 +39,7 @@ _STEPS = {
     "Measure": {
         export: "Write the catalogue, with units and shapes.",
         stats: "Print a summary, the size function and stacked profiles.",
+        spheres: "List the largest spheres that have a given density contrast.",
         members: "Find the void of each object in a table.",
         correlate: "Measure the void-tracer correlation function.",
         track: "Link the voids of consecutive snapshots.",

@@ -23,6 +23,16 @@ _each = click.option(
     help="Make each table a snapshot, as for mocks, in the box of the first. Default: join the tables.",
 )
 _cells = click.option("--cells", type=int, help="The number of cells along a side. Default: from the tracers' spacing.")
+_scales = click.option(
+    "--scales",
+    type=click.Choice(["mpc", "mpc/h"], case_sensitive=False),
+    help="With mpc/h, the default lengths and gradients are fixed in Mpc/h, for suites of cosmologies. Default: mpc.",
+)
+
+
+class _LengthOrAim(click.types.FloatParamType):
+    def convert(self, value: Any, option: click.Parameter | None, context: click.Context | None) -> Any:
+        return value.lower() if str(value).isalpha() else super().convert(value, option, context)
 
 
 _reconstruction = together(
@@ -30,8 +40,10 @@ _reconstruction = together(
     click.option("--bias", type=float, help="The tracers' linear bias."),
     click.option(
         "--reconstruction-smoothing",
-        type=float,
-        help="The reconstruction's smoothing in Mpc. Default: from the tracers' spacing.",
+        type=_LengthOrAim(),
+        metavar="MPC|AIM",
+        help="The reconstruction's smoothing in Mpc, or its aim. positions, the default, places single tracers best. "
+        "isotropy makes the stacked voids isotropic, as a fit needs.",
     ),
     click.option("--reconstruct-velocities", is_flag=True, help="Also give the finder the reconstructed velocities."),
 )
@@ -99,6 +111,7 @@ def convert() -> None:
 )
 @_cells
 @method_option
+@_scales
 @force_option
 def particles(**options: Any) -> None:
     """Convert tables of haloes or galaxies in HDF5, FITS, Parquet, text, npy or npz.
@@ -181,6 +194,7 @@ def particles(**options: Any) -> None:
     help="Draw the footprint and n(z) here. Default: FOLDER/selection.png, if matplotlib is installed.",
 )
 @method_option
+@_scales
 @force_option
 def survey(**options: Any) -> None:
     """Convert a redshift survey to particles, a mask and randoms.
@@ -223,6 +237,7 @@ def survey(**options: Any) -> None:
 @_omega_matter
 @_snapshot_redshift
 @method_option
+@_scales
 @force_option
 def grid(**options: Any) -> None:
     """Convert cubes of delta and velocity in npy, npz, HDF5 or FITS.
@@ -262,6 +277,7 @@ def grid(**options: Any) -> None:
     help="The number of cells along a side. Default: one cell per particle, or the base grid of a mesh.",
 )
 @method_option
+@_scales
 @force_option
 def snapshot(**options: Any) -> None:
     """Make a run folder from a simulation's snapshots.

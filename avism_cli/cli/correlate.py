@@ -19,6 +19,7 @@ from .results import (
     output_option,
     placing_options,
     snapshot_option,
+    stack_options,
 )
 
 
@@ -36,12 +37,14 @@ from .results import (
 @click.option("--absolute", is_flag=True, help="Take the shells in the --units, and not in void radii.")
 @click.option("--mu-bins", type=int, help="Also write xi(r, mu), in so many equal bins of mu from 0 to 1.")
 @click.option(
-    "--centre",
-    type=click.Choice(["geometric", "minimum"]),
-    default="geometric",
+    "--multipoles",
+    metavar="LIST",
+    default="0,2,4",
     show_default=True,
-    help="A void's centre is the mean of its cells, or its density minimum.",
+    callback=lambda context, option, value: [click.INT(item, option, context) for item in value.split(",")],
+    help="The multipoles of the table and of the covariance.",
 )
+@stack_options
 @click.option(
     "--stacking",
     type=click.Choice(["pairs", "voids"]),
@@ -83,6 +86,7 @@ def correlate(
     \b
     Examples:
       avism correlate sdss galaxies.fits -o xi.fits --mu-bins 10 --covariance --plot xi.png
+      avism correlate sdss --voids spheres.fits --multipoles 0,2 -o xi.hdf5
       avism correlate mocks --snapshots all -o xi.fits
     """
     from ..outputs.targets import require_target
@@ -94,7 +98,7 @@ def correlate(
     else:
         if click.get_current_context().get_parameter_source("path") is click.core.ParameterSource.DEFAULT:
             path = path.with_suffix(".hdf5")
-        mocks = open_mocks(run, snapshot, snapshots, choice, path)
+        mocks = open_mocks(run, snapshot, snapshots, choice, options["voids"], path)
         require_target(path, read=[*table, *options["randoms"]])
         shells = mocks.correlate(table, units=choice.units, **options | {"covariance": False})
         shells.write(path)

@@ -11,6 +11,7 @@ from .common import PATH
 from .results import (
     Choice,
     choice_options,
+    coordinates_option,
     output_option,
     placing_options,
     run_argument,
@@ -22,14 +23,8 @@ from .results import (
 @run_argument
 @snapshot_option
 @output_option("voids.csv")
-@choice_options("Add the radius of each void's largest sphere that has this mean density contrast, such as -0.7.")
-@click.option(
-    "--coordinates",
-    type=click.Choice(["box", "table"]),
-    default="box",
-    show_default=True,
-    help="Give positions in the box, or in the coordinates of the table that was converted.",
-)
+@choice_options("Add the radius at which the mean contrast around each void's minimum is this, such as -0.7.")
+@coordinates_option
 def export(run: Path, snapshot: int | None, path: Path, choice: Choice, coordinates: Any) -> None:
     """Write the catalogue with units, shapes, flags for voids at an edge, and a survey's sky coordinates.
 

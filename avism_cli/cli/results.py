@@ -29,6 +29,47 @@ placing_options = together(
         "--shift", type=float, help="Mpc to add after scaling, such as -L/2. Default: as converted, or else 0."
     ),
 )
+coordinates_option = click.option(
+    "--coordinates",
+    type=click.Choice(["box", "table"]),
+    default="box",
+    show_default=True,
+    help="Give positions in the box, or in the coordinates of the table that was converted.",
+)
+sphere_options = together(
+    click.option(
+        "--min-inside",
+        default=0.8,
+        show_default=True,
+        help="The share of a sphere that must lie within a survey or an open box.",
+    ),
+    click.option(
+        "--weight",
+        type=click.Choice(["mass", "none"]),
+        help="With none, all tracers count alike in a sphere. Default: the masses or weights that the finder used.",
+    ),
+)
+stack_options = together(
+    click.option(
+        "--centre",
+        type=click.Choice(["geometric", "minimum", "core"]),
+        default="geometric",
+        show_default=True,
+        help="A void's centre is the mean of its cells, its lowest cell, or its minimum after smoothing over half its "
+        "radius. The core is recommended.",
+    ),
+    click.option(
+        "--voids",
+        type=PATH,
+        metavar="TABLE",
+        help="Stack the voids of a table, with x, y, z or ra, dec, redshift, and radius. Default: the run's voids.",
+    ),
+    click.option(
+        "--coordinates",
+        type=click.Choice(["box", "table"]),
+        help="The positions of --voids are those of the box, or of the converted table. Default: whichever fits.",
+    ),
+)
 
 
 def output_option(default: str, formats: str = TABLE_FORMATS) -> Any:
@@ -94,13 +135,17 @@ def choice_options(threshold_help: str = "The density contrast of threshold_radi
     return decorate
 
 
-def open_mocks(run: Path, snapshot: int | None, snapshots: list[int], choice: Choice, *paths: Path | None) -> Any:
+def open_mocks(
+    run: Path, snapshot: int | None, snapshots: list[int], choice: Choice, voids: Path | None, *paths: Path | None
+) -> Any:
     """`paths` are the tables that are going to be written."""
     from ..analysis.mocks import Mocks
     from ..outputs.targets import require_table_target
 
     if snapshot is not None:
         raise click.UsageError("give --snapshot or --snapshots, not both")
+    if voids is not None:
+        raise click.UsageError("--voids lists the voids of one snapshot; give --snapshot, not --snapshots")
     mocks = Mocks.of(run, snapshots, choice.apply)
     for path in paths:
         require_table_target(path, api.Output(run, mocks.numbers[0]), with_arrays=True)

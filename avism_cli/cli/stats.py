@@ -17,7 +17,16 @@ from .results import (
     open_mocks,
     run_argument,
     snapshot_option,
+    sphere_options,
+    stack_options,
 )
+
+
+class _CountOrEdges(click.types.IntParamType):
+    def convert(self, value: Any, option: click.Parameter | None, context: click.Context | None) -> Any:
+        if "," in str(value):
+            return [click.FLOAT(edge, option, context) for edge in value.split(",")]
+        return super().convert(value, option, context)
 
 
 @click.command()
@@ -25,22 +34,33 @@ from .results import (
 @snapshot_option
 @mocks_option
 @level_option
-@click.option("--bins", default=10, show_default=True, help="The number of bins of the size function.")
+@click.option(
+    "--bins",
+    type=_CountOrEdges(),
+    metavar="COUNT|EDGES",
+    default=10,
+    show_default=True,
+    help="The number of bins of the size function, or their edges in the --units, such as 15,20,30,45.",
+)
 @click.option("--shells", default=15, show_default=True, help="The number of shells of the profiles.")
 @click.option("--reach", default=3.0, show_default=True, help="The profiles' outer edge, in void radii.")
 @click.option("--min-radius", default=0.0, help="Short for --where 'radius >= X', but for the profiles only.")
+@stack_options
 @click.option("--save-sizes", type=PATH, help=f"Write the size function to a {TABLE_FORMATS} file.")
 @click.option("--save-profiles", type=PATH, help=f"Write the profiles to a {TABLE_FORMATS} file.")
 @choice_options("Give the size function of the spheres that have this mean density contrast, such as -0.7.")
+@sphere_options
 def stats(
     run: Path,
     snapshot: int | None,
     snapshots: list[int] | None,
     level: int | None,
-    bins: int,
+    bins: int | list[float],
     save_sizes: Path | None,
     save_profiles: Path | None,
     choice: Choice,
+    min_inside: float,
+    weight: str | None,
     **of_profiles: Any,
 ) -> None:
     """Print a summary, the size function and the stacked radial profiles.
@@ -52,42 +72,48 @@ def stats(
       avism stats sdss --where 'mask_share < 0.1' --save-sizes sizes.csv
       avism stats mocks --snapshots all --threshold -0.7
     """
-    from ..analysis.statistics import Sizes, edges_for, require_bins
+    from ..analysis.spheres.finding import Criteria
+    from ..analysis.statistics import Binning, Sizes
     from ..outputs.targets import require_distinct, require_table_target
 
     def measure(results: Any) -> tuple[Any, Sizes, Any]:
         return (
             api.summary(results, units=choice.units),
-            Sizes.of(results, level, choice.units, choice.threshold),
+            Sizes.of(results, level, choice.units, criteria, binning),
             api.radial_profiles(results, level, units=choice.units, **of_profiles),
         )
 
     require_distinct(save_sizes, save_profiles)
-    require_bins(bins)
+    binning, criteria, voids = (
+        Binning.of(bins),
+        Criteria.if_asked(choice.threshold, min_inside, weight),
+        of_profiles["voids"],
+    )
     if snapshots is None:
         output = api.Output(run, snapshot)
         for path in (save_sizes, save_profiles):
-            require_table_target(path, output)
+            require_table_target(path, output, [voids] if voids else [])
         summary, radii, profiles = measure(choice.apply(output))
-        sizes, title = radii.binned(edges_for(radii.radii, bins)), f"Snapshot {output.snapshot}"
+        sizes, title = radii.binned(binning.edges_for([radii])), f"Snapshot {output.snapshot}"
     else:
         if not (save_sizes or save_profiles):
             save_sizes, save_profiles = Path("sizes.hdf5"), Path("profiles.hdf5")
-        mocks = open_mocks(run, snapshot, snapshots, choice, save_sizes, save_profiles)
+        mocks = open_mocks(run, snapshot, snapshots, choice, voids, save_sizes, save_profiles)
         summaries, all_radii, all_profiles = zip(*map(measure, mocks), strict=True)
-        summary, sizes, profiles = mocks.mean(summaries), mocks.size_function(all_radii, bins), mocks.mean(all_profiles)
+        summary, sizes = mocks.mean(summaries), mocks.size_function(list(all_radii), binning)
+        profiles = mocks.mean(all_profiles)
         output, title = api.Output(run, mocks.numbers[0]), f"Mean of {len(mocks.numbers)} snapshots"
 
     number, errors = output.level(level).number, "its Poisson error" if snapshots is None else "one snapshot's error"
     click.echo(f"{title}; radii in comoving {sizes.units['radius']}")
     print_table(summary)
-    radius = "" if choice.threshold is None else f", for the radii at a contrast of {choice.threshold:g}"
-    click.echo(
-        f"\nSize function of level {number}{radius}; density is dn/dlnR in {sizes.units['density']}, with {errors}"
-    )
+    counted = f"the spheres at a contrast of {criteria.threshold:g}" if criteria else f"level {number}"
+    click.echo(f"\nSize function of {counted}; density is dn/dlnR in {sizes.units['density']}, with {errors}")
     print_table(sizes)
     source = "" if output.has_velocities else ", from linear theory"
-    click.echo(f"\nStacked profiles of level {number}; divergence in {profiles.units['divergence']}{source}")
+    click.echo(
+        f"\nStacked profiles of {voids or f'level {number}'}; divergence in {profiles.units['divergence']}{source}"
+    )
     print_table(profiles)
     if choice.units == "mpc":  # stored tables have always named these columns without their unit
         profiles.units.clear()

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, get_args
 
-from ..analysis.catalogue import sky_origin
+from ..analysis.inputs import sky_origin
 from ..analysis.profiles import radial_profiles
 from ..analysis.statistics import size_function
 from ..analysis.units import Scale, Units, length_label
@@ -51,7 +51,7 @@ def plot(
     units : {"mpc", "mpc/h"}
         The unit of lengths.
     threshold : float, optional
-        A density contrast between -1 and 0, for the size function of the threshold radii.
+        A density contrast between -1 and 0, for the size function of the `spheres` with that contrast.
 
     Returns
     -------
@@ -97,13 +97,12 @@ def plot(
 def _draw_sizes(axes: Any, results: FinishedRun, units: Units, threshold: float | None) -> None:
     from matplotlib.ticker import LogLocator, NullFormatter
 
-    for index, level in enumerate(results.levels):
-        sizes, style = (
-            size_function(results, level.number, units=units, threshold=threshold),
-            level_style(results, index),
-        )
+    drawn = 0
+    for index, level in enumerate(results.levels if threshold is None else results.levels[:1]):
+        sizes = size_function(results, level.number, units=units, threshold=threshold)
+        style, drawn = level_style(results, index), drawn + sizes.meta["nvoids"]
         if threshold is not None:
-            style["label"] += f", {sizes.meta['nvoids']} spheres without overlap"
+            style["label"] = f"{sizes.meta['nvoids']} spheres"
         if "noise_density" in (sizes.dtype.names or ()) and len(noise := sizes[sizes["noise_density"] > 0]):
             axes.plot(noise["radius"], noise["noise_density"], ":", color=style["color"], label="Poisson noise")
         sizes = sizes[sizes["count"] > 0]
@@ -111,7 +110,7 @@ def _draw_sizes(axes: Any, results: FinishedRun, units: Units, threshold: float 
     per_volume = "$h^3$ Mpc$^{-3}$" if units.lower() == "mpc/h" else "Mpc$^{-3}$"
     radius = "radius $R$" if threshold is None else rf"radius $R$ at $\Delta = {threshold:g}$"
     axes.set(xlabel=f"{radius} [{length_label(units)}]", ylabel=rf"$dn / d\ln R$ [{per_volume}]")
-    if any(len(level.voids) for level in results.levels):
+    if drawn:
         axes.set_xscale("log")
         axes.set_yscale("log", nonpositive="clip")
         axes.xaxis.set(

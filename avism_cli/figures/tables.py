@@ -1,5 +1,6 @@
 """Figures of the tables that `correlate` and `track` return."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,12 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
     --------
     >>> figure = avism_cli.plot_correlation(avism_cli.correlate("survey"), "xi.pdf")
     """
-    radial, *names = _columns(table, "xi0", "correlate")
-    labels = {name: rf"$\xi_{name[-1]}$" for name in MULTIPOLES}
+    radial, *names = _columns(table, MULTIPOLES, "correlate")
+    labels = {name: rf"$\xi_{name[-1]}$" for name in MULTIPOLES if name in names}
     labels |= {"radial_velocity": "$v_r$ [km s$^{-1}$]"} if "radial_velocity" in names else {}
     count = len(labels) + ("xi_mu" in names)
     with drawing(path, (COLUMN, 0.5 + 1.15 * count)) as figure:
-        panels = figure.subplots(count, sharex=True)
+        panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
         for axes, (name, label) in zip(panels, labels.items(), strict=False):
             axes.axhline(0, color="grey", linewidth=0.5)
             axes.errorbar(table[radial], table[name], table[f"{name}_error"], color=COLOURS[1], marker="o")
@@ -77,7 +78,7 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
     --------
     >>> figure = avism_cli.plot_tracks(avism_cli.track("simulation"), "tracks.pdf", count=5)
     """
-    _columns(table, "track", "track")
+    _columns(table, ["track"], "track")
     last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
     against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
     with drawing(path, (COLUMN, 4.2)) as figure:
@@ -94,10 +95,10 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
     return figure
 
 
-def _columns(table: Array, needed: str, source: str) -> tuple[str, ...]:
+def _columns(table: Array, any_of: Sequence[str], source: str) -> tuple[str, ...]:
     names = getattr(getattr(table, "dtype", None), "names", None) or ()
-    if needed not in names:
-        raise AvismError(f"the table has no column {needed}; pass what `{source}` returns")
+    if not set(any_of) & set(names):
+        raise AvismError(f"the table has no column {any_of[0]}; pass what `{source}` returns")
     return names
 
 

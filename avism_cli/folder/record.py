@@ -41,12 +41,16 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int
     companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
     try:
         origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
-        facts["origin"] = origin and json.loads(json.dumps(origin.as_stored()))
+        facts["origin"] = origin and _as_recorded(origin)
         if origin and origin.sight and (run_folder / displacement_name(origin, number)).exists():
             companions.append(displacement_name(origin, number))
     except AvismError as error:  # the finder does not need it
         log.warning("%s", error)
     return {**facts, "digests": {name: input_digest(run_folder / name) for name in companions}}
+
+
+def _as_recorded(origin: Origin) -> dict[str, Any]:
+    return json.loads(json.dumps(origin.as_stored()))
 
 
 def displacement_name(origin: Origin, number: int) -> str:
@@ -120,6 +124,8 @@ def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
         record = read_record(folder, number)
     except AvismError:
         return False
+    if record.get("origin"):  # a later key was at its default
+        record["origin"] = _as_recorded(Origin.of(record["origin"]))
     return (
         bool(record)
         and settings_of(Config()) | record["settings"] == made_from["settings"]  # a later setting was at its default

@@ -31,6 +31,7 @@ class Facts:
     redshift: float | None = None
     box: float | None = None  # in `box_unit`, or else in the unit of the positions
     box_unit: Unit | None = None
+    coordinates: str | None = None  # "box" or "table", in a table that avism wrote
 
 
 def read_facts(file: Any) -> Facts:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from .errors import AvismError
 
 Scheme = Literal["tsc", "sph"]
 Method = Literal["avism", "stable", "basins", "isotropic"]
+Scales = Literal["mpc", "mpc/h"]
 
 SMOOTHING = 8.0  # Mpc, for the basins
 SPLITTING_METHODS = ("basins", "isotropic")  # which use that smoothing
@@ -118,6 +119,13 @@ class Schemes:
     @property
     def for_randoms(self) -> "Schemes":
         return Schemes(self.density, None, min(8 * self.neighbours, 256))
+
+
+def unit_of_defaults(scales: Scales, hubble: float) -> float:
+    """The factor for every default length. With "mpc/h", the defaults are fixed in Mpc/h, and not in Mpc."""
+    if scales not in get_args(Scales):
+        raise AvismError(f"there are no scales {scales!r}; choose mpc or mpc/h")
+    return Cosmology.hubble / hubble if scales == "mpc/h" and hubble > 0 else 1.0
 
 
 def checked_redshift(redshift: float) -> float:

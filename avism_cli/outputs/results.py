@@ -248,6 +248,11 @@ def mask_of(results: FinishedRun, level: int | None = None) -> Array | None:
     return None if mask is None else refine(mask, results.level(level).cells // len(mask)).T
 
 
+def has_equal_masses(results: FinishedRun) -> bool:
+    """Whether the run is known to be of particles in memory that were given no masses."""
+    return bool(results._record.get("equal_masses"))
+
+
 def uncut(results: FinishedRun) -> FinishedRun:
     """The results with all their voids."""
     return results._uncut

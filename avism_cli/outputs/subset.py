@@ -19,6 +19,12 @@ class Cuts:
     conditions: tuple[str, ...] = ()
     distances: tuple[float, float] = (0.0, np.inf)  # in Mpc from the observer; the volume is cut to these too
     by_position: bool = False  # whether a condition chooses by position, which leaves the volume as it is
+    of_voids: bool = False  # whether there is any cut besides the range of distances
+
+    def within_distances(self, position: Array, origin: Origin | None) -> Array:
+        """For positions (n, 3)."""
+        distance = np.linalg.norm(position - (origin.offset if origin else 0), axis=1)
+        return (distance >= self.distances[0]) & (distance < self.distances[1])
 
     def __str__(self) -> str:
         several = len(self.conditions) > 1

@@ -18,7 +18,7 @@ from ..formats.records import frame_record
 from ..formats.simulation import Facts
 from ..model.errors import AvismError, reading
 from ..model.grid import MAX_CELLS
-from ..model.parameters import Method, Thresholds
+from ..model.parameters import Method, Scales, Thresholds, unit_of_defaults
 from ..readers.columns import as_float32
 from ..runtime import memory
 from . import contents as files
@@ -38,6 +38,7 @@ def convert_simulations(
     given: Facts,
     cells: int | None,
     method: Method,
+    scales: Scales,
     overwrite: bool,
 ) -> Path:
     """`given` holds the user's options, which must agree with the data."""
@@ -48,17 +49,18 @@ def convert_simulations(
         _require_no_override(first, given)
         config = Config.of(float(f"{first.box:.8g}"), True, first.cosmology, Thresholds())
         config = with_numbers(replace(config, has_velocity=True, method=method), list(series)).checked()
-    contents: dict[str, Content] = {}
+    contents, unit = dict[str, Content](), unit_of_defaults(scales, config.hubble)
     if first.base_cells:
         cells = min(first.base_cells, MAX_CELLS) if cells is None else cells
         config = replace(config, kind="grid", coarse_size=(cells,) * 3, input_size=(cells,) * 3).checked()
         memory.require(44 * cells**3, f"a grid of {cells} cells a side", "give fewer --cells")
+        config = resolution.with_scales(config, unit)
         if method != "avism":
             config = replace(config, smoothing=min(max(config.smoothing, 1.01 * config.box / cells), config.box / 8))
         contents |= {layout.grid(number): partial(_write_grid, each, cells) for number, each in series.items()}
     else:
         count = max(each.particles for each in series.values())
-        config = resolution.for_particles(replace(config, most_particles=count), count, cells)
+        config = resolution.for_particles(replace(config, most_particles=count), count, cells, unit)
         contents |= {
             layout.particles(number): partial(_write_particles, each, part_type) for number, each in series.items()
         }

@@ -49,9 +49,9 @@ class SkyCuts:
 
 
 def select(
-    galaxies: Points, randoms: Points | None, cuts: SkyCuts, place: Origin, may_shorten: bool
+    galaxies: Points, randoms: Points | None, cuts: SkyCuts, place: Origin, may_shorten: bool, unit: float
 ) -> tuple[Selection, Points, Points | None]:
-    """If `may_shorten`, the survey ends where it grows too sparse."""
+    """If `may_shorten`, the survey ends where it grows too sparse. `unit` is the factor for default lengths."""
     if cuts.min_latitude is not None and not 0 <= cuts.min_latitude < 90:
         raise AvismError(f"the minimum Galactic latitude is {cuts.min_latitude:g}; give degrees from 0 to below 90")
     least = math.sin(math.radians(cuts.min_latitude or 0))
@@ -78,7 +78,7 @@ def select(
         randoms = randoms and randoms.where(veto.at(randoms.directions) == 0)
         angular = replace(angular, vetoes=(*angular.vetoes, veto))
 
-    if (end := _sparse_from(galaxies, angular.area)) is not None:
+    if (end := _sparse_from(galaxies, angular.area, unit)) is not None:
         redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
         found = f"beyond a redshift of {redshift:.4g}, or {end:.0f} Mpc, where the sample is too sparse to show voids"
         if may_shorten:
@@ -138,12 +138,12 @@ def _report(misfit: Misfit, given: bool, cuts: SkyCuts, place: Origin) -> None:
     log.warning("%s", message)
 
 
-def _sparse_from(galaxies: Points, area: float) -> float | None:
+def _sparse_from(galaxies: Points, area: float, unit: float) -> float | None:
     """A long thin tail makes the model of n(z) coarse, so it is fitted again without."""
     found = None
     for _ in range(3):
         radial = Radial.of(galaxies.distance, galaxies.weight, area)
-        end = radial.sparse_from(float(np.median(galaxies.distance)))
+        end = radial.sparse_from(float(np.median(galaxies.distance)), unit)
         if end is None or end > 0.99 * radial.edges[-1]:
             break
         found, galaxies = end, galaxies.where(galaxies.distance <= end)

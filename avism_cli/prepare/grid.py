@@ -18,10 +18,11 @@ from ..formats.tables.opening import as_sources, files_of, is_given, name_of
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, Array, Grid
-from ..model.parameters import Cosmology, Method, Thresholds
+from ..model.parameters import Cosmology, Method, Scales, Thresholds, unit_of_defaults
 from ..readers.columns import as_float32
 from ..runtime import memory
 from . import contents as files
+from . import resolution
 
 log = logging.getLogger("avism")
 
@@ -46,6 +47,7 @@ def convert_grid(
     omega_matter: float = Cosmology.omega_matter,
     redshift: float = 0.0,
     method: Method = "avism",
+    scales: Scales = "mpc",
     overwrite: bool = False,
 ) -> Path:
     """Prepare a run folder from cubes of density and velocity, as `avism convert grid` does.
@@ -81,6 +83,8 @@ def convert_grid(
         The redshift of the box.
     method : {"avism", "isotropic", "stable", "basins"}
         The method to write into the config.
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
 
@@ -136,6 +140,7 @@ def convert_grid(
         survey=radius is not None,
         method=method,
     )
+    config = resolution.with_scales(config, unit_of_defaults(scales, hubble))
     stored = [cube.transpose([axes.index(axis) for axis in "zyx"]) for cube in (field, *flow)]
     contents = {
         layout.CONFIG: files.config_file(config),

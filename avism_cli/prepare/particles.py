@@ -20,14 +20,14 @@ from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles
-from ..model.parameters import Method, Thresholds
+from ..model.parameters import Method, Scales, Thresholds, unit_of_defaults
 from ..readers.checks import ROUNDING, check_particles
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
 from ..runtime import memory, threads
 from ..survey.lattice import even_points
 from ..survey.origin import Origin
-from ..survey.reconstruction import Reconstructed, Reconstruction, reconstruct
+from ..survey.reconstruction import Aim, Reconstructed, Reconstruction, reconstruct
 from ..survey.sight import Sight
 from ..tracers.box import Objects, Request, catalogue_files, read_objects
 from ..tracers.presets import PresetName, preset_for
@@ -67,10 +67,11 @@ def convert_particles(
     reconstruct: bool = False,
     bias: float | None = None,
     line_of_sight: Literal["x", "y", "z"] | None = None,
-    reconstruction_smoothing: float | None = None,
+    reconstruction_smoothing: float | Aim | None = None,
     reconstruct_velocities: bool = False,
     cells: int | None = None,
     method: Method = "avism",
+    scales: Scales = "mpc",
     overwrite: bool = False,
 ) -> Path:
     """Prepare a run folder from haloes or galaxies in a box, as `avism convert particles` does.
@@ -120,14 +121,17 @@ def convert_particles(
         The objects' linear bias.
     line_of_sight : {"x", "y", "z"}, optional
         The axis along which the objects are in redshift space.
-    reconstruction_smoothing : float, optional
-        The smoothing of the reconstruction in Mpc. The default follows the objects' spacing.
+    reconstruction_smoothing : float or {"positions", "isotropy"}, optional
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single objects nearest to
+        their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
     reconstruct_velocities : bool
         Reconstruct, and also give the finder the reconstructed velocities.
     cells : int, optional
         The number of cells along each side. The default follows the objects' spacing.
     method : {"avism", "isotropic", "stable", "basins"}
         The method to write into the config.
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
 
@@ -179,8 +183,8 @@ def convert_particles(
     count, hull = len(particles), Hull(particles.position)
     unfilled = _unfilled(hull, count, config, insists=periodic is True)
     wrapping, config = config, replace(config, periodic=wraps and not unfilled, survey=bool(unfilled))
-    per_volume = count / side**3 / (1 - unfilled)
-    reconstruction = reconstruction and reconstruction.for_spacing(per_volume ** (-1 / 3))
+    per_volume, unit = count / side**3 / (1 - unfilled), unit_of_defaults(scales, config.hubble)
+    reconstruction = reconstruction and reconstruction.for_spacing(per_volume ** (-1 / 3), unit)
     sight = Sight(config.box, config.periodic, "xyz".index(line_of_sight or "z"))
 
     def placed(objects: Objects, particles: Particles, velocities: Array) -> Tracers:
@@ -190,7 +194,8 @@ def convert_particles(
         if reconstruction:
             found = _reconstruct(particles.position, None if config.periodic else hull, sight, reconstruction, objects)
             moved, shifts = found.sight.moved(particles.position, found.shifts), found.shifts
-            particles.position, origin = moved.clip(-config.box / 2, config.box / 2), replace(origin, sight=found.sight)
+            particles.position = moved.clip(-config.box / 2, config.box / 2)
+            origin = replace(origin, sight=found.sight, reconstruction=found.applied)
             if found.velocity is not None:
                 velocities, origin = found.velocity, replace(origin, velocity="reconstructed")
         columns = [*particles.position, *as_float32(velocities, "a velocity"), particles.mass]
@@ -211,23 +216,19 @@ def convert_particles(
             return placed(mock, particles, velocities)
 
     first = placed(objects, particles, velocities)
-    cells_given, cells = cells is not None, resolution.cells_for(side, per_volume, method) if cells is None else cells
     config = replace(
         config,
-        coarse_size=(cells,) * 3,
         most_particles=count * (2 * files.RANDOMS_EACH if unfilled else 1),
         has_velocity=len(first.columns) == 7,
         neighbours=files.TRACER_NEIGHBOURS,
         method=method,
-    ).checked()
-    if not cells_given and (fewer := resolution.fewer_cells(config, count, 1.02 * (1 - unfilled))):
-        cells, config = fewer, replace(config, coarse_size=(fewer,) * 3)
-    config = resolution.suited(config, per_volume, cells_given)
+    )
+    config = resolution.for_tracers(config, count, 1 - unfilled, cells, unit)
     shared = _masking(hull, config.grids[0], count, 1 - unfilled) if unfilled else {}
     contents = Series(config, first, mocks, place_mock).contents(shared)
     path = write_folder(Path(folder), contents, overwrite, files_of(sources, mocks[1:]))
     kind = "a periodic" if config.periodic else "an open"
-    log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, cells)
+    log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, side, config.coarse_size[0])
     return path
 
 
@@ -265,6 +266,7 @@ def _origin(objects: Objects, offset: tuple[float, float, float], weight: str | 
         length_unit=objects.length_unit,
         weight=weight,
         even_randoms=True,
+        equal_masses=objects.mass is None,
     )
 
 

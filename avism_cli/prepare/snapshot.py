@@ -20,7 +20,7 @@ from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.background import CRITICAL_DENSITY
 from ..model.errors import AvismError, reading
-from ..model.parameters import Cosmology, Method, Thresholds
+from ..model.parameters import Cosmology, Method, Scales, Thresholds, unit_of_defaults
 from ..readers.checks import ROUNDING
 from ..readers.columns import as_float32
 from ..readers.simulations.chunk import Chunk
@@ -52,6 +52,7 @@ def convert_snapshot(
     omega_matter: float | None = None,
     cells: int | None = None,
     method: Method = "avism",
+    scales: Scales = "mpc",
     overwrite: bool = False,
 ) -> Path:
     """Prepare a run folder from a simulation's snapshots, as `avism convert snapshot` does.
@@ -79,6 +80,8 @@ def convert_snapshot(
         The number of cells along each side. The default is one cell per particle, or the base grid of a mesh.
     method : {"avism", "isotropic", "stable", "basins"}
         The method to write into the config.
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
 
@@ -98,7 +101,7 @@ def convert_snapshot(
     sources = as_sources(paths)
     if simulations := _adapted(sources, part_type):
         given = Facts(hubble, omega_matter, None, box, named_unit(length_unit, "length") if length_unit else None)
-        return convert_simulations(simulations, Path(folder), part_type, given, cells, method, overwrite)
+        return convert_simulations(simulations, Path(folder), part_type, given, cells, method, scales, overwrite)
 
     firsts = [open_chunk(path, kind) for path in first_files(sources)]
     series = numbered([(split_chunk(each.path)[0], each.facts.redshift or 0, each) for each in firsts])
@@ -117,14 +120,14 @@ def convert_snapshot(
         method=method,
         has_velocity="Velocities" in filled.datasets,
     )
-    config = resolution.for_particles(config, count, cells)
+    config = resolution.for_particles(config, count, cells, unit_of_defaults(scales, config.hubble))
 
     links, checked = {}, set()
     for number, first in series.items():
         with reading(first.path):
-            scales = fit_to_config(first, config)[0]
+            length = fit_to_config(first, config)[0].length
             if (own_count := sum(chunk.count for chunk in chunks[number])) not in checked:
-                require_whole_box(chunks[number], config.box / scales.length, kind)
+                require_whole_box(chunks[number], config.box / length, kind)
                 checked.add(own_count)
         stem = f"{layout.SIMULATIONS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
         suffix = ".hdf5" if is_hdf5_file(first.path) else ""

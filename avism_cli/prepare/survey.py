@@ -20,14 +20,14 @@ from ..formats.tables.opening import as_sources, files_of, is_given, name_of
 from ..formats.units import AngleUnit
 from ..model.errors import AvismError, reading
 from ..model.grid import Array, Grid
-from ..model.parameters import Cosmology, DarkEnergy, Method, Thresholds
+from ..model.parameters import Cosmology, DarkEnergy, Method, Scales, Thresholds, unit_of_defaults
 from ..runtime import threads
 from ..runtime.drafts import require_writable
 from ..survey.columns import SkyColumns
 from ..survey.figure import draw_selection
 from ..survey.origin import MAX_REDSHIFT, Origin
 from ..survey.points import Points
-from ..survey.reconstruction import Reconstruction, reconstruct
+from ..survey.reconstruction import Aim, Reconstruction, reconstruct
 from ..survey.sight import Sight
 from ..tracers.galaxies import Galaxies, GalaxyReader
 from ..tracers.sanity import merge_repeats
@@ -77,7 +77,7 @@ def convert_survey(
     max_redshift: float | None = None,
     reconstruct: bool = False,
     bias: float | None = None,
-    reconstruction_smoothing: float | None = None,
+    reconstruction_smoothing: float | Aim | None = None,
     reconstruct_velocities: bool = False,
     hubble: float = Cosmology.hubble,
     omega_matter: float = Cosmology.omega_matter,
@@ -87,6 +87,7 @@ def convert_survey(
     seed: int = 0,
     method: Method = "avism",
     figure: StrPath | None = None,
+    scales: Scales = "mpc",
     overwrite: bool = False,
 ) -> Path:
     """Prepare a run folder from a redshift survey, as `avism convert survey` does.
@@ -130,8 +131,9 @@ def convert_survey(
         Move the galaxies to real space by linear theory. This needs `bias`.
     bias : float, optional
         The galaxies' linear bias.
-    reconstruction_smoothing : float, optional
-        The smoothing of the reconstruction in Mpc. The default follows the galaxies' spacing.
+    reconstruction_smoothing : float or {"positions", "isotropy"}, optional
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single galaxies nearest
+        to their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
     reconstruct_velocities : bool
         Reconstruct, and also give the finder the reconstructed velocities.
     hubble : float
@@ -148,6 +150,8 @@ def convert_survey(
         The method to write into the config.
     figure : path, optional
         A .png or .pdf file in which to draw the footprint and n(z).
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
 
@@ -179,6 +183,7 @@ def convert_survey(
         cells=cells,
         seed=seed,
         dark_energy=DarkEnergy(w0, wa),
+        unit=unit_of_defaults(scales, hubble),
     )
     shared = {
         layout.RANDOMS: files.randoms_file(survey.randoms),
@@ -207,7 +212,9 @@ def prepare_survey(
     seed: int,
     smoothing: float | None = None,
     dark_energy: DarkEnergy = DarkEnergy(),
+    unit: float = 1.0,
 ) -> Survey:
+    """`unit` is the factor for every default length."""
     replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
     may_shorten = not np.isfinite(reader.limits[1])
     read = reader.galaxies(table)
@@ -226,7 +233,7 @@ def prepare_survey(
         table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
         given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
     del read
-    selection, galaxies, given = select(every, given, cuts, place, may_shorten)
+    selection, galaxies, given = select(every, given, cuts, place, may_shorten, unit)
     randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
     randoms = fitted(galaxies, randoms, given is not None, cuts, place)
 
@@ -234,14 +241,14 @@ def prepare_survey(
     outline = galaxies.position, given.position if given else selection.outline
     low, high = np.min([each.min(axis=1) for each in outline], 0), np.max([each.max(axis=1) for each in outline], 0)
     extent, offset = float((high - low).max()), -(low + high) / 2
-    wanted: int | None = cells or resolution.cells_for(extent, per_volume, config.method) + 2 * _MARGIN
+    wanted: int | None = cells or resolution.cells_for(extent, per_volume, config.method, unit) + 2 * _MARGIN
     while wanted:
         grid = _grid_around(extent, wanted)
         files.require_mask_memory(grid)
         mask, config = files.filled(selection.mask(grid, offset)), replace(config, box=grid.box, coarse_size=grid.shape)
         filled = np.count_nonzero(mask) / mask.size
         wanted = None if cells else resolution.fewer_cells(config, len(galaxies), filled)
-    config = resolution.suited(config, per_volume, cells is not None, smoothing)
+    config = resolution.suited(config, per_volume, cells is not None, unit, smoothing)
     redshifts, shortened = place.redshift_at(galaxies.distance), galaxies.distance.max() < every.distance.max()
     end = float(redshifts.max()) * (1 + 1e-9) if shortened and may_shorten else min(reader.limits[1], MAX_REDSHIFT)
     place = replace(
@@ -252,7 +259,7 @@ def prepare_survey(
     )
     expected = _in_box(randoms.position + offset[:, None], grid), randoms.weight
     if reconstruction:
-        reconstruction = replace(reconstruction.for_spacing(per_volume ** (-1 / 3)), dark_energy=dark_energy)
+        reconstruction = replace(reconstruction.for_spacing(per_volume ** (-1 / 3), unit), dark_energy=dark_energy)
     config = replace(
         config,
         survey=True,
@@ -298,7 +305,8 @@ def _placed(
     sight = Sight(grid.box, False, None, place.offset)
     found = reconstruct((position, galaxies.weight), randoms, sight, reconstruction, place.cosmology, redshift)
     position, velocity = _in_box(found.sight.moved(position, found.shifts), grid), found.velocity
-    place = replace(place, sight=found.sight, velocity=None if velocity is None else "reconstructed")
+    place = replace(place, sight=found.sight, reconstruction=found.applied)
+    place = replace(place, velocity=None if velocity is None else "reconstructed")
     return Tracers([*position, *(() if velocity is None else velocity), galaxies.weight], redshift, place, found.shifts)
 
 

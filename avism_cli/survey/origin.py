@@ -12,6 +12,7 @@ from ..model.errors import AvismError, import_extra, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import threads
+from .reconstruction import Applied
 from .sight import Sight
 
 FORMAT = 1
@@ -40,6 +41,8 @@ class Origin:
     w0: float = -1.0
     wa: float = 0.0
     table: str | None = None  # its file's name, if each table has become a snapshot of its own
+    reconstruction: Applied | None = None  # the second version of this file has a `sight` without it
+    equal_masses: bool = False  # the table of a box had no masses
 
     @property
     def dark_energy(self) -> DarkEnergy:
@@ -65,11 +68,12 @@ class Origin:
             "w0",
             "wa",
             "table",
+            "equal_masses",
         )
         sight = Sight.of(stored["sight"]) if stored.get("sight") else None
-        return replace(
-            plain, redshift_range=(low, high), sight=sight, **{key: stored[key] for key in later if key in stored}
-        )
+        applied = Applied(**stored["reconstruction"]) if stored.get("reconstruction") else None
+        present = {key: stored[key] for key in later if key in stored}
+        return replace(plain, redshift_range=(low, high), sight=sight, reconstruction=applied, **present)
 
     def as_stored(self) -> dict[str, Any]:
         return asdict(self) | {"sight": self.sight and self.sight.as_stored()}

@@ -7,6 +7,7 @@ one division of Fourier modes. For a radial n, the second term is taken from the
 
 import logging
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
@@ -19,9 +20,13 @@ from .sight import Sight
 log = logging.getLogger("avism")
 
 
-# The default smoothing in Mpc is the sum in quadrature of a scale below which linear theory fails, and of a share of
-# the tracers' spacing, below which shot noise dominates. With less, the shifts come out too large.
-_NONLINEAR, _OF_SPACING = 9.0, 0.8
+Aim = Literal["positions", "isotropy"]
+
+# A smoothing is the sum in quadrature of a length in Mpc, below which linear theory fails, and of a share of the
+# tracers' spacing, below which shot noise dominates. The smoothing that puts each tracer nearest to its true place
+# removes too little of the outflow from voids. The one that makes stacked voids isotropic adds noise to each tracer's
+# place.
+_SMOOTHINGS = {"positions": (9.0, 0.8), "isotropy": (3.8, 0.43)}
 _FOR_VELOCITIES = 4 / 7  # of the smoothing; with the whole of it they hardly help the finder
 _CELLS_PER_SMOOTHING, _FEWEST_CELLS = 1.75, 16
 _PADDING, _MOST_PADDING = 0.25, 500.0  # of the longest side, and in Mpc
@@ -32,13 +37,15 @@ class Reconstruction:
     """What the user has asked for."""
 
     bias: float
-    smoothing: float | None
+    smoothing: float | None  # in Mpc; None until it follows from the aim and the tracers' spacing
     with_velocities: bool
     dark_energy: DarkEnergy = field(default_factory=DarkEnergy)
+    aim: str = "given"
+    unit: float = 1.0  # the factor for every default length
 
     @classmethod
     def of(
-        cls, wanted: bool, bias: float | None, smoothing: float | None, with_velocities: bool
+        cls, wanted: bool, bias: float | None, smoothing: float | Aim | None, with_velocities: bool
     ) -> "Reconstruction | None":
         if not (wanted or with_velocities):
             if bias is not None or smoothing is not None:
@@ -46,17 +53,32 @@ class Reconstruction:
             return None
         if bias is None or not 0.1 <= bias <= 100:
             raise AvismError("--reconstruct needs the tracers' linear bias; give --bias, such as 1.2")
-        if smoothing is not None and not 0 < smoothing < 1000:
-            raise AvismError(f"the reconstruction's smoothing is {smoothing:g}; give some Mpc, such as 15")
+        if smoothing is None or smoothing in _SMOOTHINGS:
+            return cls(bias, None, with_velocities, aim=str(smoothing or "positions"))
+        if isinstance(smoothing, str) or not 0 < smoothing < 1000:
+            raise AvismError(
+                f"the reconstruction's smoothing is {smoothing!r}; give positions, isotropy, or some Mpc such as 15"
+            )
         return cls(bias, smoothing, with_velocities)
 
-    def for_spacing(self, spacing: float) -> "Reconstruction":
-        """With the default smoothing for tracers that are so many Mpc apart, unless the user has given one."""
+    def for_spacing(self, spacing: float, unit: float = 1.0) -> "Reconstruction":
+        """With the smoothing for tracers that are so many Mpc apart, unless the user has given one."""
         if self.smoothing is not None:
-            return self
-        smoothing = float(f"{np.hypot(_NONLINEAR, _OF_SPACING * spacing):.3g}")
-        log.info("--reconstruction-smoothing %g (the default for tracers %.3g Mpc apart)", smoothing, spacing)
-        return replace(self, smoothing=smoothing)
+            return replace(self, unit=unit)
+        length, share = _SMOOTHINGS[self.aim]
+        smoothing = unit * float(f"{np.hypot(length, share * spacing / unit):.3g}")
+        log.info("--reconstruction-smoothing %s is %.3g Mpc for tracers %.3g Mpc apart", self.aim, smoothing, spacing)
+        return replace(self, smoothing=smoothing, unit=unit)
+
+
+@dataclass(frozen=True)
+class Applied:
+    """The values that a reconstruction has used."""
+
+    bias: float
+    growth: float  # the growth rate
+    smoothing: float
+    aim: str  # of the smoothing, or "given"
 
 
 @dataclass(frozen=True)
@@ -64,6 +86,7 @@ class Reconstructed:
     sight: Sight
     shifts: Array
     velocity: Array | None  # (3, n), in km/s
+    applied: Applied
 
 
 def reconstruct(
@@ -82,7 +105,7 @@ def reconstruct(
         reach = np.max(
             [np.maximum(each[0].max(axis=1), -each[0].min(axis=1)) for each in (tracers, expected) if each], 0
         )
-        sides = 2 * reach + min(_PADDING * 2 * reach.max(), _MOST_PADDING)
+        sides = 2 * reach + min(_PADDING * 2 * reach.max(), _MOST_PADDING * asked.unit)
         sight = replace(sight, box=float(sides.max()), sides=tuple(sides.tolist()))
     wanted = np.maximum(_CELLS_PER_SMOOTHING * sight.extent / asked.smoothing, _FEWEST_CELLS)
     memory.require(BYTES_PER_CELL * wanted.prod(), "the reconstruction", "give a greater --reconstruction-smoothing")
@@ -102,4 +125,5 @@ def reconstruct(
         per_mpc = 100 * cosmology.hubble * np.sqrt(expansion) / (1 + redshift) * growth / asked.bias
         moved = sight.moved(tracers[0], shifts)
         velocity = per_mpc * np.array([sight.sample(solver.displacement(modes, axis), moved) for axis in range(3)])
-    return Reconstructed(sight, shifts, velocity)
+    applied = Applied(float(asked.bias), float(growth), float(asked.smoothing), asked.aim)
+    return Reconstructed(sight, shifts, velocity, applied)

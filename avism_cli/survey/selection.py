@@ -114,10 +114,10 @@ class Radial:
     def shell_of(self, distance: Array) -> Array:
         return (self.edges.searchsorted(distance) - 1).clip(0, _SHELLS - 1)
 
-    def sparse_from(self, median: float) -> float | None:
+    def sparse_from(self, median: float, unit: float) -> float | None:
         """The distance beyond the median galaxy's at which the sample grows too sparse to show voids, if it does."""
         middle = int(self.shell_of(np.array(median)))
-        thin = np.flatnonzero(self.density[middle:] < min(_SPARSE, _SPARSE_SHARE * self.density[middle]))
+        thin = np.flatnonzero(self.density[middle:] < min(_SPARSE / unit**3, _SPARSE_SHARE * self.density[middle]))
         return float(self.edges[middle + thin[0]]) if len(thin) else None
 
 

@@ -19,6 +19,7 @@ from ..simulation import Facts, code_units, dataset_unit, is_swift, read_facts
 from ..units import Unit
 from .arrays import Stored, stated, stored_array, stored_fields
 from .remarks import facts_in
+from .result import ResultTable
 
 Loaded = tuple[list[Stored], Facts]
 
@@ -170,9 +171,12 @@ def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
 
 def read_object(table: Any) -> Loaded:
     """An astropy Table, a DataFrame, a dict of arrays, or an array."""
-    if isinstance(table, np.ndarray):
+    if isinstance(table, ResultTable):
+        units = {name: f" [{unit}]" for name, unit in table.units.items()}
+        named = [(name + units.get(name, ""), table[name]) for name in table.dtype.names or ()]
+    elif isinstance(table, np.ndarray):
         return stored_array("", table), Facts()
-    if hasattr(table, "iloc") and not hasattr(table, "colnames"):
+    elif hasattr(table, "iloc") and not hasattr(table, "colnames"):
         plain = [
             column.astype(object).where(column.notna()) if column.hasnans else column for _, column in table.items()
         ]
@@ -182,7 +186,7 @@ def read_object(table: Any) -> Loaded:
     else:
         raise AvismError(f"a table is a path, an astropy Table, a DataFrame, an array or a dict, not {type(table)}")
     arrays = [each for name, values in named for each in stored_array(name if isinstance(name, str) else "", values)]
-    rows_first = hasattr(table, "colnames")
+    rows_first = hasattr(table, "colnames") or isinstance(table, ResultTable)
     return [replace(each, in_table=each.in_table or rows_first) for each in arrays], facts_in(
         getattr(table, "meta", {})
     )

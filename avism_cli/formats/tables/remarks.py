@@ -30,6 +30,8 @@ def facts_in(keywords: Mapping[Any, Any]) -> Facts:
             found[name] = float(number[1])
             if name == "box":
                 found["box_unit"] = parse_unit(number[2])
+        elif str(key).lower() == "coords" and str(value) in ("box", "table"):
+            found["coordinates"] = str(value)
     if 0 < (scale_factor := found.pop("scale_factor", 0)) <= 1:
         found.setdefault("redshift", 1 / scale_factor - 1)
     if found.get("hubble", 0) > 10:  # it is H0

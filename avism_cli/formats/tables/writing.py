@@ -13,6 +13,13 @@ from ...model.grid import Array
 from ...runtime.drafts import whole_file
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# A column of a CSV file keeps its place from release to release. These came after the header's first columns, and so
+# follow them, in this order.
+_ADDED = (
+    *("core_x", "core_y", "core_z"),
+    *(f"run_{key}" for key in ("zeff", "coords", "cells", "nngb", "smooth", "gradient", "rmin")),
+    *(f"run_{key}" for key in ("rsmooth", "raim", "bias", "growth", "sphmin", "inside", "voids")),
+)
 
 
 def write_table(
@@ -24,7 +31,7 @@ def write_table(
 ) -> None:
     """`table` is a structured array. Units are written as FITS spells them, such as "Mpc3" or "solMass".
 
-    `facts` go into the header, or in CSV into last columns named `run_...`. Other `arrays` go beside the table.
+    `facts` go into the header, or in CSV into columns named `run_...`. Other `arrays` go beside the table.
     """
     require_format(path, bool(arrays))
     with whole_file(path) as draft:
@@ -65,11 +72,15 @@ def _write_csv(
         values = table[name]
         columns |= {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
     table, constants = table_of(columns), list(map(cell, facts.values()))
+    names = [*columns, *(f"run_{name}" for name in facts)]
+    order = sorted(range(len(names)), key=lambda index: _ADDED.index(names[index]) if names[index] in _ADDED else -1)
+    titles = [f"{name} [{units[name]}]" if name in units else name for name in names]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
-        names = [f"{name} [{units[name]}]" if name in units else name for name in table.dtype.names or ()]
-        writer.writerow([*names, *(f"run_{name}" for name in facts)])
-        writer.writerows([*map(cell, row.item()), *constants] for row in table)
+        writer.writerow([titles[index] for index in order])
+        for row in table:
+            cells = [*map(cell, row.item()), *constants]
+            writer.writerow([cells[index] for index in order])
 
 
 def _write_fits(

@@ -1,0 +1,1 @@
+"""The largest spheres that have a given mean density contrast and do not overlap."""

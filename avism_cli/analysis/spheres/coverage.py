@@ -1,0 +1,192 @@
+"""How much of a sphere lies inside a survey or an open box, and the density of tracers that is expected in it.
+
+Both change smoothly as the sphere moves or grows. They are tabulated at the two radii of a band, on nodes a fifth of a
+radius apart, and interpolated. The nodes have nothing to do with the run's cells. A task owns the planes it writes.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...model.grid import Array, Grid, bounding_part
+from ...outputs.results import FinishedRun, grid_of, mask_of
+from ...runtime import memory, threads
+from ...runtime.jit import helper, kernel
+from ..inputs import config_of
+from ..samples import Sample
+from .band import Band
+
+FIELDS = 2  # the expected density, and the share inside
+_PER_BLOCK = 4  # nodes along a block's side
+_BYTES_PER_NODE = 36
+
+
+@dataclass(frozen=True)
+class Region:
+    """The cells of a `grid` that were searched. Without `randoms`, the tracers are expected evenly in those cells."""
+
+    grid: Grid
+    mask: Array  # [z, y, x], of the smallest block of cells that holds the region
+    corner: Array  # of that block: x, y, z in Mpc
+    randoms: Sample | None
+
+    @classmethod
+    def of(cls, results: FinishedRun, randoms: Sample | None = None) -> "Region":
+        """`randoms` are those of `finder_samples`."""
+        grid, mask = grid_of(results), mask_of(results)
+        if mask is None:
+            return cls(Grid(1, grid.box, grid.periodic), np.ones((1, 1, 1), bool), np.full(3, -grid.box / 2), None)
+        part = bounding_part(mask.T, 0)
+        corner = np.array([cells.start for cells in part[::-1]]) * grid.spacing - grid.box / 2
+        return cls(grid, mask.T[part], corner, None if config_of(results).has_mesh else randoms)
+
+    def contains(self, position: Array) -> Array:
+        """For positions (n, 3)."""
+        cells = np.floor((position - self.corner) / self.grid.spacing).astype(int)[:, ::-1]
+        inside = ((cells >= 0) & (cells < self.mask.shape)).all(axis=1)
+        inside[inside] = self.mask[tuple(cells[inside].T)]
+        return inside | self.grid.periodic
+
+    @property
+    def extent(self) -> Array:
+        return np.array(self.mask.shape[::-1]) * self.grid.spacing
+
+    @cached_property
+    def volume(self) -> float:
+        return np.count_nonzero(self.mask) * self.grid.spacing**3
+
+
+def _nodes_of(band: Band) -> list[Array]:
+    """The nodes' coordinates along x, y and z."""
+    return [
+        corner + np.arange(_PER_BLOCK * blocks + 1) * band.side / _PER_BLOCK
+        for corner, blocks in zip(band.corner, band.counts, strict=True)
+    ]
+
+
+def tabulate(region: Region, band: Band) -> Array:
+    """The table [z, y, x, field, radius]. The density is in units of its mean over the region."""
+    if region.grid.periodic:
+        return np.empty((0, 0, 0, FIELDS, 2), np.float32)
+    step, nodes = band.side / _PER_BLOCK, _nodes_of(band)
+    shape = tuple(len(along) for along in nodes[::-1])
+    memory.require(_BYTES_PER_NODE * np.prod(shape, dtype=float), "spheres so small", "give a greater minimum radius")
+    inside = _shares_inside(region, nodes, step)
+    expected = inside if region.randoms is None else _counted(region.randoms, band, step, shape, region.volume)
+    table = np.empty((*shape, FIELDS, 2), np.float32)
+    balls = [_ball(radius / step) for radius in (band.low, band.high)]
+    filled = np.maximum(inside.max(axis=2), expected.max(axis=2)) > 0
+
+    def average(z: int) -> None:
+        for index, ball in enumerate(balls):
+            for field, values in enumerate((expected, inside)):
+                plane = np.zeros(shape[1:], np.float32)
+                _add_balls(values, filled, ball, z, plane)
+                table[z, :, :, field, index] = plane
+
+    threads.each(average, range(shape[0]))
+    return table
+
+
+def _shares_inside(region: Region, nodes: list[Array], step: float) -> Array:
+    """The share of the cube around each node that lies in the region."""
+    edges = [
+        (np.append(along, along[-1] + step) - step / 2 - corner) / region.grid.spacing
+        for along, corner in zip(nodes, region.corner, strict=True)
+    ]
+    planes = threads.each(lambda plane: _rebinned(_rebinned(plane, edges[1]).T, edges[0]).T, list(region.mask))
+    return np.ascontiguousarray(_rebinned(np.array(planes), edges[2]))
+
+
+def _rebinned(values: Array, edges: Array) -> Array:
+    """The means along the first axis between the `edges`, which are in cells. Beyond the cells, the values are 0."""
+    running = np.zeros((len(values) + 1, *values.shape[1:]), np.float32)
+    np.cumsum(values, axis=0, dtype=np.float32, out=running[1:])
+    places = edges.clip(0, len(values))
+    cells = np.minimum(places.astype(int), len(values) - 1)
+    beyond = (places - cells).astype(np.float32).reshape(-1, *[1] * (values.ndim - 1))
+    return np.diff(running[cells] + beyond * values[cells], axis=0) / np.float32(edges[1] - edges[0])
+
+
+def _counted(randoms: Sample, band: Band, step: float, shape: tuple[int, ...], volume: float) -> Array:
+    """The randoms' density in the cube around each node, over its mean in the region."""
+    sums = np.zeros(shape, np.float32)
+    _add_randoms(randoms.position, randoms.weight, band.corner, step, sums)
+    sums *= np.float32(volume / step**3 / randoms.weight.sum(dtype=float))
+    return sums
+
+
+@kernel
+def _add_randoms(position: Array, weight: Array, corner: tuple[float, float, float], step: float, sums: Array) -> None:
+    nz, ny, nx = sums.shape
+    for point in range(len(weight)):
+        x = min(max(int((position[0, point] - corner[0]) / step + 0.5), 0), nx - 1)
+        y = min(max(int((position[1, point] - corner[1]) / step + 0.5), 0), ny - 1)
+        z = min(max(int((position[2, point] - corner[2]) / step + 0.5), 0), nz - 1)
+        sums[z, y, x] += weight[point]
+
+
+def _ball(radius: float) -> Array:
+    """Weights that average over a sphere of so many steps. A cube on its surface counts in part."""
+    reach = int(radius + 0.5)
+    distance = np.linalg.norm(np.indices((2 * reach + 1,) * 3) - reach, axis=0)
+    weights = np.clip(radius + 0.5 - distance, 0, 1)
+    return (weights / weights.sum()).astype(np.float32)
+
+
+@kernel
+def _add_balls(values: Array, filled: Array, ball: Array, z: int, plane: Array) -> None:
+    """Average the values around each node of one plane. `filled` says which of their rows are not all 0."""
+    (nz, ny, nx), reach = values.shape, len(ball) // 2
+    for y in range(ny):
+        for k in range(max(z - reach, 0), min(z + reach + 1, nz)):
+            for j in range(max(y - reach, 0), min(y + reach + 1, ny)):
+                for shift in range(-reach, reach + 1):
+                    weight = ball[k - z + reach, j - y + reach, shift + reach]
+                    if weight > 0 and filled[k, j] and abs(shift) < nx:
+                        sums, row = plane[y, max(-shift, 0) :], values[k, j, max(shift, 0) :]
+                        for x in range(nx - abs(shift)):
+                            sums[x] += weight * row[x]
+
+
+def coverage_at(table: Array, band: Band, spheres: Array) -> Array:
+    """The expected density and the share inside (2, n) of spheres (n, 4)."""
+    values = np.ones((len(spheres), FIELDS))
+    if len(table):
+        parts = threads.spans(len(spheres), 2**16)
+        threads.each(lambda part: _interpolate_each(table, band, spheres[part], values[part]), parts)
+    return values.T
+
+
+@kernel
+def _interpolate_each(table: Array, band: Band, spheres: Array, values: Array) -> None:
+    for row, sphere in enumerate(spheres):
+        values[row, 0], values[row, 1] = interpolate(table, band, (sphere[0], sphere[1], sphere[2]), sphere[3])
+
+
+@helper
+def interpolate(table: Array, band: Band, place: tuple[float, float, float], radius: float) -> tuple[float, float]:
+    """The expected density in a sphere, and its share inside the region."""
+    x, u = _node_before(place[0] - band.corner[0], band.side, table.shape[2])
+    y, v = _node_before(place[1] - band.corner[1], band.side, table.shape[1])
+    z, w = _node_before(place[2] - band.corner[2], band.side, table.shape[0])
+    expected_low = expected_high = inside_low = inside_high = np.float32(0)
+    for k, along_z in ((z, 1 - w), (z + np.uint64(1), w)):
+        for j, along_y in ((y, 1 - v), (y + np.uint64(1), v)):
+            for i, along_x in ((x, 1 - u), (x + np.uint64(1), u)):
+                share, node = np.float32(along_x * along_y * along_z), table[k, j, i]
+                expected_low, expected_high = expected_low + share * node[0, 0], expected_high + share * node[0, 1]
+                inside_low, inside_high = inside_low + share * node[1, 0], inside_high + share * node[1, 1]
+    towards_high = (radius - band.low) / (band.high - band.low)
+    return (
+        float(expected_low + towards_high * (expected_high - expected_low)),
+        float(inside_low + towards_high * (inside_high - inside_low)),
+    )
+
+
+@helper
+def _node_before(offset: float, side: float, nodes: int) -> tuple[np.uint64, float]:
+    place = offset * (_PER_BLOCK / side)
+    node = min(max(int(place), 0), nodes - 2)
+    return np.uint64(node), place - node

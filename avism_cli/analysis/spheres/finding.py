@@ -1,0 +1,144 @@
+"""From a finished run to its spheres: the tracers, the region, the range of radii, and the bands one by one."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ...model.errors import AvismError
+from ...model.grid import Array
+from ...outputs.results import FinishedRun, grid_of, remembered, uncut
+from ...outputs.subset import cuts_of
+from ...runtime import memory, threads
+from ...runtime.progress import track
+from ...survey.lattice import even_points
+from ..inputs import config_of
+from ..nearby import SortedPoints
+from ..samples import Sample, finder_samples
+from .band import RATIO, Band
+from .coverage import Region, coverage_at, tabulate
+from .packing import pack_band
+from .poisson import poisson_radius
+from .search import LAST_STEP, Rules
+
+log = logging.getLogger("avism")
+
+MIN_INSIDE = 0.8
+
+_DEFAULT_CELLS, _FEWEST_CELLS = 3, 2  # in the radius of a grid's spheres
+_FEWEST_SPACINGS = 0.5  # in the radius of the tracers' spheres; there, every other tracer has a sphere beside it
+_BYTES_PER_TRACER, _BYTES_PER_BLOCK = 110, 60
+_VOLUME_POINTS = 2**19
+
+
+def require_threshold(threshold: float) -> None:
+    if not -1 < threshold < 0:
+        raise AvismError(f"the threshold is {threshold:g}; give a density contrast between -1 and 0, such as -0.7")
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """What the user asks of the spheres. A weight of None stands for the weights that the finder used."""
+
+    threshold: float
+    min_inside: float = MIN_INSIDE
+    weight: str | None = None
+
+    def __post_init__(self) -> None:
+        require_threshold(self.threshold)
+        if not 0.5 <= self.min_inside <= 1:
+            raise AvismError(f"--min-inside is {self.min_inside:g}; give a share from 0.5 to 1, such as {MIN_INSIDE}")
+
+    @classmethod
+    def if_asked(cls, threshold: float | None, min_inside: float, weight: str | None) -> "Criteria | None":
+        if threshold is None and (min_inside, weight) != (MIN_INSIDE, None):
+            raise AvismError("--min-inside and --weight describe spheres; give --threshold too, or leave them out")
+        return None if threshold is None else cls(threshold, min_inside, weight)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Spheres in the order in which they were taken. Lengths are in Mpc."""
+
+    centres: Array  # (n, 3)
+    radii: Array
+    inside: Array
+    volumes: Array  # in which the centre of a sphere of that radius could lie, within the range of redshifts
+
+
+class SphereFinder:
+    """`default_radius` is the default of the minimum radius, and `smallest_radius` its lower limit."""
+
+    def __init__(self, results: FinishedRun, criteria: Criteria) -> None:
+        self._results, self.criteria = results, criteria
+        self._tracers, randoms = finder_samples(results, criteria.weight)
+        self._region, self.weights = Region.of(results, randoms), self._tracers.formula
+        self._spacing = float(np.cbrt(self._region.volume / len(self._tracers.weight)))
+        if config_of(results).has_mesh:
+            self.default_radius, self.smallest_radius = _DEFAULT_CELLS * self._spacing, _FEWEST_CELLS * self._spacing
+            self.reason = f"which is {_DEFAULT_CELLS} cells"
+        else:
+            with threads.using_chosen():
+                self.default_radius = poisson_radius(self._densities(), self._tracers.weight, criteria.threshold)
+            self.smallest_radius = min(_FEWEST_SPACINGS * self._spacing, self.default_radius)
+            self.reason = "below which Poisson tracers would give spheres too"
+
+    def spheres(self, min_radius: float) -> Packed:
+        """All the spheres from this radius up, whatever cuts have been made."""
+        key = "spheres", self.criteria, min_radius, cuts_of(self._results).distances
+        return remembered(self._results, key, lambda: self._pack(min_radius))
+
+    def _densities(self) -> Array:
+        """The expected number of tracers per Mpc^3, at places all over the region."""
+        if (randoms := self._region.randoms) is None:
+            return np.array([self._spacing**-3])
+        counted = replace(self._region, randoms=Sample(randoms.position, np.ones(len(randoms.weight))))
+        table = tabulate(counted, self._band(4 * self._spacing, 4 * RATIO * self._spacing))
+        expected, inside = table[..., 0, 0], table[..., 1, 0]
+        within = inside >= MIN_INSIDE * inside.max()
+        return expected[within] / inside[within] / self._spacing**3
+
+    def _band(self, low: float, high: float) -> Band:
+        return Band.of(low, high, self._region.corner, self._region.extent)
+
+    def _bands(self, min_radius: float) -> list[Band]:
+        """From the largest radii down. The edges between the bands are the same for every run."""
+        region = self._region
+        largest = np.cbrt(region.volume / self.criteria.min_inside * 3 / (4 * np.pi))
+        largest = region.grid.box / 2 / LAST_STEP if region.grid.periodic else min(largest, region.extent.max())
+        steps = RATIO ** np.arange(-100.0, 100.0)
+        edges = [min_radius, *steps[(steps > 1.05 * min_radius) & (steps < largest / 1.05)], largest]
+        return [self._band(low, high) for low, high in pairwise(edges) if low < high][::-1]
+
+    @threads.using_chosen()
+    def _pack(self, min_radius: float) -> Packed:
+        tracers, region, bands = self._tracers, self._region, self._bands(min_radius)
+        needed = _BYTES_PER_TRACER * len(tracers.weight) + _BYTES_PER_BLOCK * (bands[-1].blocks if bands else 0)
+        memory.require(needed, "the search for spheres", "give a greater minimum radius, or run fewer tracers")
+        weight, box = tracers.weight / tracers.weight.mean(dtype=float), region.grid.box
+        points = SortedPoints(tracers.position, [weight], box, region.grid.periodic, 2 * min_radius)
+        density = (1 + self.criteria.threshold) / self._spacing**3
+        taken, inside, volumes = np.empty((0, 4)), [np.empty(0)], [np.empty(0)]
+        for band in track(bands, len(bands), "spheres"):
+            rules = Rules(density, min(self.criteria.min_inside, 1 - 1e-5), tabulate(region, band))
+            if len(found := pack_band(band, rules, points, taken)):
+                taken = np.vstack([taken, found])
+                inside.append(coverage_at(rules.coverage, band, found)[1])
+                volumes.append(self._volumes(band, rules, found[:, 3]))
+            del rules
+        order = np.argsort(-taken[:, 3], kind="stable")
+        centres = grid_of(uncut(self._results)).wrapped(taken[order, :3])
+        return Packed(centres, taken[order, 3], np.concatenate(inside)[order].round(4), np.concatenate(volumes)[order])
+
+    def _volumes(self, band: Band, rules: Rules, radii: Array) -> Array:
+        """For each radius, the volume in which the centre of such a sphere is far enough inside."""
+        region = self._region
+        if region.grid.periodic:
+            return np.full(len(radii), region.volume)
+        places = region.corner + even_points(_VOLUME_POINTS).T * region.extent
+        places = places[cuts_of(self._results).within_distances(places, self._results.origin)]
+        tried = np.linspace(band.low, band.high, 3)
+        shares = (coverage_at(rules.coverage, band, np.insert(places, 3, radius, axis=1))[1] for radius in tried)
+        counts = [max(int(np.count_nonzero(share >= rules.min_inside)), 1) for share in shares]
+        return np.interp(radii, tried, counts) * region.extent.prod() / _VOLUME_POINTS
