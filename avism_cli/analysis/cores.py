@@ -4,8 +4,8 @@ The lowest cell follows the noise of a few tracers, and the geometric centre fol
 is set by all the tracers in and around the void, so another sample of the same field finds it again.
 
 The smoothing is a Gaussian. It is applied to a coarser copy of the grid, whose cells are from a third to two thirds of
-its width. The core is the lowest of the coarse cells whose centres lie in the void, refined by a parabola on each axis.
-A task owns its voids.
+its width. Of the coarse cells whose centres lie in the void, the core is the lowest local minimum, or else the lowest
+cell. A parabola on each axis refines it. A task owns its voids.
 """
 
 import numpy as np
@@ -19,6 +19,9 @@ from ..runtime.jit import helper, kernel
 from .geometry import geometry_of
 
 _WIDTH = 0.5  # of the Gaussian, in void radii
+# The radius of a large void depends on which neighbours it has absorbed, and its core should not. So the width is at
+# most this share of the level's mean radius by volume.
+_MOST_WIDTH = 0.45
 _FEWEST_CELLS = 1.5  # of the coarse grid, in that width
 _TAILS = 2.5  # in widths
 _SEARCHED, _MOST_SEARCHED = 1.2, 3.0  # around the geometric centre: in major semi-axes, and at most in radii
@@ -35,7 +38,8 @@ def measure_cores(results: FinishedRun, number: int) -> Array:
     voids, grid, shapes = results.voids(number), grid_of(results, number), geometry_of(results, number)
     fields, mask = results.map(number), mask_of(results, number)
     labels, centres = np.asarray(fields.labels.T), grid.index(geometric_centres(voids))
-    widths = _WIDTH * voids["radius"] / grid.spacing
+    typical = np.average(voids["radius"], weights=voids["volume"]) if len(voids) else 0.0
+    widths = np.minimum(_WIDTH * voids["radius"], _MOST_WIDTH * typical) / grid.spacing
     reaches = np.minimum(_SEARCHED * shapes.semi_axes[:, 0], _MOST_SEARCHED * voids["radius"]) / grid.spacing
     halvings = np.log2(np.maximum(widths / _FEWEST_CELLS, 1)).astype(int)
     cores = grid.index(shapes.minimum)  # which stays where no coarse cell has its centre in the void
@@ -176,13 +180,16 @@ def _lowest(
     own: int,
     core: Array,
 ) -> None:
-    lowest, at = np.inf, (0, 0, 0)
+    best, at = (True, np.inf), (0, 0, 0)
     for k, j, i in np.ndindex(side - 2, side - 2, side - 2):
-        value = _mean(patch, i + 1, j + 1, k + 1)
-        if value < lowest and _label(labels, periodic, first, step, (i + 1.0, j + 1.0, k + 1.0)) == own:
-            lowest, at = value, (i + 1, j + 1, k + 1)
-    if lowest < np.inf:
-        x, y, z = at
+        x, y, z = i + 1, j + 1, k + 1
+        value = _mean(patch, x, y, z)
+        if best[0] or value < best[1]:
+            rank = _is_on_slope(patch, x, y, z), value
+            if rank < best and _label(labels, periodic, first, step, (float(x), float(y), float(z))) == own:
+                best, at = rank, (x, y, z)
+    if best[1] < np.inf:
+        (x, y, z), lowest = at, best[1]
         place = (
             x + _vertex(_mean(patch, x - 1, y, z), lowest, _mean(patch, x + 1, y, z)),
             y + _vertex(_mean(patch, x, y - 1, z), lowest, _mean(patch, x, y + 1, z)),
@@ -192,6 +199,15 @@ def _lowest(
             place = float(x), float(y), float(z)
         for axis in range(3):
             core[axis] = (first[axis] + place[axis] + 0.5) * step - 0.5 + 1e-6
+
+
+@helper
+def _is_on_slope(patch: Array, x: int, y: int, z: int) -> bool:
+    value = _mean(patch, x, y, z)
+    for step in (-1, 1):
+        if min(_mean(patch, x + step, y, z), _mean(patch, x, y + step, z), _mean(patch, x, y, z + step)) < value:
+            return True
+    return value == np.inf
 
 
 @helper

@@ -30,6 +30,9 @@ _DEFAULT_CELLS, _FEWEST_CELLS = 3, 2  # in the radius of a grid's spheres
 _FEWEST_SPACINGS = 0.5  # in the radius of the tracers' spheres; there, every other tracer has a sphere beside it
 _BYTES_PER_TRACER, _BYTES_PER_BLOCK = 110, 60
 _VOLUME_POINTS = 2**19
+# A void that continues beyond the edge presses its sphere against the limit of the share inside. Such spheres would add
+# a quarter to the size function of a small survey. So the search allows this much less, and they are then left out.
+_PRESSED = 0.01
 
 
 def require_threshold(threshold: float) -> None:
@@ -121,17 +124,21 @@ class SphereFinder:
         density = (1 + self.criteria.threshold) / self._spacing**3
         taken, inside, volumes = np.empty((0, 4)), [np.empty(0)], [np.empty(0)]
         for band in track(bands, len(bands), "spheres"):
-            rules = Rules(density, min(self.criteria.min_inside, 1 - 1e-5), tabulate(region, band))
+            rules = Rules(density, self.criteria.min_inside - _PRESSED, tabulate(region, band))
             if len(found := pack_band(band, rules, points, taken)):
                 taken = np.vstack([taken, found])
                 inside.append(coverage_at(rules.coverage, band, found)[1])
-                volumes.append(self._volumes(band, rules, found[:, 3]))
+                volumes.append(self._volumes(band, rules.coverage, found[:, 3]))
             del rules
-        order = np.argsort(-taken[:, 3], kind="stable")
+        shares, order = np.concatenate(inside), np.argsort(-taken[:, 3], kind="stable")
+        order = order[self._is_inside(shares[order])]
         centres = grid_of(uncut(self._results)).wrapped(taken[order, :3])
-        return Packed(centres, taken[order, 3], np.concatenate(inside)[order].round(4), np.concatenate(volumes)[order])
+        return Packed(centres, taken[order, 3], shares[order].round(4), np.concatenate(volumes)[order])
 
-    def _volumes(self, band: Band, rules: Rules, radii: Array) -> Array:
+    def _is_inside(self, shares: Array) -> Array:
+        return shares.round(4) >= self.criteria.min_inside
+
+    def _volumes(self, band: Band, coverage: Array, radii: Array) -> Array:
         """For each radius, the volume in which the centre of such a sphere is far enough inside."""
         region = self._region
         if region.grid.periodic:
@@ -139,6 +146,6 @@ class SphereFinder:
         places = region.corner + even_points(_VOLUME_POINTS).T * region.extent
         places = places[cuts_of(self._results).within_distances(places, self._results.origin)]
         tried = np.linspace(band.low, band.high, 3)
-        shares = (coverage_at(rules.coverage, band, np.insert(places, 3, radius, axis=1))[1] for radius in tried)
-        counts = [max(int(np.count_nonzero(share >= rules.min_inside)), 1) for share in shares]
+        shares = (coverage_at(coverage, band, np.insert(places, 3, radius, axis=1))[1] for radius in tried)
+        counts = [max(int(np.count_nonzero(self._is_inside(share))), 1) for share in shares]
         return np.interp(radii, tried, counts) * region.extent.prod() / _VOLUME_POINTS
