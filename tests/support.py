@@ -239,3 +239,18 @@ def finished(convert, *arguments, **options):
 
 def warnings_in(caplog):
     return "\n".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
+
+
+def vectors(table, prefix=""):
+    return np.stack([table[prefix + axis] for axis in "xyz"], axis=1)
+
+
+def share_inside(output, centres, radii):
+    """The share of each sphere that lies in the box and its mask, from random points."""
+    ball, level, shares = np.random.default_rng(0).uniform(-1, 1, (40000, 3)), output.level(), []
+    ball, mask = ball[np.linalg.norm(ball, axis=1) < 1], output.mask()
+    for centre, radius in zip(centres, radii, strict=True):
+        cells = np.floor(((centre + radius * ball) / level.box + 0.5) * level.cells).astype(int)
+        inside = ((cells >= 0) & (cells < level.cells)).all(axis=1) | output.periodic
+        shares.append(np.mean(inside if mask is None else inside & mask[tuple(cells.clip(0, level.cells - 1).T)]))
+    return np.array(shares)

@@ -6,7 +6,7 @@ from support import ROOT, avism
 
 @pytest.mark.slow
 def test_kernels_stay_inside_their_arrays():
-    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk"
+    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk", "spheres", "stacks"
     files = [f"tests/test_{name}.py" for name in names]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
     done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)

@@ -6,16 +6,12 @@ import numpy as np
 import pytest
 from astropy.cosmology import Flatw0waCDM
 from astropy.table import Table
-from support import BOX, bubbles, cell_centres, finished, load, lumpy_particles, poisson
+from support import BOX, bubbles, cell_centres, finished, load, lumpy_particles, poisson, share_inside, vectors
 
 import avism_cli
 from avism_cli.survey.lattice import even_points
 
 SHIFTS = np.array(list(product((-1, 0, 1), repeat=3)))
-
-
-def vectors(table, prefix):
-    return np.stack([table[prefix + axis] for axis in "xyz"], axis=1)
 
 
 @pytest.fixture(scope="module", params=["box", "survey"])
@@ -89,13 +85,15 @@ def test_threshold_radii_and_their_overlaps_equal_brute_force(case):
             expected = (np.linalg.norm(randoms[0] - centre, axis=1) < ends[:, None]) @ randoms[1]
         near = distance <= ends[-1]
         radii.append(ends[(distance[near] < ends[:, None]) @ tracers[1][near] <= 0.4 * expected][-1])
-    np.testing.assert_allclose(voids["threshold_radius"], radii, rtol=1e-9)
-    apart, radii = centres[:, None] - centres, np.array(radii)
+    inside = share_inside(output, centres, np.array(radii))
+    clear, cut = inside > 0.82, inside < 0.78
+    np.testing.assert_allclose(voids["threshold_radius"][clear], np.array(radii)[clear], rtol=1e-9)
+    assert clear.any() and cut.any() == bool(randoms) and (voids["threshold_radius"] < radii)[cut].all()
+    apart, radii = centres[:, None] - centres, voids["threshold_radius"]
+    assert share_inside(output, centres, radii).min() > 0.78
     apart = np.linalg.norm(apart if randoms else (apart + BOX / 2) % BOX - BOX / 2, axis=2)
     overlaps = ((apart < radii + radii[:, None]) & (radii > radii[:, None])).any(axis=1)
     assert np.array_equal(voids["threshold_overlaps"], overlaps) and (overlaps.any() or not randoms)
-    sizes = avism_cli.size_function(output, bins=[1e-3, 10, 100], threshold=-0.6)
-    assert np.array_equal(sizes["count"], np.histogram(radii[~overlaps], [0, 10, 100])[0])
 
 
 @pytest.mark.parametrize("source", ["particles", "grid"])

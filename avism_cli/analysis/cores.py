@@ -23,6 +23,7 @@ _WIDTH = 0.5  # of the Gaussian, in void radii
 # most this share of the level's mean radius by volume.
 _MOST_WIDTH = 0.45
 _FEWEST_CELLS = 1.5  # of the coarse grid, in that width
+_WHOLE = 255  # the share inside the mask of a coarse cell that lies wholly inside
 _TAILS = 2.5  # in widths
 _SEARCHED, _MOST_SEARCHED = 1.2, 3.0  # around the geometric centre: in major semi-axes, and at most in radii
 
@@ -39,51 +40,56 @@ def measure_cores(results: FinishedRun, number: int) -> Array:
     fields, mask = results.map(number), mask_of(results, number)
     labels, centres = np.asarray(fields.labels.T), grid.index(geometric_centres(voids))
     typical = np.average(voids["radius"], weights=voids["volume"]) if len(voids) else 0.0
+    ids = voids["id"].astype(np.int64)
     widths = np.minimum(_WIDTH * voids["radius"], _MOST_WIDTH * typical) / grid.spacing
     reaches = np.minimum(_SEARCHED * shapes.semi_axes[:, 0], _MOST_SEARCHED * voids["radius"]) / grid.spacing
     halvings = np.log2(np.maximum(widths / _FEWEST_CELLS, 1)).astype(int)
     cores = grid.index(shapes.minimum)  # which stays where no coarse cell has its centre in the void
-    coarse = np.asarray(fields.delta.T), np.empty((0, 0, 0), bool) if mask is None else mask.T
+    coarse = np.asarray(fields.delta.T), np.empty((0, 0, 0), np.uint8) if mask is None else mask.T.view(np.uint8)
 
     def locate(rows: Array) -> None:
         step = grid.cells / len(coarse[0])
         side = 2 * int((reaches[rows] + _TAILS * widths[rows]).max() / step + 4) + 1
         scratch = np.empty((2, 2, side, side, side), np.float32), np.empty(side, np.float32)
-        _locate(coarse, labels, grid.periodic, rows, (voids["id"], centres, reaches, widths), scratch, cores)
+        _locate(coarse, labels, grid.periodic, rows, (ids, centres, reaches, widths), scratch, cores)
 
     for halving in range(halvings.max(initial=-1) + 1):
         if halving:
-            coarse = _halved(*coarse)
+            coarse = _halved(*coarse, 1 if halving == 1 else _WHOLE)
         rows = np.flatnonzero(halvings == halving)
         threads.each(locate, [rows[part] for part in threads.spans(len(rows), 64)], "cores")
     return grid.wrapped((cores + 0.5) * grid.spacing - grid.box / 2)
 
 
-def _halved(delta: Array, share: Array) -> tuple[Array, Array]:
-    """Delta and the share inside the mask on a grid with half as many cells, rounded up. No mask is an empty array."""
+def _halved(delta: Array, share: Array, whole: int) -> tuple[Array, Array]:
+    """Delta and the share inside the mask, on half as many cells along a side. No mask is an empty array."""
     cells = (len(delta) + 1) // 2
-    coarse, shares = np.empty((cells,) * 3, np.float32), np.empty((cells,) * 3, np.float32)
-    threads.each(lambda z: _halve_plane(delta, share, z, coarse[z], shares[z]), range(cells))
+    coarse, shares = np.zeros((cells,) * 3, np.float32), np.empty((cells,) * 3, np.uint8)
+
+    def halve(z: int) -> None:
+        weights = np.zeros((cells, cells), np.float32)
+        _add_plane(delta, share, z, coarse[z], weights)
+        coarse[z] /= np.maximum(weights, 1e-30)
+        shares[z] = np.ceil(weights * (0.9999 * _WHOLE / (whole if len(share) else 1)))
+
+    threads.each(halve, range(cells))
     return coarse, shares
 
 
 @kernel
-def _halve_plane(delta: Array, share: Array, z: int, coarse: Array, shares: Array) -> None:
+def _add_plane(delta: Array, share: Array, z: int, sums: Array, weights: Array) -> None:
     """With an odd number of cells, a coarse cell is slightly less than two cells wide, and overlaps up to three."""
-    step = len(delta) / len(coarse)
-    coarse[:], shares[:] = 0, 0
-    for y in range(len(coarse)):
+    step = len(delta) / len(sums)
+    for y in range(len(sums)):
         for k in _overlapped(z, step, len(delta)):
             for j in _overlapped(y, step, len(delta)):
                 across = _overlap(z, k, step) * _overlap(y, j, step)
-                for x in range(len(coarse)):
+                for x in range(len(sums)):
                     for i in _overlapped(x, step, len(delta)):
                         if not len(share) or share[k, j, i]:
                             weight = across * _overlap(x, i, step) * (share[k, j, i] if len(share) else 1.0)
-                            coarse[y, x] += weight * delta[k, j, i]
-                            shares[y, x] += weight
-        for x in range(len(coarse)):
-            coarse[y, x] /= max(shares[y, x], 1e-30)
+                            sums[y, x] += weight * delta[k, j, i]
+                            weights[y, x] += weight
 
 
 @helper

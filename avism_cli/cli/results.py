@@ -56,7 +56,7 @@ stack_options = together(
         default="geometric",
         show_default=True,
         help="A void's centre is the mean of its cells, its lowest cell, or its minimum after smoothing over half its "
-        "radius. The core is recommended.",
+        "radius. The core is the steadiest.",
     ),
     click.option(
         "--voids",

@@ -6,11 +6,17 @@ from typing import get_args
 
 import numpy as np
 
+from ..analysis.cores import measure_cores
 from ..analysis.depths import depths
 from ..analysis.geometry import measure_geometry
+from ..analysis.nearby import SortedPoints
 from ..analysis.pairs import Spheres, count_pairs
 from ..analysis.profiles import shell_sums
 from ..analysis.samples import Sample
+from ..analysis.spheres.band import Band
+from ..analysis.spheres.coverage import Region, coverage_at, tabulate
+from ..analysis.spheres.packing import pack_band
+from ..analysis.spheres.search import Rules
 from ..api.arrays import find_voids_in_fields, find_voids_in_particles
 from ..config import Config
 from ..finder.cubes.ranking import rank
@@ -74,9 +80,19 @@ def _analysis() -> None:
     depths(as_results(found), 0, np.zeros((3, 1)), np.zeros(1, np.int32))
 
 
+def _spheres() -> None:
+    delta = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) / 12 - 1
+    measure_cores(as_results(find_voids_in_fields(delta, box=100, periodic=True, method="stable")), 0)
+    tracers, corner = Sample(np.random.default_rng(0).uniform(-50, 50, (3, 8000)), np.ones(8000)), np.full(3, -50.0)
+    band = Band.of(45, 50, corner, -2 * corner)
+    coverage = tabulate(Region(Grid(1, 100, False), np.ones((1, 1, 1), bool), corner, tracers), band)
+    points = SortedPoints(tracers.position, [tracers.weight], 100, False, 50)
+    coverage_at(coverage, band, pack_band(band, Rules(1.0, 0.5, coverage), points, np.empty((0, 4))))
+
+
 def _finder() -> None:
     for method in get_args(Method):
         rehearsals(Config(method=method, periodic=True))[0]()
 
 
-_PARTS = (_particles, _small_kernels, _analysis, _finder)  # helpers start from the end
+_PARTS = (_particles, _small_kernels, _analysis, _spheres, _finder)  # helpers start from the end

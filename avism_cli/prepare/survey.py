@@ -243,7 +243,7 @@ def prepare_survey(
     extent, offset = float((high - low).max()), -(low + high) / 2
     wanted: int | None = cells or resolution.cells_for(extent, per_volume, config.method, unit) + 2 * _MARGIN
     while wanted:
-        grid = _grid_around(extent, wanted)
+        grid = _grid_around(extent, wanted, unit)
         files.require_mask_memory(grid)
         mask, config = files.filled(selection.mask(grid, offset)), replace(config, box=grid.box, coarse_size=grid.shape)
         filled = np.count_nonzero(mask) / mask.size
@@ -314,8 +314,8 @@ def _in_box(position: Array, grid: Grid) -> Array:
     return position.clip(-grid.box / 2, grid.box / 2, out=position)
 
 
-def _grid_around(extent: float, cells: int) -> Grid:
+def _grid_around(extent: float, cells: int, unit: float) -> Grid:
     if cells < resolution.FEWEST_CELLS:
         log.warning("%d cells leave no room inside the margins, so the grid has %d", cells, resolution.FEWEST_CELLS)
         cells = resolution.FEWEST_CELLS
-    return Grid(cells, float(f"{extent * cells / (cells - 2 * _MARGIN):.5g}"), False)
+    return Grid(cells, unit * float(f"{extent / unit * cells / (cells - 2 * _MARGIN):.5g}"), False)

@@ -112,7 +112,9 @@ def _rebinned(values: Array, edges: Array) -> Array:
 def _counted(randoms: Sample, band: Band, step: float, shape: tuple[int, ...], volume: float) -> Array:
     """The randoms' density in the cube around each node, over its mean in the region."""
     sums = np.zeros(shape, np.float32)
-    _add_randoms(randoms.position, randoms.weight, band.corner, step, sums)
+    for part in threads.spans(len(randoms.weight), 2**18):
+        position, weight = np.array(randoms.position[:, part], float, order="C"), randoms.weight[part].astype(float)
+        _add_randoms(position, weight, band.corner, step, sums)
     sums *= np.float32(volume / step**3 / randoms.weight.sum(dtype=float))
     return sums
 
@@ -155,7 +157,9 @@ def coverage_at(table: Array, band: Band, spheres: Array) -> Array:
     values = np.ones((len(spheres), FIELDS))
     if len(table):
         parts = threads.spans(len(spheres), 2**16)
-        threads.each(lambda part: _interpolate_each(table, band, spheres[part], values[part]), parts)
+        threads.each(
+            lambda part: _interpolate_each(table, band, np.ascontiguousarray(spheres[part]), values[part]), parts
+        )
     return values.T
 
 
