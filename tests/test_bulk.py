@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import refuses, succeeds
 
@@ -98,6 +98,7 @@ def test_any_file_reads_as_it_does_line_by_line(tmp_path, monkeypatch, caplog):
         st.lists(st.tuples(st.integers(2, 201), st.sampled_from(ODD_LINES)), max_size=2),
         st.booleans(),
     )
+    @example("\t", "\n", [(1, 0, "1 2")], [], False)
     def check(separator, ending, cells, odd_lines, ends_line):
         rows = [["x", "y", "z"], *numbers.astype(str).tolist()]
         for row, column, cell in cells:

@@ -32,6 +32,8 @@ LEFT_TO_THE_FILE = {
     ("avism run", "--method"),
     ("avism check", "--method"),
 }
+# The release counted these haloes, although its finder and the header weighted them by mass.
+CORRECTED = {(THIRD / "box/voids.csv", "threshold_radius [Mpc]")}
 
 
 def restored(stored, place):
@@ -67,6 +69,8 @@ def assert_extends(path, released):
     for key, values in old.items():
         if values.dtype.kind in "US":
             assert key[0] == "run_version" or np.array_equal(new[key], values)
+        elif (released, key[0]) in CORRECTED:
+            assert not np.array_equal(new[key], values) and new[key] == pytest.approx(values, rel=0.01)
         else:
             measured = np.ma.filled(values != -99, True)  # where avism.x gives no shape, the true one is given now
             np.testing.assert_allclose(new[key][measured], values[measured], rtol=1e-9, atol=1e-12)

@@ -48,13 +48,13 @@ def survey(web, tmp_path_factory):
 
 def largest_radii(tree, weights, centres, density, limits):
     """At each centre, the largest radius up to its limit that holds at most this density."""
-    distance, rows = tree.query(centres, 800)
+    distance, rows = tree.query(centres, 2000)
     ends = np.minimum(distance, limits[:, None])
     held = np.cumsum(weights[rows], axis=1) - weights[rows]
     return np.where(held <= density * VOLUME * ends**3, ends, 0).max(axis=1)
 
 
-@pytest.mark.parametrize(("weighted", "threshold"), [(False, -0.7), (True, -0.7), (False, -0.5)])
+@pytest.mark.parametrize(("weighted", "threshold"), [(False, -0.7), (True, -0.7), (False, -0.6)])
 def test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one(web, random, weighted, threshold):
     position, masses = web
     table = spheres(in_box(position, masses), threshold=threshold, min_radius=11, weight=None if weighted else "none")
@@ -79,7 +79,7 @@ def test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one(web, ran
     near = (centres + random.normal(size=(60, *centres.shape)) * radii[:, None] * 0.08).reshape(-1, 3)
     trials = np.vstack([random.uniform(0, SIDE, (12000, 3)), near % SIDE])
     free = np.minimum.accumulate(np.insert(gaps(trials), 0, np.inf, axis=1), axis=1)
-    distance, rows = tree.query(trials, 800)
+    distance, rows = tree.query(trials, int(1.2 * density * VOLUME * radii[0] ** 3 / weights.mean()) + 200)
     smallest = np.cbrt((np.cumsum(weights[rows], axis=1) - weights[rows]) / density / VOLUME)
     trial, tracer = np.nonzero((smallest <= distance) & (distance > 11))
     largest = np.minimum(distance[trial, tracer][:, None], free[trial])

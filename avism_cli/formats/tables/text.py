@@ -161,7 +161,8 @@ def _separator(sample: list[str]) -> str | None:
         header_fits = any(_numeric(_cells(sample[0], marked))) or len(_cells(sample[0], marked)) == len(rows[-1])
         decimals = sum(bool(re.fullmatch(r"[+-]?\d*\.\d+", each[-1])) for each in names)
         same_words = {len(_cells(line, None)) for line in sample} == {len(_cells(sample[0], None))}
-        if len(names) == len(words) and header_fits and not (same_words and 2 * decimals > len(names)):
+        explained = len(names) == len(words) or 10 * len(words) < len(rows)  # by names, or by a few faulty cells
+        if explained and header_fits and not (same_words and 2 * decimals > len(names)):
             return marked
     return best
 
