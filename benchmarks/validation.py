@@ -184,6 +184,22 @@ def stretch_in_box(simulation: Path, count: int, snapshot: int, samples: int, ai
 
 
 @main.command()
+@click.argument("simulation", type=_FOLDER)
+def response(simulation: Path) -> None:
+    """The stretch that is measured in real space, if one axis has truly been shortened. The box is cut open."""
+    for factor in (1, 0.9):
+        tables = []
+        for seed, axis in np.ndindex(2, 3):
+            tracers = Tracers(simulation, 300_000, seed=seed + 1)
+            seen = tracers.position * np.where(np.arange(3) == axis, factor, 1)
+            seen = seen[np.abs(seen).max(axis=1) < factor * tracers.box / 2]
+            options = {"box": factor * tracers.box, "periodic": False, "method": "isotropic", "neighbours": None}
+            found = avism_cli.find_voids_in_particles(seen, **options)
+            tables.append(avism_cli.correlate(found, absolute=True, reach=80, shells=20, line_of_sight="xyz"[axis]))
+        _report_stretch(f"true {1 / factor:.3f}", {"geometric": tables})
+
+
+@main.command()
 @click.argument("mocks", type=_FOLDER, nargs=-1, required=True)
 @click.option("--aim", "aims", multiple=True, default=("", "positions", "isotropy"))
 def survey_stretch(mocks: tuple[Path, ...], aims: tuple[str, ...]) -> None:

@@ -45,11 +45,8 @@ def test_the_core_is_the_minimum_of_the_smoothed_density(cells, periodic, masked
     mask = cell_centres(cells)[2] > -14 if masked else None
     found = avism_cli.find_voids_in_fields(delta, box=BOX, periodic=periodic, mask=mask, method="isotropic")
     (void,) = voids = export(found, threshold=-0.7)
-    weight, blur = (
-        1.0 * mask if masked else 1 + 0 * delta,
-        (0.45 * void["radius"] * cells / BOX, 0, None, "wrap" if periodic else "constant"),
-    )
-    smoothed = ndimage.gaussian_filter(delta * weight, *blur) / np.maximum(ndimage.gaussian_filter(weight, *blur), 1e-9)
+    width, mode = 0.45 * void["radius"] * cells / BOX, "wrap" if periodic else "constant"
+    smoothed = ndimage.gaussian_filter(delta * mask if masked else delta, width, mode=mode)
     truth = (np.array(ndimage.minimum_position(smoothed, found[0].map.labels > 0)) + 0.5) * BOX / cells - 40
     assert np.abs((vectors(voids, "core_")[0] - truth + 40) % BOX - 40).max() < BOX / cells
     assert np.linalg.norm((vectors(voids, "minimum_")[0] - truth + 40) % BOX - 40) > 6
@@ -162,7 +159,7 @@ def test_the_header_has_what_a_fit_needs(box, survey, caplog):
     assert header["growth"] == pytest.approx((matter / (matter + 0.69)) ** 0.55, rel=1e-5)
     assert (header["bias"], header["raim"]) == (1.5, "positions") and header["rsmooth"] > 9 * 0.678
     assert header["smooth"] == pytest.approx(0.678 * survey.settings["smoothing"])
-    assert "stretched by 5 to 7%" in warnings_in(caplog)
+    assert "flattened by 5 to 7%" in warnings_in(caplog)
     caplog.clear()
     correlate(survey, multipoles=[0])
     assert not warnings_in(caplog) and export(box).meta["weights"] == correlate(box).meta["weights"] == "none"
@@ -188,7 +185,7 @@ def test_only_the_smoothing_for_isotropy_makes_the_stack_isotropic(tmp_path, cap
                 **options,
             )
             results.append(correlate(output, absolute=True, reach=80, shells=20))
-        assert ("stretched" in warnings_in(caplog)) == (aim == "positions")
+        assert ("flattened" in warnings_in(caplog)) == (aim == "positions")
     assert abs(stretch(tables["isotropy"])[0] - 1) < 0.02 < stretch(tables["positions"])[0] - 1
     refuses(
         "positions, isotropy",

@@ -224,8 +224,8 @@ def _warn_of_stretch(results: FinishedRun) -> None:
     origin = results.origin
     if origin and origin.sight and (origin.reconstruction is None or origin.reconstruction.aim == "positions"):
         log.warning(
-            "the reconstruction's default smoothing, positions, leaves stacked voids stretched by 5 to 7%% along the "
-            "line of sight, which a fit of the quadrupole takes for cosmology; "
+            "the reconstruction's default smoothing, positions, leaves stacked voids flattened by 5 to 7%% along the "
+            "line of sight, which a fit of the quadrupole takes for an Alcock-Paczynski stretch; "
             "convert with --reconstruction-smoothing isotropy%s",
             "" if origin.reconstruction else ", unless you gave a smoothing of your own",
         )

@@ -6,6 +6,7 @@ radius apart, and interpolated. The nodes have nothing to do with the run's cell
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from ...model.grid import Array, Grid, bounding_part
 from ...outputs.results import FinishedRun, grid_of, mask_of
 from ...runtime import memory, threads
 from ...runtime.jit import helper, kernel
+from ...runtime.lanes import WIDTH, load, multiply_add, spread, store
 from ..inputs import config_of
 from ..samples import Sample
 from .band import Band
 
 FIELDS = 2  # the expected density, and the share inside
 _PER_BLOCK = 4  # nodes along a block's side
-_BYTES_PER_NODE = 36
+_BYTES_PER_NODE = 28
 
 
 @dataclass(frozen=True)
@@ -53,70 +55,67 @@ class Region:
         return np.array(self.mask.shape[::-1]) * self.grid.spacing
 
     @cached_property
+    def runs(self) -> Array:
+        """The mask's unbroken rows of cells (n, 4): z, y, the first x, and the x after the last."""
+        runs = []
+        for z, plane in enumerate(self.mask):
+            y, x = np.nonzero(np.diff(plane, axis=1, prepend=False, append=False))
+            runs.append(np.stack([np.full(len(y) // 2, z), y[::2], x[::2], x[1::2]], axis=1))
+        return np.concatenate(runs)
+
+    @cached_property
     def volume(self) -> float:
         return np.count_nonzero(self.mask) * self.grid.spacing**3
-
-
-def _nodes_of(band: Band) -> list[Array]:
-    """The nodes' coordinates along x, y and z."""
-    return [
-        corner + np.arange(_PER_BLOCK * blocks + 1) * band.side / _PER_BLOCK
-        for corner, blocks in zip(band.corner, band.counts, strict=True)
-    ]
 
 
 def tabulate(region: Region, band: Band) -> Array:
     """The table [z, y, x, field, radius]. The density is in units of its mean over the region."""
     if region.grid.periodic:
         return np.empty((0, 0, 0, FIELDS, 2), np.float32)
-    step, nodes = band.side / _PER_BLOCK, _nodes_of(band)
-    shape = tuple(len(along) for along in nodes[::-1])
-    memory.require(_BYTES_PER_NODE * np.prod(shape, dtype=float), "spheres so small", "give a greater minimum radius")
-    inside = _shares_inside(region, nodes, step)
-    expected = inside if region.randoms is None else _counted(region.randoms, band, step, shape, region.volume)
-    table = np.empty((*shape, FIELDS, 2), np.float32)
+    step, (nx, ny, nz) = band.side / _PER_BLOCK, (_PER_BLOCK * blocks + 1 for blocks in band.counts)
+    memory.require(_BYTES_PER_NODE * nx * ny * nz, "spheres so small", "give a greater minimum radius")
     balls = [_ball(radius / step) for radius in (band.low, band.high)]
-    filled = np.maximum(inside.max(axis=2), expected.max(axis=2)) > 0
+
+    # Each node first gets what lies in the cube around it. A row starts and ends with a margin of zeros.
+    margin = len(balls[1]) // 2
+    inside = expected = np.zeros((nz, ny, nx + 2 * margin + WIDTH), np.float32)
+    _add_runs(region.runs, region.grid.spacing / step, inside[:, :, margin : margin + nx])
+    if (randoms := region.randoms) is not None:
+        expected, per_weight = np.zeros_like(inside), region.volume / step**3 / randoms.weight.sum(dtype=float)
+        for part in threads.spans(len(randoms.weight), 2**18):
+            position, weight = np.array(randoms.position[:, part], float, order="C"), randoms.weight[part].astype(float)
+            _add_randoms(position, per_weight * weight, band.corner, step, expected[:, :, margin : margin + nx])
+    table, filled = np.empty((nz, ny, nx, FIELDS, 2), np.float32), np.maximum(inside.max(2), expected.max(2)) > 0
 
     def average(z: int) -> None:
-        for index, ball in enumerate(balls):
-            for field, values in enumerate((expected, inside)):
-                plane = np.zeros(shape[1:], np.float32)
-                _add_balls(values, filled, ball, z, plane)
-                table[z, :, :, field, index] = plane
+        plane = np.empty((ny, nx + WIDTH), np.float32)
+        for (field, values), (radius, ball) in product(enumerate((expected, inside)), enumerate(balls)):
+            _average_in_balls(values, filled, ball, (z, margin), plane)
+            table[z, :, :, field, radius] = plane[:, :nx]
 
-    threads.each(average, range(shape[0]))
+    threads.each(average, range(nz))
     return table
 
 
-def _shares_inside(region: Region, nodes: list[Array], step: float) -> Array:
-    """The share of the cube around each node that lies in the region."""
-    edges = [
-        (np.append(along, along[-1] + step) - step / 2 - corner) / region.grid.spacing
-        for along, corner in zip(nodes, region.corner, strict=True)
-    ]
-    planes = threads.each(lambda plane: _rebinned(_rebinned(plane, edges[1]).T, edges[0]).T, list(region.mask))
-    return np.ascontiguousarray(_rebinned(np.array(planes), edges[2]))
+@kernel
+def _add_runs(runs: Array, cell: float, shares: Array) -> None:
+    """Add to each node the share of its cube that the runs fill. `cell` is the side of their cells in steps."""
+    for z, y, first, end in runs:
+        for k in _nodes_reached(z * cell, (z + 1) * cell, shares.shape[0]):
+            for j in _nodes_reached(y * cell, (y + 1) * cell, shares.shape[1]):
+                across = _overlap(z * cell, (z + 1) * cell, k) * _overlap(y * cell, (y + 1) * cell, j)
+                for i in _nodes_reached(first * cell, end * cell, shares.shape[2]):
+                    shares[k, j, i] += across * _overlap(first * cell, end * cell, i)
 
 
-def _rebinned(values: Array, edges: Array) -> Array:
-    """The means along the first axis between the `edges`, which are in cells. Beyond the cells, the values are 0."""
-    running = np.zeros((len(values) + 1, *values.shape[1:]), np.float32)
-    np.cumsum(values, axis=0, dtype=np.float32, out=running[1:])
-    places = edges.clip(0, len(values))
-    cells = np.minimum(places.astype(int), len(values) - 1)
-    beyond = (places - cells).astype(np.float32).reshape(-1, *[1] * (values.ndim - 1))
-    return np.diff(running[cells] + beyond * values[cells], axis=0) / np.float32(edges[1] - edges[0])
+@helper
+def _nodes_reached(low: float, high: float, nodes: int) -> range:
+    return range(int(low + 0.5), min(int(high + 0.5) + 1, nodes))
 
 
-def _counted(randoms: Sample, band: Band, step: float, shape: tuple[int, ...], volume: float) -> Array:
-    """The randoms' density in the cube around each node, over its mean in the region."""
-    sums = np.zeros(shape, np.float32)
-    for part in threads.spans(len(randoms.weight), 2**18):
-        position, weight = np.array(randoms.position[:, part], float, order="C"), randoms.weight[part].astype(float)
-        _add_randoms(position, weight, band.corner, step, sums)
-    sums *= np.float32(volume / step**3 / randoms.weight.sum(dtype=float))
-    return sums
+@helper
+def _overlap(low: float, high: float, node: int) -> float:
+    return min(high, node + 0.5) - max(low, node - 0.5)
 
 
 @kernel
@@ -138,18 +137,20 @@ def _ball(radius: float) -> Array:
 
 
 @kernel
-def _add_balls(values: Array, filled: Array, ball: Array, z: int, plane: Array) -> None:
-    """Average the values around each node of one plane. `filled` says which of their rows are not all 0."""
-    (nz, ny, nx), reach = values.shape, len(ball) // 2
+def _average_in_balls(values: Array, filled: Array, ball: Array, start: tuple[int, int], plane: Array) -> None:
+    """Around each node of one plane, whose z and first x are `start`. `filled` says which rows are not all 0."""
+    (nz, ny, _), (z, first), reach = values.shape, start, len(ball) // 2
+    plane[:] = 0
     for y in range(ny):
         for k in range(max(z - reach, 0), min(z + reach + 1, nz)):
             for j in range(max(y - reach, 0), min(y + reach + 1, ny)):
-                for shift in range(-reach, reach + 1):
-                    weight = ball[k - z + reach, j - y + reach, shift + reach]
-                    if weight > 0 and filled[k, j] and abs(shift) < nx:
-                        sums, row = plane[y, max(-shift, 0) :], values[k, j, max(shift, 0) :]
-                        for x in range(nx - abs(shift)):
-                            sums[x] += weight * row[x]
+                weights, row, sums = ball[k - z + reach, j - y + reach], values[k, j], plane[y]
+                if filled[k, j] and weights[reach] > 0:
+                    for x in range(0, len(sums) - WIDTH, WIDTH):
+                        total = spread(0)
+                        for tap in range(len(weights)):
+                            total = multiply_add(load(row, first + x + tap - reach), weights[tap], total)
+                        store(sums, x, load(sums, x) + total)
 
 
 def coverage_at(table: Array, band: Band, spheres: Array) -> Array:
