@@ -36,7 +36,7 @@ install() {
     cmp -s "$repository/pyproject.toml" "$environment/installed" && exit
     echo "Installing avism into $environment"
     "${PYTHON:-python3}" -m venv "$environment"
-    "$environment/bin/python" -m pip install --quiet --editable "${repository}[$extras]"
+    "$environment/bin/python" -m pip install --quiet --prefer-binary --editable "${repository}[$extras]"
     "$environment/bin/python" -m compileall -qq "$repository/avism_cli" || true  # a fifth of a second at each start
     cp "$repository/pyproject.toml" "$environment/installed"
   ) 9>"$environment/lock"

@@ -11,30 +11,35 @@ __version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from . import read_voids as read_voids
-    from .analysis.averaging import average as average
-    from .analysis.comparison import compare as compare
-    from .analysis.correlation import correlate as correlate
-    from .analysis.cuts import select as select
-    from .analysis.cuts import significant as significant
-    from .analysis.export import export as export
-    from .analysis.membership import members as members
-    from .analysis.membership import members_of_table as members_of_table
-    from .analysis.profiles import radial_profiles as radial_profiles
-    from .analysis.scoring import score_mock as score_mock
+    from .analysis.catalogue.comparison import compare as compare
+    from .analysis.catalogue.cuts import select as select
+    from .analysis.catalogue.cuts import significant as significant
+    from .analysis.catalogue.exporting import export as export
+    from .analysis.catalogue.membership import members as members
+    from .analysis.catalogue.membership import members_of_table as members_of_table
+    from .analysis.catalogue.scoring import score_mock as score_mock
+    from .analysis.catalogue.statistics import size_function as size_function
+    from .analysis.catalogue.statistics import summary as summary
     from .analysis.spheres.listing import spheres as spheres
-    from .analysis.statistics import size_function as size_function
-    from .analysis.statistics import summary as summary
-    from .analysis.tracking import track as track
+    from .analysis.stacks.averaging import average as average
+    from .analysis.stacks.correlation import correlate as correlate
+    from .analysis.stacks.profiles import radial_profiles as radial_profiles
+    from .analysis.time.tracking import track as track
     from .api.arrays import find_voids_in_fields as find_voids_in_fields
     from .api.arrays import find_voids_in_particles as find_voids_in_particles
     from .api.arrays import find_voids_in_survey as find_voids_in_survey
     from .api.folders import run as run
+    from .convert.cube import convert_grid as convert_grid
+    from .convert.examples.ellipsoids import make_mock as make_mock
+    from .convert.objects import convert_particles as convert_particles
+    from .convert.simulation import convert_snapshot as convert_snapshot
+    from .convert.survey import convert_survey as convert_survey
     from .figures.overview import plot as plot
     from .figures.tables import plot_correlation as plot_correlation
     from .figures.tables import plot_tracks as plot_tracks
     from .figures.view import view as view
     from .formats.tables.result import ResultTable as ResultTable
-    from .jobs.noise import noise as noise
+    from .jobs.trials import noise as noise
     from .model.catalogue import Found as Found
     from .model.catalogue import Level as Level
     from .model.catalogue import Map as Map
@@ -45,42 +50,37 @@ if TYPE_CHECKING:
     from .outputs.regions import Box as Box
     from .outputs.regions import Sphere as Sphere
     from .outputs.saving import save as save
-    from .prepare.grid import convert_grid as convert_grid
-    from .prepare.mock import make_mock as make_mock
-    from .prepare.particles import convert_particles as convert_particles
-    from .prepare.snapshot import convert_snapshot as convert_snapshot
-    from .prepare.survey import convert_survey as convert_survey
 
 _NAMES = {
-    "analysis.comparison": ["compare"],
-    "analysis.correlation": ["correlate"],
-    "analysis.averaging": ["average"],
-    "analysis.cuts": ["select", "significant"],
-    "analysis.export": ["export"],
-    "analysis.membership": ["members", "members_of_table"],
-    "analysis.profiles": ["radial_profiles"],
-    "analysis.scoring": ["score_mock"],
+    "analysis.catalogue.comparison": ["compare"],
+    "analysis.stacks.correlation": ["correlate"],
+    "analysis.stacks.averaging": ["average"],
+    "analysis.catalogue.cuts": ["select", "significant"],
+    "analysis.catalogue.exporting": ["export"],
+    "analysis.catalogue.membership": ["members", "members_of_table"],
+    "analysis.stacks.profiles": ["radial_profiles"],
+    "analysis.catalogue.scoring": ["score_mock"],
     "analysis.spheres.listing": ["spheres"],
-    "analysis.statistics": ["size_function", "summary"],
-    "analysis.tracking": ["track"],
+    "analysis.catalogue.statistics": ["size_function", "summary"],
+    "analysis.time.tracking": ["track"],
     "api.arrays": ["find_voids_in_fields", "find_voids_in_particles", "find_voids_in_survey"],
     "api.folders": ["run"],
     "figures.overview": ["plot"],
     "figures.tables": ["plot_correlation", "plot_tracks"],
     "figures.view": ["view"],
     "formats.tables.result": ["ResultTable"],
-    "jobs.noise": ["noise"],
+    "jobs.trials": ["noise"],
     "model.catalogue": ["Found", "Level", "Map"],
     "model.errors": ["AvismError"],
     "model.parameters": ["Cosmology", "Thresholds"],
     "outputs.output": ["Output"],
     "outputs.regions": ["Box", "Sphere"],
     "outputs.saving": ["save"],
-    "prepare.grid": ["convert_grid"],
-    "prepare.mock": ["make_mock"],
-    "prepare.particles": ["convert_particles"],
-    "prepare.snapshot": ["convert_snapshot"],
-    "prepare.survey": ["convert_survey"],
+    "convert.cube": ["convert_grid"],
+    "convert.examples.ellipsoids": ["make_mock"],
+    "convert.objects": ["convert_particles"],
+    "convert.simulation": ["convert_snapshot"],
+    "convert.survey": ["convert_survey"],
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 

@@ -11,7 +11,7 @@ import numpy as np
 from isotropy import report_shifts
 
 import avism_cli
-from avism_cli.analysis.comparison import match_voids
+from avism_cli.analysis.catalogue.comparison import match_voids
 from avism_cli.config import read_config
 from avism_cli.model.grid import Array
 from avism_cli.model.parameters import LIGHT_SPEED

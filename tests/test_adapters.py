@@ -25,7 +25,7 @@ from support import (
 )
 
 import avism_cli
-from avism_cli import AvismError, adapters
+from avism_cli import AvismError, snapshots
 from avism_cli.config import read_config
 from avism_cli.gridding.overlap import add_cells
 
@@ -137,8 +137,8 @@ def test_any_file_of_a_snapshot_stands_for_it(tmp_path):
         (write(enzo.with_suffix(".cpu0001"), b""), enzo),
         (enzo.parent, enzo),
     ]:
-        assert [path for _, path in adapters.find(part)] == [whole]
-    assert adapters.find(write(snapshot / "haloes.csv", b"x,y,z")) == []
+        assert [path for _, path in snapshots.find(part)] == [whole]
+    assert snapshots.find(write(snapshot / "haloes.csv", b"x,y,z")) == []
     write(tmp_path / "z0.5/halo_info/halo_info_000.asdf", b"#ASDF")
     refuses("avism convert particles", "convert", "snapshot", "z0.5/halo_info", "run", cwd=tmp_path)
 
@@ -151,7 +151,7 @@ def test_a_missing_library_is_named_with_its_extra(tmp_path):
 
 
 def test_memory_does_not_grow_with_the_particles(tmp_path, monkeypatch):
-    monkeypatch.setattr(adapters.bigfile, "BATCH", 2**13)
+    monkeypatch.setattr(snapshots.bigfile, "BATCH", 2**13)
     peaks = []
     for side in (48, 48, 96):  # the first conversion also imports modules
         path = codes.bigfile(tmp_path / f"snap{side}", universe(side))
@@ -206,7 +206,9 @@ def test_cells_are_shared_by_their_overlap(random):
 def test_the_docs_list_every_format_with_its_extra():
     table = (ROOT / "docs/formats.md").read_text().partition("| format | codes | extra |")[2].partition("\n\n")[0]
     rows = [[cell.strip(" `") for cell in row.split("|")] for row in table.splitlines()[2:]]
-    assert [(row[1], row[3]) for row in rows] == [(each.name, each.extra or "none") for each in adapters.FORMATS]
+    modules = [code.__name__.rpartition(".")[2] for code in snapshots.CODES[1:]]
+    assert len(rows) == len(modules) and all(name in row[1].lower() for name, row in zip(modules, rows, strict=True))
+    assert [row[3] for row in rows] == [name if name in ("abacus", "yt") else "none" for name in modules]
 
 
 @needs_real_data

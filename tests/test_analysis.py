@@ -22,7 +22,7 @@ from support import (
 
 import avism_cli
 from avism_cli import AvismError, Box, Output, Sphere, read_voids
-from avism_cli.analysis.comparison import match_voids
+from avism_cli.analysis.catalogue.comparison import match_voids
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from scipy import ndimage
 from support import BOX, bubbles, cell_centres, grid_run, refuses, run, smooth_fields, succeeds
 
 import avism_cli
-from avism_cli.analysis.comparison import match_voids
+from avism_cli.analysis.catalogue.comparison import match_voids
 from avism_cli.finder.basins import contacts
 from avism_cli.finder.basins.descent import basin_runs
 from avism_cli.finder.structures.frame import Frame

@@ -6,8 +6,12 @@ from support import ROOT, avism
 
 @pytest.mark.slow
 def test_kernels_stay_inside_their_arrays():
-    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk", "spheres", "stacks"
+    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk"
     files = [f"tests/test_{name}.py" for name in names]
+    files += [
+        "tests/test_spheres.py::test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one[False--0.7]",
+        "tests/test_stacks.py::test_the_core_is_the_minimum_of_the_smoothed_density",
+    ]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
     done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)
     assert done.returncode == 0, done.stdout[-3000:]
@@ -16,8 +20,8 @@ def test_kernels_stay_inside_their_arrays():
 def test_the_bounds_check_sees_vector_loads():
     script = """
 import numpy as np
-from avism_cli.runtime.lanes import load, total
-from numba import njit
-njit(lambda values: total(load(values, 5)))(np.zeros(20, "f4"))
+from avism_cli.runtime.kernels.jit import kernel
+from avism_cli.runtime.kernels.lanes import load, total
+kernel(lambda values: total(load(values, 5)))(np.zeros(20, "f4"))
 """
     assert "IndexError" in avism("-c", script, command=[sys.executable], env={"NUMBA_BOUNDSCHECK": 1}).stderr

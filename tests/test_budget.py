@@ -27,7 +27,7 @@ from support import (
 )
 
 import avism_cli
-from avism_cli.gridding.layers import reached
+from avism_cli.gridding.out_of_core.layers import reached
 from avism_cli.jobs import budget
 from avism_cli.model.grid import Grid
 from avism_cli.runtime.memory import parse_size

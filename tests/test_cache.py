@@ -7,9 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from llvmlite.binding import get_host_cpu_features
 from simulation_files import nyx
-from support import ROOT, grid_run, particle_run, run, succeeds, written
+from support import ROOT, avism, grid_run, particle_run, run, succeeds, written
 
-from avism_cli.runtime.cache import writable_folder
+from avism_cli.runtime.kernels import helpers
+from avism_cli.runtime.kernels.cache import writable_folder
 from avism_cli.runtime.threads import usable_cpus
 
 # The smallest piece of work that needs a kernel.
@@ -23,7 +24,7 @@ print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
 
 EVERY_KERNEL = """
 import importlib, pkgutil, avism_cli
-from avism_cli.runtime.jit import Kernel
+from avism_cli.runtime.kernels.jit import Kernel
 from avism_cli.cli.warmup import warm_up
 warm_up()
 for module in pkgutil.walk_packages(avism_cli.__path__, "avism_cli."):
@@ -67,7 +68,7 @@ def test_a_command_with_nowhere_to_write_the_cache(tmp_path, fields):
 @pytest.mark.parametrize("damage", [lambda raw: raw[: len(raw) // 2], lambda raw: raw[:3000] + bytes(500) + raw[3500:]])
 def test_a_damaged_cache_is_rebuilt(damage, tmp_path):
     assert compiles(NUMBA_CACHE_DIR=tmp_path)
-    (entry,) = tmp_path.rglob("*.bin")
+    (entry,) = tmp_path.rglob("*divergence*.bin")
     entry.write_bytes(damage(entry.read_bytes()))
     assert compiles(NUMBA_CACHE_DIR=tmp_path)
     assert not compiles(NUMBA_CACHE_DIR=tmp_path)
@@ -78,20 +79,101 @@ def test_each_type_of_cpu_keeps_its_own_entries(tmp_path):
     assert [compiles(**env) for env in nodes * 2] == [True, True, False, False]
 
 
-def test_a_change_anywhere_in_a_stage_renews_its_kernels(tmp_path):
-    """A kernel can inline a helper from another folder of its stage."""
-    package = shutil.copytree(ROOT / "avism_cli", tmp_path / "avism_cli", ignore=shutil.ignore_patterns("__pycache__"))
+def copied_package(folder):
+    return shutil.copytree(ROOT / "avism_cli", folder / "avism_cli", ignore=shutil.ignore_patterns("__pycache__"))
+
+
+def test_only_a_change_in_a_kernels_own_sources_renews_it(tmp_path):
+    package = copied_package(tmp_path)
     program = (
-        "from avism_cli.finder.spheres import _find_deepest; from avism_cli.runtime.cache import entry_name; "
-        "print(entry_name(_find_deepest.__wrapped__, ()))"
+        "from avism_cli.analysis.catalogue.cores import _locate; from avism_cli.runtime.kernels import cache; "
+        "from avism_cli.formats.tables.scanning import read_numbers as other; "
+        "print(*(cache.entry_name(each.__wrapped__, ()) for each in (_locate, other)))"
     )
 
-    def name_after_changing(module):
-        (package / module).write_text((package / module).read_text() + "\n")
-        return succeeds("-c", program, command=[sys.executable], cwd=tmp_path).stdout
+    def names_after(module, old, new):
+        text = (package / module).read_text()
+        assert old in text
+        (package / module).write_text(text.replace(old, new))
+        return succeeds("-B", "-c", program, command=[sys.executable], cwd=tmp_path).stdout.split()
 
-    first, second, third = map(name_after_changing, ["cli/run.py", "cli/run.py", "finder/structures/runs.py"])
-    assert first == second != third
+    first = names_after("runtime/progress.py", "= 30", "= 31")
+    assert names_after("analysis/catalogue/cores.py", "import numpy as np", "# a remark\nimport numpy as np") == first
+    constant = names_after("analysis/catalogue/cores.py", "_TAILS = 2.5", "_TAILS = 2.6")
+    helper = names_after("runtime/kernels/arithmetic.py", "np.int64(integer)", "np.int32(integer)")
+    assert constant[0] != first[0] and constant[1] == first[1]
+    assert helper[0] == constant[0] and helper[1] != first[1]
+    assert not set(names_after("runtime/kernels/compiler/entry.py", "align=1", "align=2")) & set(helper)
+
+
+@pytest.mark.parametrize("path", ["", "numba"])
+def test_an_update_under_a_running_process_does_not_poison_the_cache(tmp_path, path):
+    (tmp_path / "part.py").write_text(
+        "from avism_cli.runtime.kernels.jit import helper\n@helper\ndef step():\n    return 1\n"
+    )
+    (tmp_path / "whole.py").write_text(
+        "from avism_cli.runtime.kernels.jit import kernel\nfrom part import step\n"
+        "@kernel\ndef add(number):\n    return number + step()\n"
+    )
+    update = "import pathlib; p = pathlib.Path('part.py'); p.write_text(p.read_text().replace('1', '20')); "
+    env = {"NUMBA_CACHE_DIR": tmp_path / "cache", "AVISM_KERNELS": path}
+    for between, expected in [(update, "2\n"), ("", "21\n")]:
+        program = f"from whole import add; {between}print(add(1))"
+        assert succeeds("-B", "-c", program, command=[sys.executable], cwd=tmp_path, env=env).stdout == expected
+
+
+def test_a_child_that_is_forked_during_a_compilation_runs(tmp_path):
+    program = f"""
+import os, threading
+from avism_cli.runtime.kernels import cache
+compiling = threading.Event()
+cache.on_miss.append(compiling.set)
+thread = threading.Thread(target=exec, args=({DIVERGENCE!r}, {{}}))
+thread.start()
+compiling.wait()
+if os.fork() == 0:
+    exec({DIVERGENCE!r} + "import sys; sys.stdout.flush()")
+    os._exit(0)
+thread.join()
+os.wait()
+"""
+    done = succeeds("-u", "-c", program, command=[sys.executable], env={"NUMBA_CACHE_DIR": tmp_path})
+    assert done.stdout.count("3.0") == 2
+
+
+def test_a_helper_process_imports_nothing_from_the_working_folder(tmp_path, monkeypatch):
+    (tmp_path / "struct.py").write_text("open('imported', 'w')")
+    monkeypatch.chdir(tmp_path)
+    assert helpers._start([(tmp_path / "rehearsed").touch]).wait() == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["rehearsed", "struct.py"]
+
+
+def test_a_disabled_compiler_is_named(tmp_path, fields):
+    done = avism("run", cwd=grid_run(tmp_path, fields), env={"NUMBA_CACHE_DIR": tmp_path, "NUMBA_DISABLE_JIT": 1})
+    assert done.returncode and "NUMBA_DISABLE_JIT is set" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_numbas_config_file_gives_the_entries_other_names(tmp_path):
+    program = "from avism_cli.runtime.kernels import cache, jit; print(cache.entry_name(jit._self_check, ()))"
+    plain = succeeds("-c", program, command=[sys.executable], cwd=tmp_path).stdout
+    (tmp_path / ".numba_config.yaml").write_text("cpu_name: generic\n")
+    assert succeeds("-c", program, command=[sys.executable], cwd=tmp_path).stdout != plain
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ("os.environ['AVISM_KERNELS'] = 'numba'", "AVISM_KERNELS asks"),
+        ("cache.numba_version = lambda: (0, 99, 0)", "not been tested with Numba 0.99.0"),
+        ("jit._TESTED_PLATFORMS.clear()", "not been tested on"),
+        ("calling.Entry.call = lambda *_: (3, 0.0)", "fails its check"),
+        ("calling._engine = None", "fails its check, with TypeError"),
+    ],
+)
+def test_the_plain_path_takes_over(change, reason):
+    program = f"import os\nfrom avism_cli.runtime.kernels import cache, calling, jit\n{change}\n{DIVERGENCE}"
+    done = succeeds("-c", program, command=[sys.executable])
+    assert done.stdout == "3.0\n" and reason in done.stderr
 
 
 def test_a_run_with_cached_kernels_does_not_import_numba(tmp_path, columns):
@@ -131,4 +213,4 @@ def test_a_helper_compiles_the_finder_while_the_run_grids(tmp_path, columns):
         path.name.split(".")[1] for path in sorted(tmp_path.rglob("*.bin"), key=lambda path: path.stat().st_mtime)
     ]
     assert "gridding" in stages[stages.index("finder") :]
-    assert not list(tmp_path.rglob("*spheres*.bin")) + list(tmp_path.rglob("*deposit*.bin"))
+    assert not list(tmp_path.rglob("*sphere_growth*.bin")) + list(tmp_path.rglob("*deposit*.bin"))

@@ -6,8 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from avism_cli.runtime.arithmetic import float_above
-from avism_cli.runtime.jit import kernel
+from avism_cli.runtime.kernels.arithmetic import float_above
+from avism_cli.runtime.kernels.jit import kernel
 
 
 class Pair(NamedTuple):
@@ -83,3 +83,15 @@ def test_the_next_float_above(random):
     numbers = np.concatenate([numbers, -numbers])
     with np.errstate(over="ignore"):
         assert np.float32(list(map(above, numbers))).tobytes() == np.nextafter(numbers, np.float32(np.inf)).tobytes()
+
+
+def test_closures_and_masked_arrays_are_refused():
+    def adding(step):
+        return lambda number: number + step
+
+    with pytest.raises(TypeError, match="closure"):
+        kernel(adding(1))
+    values, target, compiled = np.arange(48).reshape(6, 8), np.zeros((2, 3)), kernel(copy_block)
+    compiled(Pair(values, (0, 0)), target)
+    with pytest.raises(TypeError, match="masked array"):
+        compiled(Pair(np.ma.masked_less(values, 3), (0, 0)), target)

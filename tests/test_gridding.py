@@ -6,9 +6,9 @@ import pytest
 from support import BOX, LIGHT_SPEED, cell_centres
 
 import avism_cli
-from avism_cli.gridding import sph, tree
-from avism_cli.gridding.deposit import deposit
 from avism_cli.gridding.particles import Domain, Task, mass_and_velocity
+from avism_cli.gridding.sph.deposit import deposit
+from avism_cli.gridding.sph.searches import searches, tree
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Particles
 from avism_cli.model.parameters import Schemes
@@ -47,8 +47,8 @@ def test_the_kth_distance_is_exact(kind, periodic, random):
     assert np.array_equal(built.position.T, position[order])
     ranked = np.sort(plain.distances(position[order], position, BOX * periodic), axis=1)
     for k in (2, 16, 33, 300, len(position)):
-        radius = np.full(len(position), sph.UNKNOWN)
-        sph.measure_particles(built, np.ones_like(radius), k, radius, None)
+        radius = np.full(len(position), searches.UNKNOWN)
+        searches.measure_particles(built, np.ones_like(radius), k, radius, None)
         np.testing.assert_allclose(radius, ranked[:, k - 1], rtol=1e-5, atol=1e-5 * periodic)
 
 
@@ -56,8 +56,8 @@ def test_the_kth_distance_is_exact(kind, periodic, random):
 def test_any_count_of_particles_makes_a_sound_tree(count, random):
     position = random.uniform(-40, 40, (3, count)).astype("f4")
     built, order = tree.build(position.copy(), 0)
-    radius = np.full(count, sph.UNKNOWN)
-    sph.measure_particles(built, np.ones_like(radius), 2, radius, None)
+    radius = np.full(count, searches.UNKNOWN)
+    searches.measure_particles(built, np.ones_like(radius), 2, radius, None)
     assert sorted(order) == list(range(count))
     expected = np.sort(plain.distances(built.position.T[-40:], position.T, 0), axis=1)[:, 1]
     np.testing.assert_allclose(radius[-40:], expected, rtol=1e-5)

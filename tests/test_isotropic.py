@@ -7,12 +7,13 @@ from support import bubbles, cell_centres, grid_run, run, smooth_fields
 
 import avism_cli
 from avism_cli import Thresholds
-from avism_cli.analysis.comparison import match_voids
-from avism_cli.finder.method import RULES
-from avism_cli.finder.spheres import void_runs, wall_distances
+from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.finder.framing import frame_for
+from avism_cli.finder.sphere_growth import void_runs, wall_distances
 from avism_cli.finder.structures.runs import Labels
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Fields
+from avism_cli.model.methods import RULES
 from avism_cli.runtime import threads
 
 
@@ -51,7 +52,7 @@ def test_the_spheres_equal_a_count_of_all_distances(size, periodic, masked, smoo
     mask = np.linalg.norm(cell_centres(size) * [[[[1]]], [[[1.5]]], [[[1]]]], axis=0) < (36 if masked else 99)
     limits, grid = Thresholds(edge=3, gradient=0.9), Grid(size, size, periodic)
     fields = Fields(grid, density, divergence, 1, 0, mask if masked else None)
-    frame = RULES["isotropic"].frame(fields)
+    frame = frame_for(fields, RULES["isotropic"])
     with threads.using(3):
         runs = void_runs(wall_distances(fields, limits, None, np.ones(2, bool)), fields, limits, frame)
     expected = plain_spheres(density, divergence, mask, periodic, limits)

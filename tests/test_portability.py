@@ -56,3 +56,14 @@ def test_the_script_finds_its_repository_through_a_link_without_gnu_tools(tmp_pa
     (tmp_path / "bin/voids").symlink_to("../a repository/run.sh")
     done = avism(command=["bin/voids"], cwd=tmp_path, env={"PATH": tmp_path / "bin"})
     assert done.stdout == f"1 run in {repository.resolve()}\n"
+
+
+def test_the_script_prefers_an_older_wheel_to_a_newer_source_archive(tmp_path):
+    """Numba's newest release has no wheel for some systems, and building it needs LLVM."""
+    (tmp_path / "avism_cli").mkdir()
+    for name in ("run.sh", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    for program in ("python", "avism"):
+        write(tmp_path / ".venv/bin" / program, b'#!/bin/sh\necho "$*"').chmod(0o755)
+    lines = avism(command=["./run.sh"], cwd=tmp_path, env={"PYTHON": "true"}).stdout.splitlines()
+    assert ["--prefer-binary" in line for line in lines if "pip install" in line] == [True]

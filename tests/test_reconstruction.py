@@ -3,7 +3,7 @@ import pytest
 from support import REAL, load, needs_real_data, refuses, succeeds
 
 import avism_cli
-from avism_cli.analysis.comparison import match_voids
+from avism_cli.analysis.catalogue.comparison import match_voids
 from avism_cli.model.parameters import Cosmology
 from avism_cli.survey.reconstruction import Reconstruction, reconstruct
 from avism_cli.survey.sight import Sight

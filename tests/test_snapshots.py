@@ -28,7 +28,7 @@ from support import (
 
 import avism_cli
 from avism_cli import AvismError, Output, convert_snapshot
-from avism_cli.readers.simulations.series import _pieces
+from avism_cli.readers.linked import _pieces
 
 FORMS = [
     {},

@@ -3,7 +3,7 @@ import pytest
 from support import BOX, bubbles, cell_centres, grid_run, smooth_fields, succeeds
 
 import avism_cli
-from avism_cli.analysis.comparison import match_voids
+from avism_cli.analysis.catalogue.comparison import match_voids
 
 
 def find(fields, box=BOX, periodic=True, method="stable", **options):

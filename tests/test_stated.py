@@ -17,7 +17,7 @@ from support import LIGHT_SPEED, load, write
 import avism_cli
 from avism_cli import AvismError, Output, convert_grid, convert_particles, convert_survey
 from avism_cli.formats import packed
-from avism_cli.formats.tables.arithmetic import evaluate
+from avism_cli.formats.tables.formulas import evaluate
 from avism_cli.formats.units import parse_unit
 
 XYZ = np.random.default_rng(1).uniform(0, 50, (3, 300)).round(4)

@@ -8,7 +8,7 @@ from support import BOX, bubbles, grid_run, smooth_fields, succeeds
 
 import avism_cli
 from avism_cli.figures.surfaces import trace_surfaces
-from avism_cli.outputs.opening import as_results
+from avism_cli.outputs.any_run import as_results
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 

@@ -6,7 +6,7 @@ from typing import Literal
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..outputs.results import FinishedRun, grid_of
-from .units import Scale
+from .scale import Scale
 
 Coordinates = Literal["box", "table"]
 

@@ -10,8 +10,8 @@ from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.results import FinishedRun
 from ..outputs.subset import cuts_of
-from .inputs import config_of, finder_weights
-from .units import Scale
+from .scale import Scale
+from .sources_of_run import config_of, finder_weights
 
 Header = dict[str, Any]
 

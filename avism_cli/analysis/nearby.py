@@ -7,7 +7,7 @@ import numpy as np
 from ..finder.structures.grouping import group, take
 from ..model.grid import Array, Grid
 from ..runtime import threads
-from ..runtime.jit import helper, kernel
+from ..runtime.kernels.jit import helper, kernel
 
 
 class Cells(NamedTuple):

@@ -6,7 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from ..model.errors import AvismError
+from ..catalogues.placing import Placed
+from ..catalogues.sanity import Hull, uncovered_share
+from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.inputs import Particles
 from ..model.parameters import LIGHT_SPEED
@@ -16,10 +18,8 @@ from ..runtime import memory
 from ..survey.fit import fit_randoms
 from ..survey.lattice import even_points
 from ..survey.points import Points
-from ..tracers.placing import Placed
-from ..tracers.sanity import Hull, uncovered_share
-from .inputs import config_of, finder_weights, in_real_space, input_of, randoms_of
-from .membership import cells_of
+from .catalogue.membership import cells_of
+from .sources_of_run import config_of, finder_weights, in_real_space, input_of, randoms_of
 
 log = logging.getLogger("avism")
 
@@ -47,14 +47,17 @@ def tracers_and_randoms(
     moved = placed if as_observed else replace(placed, position=in_real_space(results, placed.position))
     tracers = observed if moved.position is placed.position else _searched(results, moved)
     if not tracers.weight.sum() > 0:
-        raise AvismError("no tracer lies in the volume that was searched; check --columns, --scale and --shift")
+        raise AvismError(
+            f"no tracer lies in the volume that was searched; check {Option('columns')}, {Option('scale')} and "
+            f"{Option('shift')}"
+        )
     log.info("%d of %d tracers lie in the volume that was searched", len(tracers.weight), len(placed.kept))
     if given is None and results.periodic:
         _require_filling(observed, None, results.level().box)
         return tracers, None
     randoms = _searched(results, given or _own_randoms(results, len(tracers.weight)))
     if not randoms.weight.sum() > 0:
-        raise AvismError("none of the randoms lies in the volume that was searched; check --randoms")
+        raise AvismError(f"none of the randoms lies in the volume that was searched; check {Option('randoms')}")
     if is_on_sky(results):
         return tracers, _fitted(results, observed, randoms, given is not None)
     _require_filling(observed, randoms, results.level().box)
@@ -66,7 +69,9 @@ def own_samples(
 ) -> tuple[Sample, Sample | None]:
     """The tracers that the voids were found in, and their randoms. The cells of a grid stand in for both."""
     if weight not in (None, "none", "mass"):
-        raise AvismError("the run's own tracers have no columns; give their table, or a --weight of mass or none")
+        raise AvismError(
+            f"the run's own tracers have no columns; give their table, or a {Option('weight')} of mass or none"
+        )
     if config_of(results).has_mesh:
         return _cells(results)
     particles, origin = cast(Particles, input_of(results).particles), results.origin
@@ -135,7 +140,11 @@ def _fitted(results: FinishedRun, tracers: Sample, randoms: Sample, given: bool)
     scaled, misfit = fit_randoms(seen, expected, always_scale=given)
     if misfit:
         selection = "these randoms" if given else "the run's selection"
-        remedy = "check that both have the same cuts and weights" if given else "give their own --randoms, or --weight"
+        remedy = (
+            "check that both have the same cuts and weights"
+            if given
+            else f"give their own {Option('randoms')}, or {Option('weight')}"
+        )
         message = f"{misfit.describe(origin.redshift_at if origin else None, 'tracers', selection)}; {remedy}"
         if misfit.is_gross:
             raise AvismError(message)
@@ -154,7 +163,8 @@ def _require_filling(tracers: Sample, randoms: Sample | None, box: float) -> Non
     if share or (randoms is None and (share := empty_share(sample, box)) > 0.25):
         raise AvismError(
             f"the tracers fill only a part of the volume, and leave {share:.0%} empty; "
-            "check --columns, --scale and --shift, or give --randoms for their part"
+            f"check {Option('columns')}, {Option('scale')} and {Option('shift')}, or give {Option('randoms')} for "
+            "their part"
         )
     if share:
         log.warning("%.0f%% of the box holds no tracer; if they were not looked for there, give --randoms", 100 * share)

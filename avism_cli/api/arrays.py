@@ -3,14 +3,18 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..catalogues.galaxies import GalaxyReader
 from ..config import Config
 from ..config.advice import doubts
+from ..convert import resolution
+from ..convert.contents import TRACER_NEIGHBOURS
+from ..convert.sky_cuts import SkyCuts
+from ..convert.survey import prepare_survey
 from ..folder.record import settings_of
 from ..formats.arguments import public
 from ..formats.files import StrPath
@@ -23,30 +27,26 @@ from ..model.catalogue import Found, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import Mesh, Particles, Snapshot
+from ..model.kept import KeptParticles
+from ..model.methods import Method
 from ..model.parameters import (
     LIGHT_SPEED,
     SMOOTHING,
     Cosmology,
     DarkEnergy,
-    Method,
     Scales,
     Scheme,
     Thresholds,
     unit_of_defaults,
 )
-from ..prepare import resolution
-from ..prepare.contents import TRACER_NEIGHBOURS
-from ..prepare.cuts import SkyCuts
-from ..prepare.survey import prepare_survey
 from ..readers import Share, Source
 from ..readers.checks import check_particles
-from ..readers.columns import as_float32, require_finite
+from ..readers.floats import as_float32, require_finite
 from ..runtime import threads as threading
 from ..runtime.progress import timing
 from ..survey.columns import SkyColumns
 from ..survey.origin import Origin
 from ..survey.reconstruction import Aim, Reconstruction
-from ..tracers.galaxies import GalaxyReader
 
 log = logging.getLogger("avism")
 
@@ -143,17 +143,18 @@ def find_voids_in_particles(
     else:
         config = resolution.with_scales(config, unit)
 
+    mass = np.asarray(cosmology.background_density * box**3 / count if masses is None else masses)
+    given = np.asarray(positions), None if velocities is None else np.asarray(velocities), mass
+
     def load(share: object) -> Snapshot:
-        mass = np.full(count, cosmology.background_density * box**3 / count) if masses is None else masses
         particles = Particles(
-            _copy("positions", positions, (count, 3)),
-            None if velocities is None else _copy("velocities", velocities, (count, 3)) / LIGHT_SPEED,
-            _copy("masses", mass, (count,)),
+            _copy("positions", given[0], (count, 3)),
+            None if given[1] is None else _copy("velocities", given[1], (count, 3)) / LIGHT_SPEED,
+            _copy("masses", np.full(count, mass) if masses is None else mass, (count,)),
         )
-        check_particles(particles, box, periodic)
         return Snapshot(max(redshift, 0.0), particles)
 
-    return _find(config, Source([], redshift, load, count), threads, equal_masses=masses is None)
+    return _find(config, Source([], redshift, load, count), threads, given=given)
 
 
 @public(velocity="velocity", box="length", smoothing="length")
@@ -382,23 +383,28 @@ def _find(
     threads: int | None,
     origin: Origin | None = None,
     shifts: Array | None = None,
-    equal_masses: bool = False,
+    given: tuple[Array, Array | None, Array] | None = None,
 ) -> list[Found]:
+    """Run the finder. `given` are the caller's positions, velocities and masses, if the input is made from them."""
     if not -1 < source.redshift < np.inf:
         raise AvismError(f"the redshift is {source.redshift}; it must be finite and above -1")
     count = threading.choose(threads)[0]
     require_memory(config, source, count)
     with threading.using(count), timing():
         config, snapshot = replace(config, write_cubes=True), source.load(Share())
+        tracers = None if snapshot.particles is None else KeptParticles.of(snapshot.particles, given)
+        randoms = None if snapshot.randoms is None else KeptParticles.of(snapshot.randoms)
+        if given and snapshot.particles:
+            check_particles(snapshot.particles, config.box, config.periodic)
         for doubt in doubts(config, source.particles, 1.0 if snapshot.mask is None else float(snapshot.mask.mean())):
             log.warning("%s", doubt)
         record = {
             "redshift": float(snapshot.redshift),
             "settings": settings_of(config),
             "origin": origin and origin.as_stored(),
-            "equal_masses": equal_masses,
+            "equal_masses": given is not None and given[2].ndim == 0,
         }
-        provenance = Provenance(record, snapshot.mask, partial(source.load, Share()), shifts)
+        provenance = Provenance(record, snapshot.mask, tracers, randoms, shifts)
         fields = grid_snapshot(snapshot, config)
         del snapshot
         return find_in_memory(fields, config, provenance)

@@ -9,7 +9,7 @@ from ..formats.files import StrPath
 from ..jobs.batch import run_batch
 from ..jobs.plan import make_plan, with_options
 from ..model.catalogue import Level
-from ..model.parameters import Method
+from ..model.methods import Method
 
 
 @public()

@@ -14,14 +14,15 @@ from typing import Any
 import click
 
 from ..folder.layout import CONFIG
-from ..model.errors import AvismError, message_of
+from ..model.errors import AvismError, message_of, shown
+from ..model.methods import RULES
 
 PATH = click.Path(path_type=Path)
 
 config_argument = click.argument("config", type=PATH, default=CONFIG)
 method_option = click.option(
     "--method",
-    type=click.Choice(["avism", "isotropic", "stable", "basins"]),
+    type=click.Choice(list(RULES)),
     help="avism, the default, gives the voids of avism.x. isotropic gives voids that do not show the grid, and is "
     "recommended for new work. stable and basins are the steps between the two.",
 )
@@ -83,7 +84,7 @@ def describe(error: BaseException) -> str | None:
     if isinstance(error, click.ClickException):
         return " ".join(error.format_message().split())
     if isinstance(error, AvismError):
-        return message_of(error)
+        return shown(message_of(error))
     return " ".join(str(error).splitlines()) if isinstance(error, OSError) else None
 
 

@@ -8,7 +8,7 @@ import click
 import avism_cli as api
 
 from .common import PATH
-from .results import (
+from .run_options import (
     Choice,
     choice_options,
     coordinates_option,

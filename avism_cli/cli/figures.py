@@ -7,14 +7,7 @@ import click
 
 import avism_cli as api
 
-from .results import (
-    Choice,
-    choice_options,
-    level_option,
-    output_option,
-    run_argument,
-    snapshot_option,
-)
+from .run_options import Choice, choice_options, level_option, output_option, run_argument, snapshot_option
 
 
 @click.command()

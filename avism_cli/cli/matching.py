@@ -7,7 +7,7 @@ import click
 import avism_cli as api
 
 from .common import PATH
-from .results import (
+from .run_options import (
     Choice,
     check_figure,
     choice_options,

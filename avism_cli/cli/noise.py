@@ -8,10 +8,7 @@ import click
 import avism_cli as api
 
 from .common import threads_option
-from .results import (
-    run_argument,
-    snapshot_option,
-)
+from .run_options import run_argument, snapshot_option
 
 
 @click.command()

@@ -24,7 +24,7 @@ def init(folder: Path, example: str, overwrite: bool) -> None:
     Example:
       avism init demo
     """
-    from ..prepare.examples import write_example
+    from ..convert.examples.starter import write_example
 
     suggest_run(write_example(folder, example, overwrite))
 
@@ -41,7 +41,7 @@ def example(kind: str, folder: Path, seed: int, overwrite: bool) -> None:
     Example:
       avism example survey data && avism convert survey data/galaxies.fits survey
     """
-    from ..prepare.practice import write_practice_data
+    from ..convert.examples.practice import write_practice_data
 
     click.echo(f"Wrote {', '.join(map(str, write_practice_data(kind, folder, seed, overwrite)))}")
 

@@ -7,7 +7,7 @@ import click
 
 import avism_cli as api
 
-from .results import (
+from .run_options import (
     Choice,
     choice_options,
     coordinates_option,

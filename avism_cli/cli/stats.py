@@ -8,7 +8,7 @@ import click
 import avism_cli as api
 
 from .common import PATH, print_table
-from .results import (
+from .run_options import (
     TABLE_FORMATS,
     Choice,
     choice_options,
@@ -72,8 +72,8 @@ def stats(
       avism stats sdss --where 'mask_share < 0.1' --save-sizes sizes.csv
       avism stats mocks --snapshots all --threshold -0.7
     """
+    from ..analysis.catalogue.statistics import Binning, Sizes
     from ..analysis.spheres.finding import Criteria
-    from ..analysis.statistics import Binning, Sizes
     from ..outputs.targets import require_distinct, require_table_target
 
     def measure(results: Any) -> tuple[Any, Sizes, Any]:

@@ -6,31 +6,32 @@ from typing import get_args
 
 import numpy as np
 
-from ..analysis.cores import measure_cores
-from ..analysis.depths import depths
-from ..analysis.geometry import measure_geometry
+from ..analysis.catalogue.cores import measure_cores
+from ..analysis.catalogue.depths import depths
+from ..analysis.catalogue.geometry import measure_geometry
 from ..analysis.nearby import SortedPoints
-from ..analysis.pairs import Spheres, count_pairs
-from ..analysis.profiles import shell_sums
 from ..analysis.samples import Sample
 from ..analysis.spheres.band import Band
 from ..analysis.spheres.coverage import Region, coverage_at, tabulate
 from ..analysis.spheres.packing import pack_band
 from ..analysis.spheres.search import Rules
+from ..analysis.stacks.pairs import Spheres, count_pairs
+from ..analysis.stacks.profiles import shell_sums
 from ..api.arrays import find_voids_in_fields, find_voids_in_particles
 from ..config import Config
 from ..finder.cubes.ranking import rank
 from ..formats.tables.scanning import BLANKS, mark_clean_lines, read_numbers
-from ..gridding.layers import reached
+from ..gridding.out_of_core.layers import reached
 from ..gridding.overlap import add_cells
-from ..gridding.splitting import sort_into_leaves
+from ..gridding.sph.leaves import sort_into_leaves
 from ..jobs.rehearsals import rehearsals
 from ..model.errors import AvismError
 from ..model.grid import Grid
-from ..model.parameters import Method
-from ..outputs.opening import as_results
-from ..runtime import helpers, memory, threads
-from ..runtime.cache import writable_folder
+from ..model.methods import Method
+from ..outputs.any_run import as_results
+from ..runtime import memory, threads
+from ..runtime.kernels import helpers
+from ..runtime.kernels.cache import writable_folder
 from ..survey.solver import add_clouds
 
 

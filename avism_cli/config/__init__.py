@@ -1,6 +1,6 @@
 """voids.dat to a frozen dataclass and back."""
 
+from .lines import read_config, read_with_settings, render_config
 from .settings import Config
-from .text import read_config, read_with_settings, render_config
 
 __all__ = ["Config", "read_config", "read_with_settings", "render_config"]

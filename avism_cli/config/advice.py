@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model.parameters import SPLITTING_METHODS
 from .settings import Config
 
 PER_CELL, PER_CELL_AND_NEIGHBOUR = 0.1, 0.01  # the fewest particles for the methods that grow cubes
@@ -15,12 +14,12 @@ def doubts(config: Config, particles: int, filled: float) -> Iterator[str]:
     """`filled` is the share of the box that lies inside the mask."""
     yield from doubts_of_grid(config, particles, filled)
     dx = float(config.grids[0].dx)
-    if config.method in SPLITTING_METHODS and config.smoothing < dx:
+    if config.rules.splits and config.smoothing < dx:
         yield (
             f"the smoothing of {config.smoothing:g} Mpc is below a cell of {dx:.3g} Mpc, so the voids depend on the "
             "grid; set more cells or a greater smoothing"
         )
-    if config.method in SPLITTING_METHODS and config.smoothing > config.box / 8:
+    if config.rules.splits and config.smoothing > config.box / 8:
         yield (
             f"the smoothing of {config.smoothing:g} Mpc is over an eighth of the box, which leaves few basins; "
             "set a smaller one"
@@ -30,7 +29,7 @@ def doubts(config: Config, particles: int, filled: float) -> Iterator[str]:
 def doubts_of_grid(config: Config, particles: int, filled: float) -> Iterator[str]:
     for number, grid in zip(config.levels, config.grids, strict=True) if particles else ():
         per_cell = particles / (filled * grid.cells**3)
-        if config.method == "isotropic":
+        if config.rules.spheres:
             if (cells := 1 / np.cbrt(per_cell)) > _CELLS_PER_SPACING:
                 yield f"level {number} has {cells:.0f} cells from one particle to the next; about four are enough"
             continue

@@ -7,7 +7,8 @@ from typing import Literal, get_args
 
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
-from ..model.parameters import SMOOTHING, SPLITTING_METHODS, Cosmology, Method, Scheme, Schemes, Thresholds
+from ..model.methods import RULES, Method, Rules
+from ..model.parameters import SMOOTHING, Cosmology, Scheme, Schemes, Thresholds
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
 Matter = Literal["all", "dark matter", "gas"]
@@ -112,6 +113,10 @@ class Config:
         )
 
     @property
+    def rules(self) -> Rules:
+        return RULES[self.method]
+
+    @property
     def schemes(self) -> Schemes:
         """What is taken from particles, and how."""
         density, velocity = self.kind != "grid", self.kind != "grid" and self.has_velocity
@@ -169,7 +174,7 @@ class Config:
             "neighbours": self.schemes.uses_sph,
             "density_scheme": self.schemes.density is not None,
             "velocity_scheme": self.schemes.velocity is not None,
-            "smoothing": self.method in SPLITTING_METHODS,
+            "smoothing": self.rules.splits,
             "min_parent_radius": len(self.levels) > 1,
             **dict.fromkeys(
                 ("files", "part_type", "dark_matter_mass", "hdf5_reader", "length_unit", "override_header"),

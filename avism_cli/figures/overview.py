@@ -2,16 +2,16 @@
 
 from typing import Any, Literal, get_args
 
-from ..analysis.inputs import sky_origin
-from ..analysis.profiles import radial_profiles
-from ..analysis.statistics import size_function
-from ..analysis.units import Scale, Units, length_label
+from ..analysis.catalogue.statistics import size_function
+from ..analysis.scale import Scale, Units, length_label
+from ..analysis.sources_of_run import sky_origin
+from ..analysis.stacks.profiles import radial_profiles
 from ..formats.arguments import public
-from ..formats.figures import COLUMN, PAGE, drawing
 from ..formats.files import StrPath
-from ..model.errors import AvismError
+from ..formats.pictures import COLUMN, PAGE, drawing
+from ..model.errors import AvismError, Option
 from ..model.parameters import LIGHT_SPEED
-from ..outputs.opening import AnyRun, as_results
+from ..outputs.any_run import AnyRun, as_results
 from ..outputs.results import FinishedRun
 from .slices import draw_plane, draw_wedge, level_style
 
@@ -67,7 +67,10 @@ def plot(
     scale = Scale.of(results, units)
     as_wedge = axis == "z" and at is None and panel in ("all", "slice") and sky_origin(results) is not None
     if dec is not None and not as_wedge:
-        raise AvismError("--dec is for the wedge of a converted survey, and does not go with --axis or --at")
+        raise AvismError(
+            f"{Option('dec')} is for the wedge of a converted survey, and does not go with {Option('axis')} or "
+            f"{Option('at')}"
+        )
     profiles = ["delta", "divergence"] if results.has_velocities else ["delta"]
     layout, size = {
         "all": ([["slice", name] for name in ("sizes", *profiles)], (PAGE, 3.2 + 0.5 * len(profiles))),

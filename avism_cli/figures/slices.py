@@ -6,9 +6,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..analysis.inputs import input_of
-from ..analysis.units import Scale, length_label
-from ..formats.figures import COLOURS
+from ..analysis.scale import Scale, length_label
+from ..analysis.sources_of_run import input_of
+from ..formats.pictures import COLOURS
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..outputs.results import FinishedRun, mask_of

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.estimators import MULTIPOLES
-from ..analysis.units import Units, length_label
+from ..analysis.scale import Units, length_label
+from ..analysis.stacks.estimators import MULTIPOLES
 from ..formats.arguments import public
-from ..formats.figures import COLOURS, COLUMN, drawing
 from ..formats.files import StrPath
+from ..formats.pictures import COLOURS, COLUMN, drawing
 from ..model.errors import AvismError
 from ..model.grid import Array
 

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.geometry import ellipticities
-from ..analysis.units import Scale, Units
+from ..analysis.catalogue.geometry import ellipticities
+from ..analysis.scale import Scale, Units
 from ..folder.layout import OUTPUTS
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..model.catalogue import Level
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
-from ..outputs.opening import AnyRun, as_results
+from ..outputs.any_run import AnyRun, as_results
 from ..outputs.output import Output
 from ..outputs.results import FinishedRun, mask_of, uncut
 from ..outputs.targets import require_target

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.units import Scale, length_label
-from ..formats.figures import COLOURS
-from ..model.errors import AvismError
+from ..analysis.scale import Scale, length_label
+from ..formats.pictures import COLOURS
+from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..survey.origin import Origin
 from ..survey.sky import unit_vectors
@@ -29,7 +29,9 @@ class Wedge:
     def through(cls, mask: Array, grid: Grid, origin: Origin, dec: float | None) -> "Wedge":
         """The part of the cone that the mask covers. By default, the cone is the one on which that part is largest."""
         if dec is not None and not abs(dec) <= _MAX_DEC:
-            raise AvismError(f"the wedge's declination is {dec:g}; give a --dec from {-_MAX_DEC:g} to {_MAX_DEC:g}")
+            raise AvismError(
+                f"the wedge's declination is {dec:g}; give a {Option('dec')} from {-_MAX_DEC:g} to {_MAX_DEC:g}"
+            )
         angles = np.arange(0.25, 360, 0.5)
         farthest = np.linalg.norm(np.abs(origin.offset) + grid.box / 2)
         distances = np.linspace(0, farthest, 400)
@@ -46,7 +48,9 @@ class Wedge:
             dec = float(max(candidates.round(1), key=lambda each: (covered(each) @ distances).sum() * _cos(each)))
         inside = covered(dec)
         if not inside.any():
-            raise AvismError(f"the survey does not reach a declination of {dec:g}; give another --dec, or none")
+            raise AvismError(
+                f"the survey does not reach a declination of {dec:g}; give another {Option('dec')}, or none"
+            )
         seen, depths = angles[inside.any(axis=1)], distances[inside.any(axis=0)]
         gaps = np.diff(seen, append=seen[0] + 360)
         half_angle, start = (360 - gaps.max()) / 2, seen[(gaps.argmax() + 1) % len(seen)]

@@ -1,25 +1,28 @@
-"""One level from fields to catalogue: cubes, merging, clean-up and properties."""
+"""One level from fields to catalogue: the steps of each method, and the properties of the voids that they give."""
 
 import logging
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model.catalogue import CUBE, VOID, LabelledLevel, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
-from ..model.parameters import SMOOTHING, Method, Thresholds
+from ..model.methods import RULES, Method, Rules
+from ..model.parameters import SMOOTHING, Thresholds
 from ..runtime import threads
 from ..runtime.progress import stage
 from .basins.splitting import split_by_basins
 from .cleanup.holes import fill_holes
 from .cleanup.twins import join_twins
 from .cubes.choosing import grow_cubes, rank_cubes
+from .framing import frame_for
 from .merging import Merged, merge
-from .method import RULES, Rules
 from .properties.centres import Centres, find_centres, find_centroids, rounded_centres
 from .properties.shapes import measure_shapes
-from .spheres import deepest_seeds, inscribe_cubes, void_runs, wall_distances
+from .sphere_growth import deepest_seeds, inscribe_cubes, void_runs, wall_distances
 from .structures.frame import HALF_WIDTH, Frame
 from .structures.grouping import group, take
 from .structures.runs import Labels, Runs, count_cells, group_runs, rename
@@ -27,6 +30,35 @@ from .structures.runs import Labels, Runs, count_cells, group_runs, rename
 log = logging.getLogger("avism")
 
 _MIN_CELLS = 10
+
+
+class _Search(NamedTuple):
+    """What the steps of a method work on."""
+
+    fields: Fields
+    thresholds: Thresholds
+    rules: Rules
+    frame: Frame
+    above: LabelledLevel | None
+    smoothing: float
+    with_cubes: bool
+
+    @property
+    def min_cells(self) -> float:
+        return 4 / 3 * np.pi * self.thresholds.min_radius**3 / float(self.fields.grid.dx) ** 3
+
+
+class _Voids(NamedTuple):
+    """What the steps of a method give. Label 0 is no void, and label n is founded by `merged.founders[n - 1]`."""
+
+    merged: Merged
+    cubes: Array
+    order: Array  # each cube's ID, less 1
+    parents: Array  # the ID of each founder's parent
+    centres: Centres
+    shapes: tuple[Array, Array]  # each label's ellipticity and inverse porosity
+    heirs: Array  # the label that each label ends up as
+    min_cells: float
 
 
 def find_level(
@@ -39,68 +71,100 @@ def find_level(
     smoothing: float = SMOOTHING,
 ) -> LabelledLevel:
     """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
-    grid, rules = fields.grid, RULES[method]
-    min_cells = 4 / 3 * np.pi * thresholds.min_radius**3 / float(grid.dx) ** 3
-    with stage("spheres" if rules.spheres else "cubes"):
-        frame = rules.frame(fields)
-        parents, parent_radius = _parents(fields, above)
-        searched = parent_radius >= (thresholds.min_parent_radius if above else 0)
-        if rules.spheres:
-            distances = wall_distances(fields, thresholds, parents, searched)
-            runs = void_runs(distances.copy() if with_cubes else distances, fields, thresholds, frame)
-            distances = distances if with_cubes else np.empty(0)
-        else:
-            cubes = grow_cubes(fields, thresholds, frame, rules, parents, searched)
-        parents = parents if above else None
-
-    if not rules.spheres:
-        with stage("merging"):
-            order = rank_cubes(cubes, rules)
-            cubes = take(cubes, order)
-            cube_parents = _parents_of(cubes, parents, frame)
-            merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
-            void_parents = cube_parents[merged.founders] if above else np.zeros(len(merged.founders), np.int32)
-        with stage("clean-up"):
-            centres, shapes, heirs = _clean_up(cubes, order, merged, grid, frame, min_cells, rules)
-            runs = merged.runs
-
-    if rules.splits:
-        with stage("basins"):
-            cubes_of = partial(deepest_seeds, fields, thresholds, frame) if rules.spheres else lambda *_: cubes
-            merged, cubes, void_parents = split_by_basins(runs, cubes_of, fields, frame, parents, smoothing)
-            heirs = np.arange(len(merged.founders) + 1, dtype=np.int32)
-            groups = group_runs(merged.runs, heirs > 0)
-            centres = find_centroids(merged.runs, groups, frame)
-            shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
-    if rules.spheres:
-        order, min_cells = np.arange(len(cubes)), max(min_cells, _MIN_CELLS)
-        if with_cubes:
-            inscribe_cubes(cubes, distances, frame)
-
+    rules = RULES[method]
+    search = _Search(fields, thresholds, rules, frame_for(fields, rules), above, smoothing, with_cubes)
+    voids = _STEPS[rules.steps](search)
     with stage("clean-up"):
-        voids = np.zeros(len(heirs), VOID)  # a row per label
-        voids["id"][1:], voids["parent"][1:] = order[merged.founders] + 1, void_parents
-        voids["parent_radius"] = parent_radius[voids["parent"]]
-        voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[merged.founders, :3], frame, grid).T
-        voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres.places, frame, grid).T
-        voids["ellipticity"], voids["inverse_porosity"] = shapes
-        heirs[_weigh(voids, merged.runs, fields, frame)[heirs] < max(1, min_cells)] = 0
-        _warn_of_spanning(voids["id"][centres.spans & (heirs > 0)])
+        return _catalogue(search, voids, number)
 
-        labels = Labels(merged.runs, frame, np.where(heirs, voids["id"], 0))
-        table = _cube_table(cubes, order, voids["id"][heirs], merged.labels, frame, grid) if with_cubes else None
-        voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
-        level = Level(
-            number=number,
-            cells=grid.cells,
-            box=grid.box,
-            voids=voids,
-            cube_count=len(cubes),
-            parent_count=len(above.level.voids) if above else 0,
-            filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
-            mean_density=fields.mean_density,
-        )
-        return LabelledLevel(level, labels, table)
+
+def _merged_cubes(search: _Search) -> _Voids:
+    return _grow_and_merge(search)[0]
+
+
+def _basins_of_cubes(search: _Search) -> _Voids:
+    voids, parents = _grow_and_merge(search)
+    return _split(search, voids.merged.runs, lambda *_: voids.cubes, parents)._replace(order=voids.order)
+
+
+def _basins_of_spheres(search: _Search) -> _Voids:
+    fields, thresholds, frame = search.fields, search.thresholds, search.frame
+    with stage("spheres"):
+        parents, searched = _parents(search)
+        distances = wall_distances(fields, thresholds, parents, searched)
+        runs = void_runs(distances.copy() if search.with_cubes else distances, fields, thresholds, frame)
+        # What is not needed again is given up, since the memory peaks while the voids are split.
+        distances, parents = distances if search.with_cubes else np.empty(0), parents if search.above else None
+    voids = _split(search, runs, partial(deepest_seeds, fields, thresholds, frame), parents)
+    if search.with_cubes:
+        inscribe_cubes(voids.cubes, distances, frame)
+    return voids._replace(min_cells=max(search.min_cells, _MIN_CELLS))
+
+
+_STEPS: dict[str, Callable[[_Search], _Voids]] = {
+    "merged cubes": _merged_cubes,
+    "basins of cubes": _basins_of_cubes,
+    "basins of spheres": _basins_of_spheres,
+}
+
+
+def _grow_and_merge(search: _Search) -> tuple[_Voids, Array | None]:
+    """The voids of merged cubes, and each cell's parent if there is a level above."""
+    frame, rules = search.frame, search.rules
+    with stage("cubes"):
+        parents, searched = _parents(search)
+        cubes = grow_cubes(search.fields, search.thresholds, frame, rules, parents, searched)
+        parents = parents if search.above else None
+    with stage("merging"):
+        order = rank_cubes(cubes, rules)
+        cubes = take(cubes, order)
+        cube_parents = _parents_of(cubes, parents, frame)
+        merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
+        void_parents = cube_parents[merged.founders] if search.above else np.zeros(len(merged.founders), np.int32)
+    with stage("clean-up"):
+        centres, shapes, heirs = _clean_up(cubes, order, merged, search.fields.grid, frame, search.min_cells, rules)
+    return _Voids(merged, cubes, order, void_parents, centres, shapes, heirs, search.min_cells), parents
+
+
+def _split(search: _Search, runs: Runs, cubes_of: Callable[..., Array], parents: Array | None) -> _Voids:
+    """Share the void cells among the basins of the smoothed density."""
+    frame = search.frame
+    with stage("basins"):
+        merged, cubes, void_parents = split_by_basins(runs, cubes_of, search.fields, frame, parents, search.smoothing)
+        heirs = np.arange(len(merged.founders) + 1, dtype=np.int32)
+        groups = group_runs(merged.runs, heirs > 0)
+        centres = find_centroids(merged.runs, groups, frame)
+        shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
+    return _Voids(merged, cubes, np.arange(len(cubes)), void_parents, centres, shapes, heirs, search.min_cells)
+
+
+def _catalogue(search: _Search, found: _Voids, number: int) -> LabelledLevel:
+    """Measure the voids, and leave out those that are too small."""
+    fields, frame, above, grid = search.fields, search.frame, search.above, search.fields.grid
+    merged, cubes, order, centres, heirs = found.merged, found.cubes, found.order, found.centres, found.heirs
+    voids = np.zeros(len(heirs), VOID)  # a row per label
+    voids["id"][1:], voids["parent"][1:] = order[merged.founders] + 1, found.parents
+    voids["parent_radius"] = _radius_by_id(above)[voids["parent"]]
+    voids["z"][1:], voids["y"][1:], voids["x"][1:] = _positions(cubes[merged.founders, :3], frame, grid).T
+    voids["geometric_z"], voids["geometric_y"], voids["geometric_x"] = _positions(centres.places, frame, grid).T
+    voids["ellipticity"], voids["inverse_porosity"] = found.shapes
+    heirs[_weigh(voids, merged.runs, fields, frame)[heirs] < max(1, found.min_cells)] = 0
+    _warn_of_spanning(voids["id"][centres.spans & (heirs > 0)])
+
+    labels = Labels(merged.runs, frame, np.where(heirs, voids["id"], 0))
+    table = _cube_table(cubes, order, voids["id"][heirs], merged.labels, frame, grid) if search.with_cubes else None
+    voids = voids[1:][heirs[1:] == np.arange(1, len(voids))]
+    level = Level(
+        number=number,
+        cells=grid.cells,
+        box=grid.box,
+        voids=voids,
+        cube_count=len(cubes),
+        parent_count=len(above.level.voids) if above else 0,
+        filling_fraction=float(voids["volume"].sum() / (grid.cells * float(grid.dx)) ** 3),
+        mean_density=fields.mean_density,
+    )
+    return LabelledLevel(level, labels, table)
 
 
 def _parents_of(cubes: Array, parents: Array | None, frame: Frame) -> Array:
@@ -110,10 +174,15 @@ def _parents_of(cubes: Array, parents: Array | None, frame: Frame) -> Array:
     return np.concatenate([np.empty(0, np.int32), *parts])
 
 
-def _parents(fields: Fields, above: LabelledLevel | None) -> tuple[Array | None, Array]:
-    """Each cell's parent, 0 for none; or None if all cells have the same one. Also the radius by parent's ID."""
+def _parents(search: _Search) -> tuple[Array | None, Array]:
+    """Each cell's parent, 0 for none; or None if all cells have the same one.
+
+    Also which parents are searched, by ID.
+    """
+    fields, above = search.fields, search.above
+    searched = _radius_by_id(above) >= (search.thresholds.min_parent_radius if above else 0)
     if above is None and fields.mask is None:
-        return None, np.zeros(2)
+        return None, searched
     parents = np.empty(fields.density.shape, np.int32)
     z, y, x = (slice(each.start // 2, each.stop // 2) for each in fields.part)  # on the level above
 
@@ -124,11 +193,15 @@ def _parents(fields: Fields, above: LabelledLevel | None) -> tuple[Array | None,
             parents[part] *= fields.mask[part]
 
     threads.each(fill, threads.spans(len(parents), 2))
+    return parents, searched
+
+
+def _radius_by_id(above: LabelledLevel | None) -> Array:
     if above is None:
-        return parents, np.zeros(2)
+        return np.zeros(2)
     radius = np.zeros(above.level.voids["id"].max(initial=0) + 1)
     radius[above.level.voids["id"]] = above.level.voids["radius"]
-    return parents, radius
+    return radius
 
 
 def _clean_up(

@@ -14,10 +14,10 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
-from ..runtime.arithmetic import wide
-from ..runtime.jit import helper, kernel
-from ..runtime.lanes import WIDTH, absolute, bits, load, maximum, minimum, spread
-from ..runtime.words import lower_to, prefetch, trailing_zeros
+from ..runtime.kernels.arithmetic import wide
+from ..runtime.kernels.jit import helper, kernel
+from ..runtime.kernels.lanes import WIDTH, absolute, bits, load, maximum, minimum, spread
+from ..runtime.kernels.words import lower_to, prefetch, trailing_zeros
 from .structures.frame import Frame, around, unpack, wrap
 from .structures.grouping import heir_of, take
 from .structures.runs import Runs, encode

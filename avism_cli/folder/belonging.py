@@ -69,10 +69,15 @@ class RunInputs:
             self._require_same_conversion()
         return read_origin(self.folder / layout.ORIGIN, self._number)
 
+    def saved(self, kind: str) -> Path | None:
+        """The input of this kind that `save` has put among the outputs, if there is one."""
+        name = layout.output_name(kind, self._number)
+        return self._outputs / name if name in self._record.get("outputs", ()) else None
+
     def path(self, name: str, kind: str) -> Path:
         """The mask, the randoms or the displacement. `save` keeps them among the outputs, as this `kind`."""
-        if (saved := layout.output_name(kind, self._number)) in self._record.get("outputs", ()):
-            return self._outputs / saved
+        if saved := self.saved(kind):
+            return saved
         path = self.folder / name
         if "digests" not in self._record:
             self._require_same_conversion()

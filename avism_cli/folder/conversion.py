@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 from .. import __version__
 from ..config import read_config
-from ..model.errors import AvismError, writing
+from ..model.errors import AvismError, Option, writing
 from ..runtime.drafts import FileSet, require_writable
 from ..survey.origin import read_origin
 from . import layout
@@ -52,7 +52,9 @@ def require_room(folder: Path, overwrite: bool, names: Iterable[str] = (layout.C
     """Refuse a folder that cannot take these files. A converter asks before it reads anything."""
     for name in names:
         if os.path.lexists(folder / name) and not overwrite and name != layout.CONVERSION:
-            raise AvismError(f"{folder / name}: exists already; choose another folder, or replace it with --force")
+            raise AvismError(
+                f"{folder / name}: exists already; choose another folder, or replace it with {Option('force')}"
+            )
         require_writable(folder / name, makes_folders=True)
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from ..model.errors import AvismError
+from ..model.errors import AvismError, Option
 
 CONFIGS, INPUTS, OUTPUTS, MASCLET = "config", "input_data", "output_files", "simu_masclet"
 SIMULATIONS = {"arepo": "simu_arepo", "flamingo": "simu_flamingo"}  # by the config's HDF5 reader
@@ -15,7 +15,7 @@ MOCK_TRUTH, CONVERSION = f"{INPUTS}/mock_truth.json", f"{INPUTS}/conversion.json
 SELECTION_FIGURE = "selection.png"
 
 # In the order in which they appear: whoever finds the catalogue finds its map, and with the record everything.
-OUTPUT_KINDS = ("map", "cubes", "mask", "displacement", "randoms", "voids", "record")
+OUTPUT_KINDS = ("map", "cubes", "mask", "displacement", "randoms", "tracers", "voids", "record")
 
 
 def particles(number: int = 1) -> str:
@@ -72,6 +72,7 @@ def locate(path: Path, snapshot: int | None) -> tuple[Path, int]:
     numbers = require_snapshots(folder)
     if len(numbers) > 1:
         raise AvismError(
-            f"{folder}: holds {len(numbers)} snapshots, {numbers[0]} to {numbers[-1]}; pick one with --snapshot"
+            f"{folder}: holds {len(numbers)} snapshots, {numbers[0]} to {numbers[-1]}; pick one with "
+            f"{Option('snapshot')}"
         )
     return folder, numbers[0]

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from ..model.errors import Option
 from ..runtime.drafts import FileSet
 from .layout import OUTPUT_KINDS, output_name
 
@@ -13,6 +14,7 @@ def outputs_of(folder: Path, number: int) -> FileSet:
         f"{number:05d}",
         tuple(output_name(kind, number) for kind in OUTPUT_KINDS),
         folder / output_name("voids", number),
-        f"another job is writing snapshot {number} there; give each job its own --shard or --output-dir, "
+        f"another job is writing snapshot {number} there; give each job its own {Option('shard')} or "
+        f"{Option('output-dir')}, "
         "or start several tasks with --mpi",
     )

@@ -81,9 +81,15 @@ def plain(value: Any, name: str, kind: str, hubble: float | None = None, redshif
     if isinstance(value, Thresholds | Cosmology):
         parts = {field.name: "length" if field.name.endswith("radius") else "number" for field in fields(value)}
         return replace(value, **{part: plain(getattr(value, part), part, of, hubble) for part, of in parts.items()})
+    if isinstance(value, np.generic):  # whose arithmetic would keep its width, and could overflow
+        return float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, dict):
+        return {key: plain(item, name, kind) if isinstance(item, np.generic) else item for key, item in value.items()}
+    if isinstance(value, list | tuple) and 0 < len(value) <= 3 and all(isinstance(item, np.generic) for item in value):
+        return type(value)(plain(item, name, kind) for item in value)
     if isinstance(value, list | tuple) and any(isinstance(item, np.ndarray) for item in value[:3]):
         return [plain(item, name, kind, hubble, redshift) for item in value]
-    if not isinstance(value, np.ndarray) or type(value) is np.ndarray:
+    if not isinstance(value, np.ndarray) or (type(value) is np.ndarray and value.ndim):
         return value
     if hidden := np.count_nonzero(getattr(value, "mask", False)):
         remedy = (

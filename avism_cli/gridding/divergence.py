@@ -7,7 +7,7 @@ import numpy as np
 from ..model.grid import Array, Grid, Planes
 from ..model.parameters import Cosmology
 from ..runtime import threads
-from ..runtime.jit import helper, kernel
+from ..runtime.kernels.jit import helper, kernel
 
 
 def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from ..model.grid import Array, Grid, Planes, refine
 from ..model.inputs import Mesh
 from ..runtime import threads
-from ..runtime.arithmetic import fused
-from ..runtime.jit import kernel
+from ..runtime.kernels.arithmetic import fused
+from ..runtime.kernels.jit import kernel
 from .divergence import divergence
 
 Pair = tuple[Array | None, Array | None]  # density and divergence, where the mesh has what they need

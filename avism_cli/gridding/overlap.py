@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from ..model.grid import Array
-from ..runtime.jit import helper, kernel
+from ..runtime.kernels.jit import helper, kernel
 
 
 def add_cells(sums: Array, centres: Array, widths: Array, amounts: Array) -> None:

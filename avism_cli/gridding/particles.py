@@ -9,10 +9,12 @@ from ..model.grid import Array, Grid, Part, refine
 from ..model.inputs import Particles
 from ..model.parameters import Schemes
 from ..runtime.progress import stage
-from . import sph, tree, tsc
-from .deposit import deposit
+from . import tsc
 from .divergence import divergence
-from .splitting import reorder
+from .sph import searches, tree
+from .sph.deposit import deposit
+from .sph.leaves import reorder
+from .sph.sequence import smooth
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ Gridder = Callable[[Particles, Task], list[Gridded]]
 
 
 class Domain:
-    """The part of the box that this process grids. Here it is all of it; `slabs.Slab` is one rank's part."""
+    """The part of the box that this process grids. Here it is all of it; `ranks.Slab` is one rank's part."""
 
     is_whole = True
 
@@ -108,10 +110,11 @@ def _with_divergence(levels: list[tuple[Array | None, list[Array]]], task: Task)
 
 def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[tuple[Array | None, list[Array]]]:
     """For each grid, the mass and the velocity components in the domain's planes. This reorders the particles."""
-    smoother = _Smoother(particles, task, domain) if task.schemes.uses_sph else None
+    smoothed: Iterable[tuple[Array | None, list[Array]]] = [(None, [])] * len(task.grids)
+    if task.schemes.uses_sph:
+        smoothed = smooth(_Smoother(particles, task, domain), task.grids, task.schemes, lambda velocity, _: velocity)
     levels = []
-    for grid in task.grids:
-        mass, velocity = smoother.on(grid) if smoother else (None, [])
+    for grid, (mass, velocity) in zip(task.grids, smoothed, strict=True):
         if "tsc" in (task.schemes.density, task.schemes.velocity):
             with stage("clouds"):
                 sums = tsc.new_sums(grid, task.schemes.velocity == "tsc")
@@ -134,36 +137,45 @@ class _Smoother:
             reorder(particles.columns[3:], order)
             domain.reordered(order)
             del order
-        self._flow = None
-        if task.schemes.velocity == "sph" and particles.velocity is not None:
-            volume = np.zeros_like(particles.mass)
-            self._measure(domain.zero_ghosts(np.full_like(volume, sph.UNKNOWN)), volume)
-            domain.copy_to_ghosts(volume)
-            self._flow = volume, particles.velocity
+        self._flow: tuple[Array, Array] | None = None
+        self._support: Array = np.empty(0, np.float32)
 
-    def on(self, grid: Grid) -> tuple[Array | None, list[Array]]:
-        task, domain, mass, inside = self._task, self._domain, self._particles.mass, self._task.mask_on(grid)
+    def measure_volumes(self) -> None:
+        if self._particles.velocity is not None:
+            volume = np.zeros_like(self._particles.mass)
+            self._measure(self._domain.zero_ghosts(np.full_like(volume, searches.UNKNOWN)), volume)
+            self._domain.copy_to_ghosts(volume)
+            self._flow = volume, self._particles.velocity
+
+    def visit_cells(self, grid: Grid) -> list[Array]:
+        domain, neighbours, inside = self._domain, self._task.schemes.neighbours, self._task.mask_on(grid)
         with stage("cell neighbours"):
-            support = np.full_like(mass, sph.UNKNOWN)
+            support = np.full_like(self._particles.mass, searches.UNKNOWN)
             part = domain.planes(grid), *grid.whole[1:]
-            velocity, radii = sph.visit_cells(
-                self._tree, grid, part, inside, task.schemes.neighbours, support, self._flow, not domain.is_whole
+            velocity, radii = searches.visit_cells(
+                self._tree, grid, part, inside, neighbours, support, self._flow, not domain.is_whole
             )
             if not domain.is_whole:
                 domain.confirm(grid.centres[part[0]], radii.max(axis=(1, 2)))
-            del radii
-        if task.schemes.density != "sph":
-            return None, velocity
-        domain.raise_to_ghosts(support)
-        support, mass = domain.zero_ghosts(support), domain.zero_ghosts(mass)
-        self._measure(support, None)  # for the particles that no cell counts as a neighbour
+        if self._task.schemes.density == "sph":
+            self._support = support
+        return velocity
+
+    def complete_supports(self) -> None:
+        self._domain.raise_to_ghosts(self._support)
+        self._support = self._domain.zero_ghosts(self._support)
+        self._measure(self._support, None)
+
+    def deposit(self, grid: Grid) -> Array:
+        task, domain, inside = self._task, self._domain, self._task.mask_on(grid)
+        mass, support, self._support = domain.zero_ghosts(self._particles.mass), self._support, np.empty(0, np.float32)
         with stage("density"):
             wanted = (task.part_on(grid), inside) if task.part and inside is not None and domain.is_whole else None
-            return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps, wanted), grid), velocity
+            return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps, wanted), grid)
 
     def _measure(self, radius: Array, volume: Array | None) -> None:
         with stage("particle neighbours"):
             unknown = None if self._domain.is_whole else radius < 0
-            sph.measure_particles(self._tree, self._particles.mass, self._task.schemes.neighbours, radius, volume)
+            searches.measure_particles(self._tree, self._particles.mass, self._task.schemes.neighbours, radius, volume)
             if unknown is not None:
-                self._domain.confirm(self._tree.position[2], np.where(unknown, radius, sph.UNKNOWN))
+                self._domain.confirm(self._tree.position[2], np.where(unknown, radius, searches.UNKNOWN))

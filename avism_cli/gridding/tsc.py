@@ -14,18 +14,11 @@ import numpy as np
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles
 from ..runtime import threads
-from ..runtime.jit import helper, kernel
-from ..runtime.lanes import (
-    WIDTH,
-    accumulate_first_twelve,
-    accumulate_last_four,
-    aligned,
-    load,
-    multiply_add,
-)
+from ..runtime.kernels.jit import helper, kernel
+from ..runtime.kernels.lanes import WIDTH, accumulate_first_twelve, accumulate_last_four, aligned, load, multiply_add
+from ..runtime.kernels.words import prefetch
 from ..runtime.progress import track
-from ..runtime.words import prefetch
-from .bricks import Lattice, lattice_of
+from .sph.bricks import Lattice, lattice_of
 
 # A cell has five sums: the mass, and a flow of cloud weight and weighted vx, vy, vz. The lanes hold the flows of three
 # cells of a row, and then their masses. Flows and masses are stored apart, so that every flow is an aligned vector.

@@ -10,7 +10,7 @@ from ..folder.layout import output_name
 from ..folder.record import is_finished
 from ..folder.replacing import outputs_of
 from ..model.catalogue import Level
-from ..model.errors import AvismError
+from ..model.errors import AvismError, Option, message_of
 from ..outputs.listings import read_levels
 from ..readers import Source
 from ..runtime import memory, threads
@@ -95,7 +95,7 @@ def _run_snapshots(
     team: Team | None,
     sharing: Team | None,
 ) -> dict[int, list[Level]]:
-    from ..runtime.helpers import compiling_ahead  # these load LLVM, which the checks have done without
+    from ..runtime.kernels.helpers import compiling_ahead  # these load LLVM, which the checks have done without
     from .pipeline import process
     from .randoms import keeping_randoms
     from .rehearsals import rehearsals
@@ -120,7 +120,7 @@ def _run_snapshots(
 
 def _helpers(plan: Plan, use: MemoryUse) -> int:
     """How many other processes may compile kernels: the run has cores and memory to spare for them."""
-    from ..runtime.helpers import MEMORY
+    from ..runtime.kernels.helpers import MEMORY
 
     spare = min(memory.limit(use.threads)[0], plan.budget.size or math.inf) - use.peak - MEMORY
     return int(min(use.threads - 1, len(threads.usable_cpus()) - 1, spare // MEMORY))
@@ -148,7 +148,7 @@ class _Failures:
             yield
         except self._survivable as error:
             log.warning("snapshot %d failed, going on: %s", number, error)
-            self.messages[number] = str(error)
+            self.messages[number] = message_of(error)
 
     def report(self, team: Team | None) -> None:
         messages = {
@@ -156,5 +156,6 @@ class _Failures:
         }
         if messages:
             listed = ", ".join(map(str, sorted(messages)))
-            text = f"failed snapshots: {listed}; mend them and use --resume. The first: {messages[min(messages)]}"
+            first = messages[min(messages)]
+            text = f"failed snapshots: {listed}; mend them and use {Option('resume')}. The first: {first}"
             raise SharedError(text) if team else AvismError(text)

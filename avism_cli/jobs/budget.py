@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..config import Config
-from ..model.errors import AvismError
+from ..model.errors import AvismError, Option
 from ..model.slabs import BYTES_PER_PARTICLE, FEWEST_HELD, MOST_HELD, SlabSizes
 from ..readers import Source
 from ..runtime import memory
@@ -85,7 +85,10 @@ def require_memory(
     if parts > 1:
         remedy += ", more nodes, or no --split-snapshot, so that each snapshot is gridded slab by slab"
     elif config.kind == "grid" and config.min_level == config.max_level:
-        remedy = f"use block means, with --set min_level={config.min_level - 1} --set max_level={config.max_level - 1}"
+        remedy = (
+            f"use block means, with {Option('set')} min_level={config.min_level - 1} "
+            f"{Option('set')} max_level={config.max_level - 1}"
+        )
     needs = [(peak_memory(config, source, threads, parts, parts == 1), sharers)]
     if parts > 1 and finds:  # by then the node's other ranks have given up their memory
         needs.append((peak_memory(config, source, threads, parts), 1))
@@ -97,7 +100,7 @@ def require_memory(
 
 def _allowed(size: float | None, threads: int, sharers: int) -> tuple[float, str]:
     system = memory.limit(threads, sharers)
-    return (size, "--memory") if size is not None and size <= system[0] else system
+    return (size, Option("memory")) if size is not None and size <= system[0] else system
 
 
 def _too_large(config: Config, source: Source, needed: float, allowed: float, limit: str, remedy: str) -> AvismError:
@@ -112,5 +115,5 @@ def _require_room(folder: Path, needed: int) -> None:
         if needed > free:
             raise AvismError(
                 f"{folder}: the scratch files need {memory.describe(needed)}, but only {memory.describe(free)} are "
-                "free; free some space there, or name another folder with --scratch"
+                f"free; free some space there, or name another folder with {Option('scratch')}"
             )

@@ -1,7 +1,7 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
 from ..config import Config
-from ..model.parameters import SPLITTING_METHODS, Schemes
+from ..model.parameters import Schemes
 from ..readers import Source
 
 _PROGRAM = 130e6  # Python, NumPy and LLVM with the kernels loaded, and a margin
@@ -49,13 +49,13 @@ def grids_memory(config: Config, source: Source) -> float:
 
 def _finding(config: Config) -> float:
     """The peak comes while the seeds are ranked: the density and the half-widths, and two numbers for each seed."""
-    finest, padded = config.grids[-1], config.method == "avism"
+    finest, padded = config.grids[-1], config.rules.pads
     cells, frame = finest.cells**3, (finest.cells + 2 * finest.padding * (config.periodic and padded)) ** 3
     seeds = (_SEEDS if padded else _GROWING_SEEDS) * frame
     parents = config.survey or len(config.levels) > 1
     listing = (10 + 4 * parents) * cells + max(4 * seeds, (1 + 4 * parents) * cells)
-    splitting = (15 + 4 * parents) * cells if config.method in SPLITTING_METHODS else 0
-    if config.method == "isotropic":
+    splitting = (15 + 4 * parents) * cells if config.rules.splits else 0
+    if config.rules.spheres:
         return (14 + 2 * config.write_cubes + 5 * (len(config.levels) > 1)) * cells
     return max(listing, splitting, (6 + 4 * parents) * cells + (8 if frame < 2**32 else 12) * seeds + 0.5 * frame)
 

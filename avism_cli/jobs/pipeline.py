@@ -14,9 +14,9 @@ from ..folder.layout import MASK, RANDOMS
 from ..folder.record import write_record
 from ..folder.replacing import outputs_of
 from ..gridding.fields import NoMass, make_fields
+from ..gridding.out_of_core.ranks import grid_in_slabs
+from ..gridding.out_of_core.stored import grid_from_disk
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
-from ..gridding.slabs import grid_in_slabs
-from ..gridding.stored import grid_from_disk
 from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Planes
@@ -103,7 +103,7 @@ def _load(
 def grid_snapshot(
     snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles, for_randoms: Gridder | None = None
 ) -> list[Fields]:
-    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and config.method != "avism")
+    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and not config.rules.avism_x)
     return make_fields(snapshot, task, config.cosmology, gridder, for_randoms)
 
 
@@ -148,7 +148,7 @@ def _find(fields: Fields, config: Config, above: LabelledLevel | None) -> Labell
             found.level.filling_fraction / (np.count_nonzero(fields.mask) / fields.grid.cells**3),
         )
     log.info("level %d: %s", number, take_times())
-    if above is None and config.periodic and config.method == "avism" and config.schemes.density == "sph":
+    if above is None and config.periodic and config.rules.avism_x and config.schemes.density == "sph":
         _warn_of_seam(found.labels)
     return found
 

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 
 from ..gridding.particles import Gridded, Gridder, Task
-from ..model.errors import writing
+from ..model.errors import Option, writing
 from ..model.inputs import Particles
 
 log = logging.getLogger("avism")
@@ -34,7 +34,7 @@ class GriddedRandoms:
                 self._file.seek(0)
                 return [Gridded(np.load(self._file), None) for _ in task.grids]
             levels, self._key = first_time(randoms, task), None
-            with writing(self._scratch, "free some space there, or name another folder with --scratch"):
+            with writing(self._scratch, f"free some space there, or name another folder with {Option('scratch')}"):
                 self._scratch.mkdir(parents=True, exist_ok=True)
                 self._file = self._files.enter_context(tempfile.TemporaryFile(dir=self._scratch, buffering=0))  # noqa: SIM115
                 for level in levels:

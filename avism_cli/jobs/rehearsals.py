@@ -8,7 +8,7 @@ from ..config import Config
 from ..model.grid import Grid
 from ..model.inputs import Fields
 from ..model.parameters import Thresholds
-from ..runtime.helpers import Rehearsal
+from ..runtime.kernels.helpers import Rehearsal
 
 _CELLS, _BOX = 16, 100.0
 
@@ -33,16 +33,16 @@ def _find(config: Config) -> None:
 
 
 def _deposit() -> None:
-    from ..gridding.deposit import deposit
+    from ..gridding.sph.deposit import deposit
 
     position, ones = np.zeros((3, 64), np.float32), np.ones(64, np.float32)
     deposit(position, ones, 10 * ones, Grid(_CELLS, _BOX, True), wraps=True)
 
 
 def _visit_cells(with_velocity: bool) -> None:
-    from ..gridding import sph, tree
+    from ..gridding.sph import searches, tree
 
     position = np.random.default_rng(0).uniform(-_BOX / 2, _BOX / 2, (3, 64)).astype(np.float32)
     grid, ones = Grid(_CELLS, _BOX, True), np.ones(64, np.float32)
     flow = (ones, position) if with_velocity else None
-    sph.visit_cells(tree.of_sorted(position, _BOX), grid, grid.whole, None, 8, -ones, flow)
+    searches.visit_cells(tree.of_sorted(position, _BOX), grid, grid.whole, None, 8, -ones, flow)

@@ -1,13 +1,12 @@
 """What the finder returns and the output files hold."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .grid import Array, Grid, Planes
-from .inputs import Snapshot
+from .kept import KeptParticles
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
 VOID = np.dtype(
@@ -124,7 +123,8 @@ class Provenance:
 
     record: dict[str, Any]  # as runNNNNN.json has it
     mask: Array | None  # [z, y, x], at the size of the run's first level
-    load: Callable[[], Snapshot] | None = None  # gives the input again
+    tracers: KeptParticles | None = None
+    randoms: KeptParticles | None = None
     shifts: Array | None = None  # by which a reconstruction moved the tracers
 
 

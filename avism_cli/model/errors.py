@@ -2,7 +2,7 @@
 
 import errno
 import importlib
-import re
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +15,40 @@ _WRITING_REMEDIES = {
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "choose a folder that you may write to"),
 }
 
-_VALUE = r"-?\d+(?:\.\d+)?|isotropic|stable|deg|rad|hours|xyz|zyx|density"
-# An option, with its value if one follows. What goes on like a file's name is no option.
-_OPTION = re.compile(
-    rf"`[^`]*`|(?<!\w)'[^']*'|(?<= )--(?P<option>[a-z][a-z0-9-]*)(?![\w/-]|\.\w|\S*:)(?: (?P<value>{_VALUE})\b)?"
-)
 _ARGUMENTS = {"force": "overwrite=True", "open": "periodic=False", "set": "settings"}
-_ONLY_OPTIONS = ("mpi", "split-snapshot")
+_MARK = "\ufdd0"  # which Unicode keeps for a program's own use
+
+
+class Option(str):
+    """An option in the message of an error. It is shown as `--min-mass 0` by the command and as `min_mass=0` in Python.
+
+    The text holds both forms between marks, so that it can be formatted into a message like any other.
+    """
+
+    def __new__(cls, name: str, value: object = None) -> "Option":
+        option, argument = f"--{name}", _ARGUMENTS.get(name, name.replace("-", "_"))
+        if value is not None:
+            option, argument = f"{option} {value}", f"{argument}={value!r}"
+        return super().__new__(cls, f"{_MARK}{option}{_MARK}`{argument}`{_MARK}")
+
+
+LEAVE_IT_OUT = f"leave the {_MARK}option{_MARK}argument{_MARK} out"
+
+
+def shown(message: str, in_python: bool = False) -> str:
+    """The message with each `Option` in one of its two forms."""
+    hidden = 1 if in_python else 2
+    return "".join(piece for index, piece in enumerate(message.split(_MARK)) if index % 3 != hidden)
+
+
+def _show_options(record: logging.LogRecord) -> bool:
+    """A remedy can serve an error and a warning alike."""
+    if _MARK in (message := record.getMessage()):
+        record.msg, record.args = shown(message), ()
+    return True
+
+
+logging.getLogger("avism").addFilter(_show_options)
 
 
 class AvismError(Exception):
@@ -30,27 +57,12 @@ class AvismError(Exception):
     _in_python = False  # whether the error has left a public call, so that its remedy must name arguments
 
     def __str__(self) -> str:
-        return _with_arguments(message_of(self)) if self._in_python else message_of(self)
+        return shown(message_of(self), self._in_python)
 
 
 def message_of(error: AvismError) -> str:
-    """The message as it was written, with the options of the command line."""
+    """The message as it was written, for use in another error."""
     return " ".join(Exception.__str__(error).splitlines())
-
-
-def _with_arguments(message: str) -> str:
-    """Each option is the argument of the same name. Text in quotes or backquotes stays as it is."""
-
-    def argument(found: re.Match[str]) -> str:
-        option, value = found["option"], found["value"]
-        if option is None or option in _ONLY_OPTIONS:
-            return found[0]
-        name = _ARGUMENTS.get(option, option.replace("-", "_"))
-        if value is None:
-            return f"`{name}`"
-        return f"`{name}={value!r}`" if value[0].isalpha() else f"`{name}={value}`"
-
-    return _OPTION.sub(argument, message).replace("leave the option out", "leave the argument out")
 
 
 @contextmanager
@@ -59,7 +71,8 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except AvismError as error:
-        raise AvismError(f"{path}: {message_of(error)}") from None
+        message = message_of(error)
+        raise AvismError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None
     except FileNotFoundError:
         raise AvismError(f"{path}: no such file; check its name and folder") from None
     except IsADirectoryError:

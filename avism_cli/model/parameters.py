@@ -6,14 +6,13 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from ..model.errors import Option
 from .errors import AvismError
 
 Scheme = Literal["tsc", "sph"]
-Method = Literal["avism", "stable", "basins", "isotropic"]
 Scales = Literal["mpc", "mpc/h"]
 
 SMOOTHING = 8.0  # Mpc, for the basins
-SPLITTING_METHODS = ("basins", "isotropic")  # which use that smoothing
 
 
 LIGHT_SPEED = np.float32(299792.458)  # km/s
@@ -54,7 +53,8 @@ class DarkEnergy:
     def __post_init__(self) -> None:
         if not (-5 <= self.w0 <= 1 and -10 <= self.wa <= 5):
             raise AvismError(
-                f"w0 is {self.w0:g} and wa is {self.wa:g}; give a --w0 from -5 to 1 and a --wa from -10 to 5"
+                f"w0 is {self.w0:g} and wa is {self.wa:g}; give a {Option('w0')} from -5 to 1 and a {Option('wa')} "
+                "from -10 to 5"
             )
 
     @property

@@ -19,7 +19,7 @@ from ..model.grid import Array
 from ..survey.origin import Origin
 from .listings import is_from_fortran, read_cube_levels, read_levels
 from .maps import read_maps
-from .noise import read_noise, write_noise
+from .noise_file import read_noise, write_noise
 from .results import FinishedRun, uncut
 
 log = logging.getLogger("avism")

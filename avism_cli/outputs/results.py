@@ -14,7 +14,7 @@ from ..model.errors import AvismError
 from ..model.grid import Array, Grid, refine
 from ..survey.origin import Origin
 from .listings import as_stored
-from .noise import Noise
+from .noise_file import Noise
 from .regions import Box, Sphere, cells_around, ids_within
 
 Value = TypeVar("Value")

@@ -1,5 +1,6 @@
 """Writing results that were found in memory."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,17 +15,21 @@ from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import write_mask
 from ..model.catalogue import Found, LabelledLevel, Provenance
-from ..model.errors import AvismError, writing
-from ..model.grid import Grid
-from .opening import as_results
+from ..model.errors import AvismError, reading, writing
+from ..model.grid import Array, Grid
+from ..model.inputs import Particles
+from ..model.kept import KeptParticles
+from .any_run import as_results
 from .output import Output
 from .results import as_levels
 from .writer import Contents, writing_files
 
+log = logging.getLogger("avism")
+
 
 @public()
 def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, overwrite: bool = False) -> Output:
-    """Write voids that were found in memory as the files of a run.
+    """Write voids that were found in memory as the files of a run, with the tracers that they were found in.
 
     Parameters
     ----------
@@ -71,17 +76,34 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
         if (mask := results.mask()) is not None:
             with (draft / output_name("mask", snapshot)).open("wb") as file:
                 write_mask(file, mask.T, first.box)
-        randoms = (
-            provenance.load().randoms
-            if mask is not None and provenance.load and provenance.record.get("origin")
-            else None
-        )
         for kind, array in {
             "displacement": results.shifts,
-            "randoms": np.array(randoms.columns) if randoms else None,
+            "randoms": _columns(provenance.randoms),
+            "tracers": _columns(provenance.tracers),
         }.items():
             if array is not None:
                 with (draft / output_name(kind, snapshot)).open("wb") as file:
                     np.save(file, array)
         write_record(draft, snapshot, facts | provenance.record)
     return Output(place, snapshot)
+
+
+def read_saved(path: Path | None) -> Particles | None:
+    """The tracers or the randoms that `save` has written to this file, if there is one."""
+    if path is None:
+        return None
+    with reading(path):
+        try:
+            columns = np.load(path)
+        except (ValueError, EOFError):
+            raise AvismError("the file is damaged; copy it again") from None
+    return Particles(columns[:3], columns[3:6] if len(columns) == 7 else None, columns[-1])
+
+
+def _columns(kept: KeptParticles | None) -> Array | None:
+    """The voids are worth saving even if the tracers are lost."""
+    try:
+        return None if kept is None else np.array(kept.particles().columns)
+    except AvismError as error:
+        log.warning("the tracers are not saved: %s", error)
+        return None

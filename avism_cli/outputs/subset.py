@@ -8,7 +8,7 @@ import numpy as np
 from ..model.catalogue import Map
 from ..model.grid import Array
 from ..survey.origin import Origin
-from .noise import Noise
+from .noise_file import Noise
 from .results import FinishedRun
 
 

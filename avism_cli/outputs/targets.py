@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..folder.conversion import refuse_overwriting
-from ..formats import figures
+from ..formats import pictures
 from ..formats.files import StrPath
 from ..formats.tables import writing
 from ..model.errors import AvismError
@@ -32,7 +32,7 @@ def require_table_target(
 
 def require_figure_target(path: StrPath | None) -> None:
     if path is not None:
-        figures.require_format(Path(path))
+        pictures.require_format(Path(path))
     require_target(path)
 
 

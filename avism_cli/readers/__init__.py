@@ -5,18 +5,18 @@ from pathlib import Path
 from ..config import Config
 from ..model.errors import AvismError
 from .binary import open_grid, open_particles
+from .companions import add_survey
 from .masclet import open_masclet
 from .source import Share, Source
-from .survey import add_survey
 
 __all__ = ["Share", "Source", "open_snapshot"]
 
 
 def open_snapshot(config: Config, folder: Path, number: int) -> Source:
     if config.kind == "hdf5":
-        from .simulations.series import open_simulation  # which would slow the start of every other run
+        from .linked import open_linked  # which would slow the start of every other run
 
-        source = open_simulation(config, folder, number)
+        source = open_linked(config, folder, number)
     else:
         opener = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet}[config.kind]
         source = opener(config, folder, number)

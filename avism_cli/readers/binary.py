@@ -22,7 +22,7 @@ from ..model.grid import Planes
 from ..model.inputs import Mesh, Particles, Snapshot
 from ..runtime import memory
 from .checks import check_particles
-from .columns import FloatRecord, StoredPlanes, delta_to_density, kilometres_to_light
+from .floats import FloatRecord, StoredPlanes, delta_to_density, kilometres_to_light
 from .source import Share, Source
 
 # Headers as `struct` codes, the standard one first.

@@ -12,7 +12,7 @@ from ..formats.records import ByteOrder, Record, record_order, scan
 from ..model.errors import AvismError, reading
 from ..model.inputs import Mesh, Particles, Snapshot
 from .checks import check_particles
-from .columns import FloatRecord, delta_to_density
+from .floats import FloatRecord, delta_to_density
 from .masclet_grids import Hierarchy, Outline, read_hierarchy
 from .source import Share, Source
 

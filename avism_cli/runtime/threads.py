@@ -14,7 +14,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..model.errors import AvismError
+from ..model.errors import AvismError, Option
 from ..model.grid import Array, Planes
 from . import progress
 
@@ -33,7 +33,7 @@ def usable_cpus() -> set[int]:
 
 def choose(requested: int | None, sharers: int = 1) -> tuple[int, str]:
     """The number of threads and the reason for it. `sharers` processes run on the same CPUs."""
-    settings = [("--threads", "" if requested is None else str(requested))]
+    settings: list[tuple[str, str]] = [(Option("threads"), "" if requested is None else str(requested))]
     settings += [(name, os.environ.get(name, "").strip()) for name in _VARIABLES]
     for name, text in settings:
         if text:

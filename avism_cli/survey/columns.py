@@ -9,11 +9,11 @@ import numpy as np
 
 from ..formats.listinput import quote
 from ..formats.tables import Column, Table
-from ..formats.tables.arrays import stated
+from ..formats.tables.named_arrays import stated
 from ..formats.tables.quantities import only_one, refuse_row_numbers, unit_of
 from ..formats.tables.text import SEXAGESIMAL
 from ..formats.units import Unit, named_unit
-from ..model.errors import AvismError, import_extra
+from ..model.errors import AvismError, Option, import_extra
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
 from .origin import MAX_REDSHIFT
@@ -52,8 +52,8 @@ class SkyColumns:
 
     def found_in(self, table: Table) -> "SkyColumns":
         table = _with_joined_angles(table)
-        ra = _pick(table, self.ra, _RA, "RA", "--ra")
-        dec = _pick(table, self.dec, _DEC, "Dec", "--dec")
+        ra = _pick(table, self.ra, _RA, "RA", Option("ra"))
+        dec = _pick(table, self.dec, _DEC, "Dec", Option("dec"))
         radial = table.select(self.radial, 1)[0] if self.radial else _find_radial(table)
         names = (table.selection_of([column]) for column in (ra, dec, radial))
         return SkyColumns(next(names), next(names), next(names), self.kind or _kind_of(radial), self.angle_unit)
@@ -66,9 +66,13 @@ class SkyColumns:
         kept = (redshift >= limits[0]) & (redshift <= limits[1])
         given = named_unit(self.angle_unit, "angle") if self.angle_unit else None
         units = [
-            unit_of(table, ra, "angle", given, "--angle-unit"),
+            unit_of(table, ra, "angle", given, Option("angle-unit")),
             unit_of(
-                table, dec, "angle", named_unit("deg", "angle") if self.angle_unit == "hours" else given, "--angle-unit"
+                table,
+                dec,
+                "angle",
+                named_unit("deg", "angle") if self.angle_unit == "hours" else given,
+                Option("angle-unit"),
             ),
         ]
         angles = table.stack([ra, dec], [_degrees(ra, units[0], True), _degrees(dec, units[1], False)], kept)
@@ -103,16 +107,16 @@ class SkyColumns:
             unit = unit_of(table, column, "velocity", None, "")
             values = (unit.convert(values) if unit else values) / float(LIGHT_SPEED)
             if 0 < _typical(values) < 1e-4:
-                raise AvismError(f"column {name} is too small for km/s; pick it with --redshift")
+                raise AvismError(f"column {name} is too small for km/s; pick it with {Option('redshift')}")
             return values
         if (unit := column.stated_unit("number")) and unit.kind != "number":
             if unit.kind != "unknown" or "mag" in unit.text.lower():
-                remedy = "pick it with --cz" if unit.kind == "velocity" else "pick another column"
+                remedy = f"pick it with {Option('cz')}" if unit.kind == "velocity" else "pick another column"
                 raise AvismError(f"column {name} is in {quote(unit.text)}, so it is no redshift; {remedy}")
             log.warning("column %s is taken as a plain redshift, though it says %s", name, quote(unit.text))
         if _typical(values) > MAX_REDSHIFT:
             raise AvismError(
-                f"column {name} is typically {_typical(values):g}, so it is no redshift; use --cz for km/s"
+                f"column {name} is typically {_typical(values):g}, so it is no redshift; use {Option('cz')} for km/s"
             )
         if _typical(values) > _USUAL_REDSHIFT:
             log.warning("column %s is typically %g; is it a magnitude, and no redshift?", name, _typical(values))
@@ -160,18 +164,23 @@ def _find_radial(table: Table) -> Column:
     possible = list(filter(_could_be_radial, named))
     for pattern in _RADIAL:
         if found := [column for column in table.like(pattern) if column in possible]:
-            chosen = only_one(table, found, "the redshift", "--redshift or --cz")
+            chosen = only_one(table, found, "the redshift", f"{Option('redshift')} or {Option('cz')}")
             if others := [table.describe(column) for column in named if column is not chosen]:
                 log.info("the redshift is from %s, and not from %s", table.describe(chosen), ", ".join(others))
             return chosen
     if named and not _typical(named[0].numbers()):
-        raise AvismError(f"column {table.describe(named[0])} holds no positive number; pick another with --redshift")
+        raise AvismError(
+            f"column {table.describe(named[0])} holds no positive number; pick another with {Option('redshift')}"
+        )
     if named:
         raise AvismError(
             f"column {table.describe(named[0])} is typically {_typical(named[0].numbers()):g}, like a magnitude or a "
-            "velocity; pick the redshift with --redshift, or km/s with --cz"
+            f"velocity; pick the redshift with {Option('redshift')}, or km/s with {Option('cz')}"
         )
-    raise AvismError(f"no column is named z, redshift or cz; pick one with --redshift or --cz, as {table.listing()}")
+    raise AvismError(
+        f"no column is named z, redshift or cz; pick one with {Option('redshift')} or {Option('cz')}, as "
+        f"{table.listing()}"
+    )
 
 
 def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.figures import COLOURS, new_figure
+from ..formats.pictures import COLOURS, new_figure
 from ..model.grid import Array
 from .origin import Origin
 from .selection import Selection

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.tables.opening import split_part
-from ..model.errors import AvismError, import_extra, reading
+from ..model.errors import LEAVE_IT_OUT, AvismError, Option, import_extra, reading
 from ..model.grid import Array
-from .maps import read_sky_map
-from .regions import Lookup, read_region
 from .sky import DetailedMap, SkyMap, centres_of, pixel_area, pixels_of, to_galactic
+from .sky_maps import read_sky_map
+from .sky_regions import Lookup, read_region
 
 log = logging.getLogger("avism")
 
@@ -60,7 +60,7 @@ def _region(source: Path, frame: str | None, vetoes: bool) -> Values | None:
             return None
         lookup, name, stated = region
         if stated and frame and stated != frame and not vetoes:
-            raise AvismError(f"the mask is {stated}, but --mask-frame says {frame}; leave the option out")
+            raise AvismError(f"the mask is {stated}, but {Option('mask-frame')} says {frame}; {LEAVE_IT_OUT}")
     frame = stated or frame or "equatorial"
     log.info("%s: %s in %s coordinates", path, name, frame)
     return _on_vectors(lookup, frame == "galactic")

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..model.errors import AvismError, import_extra, reading
+from ..model.errors import AvismError, Option, import_extra, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import threads
@@ -132,7 +132,7 @@ def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Arra
     if cosmology.omega_matter > 1:
         raise AvismError(
             f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe; "
-            "give an --omega-matter of at most 1"
+            f"give an {Option('omega-matter')} of at most 1"
         )
     import_extra("scipy", "astro")
     models, matter = import_extra("astropy.cosmology", "astro"), (100 * cosmology.hubble, cosmology.omega_matter)

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..model.errors import AvismError, import_extra
+from ..model.errors import AvismError, Option, import_extra
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import memory
@@ -49,10 +49,14 @@ class Reconstruction:
     ) -> "Reconstruction | None":
         if not (wanted or with_velocities):
             if bias is not None or smoothing is not None:
-                raise AvismError("a bias and its smoothing are for --reconstruct; add that, or leave them out")
+                raise AvismError(
+                    f"a bias and its smoothing are for {Option('reconstruct')}; add that, or leave them out"
+                )
             return None
         if bias is None or not 0.1 <= bias <= 100:
-            raise AvismError("--reconstruct needs the tracers' linear bias; give --bias, such as 1.2")
+            raise AvismError(
+                f"{Option('reconstruct')} needs the tracers' linear bias; give {Option('bias')}, such as 1.2"
+            )
         if smoothing is None or smoothing in _SMOOTHINGS:
             return cls(bias, None, with_velocities, aim=str(smoothing or "positions"))
         if isinstance(smoothing, str) or not 0 < smoothing < 1000:
@@ -108,7 +112,9 @@ def reconstruct(
         sides = 2 * reach + min(_PADDING * 2 * reach.max(), _MOST_PADDING * asked.unit)
         sight = replace(sight, box=float(sides.max()), sides=tuple(sides.tolist()))
     wanted = np.maximum(_CELLS_PER_SMOOTHING * sight.extent / asked.smoothing, _FEWEST_CELLS)
-    memory.require(BYTES_PER_CELL * wanted.prod(), "the reconstruction", "give a greater --reconstruction-smoothing")
+    memory.require(
+        BYTES_PER_CELL * wanted.prod(), "the reconstruction", f"give a greater {Option('reconstruction-smoothing')}"
+    )
     shape = tuple(import_extra("scipy.fft", "astro").next_fast_len(int(cells), real=True) for cells in wanted)
     expansion = cosmology.omega_matter * (1 + redshift) ** 3 + 1 - cosmology.omega_matter
     expansion += (1 - cosmology.omega_matter) * (asked.dark_energy.density(redshift) - 1)

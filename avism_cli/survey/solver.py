@@ -11,7 +11,7 @@ import numpy as np
 from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
-from ..runtime.jit import kernel
+from ..runtime.kernels.jit import kernel
 from .sight import Sight
 
 BYTES_PER_CELL = 28

@@ -13,10 +13,10 @@ import numpy as np
 from ...model.grid import Array, Grid, bounding_part
 from ...outputs.results import FinishedRun, grid_of, mask_of
 from ...runtime import memory, threads
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH, load, multiply_add, spread, store
-from ..inputs import config_of
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH, load, multiply_add, spread, store
 from ..samples import Sample
+from ..sources_of_run import config_of
 from .band import Band
 
 FIELDS = 2  # the expected density, and the share inside

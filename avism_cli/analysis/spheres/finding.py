@@ -6,16 +6,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...model.errors import AvismError
+from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...outputs.results import FinishedRun, grid_of, remembered, uncut
 from ...outputs.subset import cuts_of
 from ...runtime import memory, threads
 from ...runtime.progress import track
 from ...survey.lattice import even_points
-from ..inputs import config_of
 from ..nearby import SortedPoints
 from ..samples import Sample, finder_samples
+from ..sources_of_run import config_of
 from .band import RATIO, Band
 from .coverage import Region, coverage_at, tabulate
 from .packing import pack_band
@@ -51,12 +51,17 @@ class Criteria:
     def __post_init__(self) -> None:
         require_threshold(self.threshold)
         if not 0.5 <= self.min_inside <= 1:
-            raise AvismError(f"--min-inside is {self.min_inside:g}; give a share from 0.5 to 1, such as {MIN_INSIDE}")
+            raise AvismError(
+                f"{Option('min-inside')} is {self.min_inside:g}; give a share from 0.5 to 1, such as {MIN_INSIDE}"
+            )
 
     @classmethod
     def if_asked(cls, threshold: float | None, min_inside: float, weight: str | None) -> "Criteria | None":
         if threshold is None and (min_inside, weight) != (MIN_INSIDE, None):
-            raise AvismError("--min-inside and --weight describe spheres; give --threshold too, or leave them out")
+            raise AvismError(
+                f"{Option('min-inside')} and {Option('weight')} describe spheres; give {Option('threshold')} too, or "
+                "leave them out"
+            )
         return None if threshold is None else cls(threshold, min_inside, weight)
 
 

@@ -9,17 +9,17 @@ from ...formats.arguments import public
 from ...formats.files import StrPath
 from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
-from ...model.errors import AvismError
+from ...model.errors import AvismError, Option
 from ...model.grid import Array
-from ...outputs.opening import AnyRun, as_results
+from ...outputs.any_run import AnyRun, as_results
 from ...outputs.results import FinishedRun, uncut
 from ...outputs.subset import cuts_of
 from ...outputs.targets import require_table_target
+from ..catalogue.membership import labels_at
 from ..frames import Coordinates, Frame
 from ..headers import header_of
-from ..inputs import sky_origin
-from ..membership import labels_at
-from ..units import Scale, Units
+from ..scale import Scale, Units
+from ..sources_of_run import sky_origin
 from .finding import MIN_INSIDE, Criteria, Packed, SphereFinder
 
 log = logging.getLogger("avism")
@@ -79,12 +79,12 @@ def spheres(
     frame = Frame.of(results, scale, coordinates)
     require_table_target(path, results)
     if min_radius is not None and not 0 < min_radius < np.inf:
-        raise AvismError(f"the minimum radius is {min_radius:g}; give a positive --min-radius")
+        raise AvismError(f"the minimum radius is {min_radius:g}; give a positive {Option('min-radius')}")
     finder = SphereFinder(results, criteria)
     if min_radius is not None and min_radius < finder.smallest_radius * scale.per_mpc:
         raise AvismError(
             f"spheres of {min_radius:g} {scale.length} are too small to have a density; "
-            f"give a --min-radius of at least {1.005 * finder.smallest_radius * scale.per_mpc:.3g}"
+            f"give a {Option('min-radius')} of at least {1.005 * finder.smallest_radius * scale.per_mpc:.3g}"
         )
     chosen, header = chosen_spheres(results, finder, min_radius and min_radius / scale.per_mpc, number, scale)
 

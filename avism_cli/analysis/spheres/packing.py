@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.jit import helper, kernel
 from ..nearby import SortedPoints
 from .band import Band
 from .search import LAST_STEP, UNSEARCHED, Rules, Scratch, block_centre, search_blocks

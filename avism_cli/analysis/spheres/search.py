@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.grid import Array
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import (
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import (
     WIDTH,
     Lanes,
     bits,
@@ -28,7 +28,7 @@ from ...runtime.lanes import (
     store,
     where,
 )
-from ...runtime.words import trailing_zeros
+from ...runtime.kernels.words import trailing_zeros
 from ..nearby import Cells, list_stretches
 from .band import Band
 from .coverage import FIELDS, interpolate

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
 from ..structures.frame import wrap
 from ..structures.runs import Runs
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH, load, maximum, spread, store, where
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH, load, maximum, spread, store, where
 from ..structures.blocks import Block, blocks, window
 from ..structures.frame import Frame
 from ..structures.runs import Runs, join_planes

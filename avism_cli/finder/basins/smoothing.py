@@ -7,7 +7,7 @@ import numpy as np
 from ...model.grid import Array
 from ...model.inputs import Fields
 from ...runtime import threads
-from ...runtime.jit import kernel
+from ...runtime.kernels.jit import kernel
 from ..structures.frame import Frame
 
 OUTSIDE = np.float32(1000)  # about the value beyond a mask, where it falls towards the inside

@@ -15,7 +15,7 @@ import numpy as np
 from ...model.grid import Array
 from ...model.inputs import Fields
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.jit import helper, kernel
 from ..merging import Merged
 from ..structures.connection import Sets, connect, root_of
 from ..structures.frame import Frame, unpack

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.words import lower_to
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.words import lower_to
 from ..structures.connection import NO_VOID, OPEN, Sets, connect, root_of
 from ..structures.frame import wrap
 from ..structures.runs import Runs, run_at

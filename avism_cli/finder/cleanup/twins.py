@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.jit import helper, kernel
 from ..structures.frame import Frame
 from ..structures.grouping import Groups, heir_of
 from ..structures.runs import Runs, fetch_run, group_runs, run_at

@@ -12,12 +12,12 @@ import numpy as np
 
 from ...model.grid import MAX_CELLS, Array
 from ...model.inputs import Fields
+from ...model.methods import Rules
 from ...model.parameters import Thresholds
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.words import prefetch
-from ..method import Rules
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.words import prefetch
 from ..structures.frame import HALF_WIDTH, Frame, pieces, unpack
 from ..structures.grouping import group
 from .ranking import Piece, rank, sort_piece, split_into_pieces

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH
-from ...runtime.words import prefetch, transpose_block
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH
+from ...runtime.kernels.words import prefetch, transpose_block
 from .walls import HEMMED_IN
 
 _FIRST_LEAD = 16  # planes

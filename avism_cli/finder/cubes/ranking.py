@@ -18,10 +18,10 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH, bits, how_many, load
-from ...runtime.words import leading_zeros, nonzero, trailing_zeros
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH, bits, how_many, load
+from ...runtime.kernels.words import leading_zeros, nonzero, trailing_zeros
 from ..structures.grouping import index_type
 
 _ONE_TASK = 2**17  # a range of this length is sorted to the end by one thread

@@ -10,13 +10,13 @@ import numpy as np
 
 from ...model.grid import Array
 from ...model.inputs import Fields
+from ...model.methods import Rules
 from ...model.parameters import Thresholds
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH
-from ...runtime.words import nonzero, trailing_zeros
-from ..method import Rules
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH
+from ...runtime.kernels.words import nonzero, trailing_zeros
 from ..structures.frame import Frame
 from .growth import half_widths, keep_within_parents
 from .ranking import new_lists

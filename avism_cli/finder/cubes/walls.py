@@ -6,7 +6,7 @@ from ...model.grid import Array, Grid
 from ...model.inputs import Fields
 from ...model.parameters import Thresholds
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.jit import helper, kernel
 from ..structures.blocks import Block, blocks, window
 
 # Bit i stands for the step DIRECTIONS[i], given as (z, y, x). The order matters beside a mask.

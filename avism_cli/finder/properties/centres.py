@@ -10,9 +10,9 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...runtime import threads
-from ...runtime.arithmetic import fused, wide
-from ...runtime.jit import helper, kernel
-from ...runtime.words import prefetch
+from ...runtime.kernels.arithmetic import fused, wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.words import prefetch
 from ..merging import Merged
 from ..structures.frame import HALF_WIDTH, Frame, unpack, wrap
 from ..structures.grouping import Groups, by_size

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.jit import kernel
+from ...runtime.kernels.jit import kernel
 from ..structures.grouping import Groups, by_size
 from ..structures.runs import Runs, fetch_run
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...runtime import threads
-from ...runtime.jit import kernel
+from ...runtime.kernels.jit import kernel
 from .frame import wrap
 
 Block = tuple[slice, slice]  # planes and rows

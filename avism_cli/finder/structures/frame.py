@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ...model.grid import Array
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper
 
 HALF_WIDTH = 3  # a list of cubes is a uint16 array with a row for each: the centre's z, y, x in the frame, and this
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.jit import helper, kernel
 
 
 class Groups(NamedTuple):

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH
-from ...runtime.words import changes, fill_row, prefetch, trailing_zeros
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH
+from ...runtime.kernels.words import changes, fill_row, prefetch, trailing_zeros
 from .frame import Frame
 from .grouping import Groups, by_size, place, scatter
 from .tiles import BLANK, SIDE, Tiles, corner_of, each_tile, paint

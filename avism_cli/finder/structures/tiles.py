@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model.grid import Array
 from ...runtime import threads
-from ...runtime.jit import helper, kernel
-from ...runtime.lanes import WIDTH
-from ...runtime.words import lower_row, prefetch
+from ...runtime.kernels.jit import helper, kernel
+from ...runtime.kernels.lanes import WIDTH
+from ...runtime.kernels.words import lower_row, prefetch
 from .frame import Frame, pieces, unpack, wrap
 from .grouping import Groups, place, scatter
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ...model.errors import AvismError, import_extra
+from ..facts import Facts, code_units, dataset_unit, is_swift, read_facts
 from ..hdf5 import require_filters
-from ..simulation import Facts, code_units, dataset_unit, is_swift, read_facts
 from ..units import Unit
-from .arrays import Stored, stated, stored_array, stored_fields
+from .named_arrays import Stored, stated, stored_array, stored_fields
 from .remarks import facts_in
 from .result import ResultTable
 

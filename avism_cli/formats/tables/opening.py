@@ -14,14 +14,14 @@ import numpy as np
 
 from ...model.errors import AvismError, reading
 from ...runtime import memory
+from ..facts import Facts
 from ..hdf5 import is_hdf5, open_file
 from ..listinput import quote
 from ..packed import unpacked
 from ..records import file_size
-from ..simulation import Facts
 from . import libraries
-from .arrays import Stored, as_columns, stored_array
 from .libraries import Loaded
+from .named_arrays import Stored, as_columns, stored_array
 from .table import Table
 from .text import parse_text
 

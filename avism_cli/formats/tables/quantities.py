@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model.errors import AvismError
+from ...model.errors import LEAVE_IT_OUT, AvismError
 from ...model.grid import Array
 from ..listinput import quote
 from ..units import Unit
@@ -36,7 +36,7 @@ def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option:
     if given and not stated.agrees_with(given):
         raise AvismError(
             f"column {name} is in {quote(stated.text)} by the file, but in {quote(given.text)} by {option}; "
-            "leave the option out, or correct the file"
+            f"{LEAVE_IT_OUT}, or correct the file"
         )
     return _with_brackets_read(name, column, stated, option if given is None else "") if stated.bracketed else stated
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..simulation import Facts
+from ..facts import Facts
 from ..units import Unit, parse_unit
 
 _NUMBER = r"[+-]?\d+\.?\d*(?:[eE][+-]?\d+)?"

@@ -8,8 +8,8 @@ from fractions import Fraction
 import numpy as np
 
 from ...model.grid import Array
-from ...runtime.arithmetic import wide
-from ...runtime.jit import helper, kernel
+from ...runtime.kernels.arithmetic import wide
+from ...runtime.kernels.jit import helper, kernel
 
 BLANKS = 0  # as a separator: any run of blanks and tabs
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...model.errors import AvismError
 from ...model.grid import Array
+from ..facts import Facts
 from ..listinput import quote
-from ..simulation import Facts
 from ..units import Unit, parse_unit
 
 _BRACKETS = re.compile(r"(.*?\S)\s*[\[(]([^\[\]]*?|\[.*\])[\])]\s*")  # as in "x [Mpc/h]" or "x(17)"

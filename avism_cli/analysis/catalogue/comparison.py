@@ -1,0 +1,116 @@
+"""How far two runs agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formats.arguments import public
+from ...formats.tables.result import ResultTable
+from ...model.catalogue import Map
+from ...model.errors import AvismError
+from ...model.grid import Array
+from ...outputs.any_run import AnyRun, as_results
+from ...runtime import threads
+
+_COLUMNS = [
+    *((name, int) for name in ("level", "voids_a", "voids_b", "voids_matched")),
+    *((name, float) for name in ("void_cells_shared", "void_cells_kept", "labels_identical")),
+    *((f"{field}_{measure}", float) for field in ("delta", "divergence") for measure in ("rms", "max")),
+]
+
+
+class Matching(NamedTuple):
+    pairs: list[tuple[int, int]]  # the IDs that go together
+    matched: int  # of those, the pairs that share more than half of their joint cells
+    shared: float  # of the cells that are void in either map, those that are void in both
+    kept: float  # of the same cells, those that are in a pair's both voids
+
+
+@public()
+def compare(a: AnyRun, b: AnyRun) -> ResultTable:
+    """Measure how far two runs agree. Voids are matched one to one, the largest overlap first.
+
+    Parameters
+    ----------
+    a, b : path, Output, Found or list of Found
+        Two finished runs in the same box.
+
+    Returns
+    -------
+    ResultTable
+        A row for each level that has the same size in both runs. `voids_matched` counts the pairs that share over half
+        of their cells. Of the cells that are void in either run, `void_cells_shared` are void in both, and
+        `void_cells_kept` are in both voids of a pair. `labels_identical` is a share of all cells. `delta_rms` and
+        `delta_max` are differences relative to max(1, 1 + delta) of `b`. `divergence_rms` and `divergence_max` are
+        relative to the standard deviation of the divergence of `b`.
+
+    Examples
+    --------
+    >>> shared = avism_cli.compare("output_files", "fortran/output_files")["void_cells_shared"]
+    """
+    a, b = as_results(a), as_results(b)
+    common = [(first, second) for first in a.levels for second in b.levels if first.cells == second.cells]
+    if not common or not np.isclose(a.level().box, b.level().box, rtol=1e-4):
+        grids = (
+            f"{out.name} has {[level.cells for level in out.levels]} cells in {out.level().box:g} Mpc" for out in (a, b)
+        )
+        raise AvismError(f"the runs have no grid in common: {' and '.join(grids)}")
+    rows = []
+    for first, second in common:
+        ours, theirs = a.map(first.number), b.map(second.number)
+        with threads.using_chosen():
+            matching, differences = match_voids(ours.labels, theirs.labels), _differences(ours, theirs)
+        counts = first.number, len(first.voids), len(second.voids), matching.matched
+        rows.append((*counts, matching.shared, matching.kept, *differences))
+    return ResultTable.of(np.array(rows, _COLUMNS), {}, {})
+
+
+def match_voids(a: Array, b: Array) -> Matching:
+    first, second, cells = overlaps(a, b)
+    sizes = np.bincount(first, cells), np.bincount(second, cells)
+    both = (first > 0) & (second > 0)
+    pairs: dict[int, int] = {}
+    taken, kept, matched = set(), 0, 0
+    for index in np.flatnonzero(both)[np.argsort(-cells[both], kind="stable")]:
+        one, other = int(first[index]), int(second[index])
+        if one not in pairs and other not in taken:
+            pairs[one] = other
+            taken.add(other)
+            kept += cells[index]
+            matched += 3 * cells[index] > sizes[0][one] + sizes[1][other]
+    either = cells[(first > 0) | (second > 0)].sum()
+    shares = (cells[both].sum() / either, kept / either) if either else (1.0, 1.0)
+    return Matching(list(pairs.items()), int(matched), *map(float, shares))
+
+
+def overlaps(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Every pair of labels that share a cell, and how many they share."""
+
+    def count(part: slice) -> tuple[Array, Array]:
+        one, other = a.T[part].ravel(), b.T[part].ravel()
+        starts = np.flatnonzero(np.append(True, (one[1:] != one[:-1]) | (other[1:] != other[:-1])))
+        keys, which = np.unique(one[starts].astype(np.int64) << 32 | other[starts], return_inverse=True)
+        return keys, np.bincount(which, np.diff(starts, append=len(one)))
+
+    parts = threads.each(count, threads.slabs(len(a)))
+    keys, which = np.unique(np.concatenate([keys for keys, _ in parts]), return_inverse=True)
+    return keys >> 32, keys & 0xFFFFFFFF, np.bincount(which, np.concatenate([counts for _, counts in parts]))
+
+
+def _differences(a: Map, b: Map) -> list[float]:
+    """The share of identical labels, and the root mean square and the greatest of each field's differences."""
+
+    def measure(part: slice) -> list[float]:
+        labels, delta, divergence = (np.asarray(field.T[part]) for field in (b.labels, b.delta, b.divergence))
+        errors = np.abs(a.delta.T[part] - delta) / np.maximum(1 + delta, 1), np.abs(a.divergence.T[part] - divergence)
+        squares = (np.square(values, dtype=float).sum() for values in (*errors, divergence))
+        same = float(np.count_nonzero(a.labels.T[part] == labels))
+        return [same, *squares, divergence.sum(dtype=float), *(error.max() for error in errors)]
+
+    parts = np.array(threads.each(measure, threads.slabs(len(a.labels))))
+    (same, delta2, error2, divergence2, mean), greatest = (
+        parts[:, :5].sum(axis=0) / a.labels.size,
+        parts[:, 5:].max(axis=0),
+    )
+    spread = np.sqrt(max(divergence2 - mean**2, 0)) or 1
+    return [same, np.sqrt(delta2), greatest[0], np.sqrt(error2) / spread, greatest[1] / spread]

@@ -1,0 +1,210 @@
+"""Choosing voids by a condition on the columns of the exported catalogue."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...formats.arguments import public
+from ...formats.tables.formulas import satisfied
+from ...model.errors import AvismError, Option
+from ...model.grid import Array
+from ...outputs.any_run import AnyRun, as_results
+from ...outputs.noise_file import Noise
+from ...outputs.results import FinishedRun, uncut
+from ...outputs.subset import Cuts, Subset, cuts_of, kept_rows
+from ..frames import Coordinates
+from ..scale import Scale, Units
+from ..sources_of_run import sky_origin
+from .void_columns import POSITIONS, SKY, Catalogue
+
+log = logging.getLogger("avism")
+
+_KNOWN_OF_TRIALS = {"level", "radius", "volume", "significance", "false_rate"}
+
+
+@public()
+def select(
+    output: AnyRun,
+    where: str | Sequence[str] | Sequence[int] | Array | None = None,
+    *,
+    redshift_range: Sequence[float] | None = None,
+    units: Units = "mpc",
+    coordinates: Coordinates = "box",
+    threshold: float | None = None,
+    level: int | None = None,
+) -> FinishedRun:
+    """Choose the voids that an analysis will use.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what an earlier `select` returned.
+    where : str, list of str, or array, optional
+        Conditions on any columns of `export`. Each can hold numbers, arithmetic, abs(), comparisons, `in`, `and`, `or`
+        and `not`. It is parsed, and never run as code. An array holds the IDs of the voids, or True or False for each
+        row of `export`.
+    redshift_range : pair of float, optional
+        In a survey, keep the voids whose geometric centre is at or above the first redshift and below the second. The
+        volume that the size function divides by is cut to the same range.
+    units : {"mpc", "mpc/h"}
+        The unit of the lengths in `where`.
+    coordinates : {"box", "table"}
+        The origin of the positions in `where`, as in `export`.
+    threshold : float, optional
+        The density contrast of the columns `threshold_radius` and `threshold_overlaps`, if `where` names them.
+    level : int, optional
+        The level that an array is of. The other levels keep their voids. IDs need it if the run has several levels.
+
+    Returns
+    -------
+    object with the methods of Output
+        The run with only these voids. Every analysis accepts it, and records the cuts in its table's header.
+
+    Examples
+    --------
+    >>> large = avism_cli.select("survey", "radius > 20 and mask_share < 0.1")
+    >>> sizes = avism_cli.size_function(large)
+    """
+    results = as_results(output)
+    conditions: list[Any] = [where] if isinstance(where, str) else [] if where is None else list(where)
+    if (isinstance(where, np.ndarray) and not conditions) or not all(isinstance(each, str) for each in conditions):
+        results, conditions = _listed(np.asarray(where), results, level), []
+    elif level is not None:
+        raise AvismError("level is for an array of IDs or flags; in a condition, write 'level == 0'")
+    if redshift_range is not None:
+        results = _in_redshift_range(results, redshift_range)
+    for condition in conditions:
+        results = _meeting(" ".join(condition.split()), results, Scale.of(results, units), coordinates, threshold)
+    return results
+
+
+@public(also={"output": "results", "max_false_rate": "false_rate"})
+def significant(results: AnyRun, false_rate: float = 0.05) -> FinishedRun:
+    """Choose the voids whose false rate is low. This is short for ``select(results, "false_rate <= 0.05")``.
+
+    Parameters
+    ----------
+    results : path, Output, Found or list of Found
+        A finished run on which `noise` has been called. This argument can also be named `output`.
+    false_rate : float
+        The maximum false rate, from 0 to 1. It can also be named `max_false_rate`.
+
+    Returns
+    -------
+    object with the methods of Output
+        The run with only these voids.
+
+    Examples
+    --------
+    >>> voids = avism_cli.export(avism_cli.significant("survey", 0.05))
+    """
+    if not 0 <= false_rate <= 1:
+        raise AvismError(f"the false rate is {false_rate:g}; give a share from 0 to 1, such as 0.05")
+    return select(results, f"false_rate <= {float(false_rate)!r}")
+
+
+def with_min_radius(results: FinishedRun, radius: float, units: Units) -> FinishedRun:
+    if not np.isfinite(radius):
+        raise AvismError(f"the minimum radius is {radius:g}; give a finite {Option('min-radius')}")
+    return select(results, f"radius >= {float(radius)!r}", units=units) if radius > 0 else results
+
+
+def _meeting(
+    condition: str, results: FinishedRun, scale: Scale, coordinates: str, threshold: float | None
+) -> FinishedRun:
+    cuts = cuts_of(results)
+    catalogues = [Catalogue(results, level.number, scale, coordinates, threshold) for level in results.levels]
+    named: set[str] = set()
+
+    def meeting(catalogue: Catalogue) -> Array:
+        def column(name: str) -> Array:
+            named.add(name)
+            return catalogue.column(name)
+
+        return np.broadcast_to(satisfied(condition, column), len(catalogue.column("id")))
+
+    kept = list(map(meeting, catalogues))
+    of_trials = [
+        _trial_voids_meeting(condition, results, level.number, scale) if named <= _KNOWN_OF_TRIALS else None
+        for level in results.levels
+    ]
+    notes = [f"lengths in {scale.length}"] if scale.hubble else []
+    if coordinates == "table" and named & set(POSITIONS):
+        notes.append("the table's coordinates")
+    if any(name.startswith("threshold") for name in named):
+        notes.append(f"threshold {threshold:g}")
+    text = f"{condition} [{', '.join(notes)}]" if notes else condition
+    by_position = cuts.by_position or bool(named & {*POSITIONS, *SKY})
+    cuts = replace(cuts, conditions=(*cuts.conditions, text), by_position=by_position, of_voids=True)
+    return _subset(results, kept, of_trials, cuts)
+
+
+def _listed(listed: Array, results: FinishedRun, level: int | None) -> FinishedRun:
+    """The voids whose IDs are listed, or whose flags are true."""
+    levels, cuts = results.levels if level is None else [results.level(level)], cuts_of(results)
+    ids = np.concatenate([each.voids["id"] for each in levels])
+    if listed.ndim != 1 or (len(listed) and listed.dtype.kind not in "biu"):
+        raise AvismError("where is a condition, an array of True and False, or an array of whole numbers that are IDs")
+    if listed.dtype == bool and len(listed) != len(ids):
+        raise AvismError(f"there are {len(listed)} flags for {len(ids)} voids; give one for each row of `export`")
+    if listed.dtype != bool:
+        if len(levels) > 1:
+            raise AvismError("each level numbers its voids anew; say with `level` which level the IDs are of")
+        if len(unknown := listed[~np.isin(listed, ids)]):
+            raise AvismError(f"no void has the ID {unknown[0]}; give values of the column 'id'")
+        listed = np.isin(ids, listed)
+    ends = np.cumsum([len(each.voids) for each in levels])
+    flags = {each.number: own for each, own in zip(levels, np.split(listed, ends[:-1]), strict=True)}
+    kept = [flags.get(each.number, np.ones(len(each.voids), bool)) for each in results.levels]
+    cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True)
+    return _subset(results, kept, [None] * len(kept), cuts)
+
+
+def _in_redshift_range(results: FinishedRun, limits: Sequence[float]) -> FinishedRun:
+    if np.shape(limits) != (2,) or not 0 <= limits[0] < limits[1]:
+        raise AvismError(
+            f"give {Option('redshift-range')} as two redshifts, the lower one first, such as 0.45 and 0.55"
+        )
+    if (origin := sky_origin(results)) is None:
+        raise AvismError(
+            f"{results.name}: {Option('redshift-range')} needs a run from `avism convert survey`; use {Option('where')}"
+        )
+    redshifts = [Catalogue(results, level.number, Scale()).column("geometric_redshift") for level in results.levels]
+    (low, high), cuts = map(float, limits), cuts_of(results)
+    near, far = origin.distance(np.array([low, high])).tolist()
+    cuts = replace(
+        cuts,
+        conditions=(*cuts.conditions, f"{low!r} <= geometric_redshift < {high!r}"),
+        distances=(max(near, cuts.distances[0]), min(far, cuts.distances[1])),
+    )
+    return _subset(results, [(each >= low) & (each < high) for each in redshifts], [None] * len(redshifts), cuts)
+
+
+def _trial_voids_meeting(condition: str, results: FinishedRun, level: int, scale: Scale) -> Array | None:
+    noise, whole = results.noise(level), uncut(results).noise(level)
+    if noise is None or whole is None:
+        return None
+    columns = {
+        "level": np.array(level),
+        "radius": scale.converted(noise.noise_radius, "Mpc"),
+        "volume": scale.converted(4 / 3 * np.pi * noise.noise_radius**3, "Mpc3"),
+        "significance": noise.noise_significance,
+        "false_rate": whole.rate_at(noise.noise_significance),
+    }
+    return np.broadcast_to(satisfied(condition, columns.__getitem__), len(noise.noise_radius))
+
+
+def _subset(results: FinishedRun, kept: list[Array], of_trials: list[Array | None], cuts: Cuts) -> FinishedRun:
+    """`kept` flags, level by level, the voids of `results` that stay. `of_trials` flags those of the noise trials."""
+    rows, noises = [], list[Noise | None]()
+    for level, own, others in zip(results.levels, kept, of_trials, strict=True):
+        rows.append(kept_rows(results, level.number))
+        rows[-1][rows[-1].copy()] = own
+        noise = results.noise(level.number)
+        noises.append(noise and noise.subset(own, others))
+    count, total = sum(map(np.count_nonzero, kept)), sum(map(len, kept))
+    log.info("%d of %d voids have %s", count, total, cuts.conditions[-1])
+    return Subset(uncut(results), rows, cuts, noises)

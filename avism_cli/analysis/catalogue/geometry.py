@@ -1,0 +1,138 @@
+"""What the map tells of each void: its axes, its density minimum, and how much of it a mask bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.catalogue import geometric_centres
+from ...model.grid import Array
+from ...outputs.results import FinishedRun, grid_of, mask_of, remembered, uncut
+from ...outputs.subset import kept_rows
+from ...runtime import threads
+from ...runtime.kernels.jit import helper, kernel
+
+_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _SUMS = 0, 1, 4, 13, 14, 15, 16
+_STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
+
+
+class Geometry(NamedTuple):
+    semi_axes: Array  # (voids, 3) in Mpc, the largest first
+    directions: Array  # (voids, 3 axes, x y z)
+    min_density: Array
+    minimum: Array  # (voids, 3) in Mpc: the centre of the cell that has that density
+    mask_share: Array  # of the surface
+    touches_mask: Array
+    ellipticity: Array
+    inverse_porosity: Array
+
+
+def geometry_of(results: FinishedRun, number: int) -> Geometry:
+    """The shapes and edge flags of one level's voids."""
+    whole = remembered(results, ("geometry", number), lambda: measure_geometry(uncut(results), number))
+    rows = kept_rows(results, number)
+    return Geometry(*(values[rows] for values in whole))
+
+
+def measure_geometry(results: FinishedRun, number: int) -> Geometry:
+    """The axes are those of the ellipsoid that has the cells' second moments. Each task has sums of its own."""
+    level, fields, mask = results.level(number), results.map(number), mask_of(results, number)
+    voids, grid = level.voids, grid_of(results, number)
+    centres = grid.index(geometric_centres(voids))
+    rows = np.full(voids["id"].max(initial=0) + 1, -1, np.int32)
+    rows[voids["id"]] = np.arange(len(voids))
+    arrays = (
+        np.asarray(fields.labels.T),
+        np.asarray(fields.delta.T),
+        np.empty((0, 0, 0), bool) if mask is None else mask.T,
+    )
+
+    def add(part: slice) -> tuple[Array, Array]:
+        sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)
+        _add_cells(arrays, results.periodic, rows, centres, part.start, part.stop, sums, minima)
+        return sums, minima
+
+    sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)  # delta, and its cell's x, y, z
+    with threads.using_chosen():
+        for more, lower in threads.in_turn(add, threads.spans(level.cells, 8), min(threads.count(), 16), "shapes"):
+            sums, minima = sums + more, np.where(lower[:, :1] < minima[:, :1], lower, minima)
+    cells = np.maximum(sums[:, [_CELLS]], 1)
+    mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)
+    variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
+    directions = vectors.transpose(0, 2, 1)[:, ::-1]
+    leading = np.take_along_axis(directions, np.abs(directions).argmax(axis=2, keepdims=True), axis=2)
+    # The catalogue has -99 where a void is more compact than its ellipsoid. Its formula gives those their values here:
+    # cells are points, round the geometric centre. Only a void that is one cell thick needs its cells' own extent.
+    moments, listed = np.linalg.eigvalsh(second), voids["ellipticity"] >= 0
+    c, b, a = np.sqrt(5 * (moments + (moments[:, :1] < 1e-9) / 12)).T
+    return Geometry(
+        semi_axes=grid.spacing * np.sqrt(5 * variances[:, ::-1]),
+        directions=directions * np.sign(leading),
+        min_density=np.where(sums[:, _CELLS] > 0, 1 + minima[:, 0], np.nan),
+        minimum=np.where(
+            np.isfinite(minima[:, :1]), (minima[:, 1:] + 0.5) * grid.spacing - grid.box / 2, geometric_centres(voids)
+        ),
+        mask_share=sums[:, _MASKED] / np.maximum(sums[:, _FACES], 1),
+        touches_mask=sums[:, _AT_MASK] > 0,
+        ellipticity=np.where(listed, voids["ellipticity"], 1 - c / a),
+        inverse_porosity=np.where(listed, voids["inverse_porosity"], cells[:, 0] / (4 / 3 * np.pi * a * b * c)),
+    )
+
+
+def ellipticities(results: FinishedRun, number: int) -> Array:
+    """The catalogue's, with the measured ones in place of its -99. The map is read only if there are any such."""
+    listed = results.voids(number)["ellipticity"]
+    return listed if (listed >= 0).all() else geometry_of(results, number).ellipticity
+
+
+@kernel
+def _add_cells(
+    arrays: tuple[Array, Array, Array],
+    periodic: bool,
+    rows: Array,
+    centres: Array,
+    first: int,
+    end: int,
+    sums: Array,
+    minima: Array,
+) -> None:
+    (labels, delta, mask), size = arrays, len(arrays[0])
+    for z in range(first, end):
+        for y in range(size):
+            for x in range(size):
+                label = labels[z, y, x]
+                if not 0 < label < len(rows) or rows[label] < 0:  # avism.x can leave a void in the map alone
+                    continue
+                own, centre = sums[rows[label]], centres[rows[label]]
+                offset = (
+                    apart(x, centre[0], size, periodic),
+                    apart(y, centre[1], size, periodic),
+                    apart(z, centre[2], size, periodic),
+                )
+                own[_CELLS] += 1
+                for a in range(3):
+                    own[_FIRST + a] += offset[a]
+                    for b in range(3):
+                        own[_SECOND + 3 * a + b] += offset[a] * offset[b]
+                lowest = minima[rows[label]]
+                if delta[z, y, x] < lowest[0] and (not len(mask) or mask[z, y, x]):
+                    lowest[0], lowest[1], lowest[2], lowest[3] = delta[z, y, x], x, y, z
+                if len(mask):
+                    _add_faces(labels, mask, z, y, x, own)
+
+
+@helper
+def _add_faces(labels: Array, mask: Array, z: int, y: int, x: int, sums: Array) -> None:
+    for dz, dy, dx in _STEPS:
+        k, j, i = z + dz, y + dy, x + dx
+        in_box = min(k, j, i) >= 0 and max(k, j, i) < len(labels)
+        masked = not mask[z, y, x] or (in_box and not mask[k, j, i])
+        surface = not in_box or labels[k, j, i] != labels[z, y, x]
+        sums[_FACES] += surface
+        sums[_MASKED] += surface and masked
+        sums[_AT_MASK] += masked
+
+
+@helper
+def apart(index: int, centre: float, cells: int, periodic: bool) -> float:
+    """The offset from a centre to a cell, or to the cell's nearest periodic image."""
+    return index - centre - (cells * np.rint((index - centre) / cells) if periodic else 0)

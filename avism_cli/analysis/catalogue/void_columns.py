@@ -1,0 +1,120 @@
+"""The columns of the exported catalogue. Each is measured only when it is asked for."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ...formats.listinput import quote
+from ...model.catalogue import VOID
+from ...model.errors import AvismError, Option
+from ...model.grid import Array
+from ...outputs.results import FinishedRun, uncut
+from ...outputs.subset import kept_rows
+from ..frames import Frame
+from ..scale import Scale
+from ..sources_of_run import sky_origin
+from ..spheres.finding import require_threshold
+from .cores import cores_of
+from .geometry import geometry_of
+from .thresholds import threshold_spheres
+
+POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_", "core_") for axis in "xyz")
+SKY = tuple(prefix + name for prefix in ("", "geometric_") for name in ("ra", "dec", "redshift"))
+NOISE = ("significance", "false_rate")
+THRESHOLD = ("threshold_radius", "threshold_overlaps")
+
+_UNITS = {
+    **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c", "threshold_radius"), "Mpc"),
+    **{name: "deg" for name in SKY if not name.endswith("redshift")},
+    "volume": "Mpc3",
+    "mass": "solMass",
+}
+_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
+
+
+class Catalogue:
+    """The voids of one level. `names` are in the order of the exported table."""
+
+    def __init__(
+        self, results: FinishedRun, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
+    ) -> None:
+        self._results, self._level, self._scale = results, level, scale
+        self._frame = Frame.of(results, scale, coordinates)
+        self._voids = results.voids(level)
+        self._columns: dict[str, Callable[[], Array]] = {
+            "level": lambda: np.full(len(self._voids), level),
+            **{name: partial(self._voids.__getitem__, name) for name in VOID.names or ()},
+            **{name: partial(self._shape, name) for name in ("ellipticity", "inverse_porosity", "touches_mask")},
+            "touches_face": self._touches_face,
+            **{name: partial(self._on_sky, name) for name in SKY},
+            "mask_share": partial(self._shape, "mask_share"),
+            **{axis: partial(self._shape, "semi_axes", i) for i, axis in enumerate("abc")},
+            **{
+                f"{axis}_{part}": partial(self._shape, "directions", i, j)
+                for i, axis in enumerate("abc")
+                for j, part in enumerate("xyz")
+            },
+            "min_density": partial(self._shape, "min_density"),
+            **{name: partial(self._noise, name) for name in NOISE},
+            **{f"minimum_{axis}": partial(self._shape, "minimum", i) for i, axis in enumerate("xyz")},
+            **{name: partial(self._sphere, threshold, i) for i, name in enumerate(THRESHOLD)},
+            **{f"core_{axis}": partial(self._core, i) for i, axis in enumerate("xyz")},
+        }
+        self._threshold = threshold
+        if threshold is not None:
+            require_threshold(threshold)
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that this run has."""
+        results = self._results
+        absent = {
+            *(SKY if sky_origin(results) is None else ()),
+            *(NOISE if any(results.noise(level.number) is None for level in results.levels) else ()),
+            *(("minimum_x", "minimum_y", "minimum_z", *THRESHOLD) if self._threshold is None else ()),
+        }
+        return [name for name in self._columns if name not in absent]
+
+    @property
+    def units(self) -> dict[str, str]:
+        return self._scale.names(_UNITS) | dict.fromkeys(POSITIONS, self._frame.unit)
+
+    def column(self, name: str) -> Array:
+        if name not in self._columns:
+            raise AvismError(f"the catalogue has no column {quote(name)}; choose from {', '.join(self.names)}")
+        values = self._columns[name]()
+        if name in POSITIONS:
+            return self._frame.from_box(values, "xyz".index(name[-1]))
+        return self._scale.converted(values, _UNITS.get(name))
+
+    def _shape(self, name: str, *index: int) -> Array:
+        return getattr(geometry_of(self._results, self._level), name)[(slice(None), *index)]
+
+    def _core(self, axis: int) -> Array:
+        return cores_of(self._results, self._level)[:, axis]
+
+    def _touches_face(self) -> Array:
+        if self._results.periodic:
+            return np.zeros(len(self._voids), bool)
+        labels, sides = uncut(self._results).map(self._level).labels, (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
+        beside = np.unique([np.moveaxis(labels, axis, 0)[side] for axis in range(3) for side in sides])
+        return np.isin(self._voids["id"], beside)
+
+    def _on_sky(self, name: str) -> Array:
+        if (origin := sky_origin(self._results)) is None:
+            raise AvismError(f"{self._results.name}: only a run from `avism convert survey` has the column {name}")
+        prefix = "geometric_" if name.startswith("geometric_") else ""
+        return origin.to_sky(np.array([self._voids[prefix + axis] for axis in "xyz"]))[SKY.index(name) % 3]
+
+    def _noise(self, name: str) -> Array:
+        if (noise := self._results.noise(self._level)) is None:
+            raise AvismError(f"{self._results.name}: a cut on {name} needs this run's noise; run `avism noise` first")
+        return getattr(noise, name)
+
+    def _sphere(self, threshold: float | None, index: int) -> Array:
+        if threshold is None:
+            raise AvismError(
+                f"the column {THRESHOLD[index]} needs a density contrast; give {Option('threshold')}, such as -0.7"
+            )
+        return threshold_spheres(self._results, self._level, threshold)[index][kept_rows(self._results, self._level)]

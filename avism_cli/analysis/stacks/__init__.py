@@ -1,0 +1,1 @@
+"""What is measured around many voids at once: profiles and correlations, and their means over mocks."""

@@ -1,0 +1,191 @@
+"""Stacked radial profiles.
+
+A sphere cuts a row of cells in one stretch, whose sum is the difference of two running sums. So the work goes by the
+rows that a shell meets, and not by its cells.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from ...formats.arguments import public
+from ...formats.tables import Tables, table_of
+from ...formats.tables.result import ResultTable
+from ...model.catalogue import Map
+from ...model.errors import AvismError
+from ...model.grid import Array
+from ...outputs.any_run import AnyRun, as_results
+from ...outputs.results import FinishedRun, grid_of, mask_of, uncut
+from ...runtime import threads as threading
+from ...runtime.kernels.jit import helper, kernel
+from ..catalogue.geometry import apart
+from ..catalogue.statistics import require_bins
+from ..frames import Coordinates
+from ..scale import Scale, Units
+from .lists import Centre, VoidList
+
+PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
+
+
+@public(voids="table")
+def radial_profiles(
+    output: AnyRun,
+    level: int | None = None,
+    *,
+    shells: int | None = None,
+    bins: int = 15,
+    reach: float = 3.0,
+    min_radius: float = 0.0,
+    units: Units = "mpc",
+    threads: int | None = None,
+    centre: Centre = "geometric",
+    voids: Tables = None,
+    coordinates: Coordinates | None = None,
+) -> ResultTable:
+    """Stack the gridded density contrast and divergence in shells around the voids' centres.
+
+    Every void counts alike. Shells wrap in a periodic box. Cells beyond an open face or outside a mask are left out.
+
+    Parameters
+    ----------
+    output : path, Output, Found or list of Found
+        A finished run, or what `select` returns.
+    level : int, optional
+        The level of the voids. The default is the first.
+    shells : int, optional
+        The number of radial bins. The default is 15.
+    bins : int
+        An older name for `shells`.
+    reach : float
+        The outer edge of the last shell, in void radii.
+    min_radius : float
+        Leave out smaller voids. It is in `units`.
+    units : {"mpc", "mpc/h"}
+        The unit of lengths.
+    threads : int, optional
+        The number of threads. The default is that of `run`.
+    centre : {"geometric", "minimum", "core"}
+        The centre of a void, as in `correlate`.
+    voids : table or list of tables, optional
+        Centres and radii to use in place of the run's voids, as in `correlate`.
+    coordinates : {"box", "table"}, optional
+        The origin of the positions in `voids`, if that table does not show it.
+
+    Returns
+    -------
+    ResultTable
+        A row for each shell: `r_over_radius`, the number of `voids`, `delta`, and `divergence` in c/Mpc. The errors are
+        those of the mean over the voids.
+
+    Examples
+    --------
+    >>> delta = avism_cli.radial_profiles("demo", shells=20, reach=2)["delta"]
+    """
+    output = as_results(output)
+    if shells is not None and bins not in (15, shells):
+        raise AvismError("bins is an older name for shells; give only one of them")
+    bins = bins if shells is None else shells
+    require_bins(bins)
+    if not 0 < reach <= 100:
+        raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
+    scale = Scale.of(output, units)
+    stack = VoidList.of(
+        output, level, centre=centre, min_radius=min_radius, units=units, table=voids, coordinates=coordinates
+    )
+    fields, mask, grid = uncut(output).map(level), mask_of(output, level), grid_of(output, level)
+    centres = np.ascontiguousarray(grid.index(stack.centres[:, ::-1]))
+    with threading.using_chosen(threads):
+        sums = shell_sums(fields, mask, output.periodic, centres, reach * stack.radii / grid.spacing, bins)
+
+    present = sums[:, :, 0] > 0
+    count = present.sum(axis=0)
+    columns = {"r_over_radius": (np.arange(bins) + 0.5) * reach / bins, "voids": count}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        for index, name in enumerate(("delta", "divergence"), 1):
+            each = sums[:, :, index] / np.maximum(sums[:, :, 0], 1)
+            columns[name] = each.sum(axis=0) / count
+            columns[f"{name}_error"] = np.sqrt(
+                (present * (each - columns[name]) ** 2).sum(axis=0) / (count * (count - 1))
+            )
+    stated = dict.fromkeys(PROFILE_UNITS, divergence_unit(output, units))
+    header = stack.header | ({} if stack.centre == "geometric" else {"centre": stack.centre})
+    return ResultTable.of(scale.applied(table_of(columns), PROFILE_UNITS), stated, header)
+
+
+def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:
+    """For each void and shell: the cells, and their sums of delta and divergence. Centres are indices z, y, x."""
+    inside, cells = np.empty((0, 0, 0), bool) if mask is None else mask.T, len(fields.delta)
+    arrays, sides = (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside), threading.spans(cells, 32)
+
+    def reaching(axis: int, part: slice) -> Array:
+        offset = np.abs(centres[:, axis] - (part.start + part.stop - 1) / 2)
+        return (np.minimum(offset % cells, -offset % cells) if periodic else offset) <= reaches + (
+            part.stop - part.start
+        ) / 2
+
+    def spheres_in(block: tuple[slice, slice]) -> tuple[Array, Array]:
+        (z, y), voids = block, np.flatnonzero(reaching(0, block[0]) & reaching(1, block[1]))
+        sums, running = np.zeros((len(voids), bins, 3)), np.zeros((y.stop - y.start, cells + 1, 3))
+        _add_spheres(arrays, periodic, (z.start, z.stop, y.start), centres[voids], reaches[voids], running, sums)
+        return voids, sums
+
+    totals = np.zeros((len(centres), bins, 3))
+    for voids, sums in threading.in_turn(spheres_in, list(product(sides, sides)), 2 * threading.count(), "profiles"):
+        totals[voids] += sums
+    return np.diff(totals, axis=1, prepend=0)
+
+
+@kernel
+def _add_spheres(
+    fields: tuple[Array, Array, Array],
+    periodic: bool,
+    block: tuple[int, int, int],
+    centres: Array,
+    reaches: Array,
+    running: Array,
+    sums: Array,
+) -> None:
+    """Add up what lies within each shell's outer edge, for some planes and as many rows as `running` has."""
+    (delta, divergence, mask), cells, (first_z, end_z, first_y) = fields, len(fields[0]), block
+    for z in range(first_z, end_z):
+        for j in range(len(running)):
+            count = total_delta = total_divergence = 0.0
+            for x in range(cells):
+                if not len(mask) or mask[z, first_y + j, x]:
+                    count, total_delta = count + 1, total_delta + delta[z, first_y + j, x]
+                    total_divergence += divergence[z, first_y + j, x]
+                running[j, x + 1, 0], running[j, x + 1, 1], running[j, x + 1, 2] = count, total_delta, total_divergence
+        for void in range(len(centres)):
+            centre, height2 = centres[void], apart(z, centres[void, 0], cells, periodic) ** 2
+            for j in range(len(running) * (height2 < reaches[void] ** 2)):
+                across2 = height2 + apart(first_y + j, centre[1], cells, periodic) ** 2
+                _add_row(running[j], centre[2], across2, reaches[void] / sums.shape[1], periodic, sums[void])
+
+
+@helper
+def _add_row(running: Array, centre: float, across2: float, width: float, periodic: bool, sums: Array) -> None:
+    cells = len(running) - 1
+    for shell in range(len(sums) - 1, -1, -1):
+        half2 = ((shell + 1) * width) ** 2 - across2
+        if half2 <= 0:
+            return
+        first, end = _chord(centre, np.sqrt(half2), cells, periodic)
+        if 0 <= first <= end <= cells:
+            for field in range(3):
+                sums[np.uint64(shell), field] += running[np.uint64(end), field] - running[np.uint64(first), field]
+        elif periodic:
+            for field in range(3):
+                turns = (end // cells - first // cells) * running[cells, field]
+                sums[shell, field] += turns + running[end % cells, field] - running[first % cells, field]
+
+
+@helper
+def _chord(centre: float, half: float, cells: int, periodic: bool) -> tuple[int, int]:
+    """The cells within `half` of the centre. In a periodic box each counts once, at its nearest image."""
+    lowest = int(np.ceil(centre - cells / 2)) if periodic else 0
+    return max(int(np.ceil(centre - half)), lowest), min(int(np.floor(centre + half)) + 1, lowest + cells)
+
+
+def divergence_unit(results: FinishedRun, units: Units) -> str:
+    unit = Scale.of(results, units).name("c/Mpc")
+    return unit if results.has_velocities else unit.replace("/Mpc", "/(273 Mpc)")

@@ -1,0 +1,1 @@
+"""What is measured from one snapshot to the next."""

@@ -1,0 +1,1 @@
+"""Users' tables, the conventions of halo finders, and their objects in a box or on the sky."""

@@ -1,0 +1,71 @@
+"""An object's weight: a column, or arithmetic on columns. A column of weights is never passed over in silence."""
+
+import logging
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..formats.listinput import quote
+from ..formats.tables import Column, Table
+from ..formats.tables.formulas import evaluate
+from ..formats.tables.quantities import usual_columns
+from ..model.errors import AvismError, Option
+from ..model.grid import Array
+
+log = logging.getLogger("avism")
+
+_WEIGHT_LIKE = r".*weight.*|w|wt|wgt|w_.*"
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """Where the weights come from. `given` is the value of `option`, and every column that it names must exist.
+
+    Without it, the `inherited` formula of the galaxies or of the run counts, with 1 for a column that a table lacks.
+    Without that too, a table's own column `weight` counts. The formula "none" gives every object the weight 1.
+    """
+
+    given: str | None = None
+    inherited: str | None = None
+    option: str = Option("weight")
+
+    def read(self, table: Table, name: Path, kept: Array, taken: Collection[Column] = ()) -> tuple[Array, str]:
+        """The weights and their formula. They must be sound where `kept`. `taken` columns are other quantities."""
+        formula = self.given or self.inherited
+        if formula is None:
+            own = usual_columns(table, ["weight"], 1, "the weight", self.option)
+            formula = table.selection_of(own) if own else "none"
+        values, used = _evaluate(table, name, formula, kept, lenient=not self.given)
+        if not self.given and not (self.inherited and used):
+            known = [*taken, *used, *(table.like("weight") if used else ())]
+            if unused := dict.fromkeys(table.describe(each) for each in table.like(_WEIGHT_LIKE) if each not in known):
+                log.warning(
+                    "%s: the columns %s are not used; if they are weights, give %s, such as 'A*(B+C-1)'",
+                    *(name, ", ".join(unused), self.option),
+                )
+        return values, formula
+
+
+def _evaluate(table: Table, name: Path, formula: str, kept: Array, lenient: bool) -> tuple[Array, list[Column]]:
+    lacking, used = [], []
+
+    def column(label: str) -> Array | float:
+        if lenient and not (table.has(label) or (label.isdecimal() and int(label) <= len(table.columns))):
+            lacking.append(label)
+            return 1.0
+        columns = table.select(label, 1)
+        used.extend(columns)
+        return table.stack(columns, [columns[0].numbers()], kept)[0]
+
+    if formula == "none":
+        return np.broadcast_to(1.0, len(kept)), []
+    plain = table.has(formula) or re.fullmatch(r"[\w ]+|.+:\d+", formula)
+    values = np.broadcast_to(column(formula) if plain else evaluate(formula, column), len(kept))
+    if lacking:
+        log.info("%s: the table has no %s, so that counts as 1 in the weight", name, ", ".join(map(quote, lacking)))
+    if len(bad := np.flatnonzero(kept & ~((values >= 0) & (values < np.inf)))):
+        raise AvismError(f"{table.row_name(int(bad[0]))}: the weight is {values[bad[0]]:g}; weights must be 0 or more")
+    return values, used

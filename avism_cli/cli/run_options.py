@@ -1,0 +1,158 @@
+"""The options of the commands that work on a finished run. RUN is a run folder, an output folder or a voids file."""
+
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import click
+
+import avism_cli as api
+
+from .common import PATH, parse_snapshots, together
+
+TABLE_FORMATS = ".csv, .fits or .hdf5"
+
+run_argument = click.argument("run", type=PATH, default=".")
+snapshot_option = click.option("--snapshot", type=int, help="The snapshot's number. It is needed if RUN holds several.")
+level_option = click.option("--level", type=int, help="The level of the voids. Default: the first.")
+mocks_option = click.option(
+    "--snapshots",
+    metavar="LIST",
+    callback=lambda context, option, value: [] if value == "all" else parse_snapshots(context, option, value),
+    help="Measure each of these snapshots, such as 1-100 or all, and write their mean and covariance too.",
+)
+placing_options = together(
+    click.option("--columns", help="The table's three coordinates. Default: those that were converted, or else x,y,z."),
+    click.option("--scale", type=float, help="Mpc per unit of the table. Default: as stated or converted, or else 1."),
+    click.option(
+        "--shift", type=float, help="Mpc to add after scaling, such as -L/2. Default: as converted, or else 0."
+    ),
+)
+coordinates_option = click.option(
+    "--coordinates",
+    type=click.Choice(["box", "table"]),
+    default="box",
+    show_default=True,
+    help="Give positions in the box, or in the coordinates of the table that was converted.",
+)
+sphere_options = together(
+    click.option(
+        "--min-inside",
+        default=0.8,
+        show_default=True,
+        help="The share of a sphere that must lie within a survey or an open box.",
+    ),
+    click.option(
+        "--weight",
+        type=click.Choice(["mass", "none"]),
+        help="With none, all tracers count alike in a sphere. Default: the masses or weights that the finder used.",
+    ),
+)
+stack_options = together(
+    click.option(
+        "--centre",
+        type=click.Choice(["geometric", "minimum", "core"]),
+        default="geometric",
+        show_default=True,
+        help="A void's centre is the mean of its cells, its lowest cell, or its minimum after smoothing over half its "
+        "radius. The core is the steadiest.",
+    ),
+    click.option(
+        "--voids",
+        type=PATH,
+        metavar="TABLE",
+        help="Stack the voids of a table, with x, y, z or ra, dec, redshift, and radius. Default: the run's voids.",
+    ),
+    click.option(
+        "--coordinates",
+        type=click.Choice(["box", "table"]),
+        help="The positions of --voids are those of the box, or of the converted table. Default: whichever fits.",
+    ),
+)
+
+
+def output_option(default: str, formats: str = TABLE_FORMATS) -> Any:
+    help_text = f"The file to write. Its name ends in {formats}."
+    return click.option("--output", "-o", "path", type=PATH, default=default, show_default=True, help=help_text)
+
+
+class Choice(NamedTuple):
+    """The options that choose voids, and the units in which they are meant."""
+
+    where: tuple[str, ...]
+    redshift_range: tuple[float, float] | None
+    max_false_rate: float | None
+    threshold: float | None
+    units: Any
+
+    def apply(self, results: Any, coordinates: Any = "box") -> Any:
+        if self.max_false_rate is not None:
+            results = api.significant(results, self.max_false_rate)
+        meaning = {"units": self.units, "coordinates": coordinates, "threshold": self.threshold}
+        return api.select(results, self.where, redshift_range=self.redshift_range, **meaning)
+
+    def open(self, run: Path, snapshot: int | None) -> Any:
+        return self.apply(api.Output(run, snapshot))
+
+
+def choice_options(threshold_help: str = "The density contrast of threshold_radius in --where.") -> Any:
+    """The command gets these options together, as `choice`."""
+    options = together(
+        click.option(
+            "--where",
+            metavar="CONDITION",
+            multiple=True,
+            help="Use only the voids that meet a condition on export's columns: 'radius > 20 and mask_share < 0.1'.",
+        ),
+        click.option(
+            "--redshift-range",
+            type=(float, float),
+            metavar="LOW HIGH",
+            help="Use only a survey's voids and volume between these redshifts.",
+        ),
+        click.option(
+            "--max-false-rate", type=float, help="Short for --where 'false_rate <= X'. It needs `avism noise`."
+        ),
+        click.option("--threshold", type=float, help=threshold_help),
+        click.option(
+            "--units",
+            type=click.Choice(["mpc", "mpc/h"], case_sensitive=False),
+            default="mpc",
+            show_default=True,
+            help="The unit of lengths in the options and the results. Masses follow it.",
+        ),
+    )
+
+    def decorate(command: Callable[..., None]) -> Any:
+        @wraps(command)
+        def with_choice(**given: Any) -> None:
+            choice = Choice(**{name: given.pop(name) for name in Choice._fields})
+            command(choice=choice, **given)
+
+        return options(with_choice)
+
+    return decorate
+
+
+def open_mocks(
+    run: Path, snapshot: int | None, snapshots: list[int], choice: Choice, voids: Path | None, *paths: Path | None
+) -> Any:
+    """`paths` are the tables that are going to be written."""
+    from ..analysis.stacks.mocks import Mocks
+    from ..outputs.targets import require_table_target
+
+    if snapshot is not None:
+        raise click.UsageError("give --snapshot or --snapshots, not both")
+    if voids is not None:
+        raise click.UsageError("--voids lists the voids of one snapshot; give --snapshot, not --snapshots")
+    mocks = Mocks.of(run, snapshots, choice.apply)
+    for path in paths:
+        require_table_target(path, api.Output(run, mocks.numbers[0]), with_arrays=True)
+    return mocks
+
+
+def check_figure(path: Path | None) -> None:
+    from ..outputs.targets import require_figure_target
+
+    require_figure_target(path)

@@ -1,0 +1,134 @@
+"""A run folder with copies of the snapshots as binary particles or grids, which avism.x can run too."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, write_folder
+from ..formats.facts import Facts
+from ..formats.records import frame_record
+from ..model.errors import LEAVE_IT_OUT, AvismError, Option, reading
+from ..model.parameters import Thresholds
+from ..readers.floats import as_float32
+from ..runtime import memory
+from ..snapshots.snapshot import GAS, Batch, OpenSnapshot
+from . import contents as files
+from .census import Census
+
+log = logging.getLogger("avism")
+
+_SPILL = 0.05  # of the box: how far beyond a periodic face a code may leave a particle
+
+
+def config_for(series: Sequence[OpenSnapshot], kind: int, given: Facts) -> Config:
+    """The box and the universe of the snapshots. `given` holds the user's options, which must agree with them."""
+    first = series[0]
+    _require_series(series)
+    _require_no_override(first, given)
+    config = replace(Config.of(float(f"{first.box:.8g}"), True, first.cosmology, Thresholds()), has_velocity=True)
+    if not first.base_cells:
+        config = replace(config, most_particles=max(each.particles for each in series))
+    return config.checked()
+
+
+def write(folder: Path, config: Config, series: dict[int, OpenSnapshot], kind: int, overwrite: bool) -> Path:
+    contents: dict[str, Content] = {}
+    for number, snapshot in series.items():
+        if snapshot.base_cells:
+            cells = config.input_size[0]
+            memory.require(44 * cells**3, f"a grid of {cells} cells a side", f"give fewer {Option('cells')}")
+            contents[layout.grid(number)] = partial(_write_grid, snapshot, cells)
+        else:
+            contents[layout.particles(number)] = partial(_write_particles, snapshot, kind)
+    contents[layout.CONFIG] = files.config_file(config)
+    return write_folder(folder, contents, overwrite, [file for each in series.values() for file in each.files])
+
+
+def _require_series(series: Sequence[OpenSnapshot]) -> None:
+    first = series[0]
+    for index, other in enumerate(series[1:], 1):
+        for name, own, wanted in [
+            ("box in Mpc", other.box, first.box),
+            ("h", other.cosmology.hubble, first.cosmology.hubble),
+            ("Omega_m", other.cosmology.omega_matter, first.cosmology.omega_matter),
+        ]:
+            if not math.isclose(own, wanted, rel_tol=1e-4):
+                raise AvismError(
+                    f"{other.path}: its {name} is {own:.6g}, but that of {first.path} is {wanted:.6g}; "
+                    "convert each into a folder of its own"
+                )
+        if other.redshift == (earlier := series[index - 1]).redshift:
+            raise AvismError(f"{other.path}: has the same redshift as {earlier.path}; name only one of them")
+
+
+def _require_no_override(snapshot: OpenSnapshot, given: Facts) -> None:
+    if given.box is not None or given.box_unit is not None:
+        raise AvismError(
+            f"the data state a box of {snapshot.box:.6g} Mpc; leave {Option('box')} and {Option('length-unit')} out"
+        )
+    for option, value, stated in [
+        (Option("hubble"), given.hubble, snapshot.cosmology.hubble),
+        (Option("omega-matter"), given.omega_matter, snapshot.cosmology.omega_matter),
+    ]:
+        if value is not None and not math.isclose(value, stated, rel_tol=0.01):
+            raise AvismError(f"the data state {stated:g} where {option} gives {value:g}; {LEAVE_IT_OUT}")
+
+
+def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
+    """The batches, with positions from -L/2 to L/2. The snapshot as a whole is checked after the last."""
+    census, box = Census(snapshot, kind), snapshot.box
+    with reading(snapshot.path):
+        for batch in snapshot.batches():
+            if len(batch.mass) == 0:
+                continue
+            for name, values in (("position", batch.position), ("velocity", batch.velocity), ("mass", batch.mass)):
+                if not np.isfinite(values).all() or (name == "mass" and values.min() < 0):
+                    raise AvismError(f"a {name} is not finite, or is out of range; copy the snapshot again")
+            position = np.subtract(batch.position, 0 if snapshot.centred else box / 2, order="C")
+            if (reach := np.abs(position).max() / box) > 0.5 + _SPILL:
+                raise AvismError(f"positions lie {reach:.3g} box sides from the centre; check the box in the header")
+            position[position < -box / 2] += box
+            position[position >= box / 2] -= box
+            census.add(centred := batch._replace(position=position))
+            yield centred
+        census.conclude()
+
+
+def _write_particles(snapshot: OpenSnapshot, kind: int, file: BinaryIO) -> None:
+    """The seven records are laid out first, and each batch is then written into its place in every record."""
+    count, written = snapshot.particles, 0
+    files.particle_header(count, max(snapshot.redshift, 0.0))(file)
+    file.flush()
+    records = [frame_record(file, file.tell(), 4 * count)]
+    while len(records) < 7:
+        records.append(frame_record(file, records[-1].end, 4 * count))
+    for batch in _checked_batches(snapshot, kind):
+        columns = as_float32(np.vstack([batch.position, batch.velocity, batch.mass]), "a particle's value")
+        if written + len(batch.mass) <= count:  # the census refuses a surplus
+            for record, column in zip(records, columns, strict=True):
+                record.write_from(file, 4 * written, np.ascontiguousarray(column))
+        written += len(batch.mass)
+
+
+def _write_grid(snapshot: OpenSnapshot, cells: int, file: BinaryIO) -> None:
+    """A cell's velocity is its momentum over its mass."""
+    from ..gridding.overlap import add_cells  # which loads LLVM, as the conversion of particles does not
+
+    sums = np.zeros((4, cells, cells, cells))
+    for batch in _checked_batches(snapshot, GAS):
+        amounts = np.vstack([batch.mass, batch.mass * batch.velocity])
+        add_cells(sums, batch.position / snapshot.box + 0.5, np.asarray(batch.width) / snapshot.box, amounts)
+    mass, *momenta = sums
+    for momentum in momenta:
+        np.divide(momentum, mass, out=momentum, where=mass > 0)
+    mass /= mass.mean()
+    mass -= 1
+    files.grid_file(list(sums), max(snapshot.redshift, 0.0))(file)

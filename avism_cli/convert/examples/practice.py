@@ -1,0 +1,99 @@
+"""Synthetic data to practise on: a simulation's snapshots and a survey's tables, as users would have them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...folder.conversion import require_room
+from ...formats.tables import table_of, write_table
+from ...model.background import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
+from ...model.errors import import_extra, writing
+from ...model.grid import Array, Grid
+from ...model.parameters import Cosmology
+from ...runtime.drafts import whole_file
+from ...survey.origin import Origin
+
+_COSMOLOGY = Cosmology()
+_REDSHIFTS = (1.0, 0.5, 0.0)
+_RA, _DEC, _REDSHIFT = (150.0, 210.0), (0.0, 40.0), (0.02, 0.12)
+_GALAXIES, _RANDOMS_EACH, _BIAS = 25_000, 10, 1.2
+
+
+def write_practice_data(kind: str, folder: Path, seed: int, overwrite: bool) -> list[Path]:
+    """Returns the files that were written."""
+    snapshots = [f"snap_{number:03d}.hdf5" for number in range(1, len(_REDSHIFTS) + 1)]
+    names = snapshots if kind == "simulation" else ["galaxies.fits", "randoms.fits"]
+    require_room(folder, overwrite, names)
+    paths = [folder / name for name in names]
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    write = _write_simulation if kind == "simulation" else _write_survey
+    write(paths, np.random.default_rng(seed))
+    return paths
+
+
+def _linear_fields(grid: Grid, smoothing: float, spread: float, random: np.random.Generator) -> tuple[Array, Array]:
+    """A Gaussian density contrast [x, y, z] with this standard deviation, and its displacement (3, x, y, z) in Mpc."""
+    waves = np.array(np.meshgrid(*[2 * np.pi * np.fft.fftfreq(grid.cells, grid.spacing)] * 3, indexing="ij"))
+    squares = np.maximum((waves**2).sum(axis=0), 1e-12)
+    power = np.sqrt(squares) / (1 + squares / 0.025**2) ** 1.3 * np.exp(-squares * smoothing**2)  # roughly as observed
+    modes = np.fft.fftn(random.normal(size=grid.shape)) * np.sqrt(power)
+    modes[0, 0, 0] = 0
+    delta, displacement = np.fft.ifftn(modes).real, np.fft.ifftn(1j * waves / squares * modes, axes=(1, 2, 3)).real
+    return spread * delta / delta.std(), spread * displacement / delta.std()
+
+
+def _write_simulation(paths: list[Path], random: np.random.Generator) -> None:
+    """The Zel'dovich approximation, in Gadget's HDF5 layout."""
+    import h5py
+
+    grid, hubble, omega = Grid(64, 256.0, True), _COSMOLOGY.hubble, _COSMOLOGY.omega_matter
+    lattice = (np.indices(grid.shape).reshape(3, -1) + 0.5) * grid.spacing
+    displacement = _linear_fields(grid, 3.5, 1.3, random)[1].reshape(3, -1)
+    count, mass = grid.cells**3, omega * CRITICAL_DENSITY * hubble**2 * grid.spacing**3
+    for path, redshift in zip(paths, _REDSHIFTS, strict=True):
+        shift, scale_factor = _growth(redshift) / _growth(0) * displacement, 1 / (1 + redshift)
+        velocity = velocity_per_displacement(_COSMOLOGY, redshift) * shift
+        with whole_file(path) as draft, h5py.File(draft, "w") as file:
+            header = file.create_group("Header").attrs
+            header.update(BoxSize=1e3 * hubble * grid.box, HubbleParam=hubble, Omega0=omega, Redshift=redshift)
+            header.update(NumPart_ThisFile=[0, count], NumPart_Total=[0, count], MassTable=[0, mass * hubble / 1e10])
+            header.update(UnitLength_in_cm=3.085678e21, UnitMass_in_g=1.989e43, UnitVelocity_in_cm_per_s=1e5)
+            file["PartType1/Coordinates"] = (1e3 * hubble * ((lattice + shift) % grid.box).T).astype("f4")
+            file["PartType1/Velocities"] = (velocity.T / np.sqrt(scale_factor)).astype("f4")
+
+
+def _growth(redshift: float) -> float:
+    """The linear growth factor up to a constant, by the fit of Carroll, Press and Turner 1992."""
+    share = matter_share(_COSMOLOGY, redshift)
+    return share / (share ** (4 / 7) - (1 - share) + (1 + share / 2) * (1 + (1 - share) / 70)) / (1 + redshift)
+
+
+def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
+    """Galaxies sample a log-normal field, and are moved along the line of sight by linear theory."""
+    import_extra("astropy", "astro")
+    place, grid = Origin("redshift", "ra,dec,z", cosmology=_COSMOLOGY), Grid(128, 600.0, True)
+    delta, displacement = _linear_fields(grid, 4.0, 0.9, random)
+    ra, dec, redshift = _even_sky(200 * _GALAXIES, 0.005, random)
+    position = place.from_sky(ra, dec, redshift)
+    cells = tuple(np.floor(position / grid.spacing).astype(int) % grid.cells)
+    density = np.exp(_BIAS * delta[cells])
+    distance = np.linalg.norm(position, axis=0)
+    outward = (displacement[(slice(None), *cells)] * position).sum(axis=0) / distance
+    redshift = place.redshift_at(distance + growth_rate(_COSMOLOGY, 0.1) * outward)
+    density *= (redshift > _REDSHIFT[0]) & (redshift < _REDSHIFT[1])
+    chosen = random.random(len(density)) < _GALAXIES * density / density.sum()
+    randoms = _even_sky(_RANDOMS_EACH * _GALAXIES, 0.0, np.random.default_rng(0))  # the same for every seed
+    for path, columns in zip(paths, [(ra[chosen], dec[chosen], redshift[chosen]), randoms], strict=True):
+        write_table(path, table_of(dict(zip(("ra", "dec", "z"), columns, strict=True))), {"ra": "deg", "dec": "deg"})
+
+
+def _even_sky(count: int, margin: float, random: np.random.Generator) -> tuple[Array, Array, Array]:
+    """RA, Dec and redshift of points that fill the survey's volume, with a margin in redshift."""
+    redshifts = np.linspace(_REDSHIFT[0] - margin, _REDSHIFT[1] + margin, 200)
+    place = Origin("redshift", "ra,dec,z", cosmology=_COSMOLOGY)
+    volumes = np.linalg.norm(place.from_sky(0 * redshifts, 0 * redshifts, redshifts), axis=0) ** 3
+    south, north = np.sin(np.radians(_DEC))
+    dec = np.degrees(np.arcsin(random.uniform(south, north, count)))
+    redshift = np.interp(random.uniform(volumes[0], volumes[-1], count), volumes, redshifts)
+    return random.uniform(*_RA, count), dec, redshift

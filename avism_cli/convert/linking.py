@@ -1,0 +1,160 @@
+"""A run folder with links to snapshots that `avism run` reads where they are."""
+
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+from ..config import Config
+from ..folder import layout
+from ..folder.conversion import Content, require_room, write_folder
+from ..formats.facts import Facts
+from ..formats.hdf5 import is_hdf5_file
+from ..formats.units import LengthUnit, Unit, named_unit
+from ..model.background import CRITICAL_DENSITY
+from ..model.errors import AvismError, Option, reading
+from ..model.parameters import Cosmology, Thresholds
+from ..readers.checks import ROUNDING
+from ..readers.floats import as_float32
+from ..readers.linked import fit_to_config, standard_stem
+from ..snapshots.gadget.conventions import USUAL_LENGTHS
+from ..snapshots.gadget.file_names import split_chunk
+from ..snapshots.snapshot import OpenSnapshot, Part
+from . import contents as files
+from .filling import require_whole_box
+
+log = logging.getLogger("avism")
+
+
+_SAMPLE = 2**16  # particles
+
+
+def config_for(series: Sequence[OpenSnapshot], kind: int, given: Facts) -> Config:
+    """The settings that tell a run how to read the snapshots. `given` holds the user's options."""
+    first, file_counts = series[0], {len(each.links) for each in series}
+    return replace(
+        _config(first, _sample(first.parts[0]), given),
+        files=file_counts.pop() if len(file_counts) == 1 else 0,
+        part_type=kind + 1,
+        most_particles=first.particles,
+        has_velocity=first.parts[0].has_velocity,
+    )
+
+
+def write(folder: Path, config: Config, series: dict[int, OpenSnapshot], kind: int, overwrite: bool) -> Path:
+    links, checked = {}, set()
+    for number, snapshot in series.items():
+        completed = fit_to_config(snapshot, config)[0]
+        if snapshot.particles not in checked:
+            with reading(snapshot.path):
+                require_whole_box(completed)
+            checked.add(snapshot.particles)
+        stem = f"{layout.SIMULATIONS[config.hdf5_reader]}/{standard_stem(config.hdf5_reader, number)}"
+        suffix = ".hdf5" if is_hdf5_file(snapshot.path) else ""
+        for index, file in enumerate(snapshot.links):
+            links[f"{stem}.{index}{suffix}" if len(snapshot.links) > 1 else f"{stem}{suffix}"] = file
+    return _write_links(folder, config, links, overwrite)
+
+
+class _Sample(NamedTuple):
+    """What a sample of the particles shows, in the file's units."""
+
+    reach: float  # of the positions; 0 for integers
+    mass: float  # the mean; 0 if the file has none
+
+
+def _sample(part: Part) -> _Sample:
+    rows = slice(0, min(part.particles, _SAMPLE))
+    with reading(part.path), part.open() as (block,):
+        position = block.position[rows]
+        reach = 0.0 if position.dtype.kind == "u" else float(as_float32(position, "Coordinates").max())
+        if isinstance(block.mass, float):
+            return _Sample(reach, block.mass)
+        return _Sample(reach, float(as_float32(block.mass[rows], "Masses").mean(dtype=float)))
+
+
+def _config(first: OpenSnapshot, sample: _Sample, given: Facts) -> Config:
+    """The box and the universe, from the options or else the header."""
+    names, count = ("box", "hubble", "omega_matter"), first.particles
+    pairs = [(getattr(given, name), getattr(first.facts, name)) for name in names]
+    values = [stated if option is None else option for option, stated in pairs]
+    options = (f"{Option('box')}, in the unit of the positions", Option("hubble"), Option("omega-matter"))
+    if missing := [option for option, value in zip(options, values, strict=True) if value is None]:
+        reach = f" (the positions reach {sample.reach:g})" if values[0] is None else ""
+        raise AvismError(f"the header does not state all that is needed; give {' and '.join(missing)}{reach}")
+    box, cosmology = values[0], Cosmology(*values[1:])
+    Config.of(1, True, cosmology, Thresholds()).checked()
+    if (
+        not sample.reach <= 1.001 * box
+        or box <= 0
+        or (given.box and sample.reach and count <= _SAMPLE and sample.reach < 0.8 * box)
+    ):
+        raise AvismError(
+            f"the positions reach {sample.reach:g}, but the box is {box:g}; give {Option('box')} in their unit"
+        )
+
+    overrides = False
+    for name, (option, own) in zip(names, pairs, strict=True):
+        if option is not None and own is not None and not math.isclose(option, own, rel_tol=ROUNDING):
+            log.warning("--%s %g overrides the header's %g", name.replace("_", "-"), option, own)
+            overrides |= name != "omega_matter"
+
+    mass = sample.mass * first.units.mass.factor(cosmology.hubble)
+
+    def omega(unit: Unit) -> float:
+        return count * mass / (box * unit.factor(cosmology.hubble)) ** 3 / (CRITICAL_DENSITY * cosmology.hubble**2)
+
+    stated = first.units.length
+    unit = given.box_unit or stated or _length_by_mass(omega)
+    if stated and not stated.agrees_with(unit):
+        log.warning("--length-unit %s overrides the header's %s", unit.text, stated.text)
+        overrides = True
+    if mass and not 1e-4 < omega(unit) < 3:
+        log.warning("the particles have Omega = %.3g, so the box or a unit may be wrong", omega(unit))
+    elif mass:
+        log.info("the particles have Omega = %.3g", omega(unit))
+    else:
+        log.warning("the file states no mass, so the particles share the box's matter equally")
+
+    side = float(f"{box * unit.factor(cosmology.hubble):.8g}")
+    return replace(
+        Config.of(side, True, cosmology, Thresholds()),
+        kind="hdf5",
+        hdf5_reader=cast(Any, first.reader),
+        dark_matter_mass=float(f"{mass or cosmology.background_density * side**3 / count:.8g}"),
+        length_unit=cast(LengthUnit, unit.text.lower()) if given.box_unit or not stated else "auto",
+        override_header=overrides,
+    )
+
+
+def _length_by_mass(omega: Callable[[Unit], float]) -> Unit:
+    """The usual units differ by 1e9 in the density that they give, so at most one of them fits."""
+    for unit in (named_unit(name, "length") for name in USUAL_LENGTHS):
+        if 1e-4 < omega(unit) < 3:
+            log.info("the header states no unit of length; taking %s, which fits the particles' masses", unit.text)
+            return unit
+    raise AvismError(
+        f"the header states no unit of length, and the masses fit no usual one; give {Option('length-unit')}"
+    )
+
+
+def _write_links(folder: Path, config: Config, links: dict[str, Path], overwrite: bool) -> Path:
+    """Only links are ever replaced or removed, so no snapshot can be lost."""
+    targets = {name: target.resolve() for name, target in links.items()}
+    homes = {target.parent for target in targets.values()}
+    stems = {split_chunk(Path(name))[0] for name in targets}
+    place = layout.SIMULATIONS[config.hdf5_reader]
+    present = {f"{place}/{path.name}": path for path in (folder / place).glob("*") if split_chunk(path)[0] in stems}
+    for name, path in present.items():
+        if not path.is_symlink() and (
+            targets.get(name, path.resolve()) != path.resolve() or path.resolve().parent not in homes
+        ):
+            raise AvismError(f"{path}: is another snapshot, which is never replaced; choose another folder")
+    contents: dict[str, Content] = {layout.CONFIG: files.config_file(config)}
+    contents |= {name: target for name, target in targets.items() if name not in present or present[name].is_symlink()}
+    # Another link of the same stem would be taken for one of the snapshot's chunks.
+    in_the_way = [name for name, path in present.items() if path.is_symlink() and name not in contents]
+    require_room(folder, overwrite, in_the_way)
+    return write_folder(folder, contents, overwrite, targets.values(), in_the_way)

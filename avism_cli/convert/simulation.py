@@ -1,0 +1,105 @@
+"""From a simulation's snapshots to a run folder. It links to those that `avism run` reads itself."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+from ..folder.conversion import require_room
+from ..formats.arguments import public
+from ..formats.facts import Facts
+from ..formats.files import StrPath
+from ..formats.tables.opening import as_sources
+from ..formats.units import LengthUnit, named_unit
+from ..model.errors import AvismError, reading
+from ..model.grid import MAX_CELLS
+from ..model.methods import Method
+from ..model.parameters import Scales, unit_of_defaults
+from ..snapshots import open_snapshots
+from ..snapshots.snapshot import DARK_MATTER, GAS
+from . import copying, linking, resolution
+from .numbering import numbered, with_numbers
+
+log = logging.getLogger("avism")
+
+
+_KINDS = {"gas": GAS, "dm": DARK_MATTER}
+
+
+@public(paths="table")
+def convert_snapshot(
+    paths: StrPath | Sequence[StrPath],
+    folder: StrPath,
+    *,
+    part_type: Literal["dm", "gas"] = "dm",
+    box: float | None = None,
+    length_unit: LengthUnit | None = None,
+    hubble: float | None = None,
+    omega_matter: float | None = None,
+    cells: int | None = None,
+    method: Method = "avism",
+    scales: Scales = "mpc",
+    overwrite: bool = False,
+) -> Path:
+    """Prepare a run folder from a simulation's snapshots, as `avism convert snapshot` does.
+
+    Snapshots of Gadget, Arepo, GIZMO and SWIFT are linked. All others are copied into binary particle files, or into
+    binary grids for the gas of a mesh code.
+
+    Parameters
+    ----------
+    paths : path, yt data set, or a list of them
+        A snapshot, any one of its files, or a folder of snapshots.
+    folder : path
+        The run folder to write.
+    part_type : {"dm", "gas"}
+        Whether to take the dark matter or the gas.
+    box : float, optional
+        The side of the box in the unit of the positions, where a header of Gadget's family lacks it or is wrong.
+    length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
+        The comoving unit of the positions, where such a header lacks it or is wrong.
+    hubble : float, optional
+        The Hubble constant in units of 100 km/s/Mpc. The default is the header's.
+    omega_matter : float, optional
+        The density of matter today. The default is the header's.
+    cells : int, optional
+        The number of cells along each side. The default is one cell per particle, or the base grid of a mesh.
+    method : {"avism", "isotropic", "stable", "basins"}
+        The method to write into the config.
+    scales : {"mpc", "mpc/h"}
+        With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+    overwrite : bool
+        Replace the inputs of an existing run folder.
+
+    Returns
+    -------
+    Path
+        The config, for `run`.
+
+    Examples
+    --------
+    >>> config = avism_cli.convert_snapshot(yt.load("output_00080"), "gas", part_type="gas", cells=256)
+    """
+    if part_type not in _KINDS:
+        raise AvismError(f"there is no part type {part_type!r}; choose dm or gas")
+    require_room(Path(folder), overwrite)
+    kind = _KINDS[part_type]
+    series = numbered([(each.name, each.redshift, each) for each in open_snapshots(as_sources(paths), kind)])
+    first = next(iter(series.values()))
+    way = linking if first.reader else copying
+    given = Facts(hubble, omega_matter, None, box, named_unit(length_unit, "length") if length_unit else None)
+    with reading(first.path):
+        config = way.config_for(list(series.values()), kind, given)
+        config = with_numbers(replace(config, method=method), list(series))
+    unit = unit_of_defaults(scales, config.hubble)
+    if first.base_cells:
+        config = resolution.for_mesh(config, min(first.base_cells, MAX_CELLS) if cells is None else cells, unit)
+    else:
+        config = resolution.for_particles(config, config.most_particles, cells, unit)
+    for number, each in series.items():
+        log.info("snapshot %d: %s, %s at z = %.4g", number, each.path, each.code, each.redshift)
+    path = way.write(Path(folder), config, series, kind, overwrite)
+    what = "the gas" if first.base_cells else f"{first.particles} particles"
+    log.info("%s in a periodic box of %.6g Mpc, on %d cells a side", what, config.box, config.coarse_size[0])
+    return path

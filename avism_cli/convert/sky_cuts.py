@@ -1,0 +1,201 @@
+"""A survey's selection, and the galaxies and randoms that are within it."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ..catalogues.galaxies import FEWEST
+from ..catalogues.sanity import among_randoms
+from ..formats.files import StrPath
+from ..formats.tables import Tables
+from ..formats.tables.opening import files_of, is_given
+from ..model.errors import AvismError, Option, reading
+from ..model.grid import Array
+from ..survey.caps import Caps, scaled
+from ..survey.fit import Misfit, find_misfit, fit_randoms
+from ..survey.footprint import MOST_OBJECTS, guess_footprint
+from ..survey.masks import read_footprint, read_veto
+from ..survey.origin import Origin
+from ..survey.points import Points
+from ..survey.selection import Angular, Radial, Selection
+from ..survey.sky import SkyMap, galactic_height
+
+log = logging.getLogger("avism")
+
+
+_MOST_OUTSIDE = 0.05  # of the galaxies, that may lie outside the randoms
+
+
+@dataclass(frozen=True)
+class SkyCuts:
+    """What the user has said."""
+
+    mask: StrPath | None
+    mask_frame: str | None
+    mask_order: str | None
+    min_latitude: float | None
+    randoms: Tables = None
+    random_weight: str | None = None
+    vetoes: Sequence[Path] = ()
+
+    def __post_init__(self) -> None:
+        for path in files_of(self.mask, list(self.vetoes)):  # before the catalogues are read, which can take minutes
+            with reading(path):
+                path.stat()
+
+
+def select(
+    galaxies: Points, randoms: Points | None, cuts: SkyCuts, place: Origin, may_shorten: bool, unit: float
+) -> tuple[Selection, Points, Points | None]:
+    """If `may_shorten`, the survey ends where it grows too sparse. `unit` is the factor for default lengths."""
+    if cuts.min_latitude is not None and not 0 <= cuts.min_latitude < 90:
+        raise AvismError(f"the minimum Galactic latitude is {cuts.min_latitude:g}; give degrees from 0 to below 90")
+    least = math.sin(math.radians(cuts.min_latitude or 0))
+    known = (
+        ()
+        if cuts.mask is None
+        else (read_footprint(Path(cuts.mask), galaxies.directions, cuts.mask_frame, cuts.mask_order),)
+    )
+    if known or least:
+        given = Angular(known, None, least)
+        inside = given.at(galaxies.directions) > 0
+        level = logging.WARNING if not least and inside.mean() < 1 - _MOST_OUTSIDE else logging.INFO
+        galaxies = _kept(galaxies, inside, "outside the map or the range of latitudes", level)
+        randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
+    if randoms is not None:
+        galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
+    angular = _angular(randoms or galaxies, randoms is None, known, least, cuts.min_latitude is None)
+    for path in cuts.vetoes:
+        veto = read_veto(path, galaxies.directions, cuts.mask_frame, cuts.mask_order)
+        allowed = veto.at(galaxies.directions) == 0
+        if allowed.mean() < 0.5:
+            log.warning("%s: a veto removes the sky where it is positive; if this is the footprint, use --mask", path)
+        galaxies = _kept(galaxies, allowed, f"in the veto {path}")
+        randoms = randoms and randoms.where(veto.at(randoms.directions) == 0)
+        angular = replace(angular, vetoes=(*angular.vetoes, veto))
+
+    if (end := _sparse_from(galaxies, angular.area, unit)) is not None:
+        redshift, near = float(place.redshift_at(end)), galaxies.distance <= end
+        found = f"beyond a redshift of {redshift:.4g}, or {end:.0f} Mpc, where the sample is too sparse to show voids"
+        if may_shorten:
+            galaxies = _kept(galaxies, near, f"{found}; {Option('max-redshift')} overrules that", logging.WARNING)
+            randoms = randoms and randoms.where(randoms.distance <= end)
+        else:
+            log.warning("--max-redshift keeps %d galaxies %s", (~near).sum(), found)
+    radial = Radial.of(galaxies.distance, galaxies.weight, angular.area)
+    if randoms is not None:
+        radial = replace(radial, edges=np.linspace(randoms.distance.min(), randoms.distance.max(), len(radial.edges)))
+    return Selection(angular, radial), galaxies, randoms
+
+
+def fitted(galaxies: Points, randoms: Points, given: bool, cuts: SkyCuts, place: Origin) -> Points:
+    """The randoms, if they fit the galaxies. Those that the user has `given` are first scaled cap by cap."""
+    randoms, misfit = fit_randoms(galaxies, randoms) if given else (randoms, find_misfit(galaxies, randoms))
+    if misfit is not None:
+        _report(misfit, given, cuts, place)
+    return randoms
+
+
+def fitted_mock(galaxies: Points, selection: Selection, randoms: Points, cuts: SkyCuts, place: Origin) -> Points:
+    """The galaxies of another table, within the first one's selection.
+
+    All tables share the randoms. So here the galaxies of each cap are scaled to the randoms, which comes to the same.
+    """
+    given = is_given(cuts.randoms)
+    angular = replace(selection.angular, maps=selection.angular.given_maps)
+    galaxies = _kept(galaxies, angular.at(galaxies.directions) > 0, "outside the map or the range of latitudes")
+    if given:
+        galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
+    caps = Caps.of(galaxies, randoms)
+    if given and caps.count > 1:
+        galaxies, factors = scaled(randoms, galaxies, (caps.containing(randoms), caps.containing(galaxies)))
+        log.info("scaled the weights of each cap to its randoms, by %s", ", ".join(f"{each:.3f}" for each in factors))
+    if misfit := find_misfit(galaxies, randoms, caps):
+        if misfit.is_gross and not given:
+            found = misfit.describe(place.redshift_at, "galaxies", "the selection of the first table")
+            raise AvismError(f"{found}; give the {Option('randoms')} that all tables share, or convert this one alone")
+        _report(misfit, given, cuts, place)
+    return galaxies
+
+
+def _report(misfit: Misfit, given: bool, cuts: SkyCuts, place: Origin) -> None:
+    if given:
+        selection = "the randoms"
+        remedy = (
+            f"check that both have the same cuts, and check {Option('weight')} and {Option('random-weight')}; "
+            f"or leave {Option('randoms')} out"
+        )
+    elif cuts.mask is not None:
+        selection = "the map times a smooth n(z)"
+        remedy = (
+            f"check that the map is theirs and that the weights do not correct for it too; or give {Option('randoms')}"
+        )
+    else:
+        selection = "an even footprint times a smooth n(z)"
+        remedy = f"give the survey's {Option('randoms')} or {Option('mask')}, or convert its parts one by one"
+    message = f"{misfit.describe(place.redshift_at, 'galaxies', selection)}; {remedy}"
+    if misfit.is_gross and given:
+        raise AvismError(message)
+    log.warning("%s", message)
+
+
+def _sparse_from(galaxies: Points, area: float, unit: float) -> float | None:
+    """A long thin tail makes the model of n(z) coarse, so it is fitted again without."""
+    found = None
+    for _ in range(3):
+        radial = Radial.of(galaxies.distance, galaxies.weight, area)
+        end = radial.sparse_from(float(np.median(galaxies.distance)), unit)
+        if end is None or end > 0.99 * radial.edges[-1]:
+            break
+        found, galaxies = end, galaxies.where(galaxies.distance <= end)
+    return found
+
+
+def _kept(galaxies: Points, kept: Array, where: str, level: int = logging.INFO) -> Points:
+    if kept.sum() < FEWEST:
+        raise AvismError(f"only {kept.sum()} galaxies are left without those {where}; at least {FEWEST} are needed")
+    if not kept.all():
+        log.log(level, "left out %d of %d galaxies, which lie %s", (~kept).sum(), len(kept), where)
+    return galaxies.where(kept)
+
+
+def _angular(points: Points, clustered: bool, known: tuple[SkyMap, ...], least: float, may_cut: bool) -> Angular:
+    guess = guess_footprint(points.sample(MOST_OBJECTS).directions, clustered)
+    if known:
+        mapped = Angular(known, None, least)
+        completeness = mapped.at(mapped.directions)
+        idle = completeness @ (guess.outer.at(mapped.directions) == 0) / completeness.sum()
+        if idle < 0.02 + 3 / np.sqrt(len(points)):
+            return mapped
+        log.warning("%.0f%% of the map has no galaxy near it, and is left out", 100 * idle)
+    angular = Angular((guess.outer, *known), guess.inner, least)
+    # Dust leaves a band along the Galactic plane empty, which may be too narrow for the guess to see.
+    lowest = float((galactic_height(points.position) / points.distance).min())
+    if may_cut and (galactic_height(angular.directions) < lowest).mean() * len(points) > 30:
+        log.info(
+            "no galaxy lies within %.1f degrees of the Galactic plane, so that is masked",
+            math.degrees(math.asin(lowest)),
+        )
+        return replace(angular, min_height=lowest)
+    return angular
+
+
+def _covered(position: Array, randoms: Array) -> Array:
+    """Which galaxies to keep. Where randoms have no galaxies, the finder would see one great void."""
+    kept = among_randoms(position, randoms)
+    if (outside := int((~kept).sum())) > _MOST_OUTSIDE * len(kept):
+        which = "no galaxy lies among" if not kept.any() else f"{outside} of {len(kept)} galaxies lie outside"
+        raise AvismError(
+            f"{which} the randoms; give the {Option('randoms')} of every part of the survey, or cut both alike"
+        )
+    if (idle := 1 - among_randoms(randoms[:, :: randoms.shape[1] // 10**5 + 1], position).mean()) > 0.2:
+        raise AvismError(
+            f"{idle:.0%} of the randoms are far from any galaxy; give the galaxies of every part, or cut both alike"
+        )
+    if outside:
+        log.warning("left out %d of %d galaxies, which lie outside the randoms", outside, len(kept))
+    return kept

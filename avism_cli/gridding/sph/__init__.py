@@ -1,0 +1,1 @@
+"""Smoothed-particle gridding: a tree, the searches for neighbours, and the deposit."""

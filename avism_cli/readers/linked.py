@@ -1,0 +1,163 @@
+"""A snapshot of Gadget's family that a run reads where it is: finding its files, and fitting it to the config."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from ..config import Config
+from ..folder.layout import SIMULATIONS
+from ..formats.units import named_unit
+from ..model.errors import AvismError, reading
+from ..model.inputs import Particles, Snapshot
+from ..model.parameters import LIGHT_SPEED
+from ..runtime import threads
+from ..runtime.progress import track
+from ..snapshots.gadget.conventions import USUAL_LENGTHS, fitting_length
+from ..snapshots.gadget.file_names import CATALOGUES, chunk_path, is_chunk, split_chunk
+from ..snapshots.gadget.joining import as_snapshot, open_chunk, open_chunks
+from ..snapshots.snapshot import MPC, Block, OpenSnapshot
+from .checks import ROUNDING, check_particles
+from .floats import as_float32
+from .source import Share, Source
+
+_PIECE = 2**16  # particles, at least
+# Configs give L and h to a few digits. Up to these shares a difference is taken for rounding.
+_BOX_TOLERANCE, _HUBBLE_TOLERANCE = 2e-3, 5e-3
+
+
+def open_linked(config: Config, folder: Path, number: int) -> Source:
+    kind = config.part_type - 1
+    first = open_chunk(_first_file(config, folder, number), kind)
+    chunked = is_chunk(first.path)
+    files = (first.files or config.files) if chunked else len(first.behind) or 1
+    if config.files not in (0, files, files if chunked else 1):
+        raise AvismError(
+            f"{first.path}: the snapshot has {files} files, but the config says {config.files}; "
+            "correct its files per snapshot"
+        )
+    chunks = open_chunks(first, kind, max(config.files, 1) if chunked else 1)
+    snapshot, notes, warnings = fit_to_config(as_snapshot(first, chunks, config.hdf5_reader == "flamingo"), config)
+    for part in snapshot.parts:
+        with reading(part.path):
+            if config.has_velocity and not part.has_velocity:
+                raise AvismError("the file has no Velocities, but the config's velocity flag is 1; set it to 0")
+            if not part.has_mass and snapshot.default_mass <= 0:
+                raise AvismError(
+                    "there are no Masses, and the mass in MassTable is zero; for dark matter, give it in the config"
+                )
+    redshift = max(snapshot.redshift, 0.0)
+
+    def load(share: Share) -> Snapshot:
+        return Snapshot(redshift, _read(snapshot, config, share))
+
+    notes, warnings = ([f"{first.path}: {line}" for line in lines] for lines in (notes, warnings))
+    return Source(snapshot.files, redshift, load, snapshot.particles, notes=notes, warnings=warnings)
+
+
+def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot, list[str], list[str]]:
+    """Complete the snapshot from the config. Also returns notes and warnings.
+
+    A header that contradicts the config is refused, unless the config overrides it.
+    """
+    facts, length, notes, warnings = snapshot.facts, snapshot.units.length, [], []
+    hubble, remedy_for_box = config.hubble if config.override_header else facts.hubble or config.hubble, ""
+    if config.length_unit != "auto":
+        given = named_unit(config.length_unit, "length")
+        if length and not length.agrees_with(given) and not config.override_header:
+            raise AvismError(
+                f"{snapshot.path}: lengths are in {length.text} by the file, but in {given.text} by the config; "
+                "remove its length_unit"
+            )
+        length = given
+    elif length is None:
+        is_swift = snapshot.reader == "flamingo"
+        length = fitting_length(facts.box, config.box, hubble, ("mpc",) if is_swift else USUAL_LENGTHS)
+        reason = ", which fits the config's box" if facts.box else ""
+        notes.append(f"the header states no unit of length; taking {length.text}{reason}")
+        if facts.box and not is_swift:
+            remedy_for_box = f", or, as the header's BoxSize of {facts.box:g} has no unit, add a line length_unit = ..."
+
+    box = facts.box and facts.box * length.factor(hubble)
+    for name, stored, wanted, tolerance, remedy in [
+        ("h", facts.hubble, config.hubble, _HUBBLE_TOLERANCE, ""),
+        ("the box size in comoving Mpc", box, config.box, _BOX_TOLERANCE, remedy_for_box),
+    ]:
+        if stored is not None and abs(stored / wanted - 1) > ROUNDING:
+            both = f"{name} is {stored:.7g} in the file but {wanted:.7g} in the config"
+            if abs(stored / wanted - 1) > tolerance and not config.override_header:
+                raise AvismError(f"{snapshot.path}: {both}; correct the config{remedy}")
+            warnings.append(both)
+    if facts.omega_matter and not config.has_velocity and abs(facts.omega_matter / config.omega_matter - 1) > 0.02:
+        warnings.append(f"Omega_m is {facts.omega_matter:g} in the file but {config.omega_matter:g} in the config")
+
+    box = config.box if config.override_header else box or config.box
+    completed = replace(
+        snapshot.with_length(length),
+        facts=replace(facts, hubble=hubble, box=box, box_unit=MPC),
+        default_mass=config.dark_matter_mass if config.part_type == 2 else 0.0,
+    )
+    return completed, notes, warnings
+
+
+def standard_stem(reader: str, number: int) -> str:
+    return f"flamingo_{number:04d}" if reader == "flamingo" else f"snap_{number:03d}"
+
+
+def _first_file(config: Config, folder: Path, number: int) -> Path:
+    """The snapshot's only file, or its chunk 0. The codes' usual names come first, then any that ends in the number."""
+    base, usual = folder / SIMULATIONS[config.hdf5_reader], standard_stem(config.hdf5_reader, number)
+    digits = usual.rpartition("_")[2]
+    inner = [place for place in sorted(base.glob(f"*_{digits}")) if place.is_dir()]
+    files = [path for place in (base, *inner) for path in sorted(place.glob(f"*_{digits}*")) if not path.is_dir()]
+    stems = dict.fromkeys(stem for path in files if (stem := split_chunk(path)[0]).endswith(f"_{digits}"))
+    named = [stem for stem in (usual, f"snapshot_{digits}") if stem in stems]
+    named = named[:1] or [stem for stem in stems if not stem.startswith((*CATALOGUES, "."))]
+    if len(named) > 1:
+        raise AvismError(
+            f"{base}: snapshot {number} could be {' or '.join(named)}; link one with `avism convert snapshot`"
+        )
+    own = sorted((path for path in files if split_chunk(path)[0] in named), key=lambda path: not split_chunk(path)[2])
+    single = [path for path in own if split_chunk(path)[1] is None]
+    chunks = [chunk_path(path, 0) for path in own if path not in single]
+    for found in single + chunks if config.files == 1 else chunks + single:
+        if found.is_symlink() and not found.exists():
+            raise AvismError(f"{found}: it links to {found.readlink()}, which is gone; convert the snapshot again")
+        return found
+    raise AvismError(
+        f"{base / usual}.hdf5: no such file, nor chunks or another name that ends in _{digits}; "
+        "check the snapshot number and the config's HDF5 reader, or use `avism convert snapshot`"
+    )
+
+
+def _read(snapshot: OpenSnapshot, config: Config, share: Share) -> Particles:
+    wanted, before = share.of(snapshot.particles), 0
+    particles = share.allocate(wanted.stop - wanted.start, config.has_velocity)
+
+    def read_piece(block: Block, shift: int, rows: slice) -> None:
+        position, velocity, mass, _ = snapshot.batch(block, rows, config.has_velocity)
+        place = slice(rows.start + shift, rows.stop + shift)
+        position -= config.box / 2
+        particles.position[:, place] = as_float32(position.T, "Coordinates", 3 * rows.start).T
+        if particles.velocity is not None:
+            particles.velocity[:, place] = as_float32(velocity.T, "Velocities", 3 * rows.start).T / LIGHT_SPEED
+        particles.mass[place] = as_float32(mass, "Masses", rows.start)
+
+    for part in track(snapshot.parts, len(snapshot.parts), "reading"):
+        rows = slice(max(wanted.start - before, 0), min(wanted.stop - before, part.particles))
+        if rows.start < rows.stop:
+            with reading(part.path), part.open() as (block,):
+                pieces = _pieces(rows, (block.position.chunks or (1,))[0])
+                threads.each(partial(read_piece, block, before - wanted.start), pieces)
+        before += part.particles
+    with reading(snapshot.path):
+        slack = ROUNDING + abs(snapshot.box / config.box - 1)
+        remedy = "the file's positions do not run from 0 to the config's box, so check that and its length_unit"
+        check_particles(particles, config.box, config.periodic, share.parts == 1, slack, remedy)
+    return particles
+
+
+def _pieces(rows: slice, stored_rows: int) -> list[slice]:
+    """A compressed chunk is unpacked whole for every read that touches it, so pieces end where chunks do."""
+    length = -(-_PIECE // stored_rows) * stored_rows
+    pieces = threads.spans(rows.stop, length, rows.start // length * length)
+    return [slice(max(piece.start, rows.start), piece.stop) for piece in pieces]

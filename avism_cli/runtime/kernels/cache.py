@@ -1,0 +1,136 @@
+"""Compiled kernels on disk, safe to share among jobs and among nodes of different types.
+
+Numba's own cache has an index that simultaneous writers can cross, loads damaged machine code unchecked, misses
+changes to a helper in another file, and fails where it cannot write. Here an entry is one file, put in place by a
+rename. Its name is a hash of all that decides its content, and it starts with a checksum.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import re
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding
+
+from ...model.errors import AvismError
+from ..drafts import whole_file
+from .calling import MachineCode, Signature
+from .deferred import fingerprint
+
+log = logging.getLogger("avism")
+
+_HERE = Path(__file__).parent
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_NUMBA_SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK", "OPT")  # which change the machine code
+
+on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
+
+
+def _compiler_sources() -> str:
+    sources = [_HERE / "calling.py", *sorted((_HERE / "compiler").glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+
+
+_COMPILER_SOURCES = _compiler_sources()  # as they were when this process imported avism
+
+
+def entry_name(function: Callable[..., Any], signature: Signature) -> str:
+    return f"{function.__module__}.{function.__name__}-{digest(function, signature)}"
+
+
+def digest(function: Callable[..., Any], signature: Signature) -> str:
+    """A hash of all that decides a kernel's machine code."""
+    fields = [getattr(kind[1], "_fields", ()) for kind in signature if kind[0] is tuple]
+    facts = signature, fields, fingerprint(function), _COMPILER_SOURCES, _compiler()
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+@cache
+def numba_version() -> tuple[int, ...]:
+    """It is read without importing Numba, and is empty if it cannot be told."""
+    numba = find_spec("numba")
+    with suppress(OSError):
+        text = Path(numba.origin).with_name("_version.py").read_text() if numba and numba.origin else ""
+        if stated := re.search(r'"version": "(\d+)\.(\d+)\.(\d+)', text):
+            return tuple(map(int, stated.groups()))
+    return ()
+
+
+def load(name: str) -> MachineCode | None:
+    """None means that the caller must compile the kernel."""
+    for folder in _folders():
+        with suppress(OSError):
+            stored = (folder / f"{name}.bin").read_bytes()
+            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            if checksum == _checksum(name, payload):
+                return MachineCode(*pickle.loads(payload))
+    _announce_compiling()
+    for call in on_miss:
+        call()
+    return None
+
+
+def save(code: MachineCode) -> None:
+    folder = writable_folder()
+    if folder is not None and _compiler_sources() == _COMPILER_SOURCES:
+        payload = pickle.dumps(tuple(code))
+        # A full disk only costs the next run some time, and another job that holds the entry writes the same.
+        with suppress(AvismError), whole_file(folder / f"{code.name}.bin") as draft:
+            draft.write_bytes(_checksum(code.name, payload) + payload)
+
+
+@cache
+def writable_folder() -> Path | None:
+    """Where new entries go, or None if they can go nowhere."""
+    for folder in _folders():
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _folders() -> list[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen) / "avism"]
+    folders = [_HERE.parents[1] / "__pycache__" / "kernels"]
+    with suppress(RuntimeError):  # a job can have no home folder at all
+        folders.append(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "avism")
+    return folders
+
+
+def _checksum(name: str, payload: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + payload).digest()
+
+
+@cache
+def _compiler() -> tuple[object, ...]:
+    """The CPU, and the versions and settings of the compiler."""
+    features, settings = "", b""
+    with suppress(RuntimeError):  # LLVM cannot list them on every system
+        features = binding.get_host_cpu_features().flatten()
+    with suppress(OSError):
+        settings = Path(".numba_config.yaml").read_bytes()  # which Numba looks for in the working folder
+    return (
+        (binding.get_process_triple(), binding.get_host_cpu_name(), features),
+        (sys.implementation.cache_tag, sys.abiflags, numba_version(), llvmlite.__version__),
+        [settings, *(os.environ.get(f"NUMBA_{name}") for name in _NUMBA_SETTINGS)],
+    )
+
+
+@cache
+def _announce_compiling() -> None:
+    if folder := writable_folder():
+        log.info("compiling kernels, once: later runs load them from %s", folder)
+    else:
+        log.warning("compiling kernels with nowhere to cache them; set NUMBA_CACHE_DIR to a writable folder")

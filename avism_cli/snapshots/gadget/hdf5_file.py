@@ -1,0 +1,107 @@
+"""A snapshot's file in HDF5."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ...formats.facts import code_units, dataset_unit, is_pkdgrav, is_swift, read_facts
+from ...formats.hdf5 import attribute, of_type, open_file, require_filters
+from ...formats.units import Unit
+from ...model.errors import AvismError, reading
+from .chunk import DATASETS, Chunk
+
+
+def open_hdf5_chunk(path: Path, kind: int) -> Chunk:
+    """`kind` is the number in PartTypeN."""
+    with open_file(path) as file:
+        if "Header" not in file:
+            raise AvismError("there is no /Header, so this is no snapshot; check the file")
+        if is_pkdgrav(file):
+            raise AvismError("this is a PKDGRAV3 snapshot, not Gadget's; use `avism convert snapshot`")
+        group, stated = file.get(f"PartType{kind}", {}), of_type(file, "NumPart_ThisFile", kind)
+        datasets = _datasets(group)
+        if stated and "Coordinates" not in datasets:
+            raise AvismError(
+                f"the header counts {stated} particles, but there is no PartType{kind}/Coordinates; "
+                "this file holds no positions, so name the full snapshot"
+            )
+        count = (datasets["Coordinates"].shape or (0,))[0] if "Coordinates" in datasets else 0
+        if stated is not None and (int(stated) - count) % 2**32:
+            raise AvismError(f"the header counts {stated} particles, but Coordinates has {count}; copy the file again")
+        for name, dataset in datasets.items():
+            shape, kinds = (count,) if name == "Masses" else (count, 3), "u" if "IntCoord" in dataset.name else "f"
+            if dataset.shape != shape or dataset.dtype.kind not in kinds:
+                found = f"{dataset.dtype} of shape {dataset.shape}"
+                raise AvismError(f"{dataset.name} is {found}, not floats of shape {shape}; write the file again")
+            require_filters(dataset)
+
+        files, total = attribute(file, "NumFilesPerSnapshot"), of_type(file, "NumPart_Total", kind)
+        behind = _virtual_sources(path, datasets.values())
+        return Chunk(
+            path=path,
+            kind=kind,
+            facts=read_facts(file),
+            units=_units(file, datasets),
+            is_swift=is_swift(file),
+            files=int(files) if files else None,
+            count=count,
+            total=None if total is None else int(total),
+            particle_mass=of_type(file, "MassTable", kind) or 0.0,
+            datasets=frozenset(datasets),
+            open=partial(_opened, path, kind),
+            behind=tuple(behind),
+            is_plain_join=bool(behind) and all(map(_is_plain_join, datasets.values())),
+        )
+
+
+@contextmanager
+def _opened(path: Path, kind: int) -> Iterator[Mapping[str, Any]]:
+    with open_file(path.resolve()) as file:
+        yield _datasets(file[f"PartType{kind}"])
+
+
+def _datasets(group: Any) -> dict[str, Any]:
+    """Gadget-4 can store positions as unsigned integers, whose range is the box."""
+    names = {"Coordinates": ("Coordinates", "IntCoordinates"), "Velocities": ("Velocities", "Velocity")}
+    found = {name: [each for each in names.get(name, (name, "Mass")) if each in group] for name in DATASETS}
+    return {name: group[stored[0]] for name, stored in found.items() if stored}
+
+
+def _units(file: Any, datasets: dict[str, Any]) -> dict[str, Unit]:
+    """The units of the header. Where it has none, as in EAGLE, those of the datasets are taken."""
+    units = code_units(file)
+    for name, kind in zip(DATASETS, ("length", "velocity", "mass"), strict=True):
+        plain = name in datasets and datasets[name].dtype.kind == "f"
+        if kind not in units and plain and (unit := dataset_unit(datasets[name], kind)):
+            units[kind] = replace(unit, a=0.0)
+    return units
+
+
+def _virtual_sources(path: Path, datasets: Iterable[Any]) -> list[Path]:
+    """The chunks behind a virtual file. HDF5 would read a missing one as fill values, so each is looked at."""
+    found: dict[Path, None] = {}
+    for dataset in datasets:
+        for source in dataset.virtual_sources() if dataset.is_virtual else ():
+            if source.file_name == "." or source.vspace.get_select_npoints() == 0:
+                continue
+            # Beside a link or beside its target; and by the bare name, where HDF5 looks after a folder was moved.
+            names, folders = (source.file_name, Path(source.file_name).name), (path.parent, path.resolve().parent)
+            place = next(filter(Path.exists, (folder / name for folder in folders for name in names)), None)
+            if place is None:
+                raise AvismError(f"its chunk {source.file_name} is missing; copy it to {folders[1]}")
+            with reading(place), open_file(place) as chunk:
+                if source.dset_name not in chunk or chunk[source.dset_name].size < source.vspace.get_select_npoints():
+                    raise AvismError(f"{source.dset_name} is missing or cut off; copy the chunk again")
+                require_filters(chunk[source.dset_name])
+            found[place] = None
+    return list(found)
+
+
+def _is_plain_join(dataset: Any) -> bool:
+    """Whether it comes from the datasets of the same name in the chunks, as SWIFT writes them."""
+    return dataset.is_virtual and all(
+        source.dset_name.strip("/") == dataset.name[1:] for source in dataset.virtual_sources()
+    )

@@ -1,0 +1,74 @@
+"""PKDGRAV3's snapshots in HDF5. They look like Gadget's, but their box has side 1 and is centred on the origin."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.facts import Facts, is_pkdgrav
+from ..formats.hdf5 import attribute, is_hdf5_file, open_file
+from ..model.errors import AvismError, Option, reading
+from ..model.grid import Array
+from ..runtime import threads
+from .gadget.file_names import chunk_path, is_chunk
+from .snapshot import BATCH, KIND_NAMES, MPC, Block, OpenSnapshot, one_pass
+
+
+def find(path: Path) -> list[Path]:
+    firsts = []
+    for each in sorted(path.iterdir()) if path.is_dir() else [path]:
+        if is_hdf5_file(each):
+            with open_file(each) as file:
+                if is_pkdgrav(file):
+                    firsts.append(_files(each, file)[0])
+    return list(dict.fromkeys(firsts))
+
+
+def read(path: Path, kind: int) -> OpenSnapshot:
+    group = f"PartType{kind}"
+    with open_file(path) as file:
+        if not attribute(file, "Cosmological run"):
+            raise AvismError("this PKDGRAV3 run is not cosmological; voids need a comoving box")
+        names = ("HubbleParam", "Omega0", "KpcUnit", "MsolUnit", "KmPerSecUnit")
+        hubble, omega_matter, to_kpc, to_msun, speed = (attribute(file, name) for name in names)
+        if not all((hubble, omega_matter, to_kpc, to_msun, speed)) or speed == 1:
+            raise AvismError(
+                "this PKDGRAV3 snapshot does not state h and its units; write it with h, dKpcUnit and dMsolUnit set"
+            )
+        redshift, files = attribute(file, "Redshift"), _files(path, file)
+    count = 0
+    for each in files:
+        with reading(each), open_file(each) as file:
+            count += len(file[group]["Coordinates"]) if group in file else 0
+    if count == 0:
+        raise AvismError(f"the snapshot has no {KIND_NAMES[kind]}; check {Option('part-type')}")
+
+    def blocks() -> Iterator[Block]:
+        for each in files:
+            with open_file(each) as file:
+                for rows in threads.spans(len(file[group]["Coordinates"]) if group in file else 0, BATCH):
+                    position, rate = (file[group][name][rows].astype(float) for name in ("Coordinates", "Velocities"))
+                    # The file holds the rate of change of the comoving position.
+                    velocity = rate * speed / (1 + redshift)
+                    yield Block(len(position), position * to_kpc / 1000, velocity, _masses(file[group], rows) * to_msun)
+
+    facts = Facts(hubble, omega_matter, redshift, to_kpc / 1000, MPC)
+    return OpenSnapshot("PKDGRAV3", path, path.name, files, facts, one_pass(path, count, blocks), centred=True)
+
+
+def _files(path: Path, file: Any) -> list[Path]:
+    count = int(attribute(file, "NumFilesPerSnapshot") or 1)
+    return [chunk_path(path, index) for index in range(count)] if count > 1 and is_chunk(path) else [path]
+
+
+def _masses(group: Any, rows: slice) -> Array:
+    """Particles have masses of their own, or belong to classes of equal mass."""
+    if "Masses" in group:
+        return group["Masses"][rows].astype(float)
+    classes = group["classes"][:]
+    if "class" in group:
+        return classes["mass"][group["class"][rows]].astype(float)
+    if len(np.unique(classes["mass"])) > 1:
+        raise AvismError("the particles have several masses, but no dataset Masses; write it with bMemMass = True")
+    return np.full(rows.stop - rows.start, float(classes["mass"][0]))

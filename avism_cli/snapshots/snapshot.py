@@ -1,0 +1,156 @@
+"""The one type that stands for a snapshot, whichever code wrote it."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..formats.facts import Facts
+from ..formats.units import Unit
+from ..model.errors import AvismError
+from ..model.grid import Array
+from ..model.parameters import Cosmology
+from ..runtime import threads
+
+GAS, DARK_MATTER = 0, 1  # the kinds of particle have Gadget's numbers
+KIND_NAMES = {GAS: "gas", DARK_MATTER: "dark matter"}
+BATCH = 2**19  # particles
+MPC = Unit("length", text="Mpc")
+
+
+class Units(NamedTuple):
+    """The units of a snapshot's blocks. The length is None if a header does not state it."""
+
+    length: Unit | None = MPC
+    velocity: Unit = Unit("velocity", text="km/s")
+    mass: Unit = Unit("mass", text="Msun")
+
+
+OUR_UNITS = Units()
+
+
+class Block(NamedTuple):
+    """Particles, or the leaf cells of a mesh, in the snapshot's units. An array may be read only when it is sliced."""
+
+    rows: int
+    position: Any  # (rows, 3); the range of unsigned integers is the box
+    velocity: Any  # (rows, 3), or None
+    mass: Any  # (rows,), or one float for all; 0.0 if the file states none
+    width: Array | None = None  # (rows,), of the cells, in comoving Mpc
+
+
+class Batch(NamedTuple):
+    """Particles or cells in avism's units."""
+
+    position: Array  # (3, n), in comoving Mpc
+    velocity: Array  # (3, n), peculiar, in km/s; it has no rows if there are no velocities
+    mass: Array  # (n,), in Msun
+    width: Array | None = None  # (n,), of the cells, in comoving Mpc
+
+
+class Part(NamedTuple):
+    """One kind of particle in one file, or all that a library reads in one pass."""
+
+    path: Path
+    particles: int
+    open: Callable[[], AbstractContextManager[Iterable[Block]]]
+    group: str = ""  # such as PartType1, in Gadget's family
+    has_velocity: bool = True
+    has_mass: bool = True
+
+
+@dataclass(frozen=True)
+class OpenSnapshot:
+    """A snapshot whose headers have been read. Its particles are read when they are asked for."""
+
+    code: str
+    path: Path
+    name: str  # which may end in the snapshot's number
+    files: list[Path]  # which no output may replace
+    facts: Facts
+    parts: list[Part]
+    units: Units = OUR_UNITS
+    centred: bool = False  # whether positions run from -L/2 to L/2, and not from 0 to L
+    base_cells: int = 0  # along a side of the coarsest grid, if the blocks hold cells
+    stated_total: int | None = None  # of the particles, if the parts may be only some of the snapshot's
+    default_mass: float = 0.0  # in Msun, of a particle whose file states none
+    # If `avism run` can read the files where they are: the config's HDF5 reader, and the files that it opens.
+    reader: str | None = None
+    links: tuple[Path, ...] = ()
+
+    @property
+    def particles(self) -> int:
+        return sum(part.particles for part in self.parts)
+
+    @property
+    def redshift(self) -> float:
+        return self.facts.redshift or 0.0
+
+    @property
+    def cosmology(self) -> Cosmology:
+        return Cosmology(cast(float, self.facts.hubble), cast(float, self.facts.omega_matter))
+
+    @property
+    def box(self) -> float:
+        """The side of the box in comoving Mpc."""
+        return cast(float, self.facts.box) * self.factor(self.facts.box_unit or self.units.length)
+
+    def with_length(self, unit: Unit | None) -> "OpenSnapshot":
+        """The same snapshot, with its positions and its box taken in this unit."""
+        return replace(self, units=self.units._replace(length=unit), facts=replace(self.facts, box_unit=unit))
+
+    def batches(self) -> Iterator[Batch]:
+        for part in self.parts:
+            with part.open() as blocks:
+                for block in blocks:
+                    yield from (self.batch(block, rows) for rows in threads.spans(block.rows, BATCH))
+
+    def batch(self, block: Block, rows: slice, with_velocity: bool = True) -> Batch:
+        """Read some rows of a block, and convert them to avism's units."""
+        position, to_mpc, count = block.position[rows], self.factor(self.units.length), rows.stop - rows.start
+        if position.dtype.kind == "u":
+            to_mpc = self.box / 2.0 ** (8 * position.itemsize)
+        velocity = block.velocity[rows] if with_velocity and block.velocity is not None else np.empty((count, 0))
+        to_km_s, to_msun = self.factor(self.units.velocity), self.factor(self.units.mass)
+        with np.errstate(over="ignore", invalid="ignore"):
+            if isinstance(block.mass, float):
+                mass = np.broadcast_to(block.mass * to_msun or self.default_mass, count)
+            else:
+                mass = np.multiply(block.mass[rows], to_msun, dtype=float)
+            return Batch(
+                np.multiply(position, to_mpc, dtype=float).T,
+                np.multiply(velocity, to_km_s, dtype=float).T,
+                mass,
+                None if block.width is None else block.width[rows],
+            )
+
+    def factor(self, unit: Unit | None) -> float:
+        """The factor from one of `units` to avism's. The bytes of a run depend on its dividing by a square root."""
+        assert unit is not None
+        return unit.factor(self.facts.hubble or 1.0) / math.sqrt(1 + max(self.redshift, 0.0)) ** (2 * unit.a)
+
+    def require_all(self, found: int) -> None:
+        """Refuse blocks that held another number of particles than the snapshot has."""
+        if found != self.particles:
+            raise AvismError(f"the files hold {found} of the {self.particles} particles; copy them all")
+
+
+def one_pass(path: Path, particles: int, blocks: Callable[[], Iterator[Block]]) -> list[Part]:
+    """The parts of a snapshot that is read from its start to its end."""
+    return [Part(path, particles, lambda: nullcontext(blocks()))]
+
+
+@contextmanager
+def library_errors(library: str) -> Iterator[None]:
+    """Turn what a library raises into one line. These libraries raise many kinds of error for a damaged file."""
+    try:
+        yield
+    except (AvismError, MemoryError):
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise AvismError(f"{library} cannot read it ({cause}); check that all its files are there and whole") from None

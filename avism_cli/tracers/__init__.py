@@ -1,1 +1,0 @@
-"""From users' tables and snapshots to objects in a box. Converters, `members` and `correlate` read with this."""
