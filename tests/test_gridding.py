@@ -7,8 +7,8 @@ from support import BOX, LIGHT_SPEED, cell_centres
 
 import avism_cli
 from avism_cli.gridding.particles import Domain, Task, mass_and_velocity
+from avism_cli.gridding.sph import searches, tree
 from avism_cli.gridding.sph.deposit import deposit
-from avism_cli.gridding.sph.searches import searches, tree
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Particles
 from avism_cli.model.parameters import Schemes
@@ -162,7 +162,7 @@ def test_linear_theory_stands_in_for_velocities(fields):
 def test_threads_that_share_a_node_leave_the_order_of_one(values, random, monkeypatch):
     position = random.integers(0, values, (3, 30011)).astype("f4")
     expected = tree.build(position.copy(), 0)[1]
-    monkeypatch.setattr("avism_cli.gridding.splitting._ROWS", 2**10)
+    monkeypatch.setattr("avism_cli.gridding.sph.leaves._ROWS", 2**10)
     with threads.using(3):
         sorted_tree, order = tree.build(position.copy(), 0)
     assert np.array_equal(order, expected) and np.array_equal(sorted_tree.position, position[:, order])

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 CRASH_ON_RANK_1 = """
 from mpi4py import MPI
 from avism_cli.cli import main
-from avism_cli.gridding import tree
+from avism_cli.gridding.sph import tree
 if MPI.COMM_WORLD.rank == 1:
     tree.build = lambda *arguments: bytearray(2**60)
 main(["run", "--split-snapshot"])

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from ..catalogues.gaps import find_gaps
 from ..catalogues.placing import Placed
 from ..catalogues.sanity import Hull, uncovered_share
 from ..model.errors import AvismError, Option
@@ -166,5 +167,7 @@ def _require_filling(tracers: Sample, randoms: Sample | None, box: float) -> Non
             f"check {Option('columns')}, {Option('scale')} and {Option('shift')}, or give {Option('randoms')} for "
             "their part"
         )
+    for gap in find_gaps(sample, None, box) if randoms is None else ():
+        log.warning("among the tracers, %s; add the missing rows or files, or give --randoms", gap)
     if share:
         log.warning("%.0f%% of the box holds no tracer; if they were not looked for there, give --randoms", 100 * share)

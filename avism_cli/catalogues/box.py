@@ -5,22 +5,26 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..formats.facts import Facts, group_chunks
+from ..formats.facts import Facts
 from ..formats.listinput import quote
 from ..formats.tables import Column, Table, Tables, each_table
 from ..formats.tables.opening import as_sources, name_of
 from ..formats.tables.quantities import VELOCITIES, position_columns, refuse_row_numbers, unit_of, usual_columns
 from ..formats.units import Unit, named_unit, parse_unit
-from ..model.errors import LEAVE_IT_OUT, AvismError, Option
+from ..model.errors import AvismError, Option
 from ..model.grid import Array
-from ..model.parameters import Cosmology, checked_redshift
+from ..model.parameters import Cosmology
+from .chunks import catalogue_chunks
+from .finders import GROUPS, ROCKSTAR, SUBFIND, Finder, first_present, names_subhaloes, recognise
 from .presets import Preset
 from .sources import SnapshotReading, with_snapshots
+from .universe import epoch_in_columns, name_unused_keys, settle
 from .weights import Weighting
 
 log = logging.getLogger("avism")
@@ -46,6 +50,8 @@ class Request:
     hubble: float | None = None
     omega_matter: float | None = None
     redshift: float | None = None
+    subhaloes: bool | None = None  # None takes what a halo finder lists
+    knows_box: bool = True  # whether the user gave the box, or wants an open one
 
 
 @dataclass(frozen=True)
@@ -69,12 +75,20 @@ class Objects:
     describe: Callable[[int], str]  # a row, for a message
 
 
-def catalogue_files(tables: Tables, preset: Preset, snapshots: SnapshotReading) -> list[Any]:
-    """The tables, with all the files of a group catalogue or a snapshot in its place."""
-    sources = as_sources(tables)
-    if preset.group_dataset and isinstance(sources[0], Path):
-        return list(dict.fromkeys(chunk for path in sources for chunk in group_chunks(path, preset.group_dataset)))
-    return with_snapshots(sources, snapshots)
+def catalogue_files(tables: Tables, snapshots: SnapshotReading, position: str | None, follow: bool = True) -> list[Any]:
+    """The tables, with all the files of a halo catalogue or a snapshot in its place.
+
+    `position` is the column that will be read, if it is known. Unless `follow`, a catalogue's chunk stands for itself.
+    """
+    sources: dict[object, Any] = {}
+    named = with_snapshots(as_sources(tables), snapshots)
+    for index, source in enumerate(named):
+        if not isinstance(source, Path):
+            sources[index] = source
+        elif source not in sources:
+            chunks = catalogue_chunks(source, names_subhaloes(position), follow or len(named) > 1)
+            sources |= {index: source} if chunks == [source] else {chunk: chunk for chunk in chunks}
+    return list(sources.values())
 
 
 def read_objects(sources: list[Any], request: Request, preset: Preset) -> Objects:
@@ -110,23 +124,26 @@ class _Reader:
     def __init__(self, request: Request, preset: Preset) -> None:
         self._request, self._preset = request, preset
         self._selections: list[str] = []
+        self._finder: Finder | None = None
+        self._names: list[str] = []
         self._rows, self._heaviest = 0, 0.0
         self._left_out: Counter[str] = Counter()
 
     def read(self, table: Table, name: Path) -> Objects:
         first, request, preset = not self._selections, self._request, self._preset
+        table, epoch = self._as_its_finder_means(table, name, first)
         if first or preset.of_run:
             self._selections = self._choose(table, first)
         else:
             self._warn_of_new_columns(table, name)
-        cosmology, redshift = self._universe(table.facts, first)
+        cosmology, redshift, assumed = self._universe(table.facts, first)
         position, velocity, mass = (
             table.select(selection, count) if selection != "none" else []
             for selection, count in zip(self._selections, (3, 3, 1), strict=True)
         )
         columns = position + velocity + mass
         values = table.read(columns)
-        kept = self._cut(table, mass, values[-1])
+        kept = self._cut(table, mass, values[-1], self._real_rows(table, first) | epoch)
         table.require_finite(columns, values, kept)
         refuse_row_numbers(table, position, values[:3])
         rows = np.flatnonzero(kept)
@@ -146,6 +163,8 @@ class _Reader:
                 raise AvismError(
                     f"the units hold the scale factor, and the file states no redshift; give {Option('redshift')}"
                 )
+            if not preset.of_run:
+                self._account_for_assumptions(table, name, units, assumed)
         converted = np.empty((len(values), len(rows)))
         for index, unit in enumerate(units):
             converted[index] = unit.convert(values[index][kept], cosmology.hubble, redshift)
@@ -179,9 +198,80 @@ class _Reader:
             level = logging.WARNING if reason == "no mass" else logging.INFO
             log.log(level, "left out %d of %d rows, which have %s", count, self._rows, reason)
 
+    def _as_its_finder_means(self, table: Table, name: Path, first: bool) -> tuple[Table, dict[str, Array]]:
+        """The table with the units, the box and the epoch that it states in any way, and the rows of that epoch."""
+        request, preset = self._request, self._preset
+        if first:
+            self._names = [column.name for column in table.columns]
+            position = request.position or preset.position or (SUBFIND.position if request.subhaloes else None)
+            self._finder = recognise(table, position)
+        elif self._finder and len(table.columns) == len(self._names) and not any(each.name for each in table.columns):
+            named = [replace(column, name=own) for column, own in zip(table.columns, self._names, strict=True)]
+            table = replace(table, columns=named)  # AHF names the columns in its first chunk alone
+        if self._finder:
+            facts, stated = self._finder.read_header(table.facts, name)
+            given = {
+                "length": request.length_unit or request.scale or (preset.of_run and preset.position),
+                "mass": request.mass_unit,
+            }
+            usual = [unit for unit in self._finder.usual_units if not given.get(unit.kind)]
+            units = {unit.kind: unit for unit in (*usual, *stated)}
+            columns = [replace(each, unit=partial(_own_or_else, each, units)) for each in table.columns]
+            table = replace(table, columns=columns, facts=replace(facts, keys=table.facts.keys))
+        if table.facts.redshift is not None and not self._finder:
+            return table, {}
+        redshift, rows = epoch_in_columns(table, name, request.redshift)
+        if redshift is not None and (rows is not None or table.facts.redshift is None):
+            table = replace(table, facts=replace(table.facts, redshift=redshift))
+        return table, {} if rows is None else {"another epoch": rows}
+
+    def _account_for_assumptions(self, table: Table, name: Path, units: list[Unit], assumed: list[str]) -> None:
+        """Ask for what a halo finder does not state. A user who picks the columns gets defaults, and a warning."""
+        request, finder = self._request, self._finder
+        if self._preset.is_public:
+            assumed = [option for option in assumed if option == "redshift"]
+        else:
+            defaults = {unit.kind for unit in units if unit.text.endswith(" (the default)")}
+            assumed = [*assumed, *(f"{kind}-unit" for kind in ("length", "mass") if kind in defaults)]
+            assumed += ["box"] if table.facts.box is None and not request.knows_box else []
+        if finder is None or finder is ROCKSTAR:
+            name_unused_keys(name, table.facts.keys, assumed)
+        elif assumed:
+            lacking = (
+                f"this catalogue of {finder.name} does not state all that is needed; give "
+                f"{' and '.join(map(Option, assumed))}. Its positions are taken in {units[0].text}"
+            )
+            if not (request.position or self._preset.is_public):
+                raise AvismError(lacking)
+            log.warning("%s: %s, unless you give --length-unit; defaults are taken for the rest", name, lacking)
+
+    def _real_rows(self, table: Table, first: bool) -> dict[str, Array]:
+        """The rows that a finder marks as wanted, by the reason for leaving out the others."""
+        finder, wanted, marks = self._finder, self._request.subhaloes, {}
+        if finder and finder.flag and not self._preset.of_run and table.has(finder.flag):
+            marks[f"no {finder.flag}"] = table.numbers(finder.flag, 1)[0] != 0
+        host = first_present(table, finder.host, 1) if finder else None
+        if wanted is False and finder and host:
+            marks["a host halo"] = finder.is_distinct(table.numbers(host, 1)[0])
+        elif wanted is False and (finder is None or finder.has_subhaloes):
+            raise AvismError(
+                "avism knows no column here that tells subhaloes from distinct haloes; "
+                f"add one, as with Rockstar's find_parents, or leave out {Option('no-subhaloes')}"
+            )
+        elif wanted and finder and not finder.has_subhaloes:
+            raise AvismError(f"these are {finder.name}, without subhaloes; leave out {Option('subhaloes')}")
+        if first and finder and (finder is not ROCKSTAR or host or table.facts.hubble):
+            taken = "with" if finder.has_subhaloes and wanted is not False else "without"
+            other = (
+                "--no-subhaloes leaves them out" if host else "--subhaloes takes Subfind's" if finder is GROUPS else ""
+            )
+            can_choose = other and wanted is None and not self._preset.of_run
+            log.info("a catalogue of %s, %s subhaloes%s", finder.name, taken, f"; {other}" if can_choose else "")
+        return marks
+
     def _choose(self, table: Table, first: bool) -> list[str]:
         request, preset = self._request, self._preset
-        position, velocity = preset.position, preset.velocity
+        position, velocity, finder = preset.position, preset.velocity, self._finder
         if preset.of_run:
             position, velocity = (each if each and table.selects(each, 3) else None for each in (position, velocity))
         position, velocity, mass = (
@@ -189,6 +279,12 @@ class _Reader:
             request.velocity or velocity,
             request.mass or preset.mass,
         )
+        if finder and finder is not ROCKSTAR:  # whose columns have the usual names
+            position = position or finder.position
+            velocity, mass = (
+                velocity or first_present(table, finder.velocity, 3),
+                mass or first_present(table, finder.mass, 1),
+            )
         found = position_columns(table, position, Option("columns") if preset.of_run else Option("position"))
         position = position or table.selection_of(found)
         velocity, mass = velocity or _usual_velocity(table), mass or _usual_mass(table)
@@ -243,29 +339,13 @@ class _Reader:
         foreign = self._preset.of_run and self._selections[1] != self._preset.velocity
         return _unit(table, column, "velocity", None, "km/s" if foreign else self._preset.velocity_unit)
 
-    def _universe(self, facts: Facts, first: bool) -> tuple[Cosmology, float]:
+    def _universe(self, facts: Facts, first: bool) -> tuple[Cosmology, float, list[str]]:
+        request = self._request
         if self._preset.of_run:
-            return self._universe_of_run(facts, first)
-        values, said = [], []
-        for name, given, stated, default in [
-            (Option("hubble"), self._request.hubble, facts.hubble, self._preset.cosmology.hubble),
-            (
-                Option("omega-matter"),
-                self._request.omega_matter,
-                facts.omega_matter,
-                self._preset.cosmology.omega_matter,
-            ),
-            (Option("redshift"), self._request.redshift, facts.redshift and max(facts.redshift, 0.0), 0.0),
-        ]:
-            if given is not None and stated is not None and not math.isclose(given, stated, rel_tol=0.01, abs_tol=5e-3):
-                raise AvismError(f"the file states {stated:g} where {name} gives {given:g}; {LEAVE_IT_OUT}")
-            values.append(next(value for value in (given, stated, default) if value is not None))
-            said.append(
-                f"{name} {values[-1]:g}" + (" (the default)" if stated is None else " (the file's)") * (given is None)
-            )
-        if first:
-            log.info("%s", ", ".join(said))
-        return Cosmology(*values[:2]), checked_redshift(values[2])
+            return *self._universe_of_run(facts, first), []
+        return settle(
+            facts, Facts(request.hubble, request.omega_matter, request.redshift), self._preset.cosmology, first
+        )
 
     def _universe_of_run(self, facts: Facts, first: bool) -> tuple[Cosmology, float]:
         """The run's h, and the file's own scale factor where it states one."""
@@ -278,25 +358,27 @@ class _Reader:
             log.warning("the objects are at redshift %.4g, but the run's voids are at %.4g", facts.redshift, own)
         return cosmology, max(facts.redshift, 0.0)
 
-    def _cut(self, table: Table, mass: list[Column], numbers: Array) -> Array:
+    def _cut(self, table: Table, mass: list[Column], numbers: Array, marks: dict[str, Array]) -> Array:
         """Which rows to keep. `numbers` are the masses, or any column if there are none."""
-        least, flag = self._request.min_mass, self._preset.flag
+        least, real = self._request.min_mass, np.ones(len(numbers), bool)
         if not mass and least is not None:
             raise AvismError(f"a mass cut needs a mass column; name it with {Option('mass')}")
-        real = table.numbers(flag, 1)[0] != 0 if flag and table.has(flag) else None
-        if not mass and real is None:
-            self._rows += len(numbers)
-            return np.ones(len(numbers), bool)
-        values = table.stack(mass, [numbers], True if real is None else real)[0] if mass else np.asarray(real)
-        real = np.ones(len(values), bool) if real is None else real
-        if least is None and values[real].min(initial=0) < 0:
-            row = int(np.flatnonzero(real & (values < 0))[0])
+        self._rows += len(numbers)
+        for reason, wanted in marks.items():
+            if len(wanted) != len(real):
+                raise AvismError("the columns are from tables of different lengths; pick them all from one")
+            self._left_out[reason] += int((real & ~wanted).sum())
+            real &= wanted
+        if not mass:
+            return real
+        table.require_finite(mass, [numbers], real)
+        if least is None and numbers[real].min(initial=0) < 0:
+            row = int(np.flatnonzero(real & (numbers < 0))[0])
             raise AvismError(
-                f"{table.row_name(row)}: the mass is negative ({values[row]:g}); cut it with {Option('min-mass', 0)}"
+                f"{table.row_name(row)}: the mass is negative ({numbers[row]:g}); cut it with {Option('min-mass', 0)}"
             )
-        kept = real & (values > 0) & (values >= (least or 0))
-        self._rows, self._heaviest = self._rows + len(values), max(self._heaviest, values[real].max(initial=0))
-        self._left_out[f"no {flag}"] += int((~real).sum())
+        kept = real & (numbers > 0) & (numbers >= (least or 0))
+        self._heaviest = max(self._heaviest, numbers[real].max(initial=0))
         self._left_out[f"a mass below {least:g}" if least else "no mass"] += int((real & ~kept).sum())
         return kept
 
@@ -313,6 +395,10 @@ def read_names(table: Table, column: str | None, rows: int) -> Array | None:
     if names is not None and len(names) != rows:
         raise AvismError("the name and position columns differ in length")
     return names
+
+
+def _own_or_else(column: Column, units: dict[str, Unit], kind: str) -> Unit | None:
+    return column.unit(kind) or units.get(kind)
 
 
 def _usual_velocity(table: Table) -> str:

@@ -13,9 +13,8 @@ from ..formats.facts import Facts
 from ..formats.tables import Table
 from ..formats.tables.named_arrays import Stored, as_columns, stated
 from ..formats.tables.opening import TableFile
-from ..model.errors import AvismError, import_extra, reading
+from ..model.errors import AvismError, import_extra, library_errors, reading
 from ..snapshots.abacus import length_unit, refuse_light_cone, slabs_in
-from ..snapshots.snapshot import library_errors
 
 log = logging.getLogger("avism")
 
@@ -26,6 +25,9 @@ def halo_tables(path: Any, named_columns: bool) -> list[TableFile]:
     """A table for each slab of the halo catalogue that a source names. There are none if it names no catalogue."""
     if not isinstance(path, Path):
         return _in_memory(path, named_columns)
+    if path.name == "lc_halo_info.asdf" or (path / "lc_halo_info.asdf").exists():
+        with reading(path):
+            refuse_light_cone({"OutputType": "LightCone"})
     if path.is_file():
         files = [path] if path.match("halo_info/halo_info_*.asdf") else []
     else:
@@ -38,8 +40,10 @@ def halo_tables(path: Any, named_columns: bool) -> list[TableFile]:
             files = slabs_in(places[0].parent, ["halo_info"]) if places else []
     if not files:
         return []
-    cleaned = any((folder / "cleaning").is_dir() for folder in files[0].absolute().parents[1:])
-    how = "cleaned" if cleaned else "not cleaned, since there is no folder cleaning/ above them"
+    epoch = files[0].absolute().parents[1]  # such as SIMULATION/halos/z0.500
+    above = next((folder for folder in epoch.parents[2:] if (folder / "cleaning").is_dir()), None)
+    cleaned = bool(above and (above / "cleaning" / epoch.parents[1].relative_to(above) / epoch.name).is_dir())
+    how = "cleaned" if cleaned else "not cleaned, since no folder cleaning/ above them has this simulation and redshift"
     log.info("%s: %d slabs of CompaSO haloes, %s", path, len(files), how)
     return [TableFile(file, partial(_halo_slab, file, cleaned), centred=True) for file in files]
 
@@ -47,6 +51,8 @@ def halo_tables(path: Any, named_columns: bool) -> list[TableFile]:
 def _in_memory(source: Any, named_columns: bool) -> list[TableFile]:
     """For a table that abacusutils has loaded, or a CompaSOHaloCatalog. Its header has what the columns lack."""
     table = source.halos if type(source).__name__ == "CompaSOHaloCatalog" else source
+    if getattr(source, "halo_lc", False) or "pos_interp" in getattr(table, "colnames", ()):
+        refuse_light_cone({"OutputType": "LightCone"})  # whose own header does not say so
     if not hasattr(table, "colnames") or not {"ParticleMassHMsun", "BoxSize", "H0"} <= set(table.meta):
         return []
     return [TableFile(Path("the Abacus table"), lambda: nullcontext(_as_table(table, not named_columns)), centred=True)]

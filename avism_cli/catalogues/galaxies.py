@@ -83,7 +83,12 @@ class GalaxyReader:
         weighting = Weighting(weight, self._asked_weight, Option("random-weight"))
 
         def read(table: Table, name: Path) -> tuple[Galaxies, Callable[[int], str]]:
-            rows, describe, formula = self._rows(table, name, self._asked.found_in(table), weighting)
+            columns = self._asked.as_far_as_in(table).found_in(table)
+            if self._asked.as_far_as_in(table) != self._asked:
+                log.info(
+                    "%s: lacks a column of the galaxies, so its own '%s,%s,%s' are used", name, *astuple(columns)[:3]
+                )
+            rows, describe, formula = self._rows(table, name, columns, weighting)
             log.info("%s: %d randoms, with weights from %r", name, len(rows), formula)
             return rows, describe
 

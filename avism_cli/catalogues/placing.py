@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -28,7 +27,6 @@ from .weights import Weighting
 log = logging.getLogger("avism")
 
 _BOX_TOLERANCE = 5e-3
-_GROUP_CHUNK = re.compile(r"(fof_subhalo_tab|groups)_\d+\.\d+\.hdf5")
 
 
 @dataclass(frozen=True)
@@ -68,8 +66,9 @@ class Placing:
         if self._sky is None:
             kind = run.settings["part_type"] - 1 if run.settings.get("kind") == "hdf5" else 1
             # With a shift, a chunk has always stood for itself, and programs go through the chunks one by one.
+            converted = run.origin.columns if run.origin else None
             reading = SnapshotReading(self._completed, columns, kind, whole=shift is None)
-            self._sources = catalogue_files(self._sources, self._preset(), reading)
+            self._sources = catalogue_files(self._sources, reading, columns or converted, columns in (None, converted))
 
     @property
     def files(self) -> list[Path]:
@@ -125,16 +124,12 @@ class Placing:
         preset = Preset(cosmology=cosmology, redshift=math.nan if redshift is None else redshift, of_run=True)
         if origin is None or origin.kind != "cartesian":
             return preset
-        first = self._sources[0]
-        chunked = isinstance(first, Path) and (first.is_dir() or _GROUP_CHUNK.fullmatch(first.name))
-        in_groups = origin.columns in ("GroupPos", "SubhaloPos") and self._columns in (None, origin.columns) and chunked
         return replace(
             preset,
             position=origin.columns,
             velocity=None if origin.velocity == "reconstructed" else origin.velocity,
             length_unit=Unit("length", origin.to_mpc),
             velocity_unit=Unit("velocity", origin.to_km_s, text=f"{origin.to_km_s:.7g} km/s"),
-            group_dataset=f"{origin.columns.removesuffix('Pos')}/{origin.columns}" if in_groups else None,
         )
 
     def _completed(self, snapshot: OpenSnapshot) -> OpenSnapshot:

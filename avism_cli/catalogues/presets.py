@@ -6,6 +6,7 @@ from typing import Literal
 from ..formats.units import Unit
 from ..model.errors import AvismError
 from ..model.parameters import Cosmology
+from .finders import GROUPS, ROCKSTAR, SUBFIND
 
 PresetName = Literal["uchuu", "tng-haloes", "tng-galaxies"]
 
@@ -21,34 +22,26 @@ class Preset:
     mass_unit: str = "msun"
     velocity_unit: str | Unit = "km/s"
     cosmology: Cosmology = Cosmology()
-    group_dataset: str | None = None  # that a group catalogue's chunk has if it has rows
-    flag: str | None = None  # a column that, where present, is 0 for objects that are not real
     redshift: float = 0.0
     weight: str = "none"
+    is_public: bool = False  # then its values are known, and not merely assumed
     of_run: bool = False  # then a table need not have these columns, and h is settled
 
 
 _PLANCK = Cosmology(0.6774, 0.3089)
-_TNG = Preset(length_unit="kpc/h", mass_unit="1e10msun/h", cosmology=_PLANCK)
+_TNG = Preset(length_unit="kpc/h", mass_unit="1e10msun/h", cosmology=_PLANCK, is_public=True)
 _PRESETS = {
     None: Preset(),
-    "uchuu": Preset("x,y,z", "vx,vy,vz", "Mvir", "mpc/h", "msun/h", cosmology=_PLANCK),
-    "tng-haloes": replace(
+    "uchuu": replace(
         _TNG,
-        position="GroupPos",
-        velocity="GroupVel",
-        mass="Group_M_Crit200",
-        velocity_unit="km/s/a",
-        group_dataset="Group/GroupPos",
+        position=ROCKSTAR.position,
+        velocity=ROCKSTAR.velocity[0],
+        mass=ROCKSTAR.mass[0],
+        length_unit="mpc/h",
+        mass_unit="msun/h",
     ),
-    "tng-galaxies": replace(
-        _TNG,
-        position="SubhaloPos",
-        velocity="SubhaloVel",
-        mass="SubhaloMassType:5",  # the stars
-        group_dataset="Subhalo/SubhaloPos",
-        flag="SubhaloFlag",
-    ),
+    "tng-haloes": replace(_TNG, position=GROUPS.position, mass="Group_M_Crit200"),
+    "tng-galaxies": replace(_TNG, position=SUBFIND.position, mass="SubhaloMassType:5"),  # the stars
 }
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -69,6 +70,7 @@ class Hull:
 
     def __init__(self, position: Array) -> None:
         self._directions = np.array([step for step in product(range(-2, 3), repeat=3) if step > (0, 0, 0)], np.float32)
+        self.gaps: list[Any] = []  # blocks that are left out, as `find_gaps` gives them
         self._ranges = [(along.min(), along.max()) for along in (step @ position for step in self._directions)]
 
     def contains(self, position: Array) -> Array:
@@ -76,6 +78,8 @@ class Hull:
         for step, (low, high) in zip(self._directions, self._ranges, strict=True):
             along = np.tensordot(step, position, 1)
             inside &= (along >= low) & (along <= high)
+        for gap in self.gaps:
+            inside &= ~gap.contains(position)
         return inside
 
 

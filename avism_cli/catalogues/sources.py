@@ -113,7 +113,7 @@ def _opened(snapshot: OpenSnapshot, part: Part, mixed: bool) -> Iterator[Table]:
 
         def array(index: int) -> Stored:
             quantity, unit = _QUANTITIES[index], snapshot.units[index]
-            name = f"{part.group}/{DATASETS[index]}" if part.group else quantity
+            name = quantity if not part.group else DATASETS[index] if mixed else f"{part.group}/{DATASETS[index]}"
             shape = (part.particles,) if quantity == "mass" else (part.particles, 3)
             return Stored(name, shape, lambda key: values(quantity)[key], lambda _: unit, part.group, in_table=True)
 
@@ -121,7 +121,7 @@ def _opened(snapshot: OpenSnapshot, part: Part, mixed: bool) -> Iterator[Table]:
         present = True, part.has_velocity or not blocks, mixed or not one_mass
         arrays = [array(index) for index in range(3) if present[index]]
         if part.group and is_hdf5_file(part.path):
-            taken = {each.name for each in arrays}
+            taken = {f"{part.group}/{name}" for name in DATASETS}
             taken |= {getattr(dataset, "name", "").lstrip("/") for block in blocks for dataset in block}
             others = stack.enter_context(open_arrays(part.path)) or []
             arrays += [each for each in others if each.part == part.group and each.name not in taken]

@@ -100,6 +100,11 @@ def convert() -> None:
     help="Positions run from 0 to L (corner), are centred (none), or are centred on their range (data). Default: auto.",
 )
 @click.option("--min-mass", type=float, help="Leave out objects below this mass, in the mass unit.")
+@click.option(
+    "--subhaloes/--no-subhaloes",
+    default=None,
+    help="Whether to take a halo finder's subhaloes too. Default: all rows, or the FoF groups of a group catalogue.",
+)
 @_hubble
 @_omega_matter
 @_snapshot_redshift
@@ -116,7 +121,8 @@ def convert() -> None:
 def particles(**options: Any) -> None:
     """Convert tables of haloes or galaxies in HDF5, FITS, Parquet, text, npy or npz.
 
-    Columns go by name or by number from 1: x,y,z or 6-8, or the name of an (n, 3) array.
+    The catalogues of Rockstar, AHF, VELOCIraptor, HBT-HERONS, SOAP, FoF and Subfind are recognised. In other
+    tables, columns go by name or by number from 1: x,y,z or 6-8, or the name of an (n, 3) array.
 
     \b
     Examples:

@@ -1,6 +1,7 @@
 """Compiling every kernel ahead of a job, by running each kind of work on a tiny input."""
 
 import compileall
+from importlib.util import find_spec
 from pathlib import Path
 from typing import get_args
 
@@ -32,6 +33,7 @@ from ..outputs.any_run import as_results
 from ..runtime import memory, threads
 from ..runtime.kernels import helpers
 from ..runtime.kernels.cache import writable_folder
+from ..survey.mangle import PolygonIndex, Polygons
 from ..survey.solver import add_clouds
 
 
@@ -60,6 +62,8 @@ def _small_kernels() -> None:
     add_clouds(points, ones, 0, 2, np.zeros((2, 2, 2), np.float32))
     reached([lambda: (points, ones)], np.zeros((1, 6), np.float32), Grid(4, 1.0, True))
     add_cells(np.zeros((1, 2, 2, 2)), np.full((3, 1), 0.5), np.ones(1), np.ones((1, 1)))
+    if find_spec("astropy_healpix"):
+        PolygonIndex(Polygons(np.array([[0, 0, 1, 1e-4]]), np.arange(2), np.ones(1))).find(np.eye(3))
     line, clean = np.frombuffer(b"1\n", np.uint8), np.ones(1, bool)
     mark_clean_lines(line, BLANKS, 1, clean)
     read_numbers(line, BLANKS, clean, np.zeros(1, int), np.zeros((1, 1)))

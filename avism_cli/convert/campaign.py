@@ -1,6 +1,8 @@
 """The files of a folder whose snapshots are catalogues of tracers: one catalogue, or many mocks in the same box."""
 
+import itertools
 import logging
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -43,6 +45,13 @@ def require_mocks(tables: list[Any]) -> None:
         seen.add(path.resolve())
 
 
+def _distinct_ends(paths: list[Path]) -> list[str]:
+    """The shortest ends of the paths that tell them apart."""
+    whole = [Path(os.path.normpath(path.absolute())).parts for path in paths]
+    depth = next(count for count in itertools.count(1) if len({each[-count:] for each in whole}) == len(set(whole)))
+    return ["/".join(each[-depth:]) for each in whole]
+
+
 class Series:
     """With `mocks`, each of these tables is a snapshot, and `first` holds the tracers of the first.
 
@@ -51,6 +60,7 @@ class Series:
 
     def __init__(self, config: Config, first: Tracers, mocks: list[Any], place: Callable[[Any], Tracers]) -> None:
         self._config, self._mocks, self._place, self._current = config, mocks, place, first
+        self._sources = _distinct_ends([name_of(mock) for mock in mocks])
         self._origins, self._largest = [self._named(first.origin, 1)], 0
 
     def contents(self, shared: Mapping[str, Content]) -> dict[str, Content]:
@@ -63,7 +73,9 @@ class Series:
         return {**contents, layout.ORIGIN: self._write_origin, layout.CONFIG: self._write_config}
 
     def _named(self, origin: Origin, number: int) -> Origin:
-        return replace(origin, table=name_of(self._mocks[number - 1]).name) if self._mocks else origin
+        if not self._mocks:
+            return origin
+        return replace(origin, table=name_of(self._mocks[number - 1]).name, source=self._sources[number - 1])
 
     def _write_tracers(self, number: int, file: BinaryIO) -> None:
         if number > 1:

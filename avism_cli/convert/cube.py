@@ -1,20 +1,23 @@
 """From cubes of density and velocity to a run folder."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from ..catalogues.universe import name_unused_keys, settle, warn_of_odd_box
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import require_room, write_folder
 from ..formats.arguments import public
+from ..formats.facts import Facts
 from ..formats.files import StrPath
 from ..formats.listinput import quote
 from ..formats.tables import Tables, open_arrays
-from ..formats.tables.opening import as_sources, files_of, is_given, name_of
+from ..formats.tables.opening import as_sources, facts_of, files_of, is_given, name_of
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.errors import AvismError, Option
 from ..model.grid import MAX_CELLS, Array, Grid
@@ -31,6 +34,10 @@ _TWO_MASS_SPACING = 400 / 256  # Mpc/h
 _MANTICORE_HUBBLE = 0.681
 
 
+class _Usual(float):
+    """A default that gives way to what the file states."""
+
+
 @public(cubes="table", velocity="table")
 def convert_grid(
     cubes: Tables,
@@ -45,8 +52,8 @@ def convert_grid(
     periodic: bool = False,
     radius: float | None = None,
     hubble: float | None = None,
-    omega_matter: float = Cosmology.omega_matter,
-    redshift: float = 0.0,
+    omega_matter: float = _Usual(Cosmology.omega_matter),
+    redshift: float = _Usual(0.0),
     method: Method = "avism",
     scales: Scales = "mpc",
     overwrite: bool = False,
@@ -69,7 +76,7 @@ def convert_grid(
     quantity : {"delta", "density"}
         A density is divided by its mean.
     box : float, optional
-        The side of the box, in the length unit. Only the preset "2m++" has a default.
+        The side of the box, in the length unit. The default is the file's, or that of the preset "2m++".
     length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
         The comoving unit of `box` and `radius`. The default is Mpc, or Mpc/h for "2m++".
     periodic : bool
@@ -77,11 +84,12 @@ def convert_grid(
     radius : float, optional
         Mask the cells that are further than this from the centre. It is in the length unit.
     hubble : float, optional
-        The Hubble constant in units of 100 km/s/Mpc. The default is 0.678, or 0.681 for "manticore".
+        The Hubble constant in units of 100 km/s/Mpc. The default is the file's, or else 0.678, or 0.681 for
+        "manticore".
     omega_matter : float
-        The density of matter today.
+        The density of matter today. Unless it is given, the file's is preferred.
     redshift : float
-        The redshift of the box.
+        The redshift of the box. Unless it is given, the file's is preferred.
     method : {"avism", "isotropic", "stable", "basins"}
         The method to write into the config.
     scales : {"mpc", "mpc/h"}
@@ -103,20 +111,24 @@ def convert_grid(
     if quantity not in ("delta", "density"):
         raise AvismError(f"there is no quantity {quantity!r}; choose delta or density")
     require_room(Path(folder), overwrite)
-    if hubble is None:
-        hubble = _MANTICORE_HUBBLE if preset == "manticore" else Cosmology.hubble
-        log.info("--hubble %g (the %s)", hubble, "preset's" if preset == "manticore" else "default")
+    sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
+    name, facts = name_of(sources[0]), facts_of(sources[0])
+    matter, epoch = (None if isinstance(each, _Usual) else each for each in (omega_matter, redshift))
+    given = Facts(hubble, matter, epoch)
+    cosmology, redshift = _universe(
+        name, facts, given, _MANTICORE_HUBBLE if preset == "manticore" else Cosmology.hubble
+    )
+    hubble = cosmology.hubble
     axes = (axes or ("xyz" if preset else "")).lower()
     if sorted(axes) != ["x", "y", "z"]:
         raise AvismError(
             f"say what the array's indices stand for: {Option('axes', 'xyz')} for [x, y, z], or "
             f"{Option('axes', 'zyx')} for [z, y, x]"
         )
+    box, unit = _box_and_unit(name, facts, box, length_unit or ("mpc/h" if preset == "2m++" else None), hubble)
     if box is None and preset != "2m++":
         raise AvismError(f"give the side of the box with {Option('box')}")
-    scale = named_unit(length_unit or ("mpc/h" if preset == "2m++" else "mpc"), "length").factor(hubble)
-    sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
-    name = name_of(sources[0])
+    scale = unit.factor(hubble)
 
     if preset == "manticore":
         field, *momenta = (_mean([_part(each, key) for each in sources]) for key in ("density", "p0", "p1", "p2"))
@@ -133,8 +145,9 @@ def convert_grid(
         log.warning("%s: delta is nowhere negative; if this is a density, say --quantity density", name)
 
     side = float(f"{scale * (len(field) * _TWO_MASS_SPACING if box is None else box):.8g}")
+    warn_of_odd_box(side)
     config = replace(
-        Config.of(side, periodic, Cosmology(hubble, omega_matter), Thresholds()),
+        Config.of(side, periodic, cosmology, Thresholds()),
         kind="grid",
         coarse_size=(len(field),) * 3,
         input_size=(len(field),) * 3,
@@ -155,6 +168,38 @@ def convert_grid(
         "%d cells a side in a box of %.6g Mpc, %s", len(field), side, "with velocities" if flow else "for linear theory"
     )
     return path
+
+
+def _universe(name: Path, facts: Facts, given: Facts, usual_hubble: float) -> tuple[Cosmology, float]:
+    """An option overrides the file, with a warning."""
+    for field in ("hubble", "omega_matter", "redshift"):
+        option, stated = getattr(given, field), getattr(facts, field)
+        if option is not None and stated is not None:
+            if not math.isclose(option, stated, rel_tol=0.01, abs_tol=5e-3):
+                log.warning("%s: --%s %g overrides the file's %g", name, field.replace("_", "-"), option, stated)
+            facts = replace(facts, **{field: option})
+    epoch = given.redshift  # which may be negative, as in the files of avism.x
+    cosmology, redshift, assumed = settle(
+        facts, replace(given, redshift=epoch and max(epoch, 0)), Cosmology(usual_hubble)
+    )
+    name_unused_keys(name, facts.keys, assumed)
+    return cosmology, redshift if epoch is None else epoch
+
+
+def _box_and_unit(
+    name: Path, facts: Facts, box: float | None, length_unit: str | None, hubble: float
+) -> tuple[float | None, Unit]:
+    """The side of the box, if it is known, and the unit of that and of the radius."""
+    stated = facts.box_unit if facts.box_unit and facts.box_unit.kind == "length" else None
+    unit = named_unit(length_unit or "mpc", "length")
+    if box is None and facts.box and not (stated or length_unit):
+        raise AvismError(f"{name}: states a box of {facts.box:g}, but not its unit; give {Option('length-unit')}")
+    own = facts.box and facts.box * (stated or unit).factor(hubble) / unit.factor(hubble)
+    if box is not None and own and not math.isclose(box, own, rel_tol=2e-3):
+        log.warning("%s: --box %g overrides the file's %g %s; check --length-unit", name, box, own, unit.text)
+    elif box is not None and not (length_unit or stated):
+        name_unused_keys(name, facts.keys, ["length-unit"])
+    return own if box is None else box, unit
 
 
 def _part(source: Any, name: str) -> Any:
@@ -196,9 +241,10 @@ def _load(source: Any, dimensions: int) -> tuple[Array, Unit | None]:
         fitting = [array for array in arrays if len(array.shape) == dimensions]
         if len(fitting) != 1:
             present = ", ".join(f"{quote(array.name)} {array.shape}" for array in arrays[:20])
-            raise AvismError(
-                f"expected one array with {dimensions} axes, but there are: {present}; name one as FILE:NAME"
-            )
+            remedy = "name one as FILE:NAME"
+            if not fitting:
+                remedy = "save one alone, as with numpy.save('cube.npy', numpy.load(FILE)[0]) for a stack of cubes"
+            raise AvismError(f"expected one array with {dimensions} axes, but there are: {present}; {remedy}")
         (array,) = fitting
         if max(array.shape) > MAX_CELLS:
             raise AvismError(f"the shape {array.shape} is beyond the limit of {MAX_CELLS} cells a side")

@@ -10,9 +10,11 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from ..catalogues.box import Objects, Request, catalogue_files, read_objects
+from ..catalogues.gaps import Gap, find_gaps
 from ..catalogues.presets import PresetName, preset_for
 from ..catalogues.sanity import Hull, merge_repeats, strays, unfilled_share, warn_of_gaps
 from ..catalogues.sources import SnapshotReading
+from ..catalogues.universe import warn_of_odd_box
 from ..config import Config
 from ..folder import layout
 from ..folder.conversion import Content, require_room, write_folder
@@ -74,10 +76,12 @@ def convert_particles(
     method: Method = "avism",
     scales: Scales = "mpc",
     overwrite: bool = False,
+    subhaloes: bool | None = None,
 ) -> Path:
     """Prepare a run folder from haloes or galaxies in a box, as `avism convert particles` does.
 
-    Columns are chosen by name, or by number from 1, as in "x,y,z" or "6-8".
+    The catalogues of the common halo finders are recognised. In other tables, columns are chosen by name, or by number
+    from 1, as in "x,y,z" or "6-8".
 
     Parameters
     ----------
@@ -135,6 +139,9 @@ def convert_particles(
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
+    subhaloes : bool, optional
+        Whether to take a halo finder's subhaloes too. By default all rows are taken, or the FoF groups of a group
+        catalogue.
 
     Returns
     -------
@@ -162,11 +169,15 @@ def convert_particles(
         hubble=hubble,
         omega_matter=omega_matter,
         redshift=redshift,
+        subhaloes=subhaloes,
+        knows_box=box is not None or periodic is False,
     )
     snapshots = SnapshotReading(partial(_with_length_unit, length_unit), position, whole=False)
 
     def read(source: Tables) -> tuple[Objects, list[Any]]:
-        sources = catalogue_files(source, preset_for(preset), snapshots)
+        sources = catalogue_files(
+            source, snapshots, position or preset_for(preset).position or ("Subhalo" if subhaloes else None)
+        )
         return read_objects(sources, request, preset_for(preset)), sources
 
     tables = as_sources(tables)
@@ -222,12 +233,17 @@ class _Cube:
             _refuse_strays(objects)
             side = float(np.ptp(objects.position, axis=1).max() * 1.001)
             centring = "data" if centring == "auto" else centring
+        warn_of_odd_box(side)
         self.side, self._objects, self._insists = side, objects, periodic is True
         self._wrapping = Config.of(float(f"{side:.8g}"), wraps, objects.cosmology, Thresholds()).checked()
         self._offset = _offset(objects.position, side, centring, wraps)
         self.first = _in_box(objects, self._offset, side, self._wrapping)
         self.hull = Hull(self.first[0].position)
         self.unfilled = _unfilled(self.hull, len(self.first[0]), self._wrapping, self._insists)
+        gaps = _gaps(self.first[0].position, self.hull if self.unfilled else None, self._wrapping.box, self._insists)
+        if gaps:
+            self.hull.gaps = gaps
+            self.unfilled = 1 - float(self.hull.contains((even_points(2**16) - 0.5) * side).mean())
         self.config = replace(self._wrapping, periodic=wraps and not self.unfilled, survey=bool(self.unfilled))
 
     def place_mock(self, mock: Objects) -> tuple[Particles, Array]:
@@ -236,7 +252,11 @@ class _Cube:
         _require_like(mock, self._objects)
         particles, velocities = _in_box(mock, self._offset, self.side, self._wrapping)
         share = unfilled_share(Hull(particles.position), len(particles), self.config.box)
-        if not self._insists and abs(share - self.unfilled) > 2 * _MOST_SPILLED:
+        if not (self._insists or self.unfilled or share) and (
+            gaps := find_gaps(particles.position, None, self.config.box)
+        ):
+            raise AvismError(f"{gaps[0]}; add the missing rows or files, or convert this table alone")
+        if not self._insists and not self.hull.gaps and abs(share - self.unfilled) > 2 * _MOST_SPILLED:
             raise AvismError(
                 f"the objects leave {share:.0%} of the box empty, but those of the first table {self.unfilled:.0%}; "
                 "check their unit, or convert this table alone"
@@ -411,6 +431,17 @@ def _unfilled(hull: Hull, count: int, config: Config, insists: bool) -> float:
         )
         log.warning("the objects leave %.0f%% of the cube empty, which is masked%s", 100 * share, doubt)
     return 0.0 if insists else share
+
+
+def _gaps(position: Array, hull: Hull | None, box: float, insists: bool) -> list[Gap]:
+    """The empty blocks to mask."""
+    gaps = find_gaps(position, hull, box)
+    outcome = (
+        "it will count as void unless you leave --periodic out" if insists else "it is masked, and the box is open"
+    )
+    for gap in gaps:
+        log.warning("%s. Some rows or files may be missing; %s", gap, outcome)
+    return [] if insists else gaps
 
 
 def _reconstruct(

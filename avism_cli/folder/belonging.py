@@ -12,7 +12,7 @@ from ..model.errors import AvismError
 from ..survey.origin import Origin, read_origin
 from . import layout
 from .conversion import Conversion, read_conversion
-from .record import input_digest, run_digest, size_and_time
+from .record import input_digest, is_unchanged, run_digest, size_and_time
 
 log = logging.getLogger("avism")
 
@@ -42,7 +42,8 @@ class RunInputs:
         listed = self._conversion.outdated_runs
         if not listed or run_digest(self._outputs, self._number) not in listed:
             return False
-        return not self._record or bool(self._differing("modified_ns")) or not all(map(Path.exists, self._files))
+        is_same = all(self._unchanged.values()) if "contents" in self._record else not self._differing("modified_ns")
+        return not self._record or not is_same or not all(map(Path.exists, self._files))
 
     @cached_property
     def in_doubt(self) -> bool:
@@ -90,8 +91,15 @@ class RunInputs:
     def require_unchanged(self) -> None:
         """Refuse to go on if any input has changed. Work that reads the whole input again needs this."""
         self.require_current()
-        for path in self._differing("bytes") + self._differing("modified_ns"):
-            raise self.changed(path)
+        for path, unchanged in self._unchanged.items():
+            if unchanged is None:
+                log.warning(
+                    "%s: has another time than the run recorded, but the same size and samples, so it is taken for a "
+                    "copy; if it was edited, repeat `avism run`",
+                    path,
+                )
+            elif not unchanged:
+                raise self.changed(path)
 
     def require_current(self) -> None:
         if self.outdated:
@@ -127,6 +135,16 @@ class RunInputs:
     @property
     def _files(self) -> dict[Path, dict[str, int]]:
         return {self.folder / name: facts for name, facts in self._record.get("inputs", {}).items()}
+
+    @property
+    def _unchanged(self) -> dict[Path, bool | None]:
+        """What `is_unchanged` says of each input that is still there."""
+        sampled, written = self._record.get("contents", {}), self._conversion.files
+        return {
+            self.folder / name: is_unchanged(self.folder / name, then, sampled.get(name), written.get(name))
+            for name, then in self._record.get("inputs", {}).items()
+            if (self.folder / name).exists()
+        }
 
     def _differing(self, fact: str) -> list[Path]:
         """Inputs that were deleted to save space do not count."""

@@ -21,6 +21,7 @@ log = logging.getLogger("avism")
 FORMAT = 1
 
 _LARGE = 2**23  # bytes
+_PIECES, _PIECE = 256, 4096  # that are sampled of a large file, and their bytes
 _NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
 
 
@@ -38,6 +39,7 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int
     """
     files = {os.path.relpath(path, run_folder): size_and_time(path) for path in inputs}
     facts: dict[str, Any] = {"settings": settings_of(config), "inputs": files}
+    facts["contents"] = {os.path.relpath(path, run_folder): sampled_digest(path) for path in inputs}
     companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
     try:
         origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
@@ -69,6 +71,33 @@ def input_digest(path: Path) -> str:
 @lru_cache(16)
 def _digest_of_version(path: Path, version: tuple[int, ...]) -> str:
     return digest(path)
+
+
+def sampled_digest(path: Path) -> str:
+    """A digest of a small file, or of pieces from all over a large one, which would take as long to read as to run."""
+    checksum = hashlib.sha256()
+    with reading(path), path.open("rb", buffering=0) as file:
+        size = os.fstat(file.fileno()).st_size
+        if size < _LARGE:
+            return digest(path)
+        for index in range(_PIECES):
+            checksum.update(os.pread(file.fileno(), _PIECE, index * (size - _PIECE) // (_PIECES - 1)))
+    return checksum.hexdigest()
+
+
+def is_unchanged(path: Path, then: dict[str, int], sampled: str | None, written: str | None) -> bool | None:
+    """Whether an input has the content that a run saw. None means that its size and samples agree, but not its time.
+
+    `then` is its size and time, `sampled` its `sampled_digest`, and `written` the digest that a converter gave it.
+    """
+    now = size_and_time(path)
+    if now["bytes"] != then["bytes"] or (sampled and sampled_digest(path) != sampled):
+        return False
+    if now == then or (sampled and now["bytes"] < _LARGE):
+        return True
+    if written and not written.startswith("link"):
+        return input_digest(path) == written
+    return None if sampled else False
 
 
 def size_and_time(path: Path) -> dict[str, int]:
@@ -119,7 +148,10 @@ def read_record(folder: Path, number: int) -> dict[str, Any]:
     return record
 
 
-def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
+def is_finished(
+    folder: Path, number: int, made_from: dict[str, Any], run_folder: Path, written: dict[str, str]
+) -> bool:
+    """`written` has the digests of the files that a converter wrote."""
     try:
         record = read_record(folder, number)
     except AvismError:
@@ -129,7 +161,13 @@ def is_finished(folder: Path, number: int, made_from: dict[str, Any]) -> bool:
     return (
         bool(record)
         and settings_of(Config()) | record["settings"] == made_from["settings"]  # a later setting was at its default
-        and record["inputs"] == made_from["inputs"]
+        and record["inputs"].keys() == made_from["inputs"].keys()
+        and all(
+            is_unchanged(
+                run_folder / name, then, sampled := record.get("contents", {}).get(name), sampled and written.get(name)
+            )
+            for name, then in record["inputs"].items()
+        )
         and ("digests" not in record or all(record.get(key) == made_from.get(key) for key in ("origin", "digests")))
         and {output_name("voids", number), output_name("map", number)} <= record["outputs"].keys()
         and all(

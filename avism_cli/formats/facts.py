@@ -1,15 +1,13 @@
 """What the HDF5 files of Arepo, Gadget, GIZMO and SWIFT state about their units and their universe."""
 
 import math
-import re
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..model.errors import AvismError, reading
-from .hdf5 import attribute, of_type, open_file
+from ..model.errors import AvismError
+from .hdf5 import attribute, of_type
 from .units import Unit, cgs_unit
 
 _KINDS = ("length", "mass", "velocity")
@@ -32,6 +30,7 @@ class Facts:
     box: float | None = None  # in `box_unit`, or else in the unit of the positions
     box_unit: Unit | None = None
     coordinates: str | None = None  # "box" or "table", in a table that avism wrote
+    keys: dict[str, Any] = field(default_factory=dict, compare=False)  # every single value in the header, by its name
 
 
 def read_facts(file: Any) -> Facts:
@@ -84,28 +83,6 @@ def dataset_unit(dataset: Any, kind: str) -> Unit | None:
         if kind in _KINDS and all(value.size == 1 and value.dtype.kind in "iuf" for value in values):
             size, h, a = (float(value[0]) for value in values)
             if size:  # Arepo writes zeros for a quantity that it has no scalings for
-                return cgs_unit(kind, size, h, a - (kind == "length"))
+                is_physical = np.any(dataset.attrs.get("Value stored as physical", False))  # as SWIFT and SOAP say
+                return cgs_unit(kind, size, h, (0.0 if is_physical else a) - (kind == "length"))
     return None
-
-
-def group_chunks(path: Path, dataset: str) -> list[Path]:
-    """Those chunks of a group catalogue that have rows. `path` is its folder or any one of them."""
-    if path.is_dir():
-        found = sorted(
-            [*path.glob("fof_subhalo_tab_*.hdf5"), *path.glob("groups_*.hdf5"), *path.glob("fof_tab_*.hdf5")]
-        )
-        if len({chunk.name.partition(".")[0] for chunk in found}) != 1:
-            raise AvismError(f"{path}: expected the group catalogue of one snapshot there; name one of its chunks")
-        path = found[0]
-    with reading(path), open_file(path) as file:
-        count = int(attribute(file, "NumFiles") or 1)
-    chunked, files = re.fullmatch(r"(.*)\.\d+\.hdf5", path.name), []
-    counters = ["Ngroups_ThisFile"] if dataset.startswith("Group") else ["Nsubgroups_ThisFile", "Nsubhalos_ThisFile"]
-    for index in range(count if chunked else 1):
-        chunk = path.with_name(f"{chunked[1]}.{index}.hdf5") if chunked else path
-        with reading(chunk), open_file(chunk) as file:
-            if dataset in file or any(attribute(file, name) for name in counters):
-                files.append(chunk)
-    if not files:
-        raise AvismError(f"{path}: the catalogue has no {dataset}; check the preset")
-    return files

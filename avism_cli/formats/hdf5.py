@@ -1,7 +1,7 @@
 """Opening an HDF5 file, and the numbers in a simulation's header."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -82,3 +82,24 @@ def of_type(file: Any, name: str, kind: int) -> Any:
                 raise AvismError(f"{name} in /{group} is {values.tolist()}, not finite numbers; write the file again")
             return values[kind].item() if kind < len(values) else None
     return None
+
+
+def single_values(file: Any) -> dict[str, Any]:
+    """The attributes and datasets of one number or text, at the top of a file and in the groups there.
+
+    They go by their paths, such as "Header/BoxSize". Text that is a number becomes that number.
+    """
+    found = {}
+    groups = {f"{name}/": file[name] for name in file if hasattr(file.get(name), "keys")}
+    for prefix, group in {"": file, **groups}.items():
+        stored = {name: item[()] for name in group if getattr(item := group.get(name), "size", 0) == 1}
+        for name in group.attrs:
+            with suppress(OSError, TypeError):  # h5py cannot read every type of attribute
+                stored[name] = group.attrs[name]
+        for name, value in stored.items():
+            if (values := np.ravel(value)).size == 1 and values.dtype.kind in "iufbSUO":
+                single = values.tolist()[0]
+                found[prefix + name] = single.decode(errors="replace") if isinstance(single, bytes) else single
+                with suppress(ValueError, TypeError):
+                    found[prefix + name] = float(single)
+    return found

@@ -7,7 +7,6 @@ from contextlib import contextmanager, nullcontext
 
 from .. import __version__
 from ..folder.layout import output_name
-from ..folder.record import is_finished
 from ..folder.replacing import outputs_of
 from ..model.catalogue import Level
 from ..model.errors import AvismError, Option, message_of
@@ -63,7 +62,7 @@ def run_batch(
                 source = plan.open(number)
                 if leads:
                     outputs_of(plan.output, number).tidy()
-                    if resume and is_finished(plan.output, number, plan.provenance(number, source)):
+                    if resume and plan.is_finished(number, source):
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / output_name("voids", number))
                 uses[number] = MemoryUse(0, count, plan.budget.scratch)

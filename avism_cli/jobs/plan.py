@@ -5,6 +5,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from ..config import Config, read_with_settings
 from ..config.advice import doubts
 from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT
+from ..folder.conversion import Conversion, read_conversion
 from ..folder.layout import OUTPUTS, run_folder
-from ..folder.record import provenance
+from ..folder.record import is_finished, provenance
 from ..model.errors import AvismError, writing
 from ..readers import Source, open_snapshot
 from ..runtime.memory import parse_size
@@ -37,6 +39,13 @@ class Plan:
 
     def provenance(self, number: int, source: Source) -> dict[str, Any]:
         return provenance(self.config, source.files, self.folder, number)
+
+    def is_finished(self, number: int, source: Source) -> bool:
+        return is_finished(self.output, number, self.provenance(number, source), self.folder, self._written)
+
+    @cached_property
+    def _written(self) -> dict[str, str]:
+        return (read_conversion(self.folder) or Conversion()).files
 
     def open(self, number: int) -> Source:
         """Check a snapshot's headers, and say what is unusual about them."""

@@ -2,7 +2,8 @@
 
 import errno
 import importlib
-import logging
+import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,7 +16,8 @@ _WRITING_REMEDIES = {
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "choose a folder that you may write to"),
 }
 
-_ARGUMENTS = {"force": "overwrite=True", "open": "periodic=False", "set": "settings"}
+_OUR_FAULTS = (AssertionError, AttributeError, ImportError, NameError, TypeError)
+_ARGUMENTS = {"force": "overwrite=True", "open": "periodic=False", "no-subhaloes": "subhaloes=False", "set": "settings"}
 _MARK = "\ufdd0"  # which Unicode keeps for a program's own use
 
 
@@ -39,16 +41,6 @@ def shown(message: str, in_python: bool = False) -> str:
     """The message with each `Option` in one of its two forms."""
     hidden = 1 if in_python else 2
     return "".join(piece for index, piece in enumerate(message.split(_MARK)) if index % 3 != hidden)
-
-
-def _show_options(record: logging.LogRecord) -> bool:
-    """A remedy can serve an error and a warning alike."""
-    if _MARK in (message := record.getMessage()):
-        record.msg, record.args = shown(message), ()
-    return True
-
-
-logging.getLogger("avism").addFilter(_show_options)
 
 
 class AvismError(Exception):
@@ -97,12 +89,31 @@ def writing(path: Path, remedy: str = "") -> Iterator[None]:
         raise AvismError(f"{path}: cannot be written ({error.strerror or error}); {remedy}") from None
 
 
+@contextmanager
+def library_errors(library: str, what: str = "it") -> Iterator[None]:
+    """Turn what a library raises for a damaged file into one line. A fault in our own code is passed on."""
+    try:
+        yield
+    except (AvismError, MemoryError):
+        raise
+    except Exception as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith("avism_cli.") and isinstance(error, _OUR_FAULTS):
+            raise
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise AvismError(
+            f"{library} cannot read {what} ({cause}); check that all its files are there and whole"
+        ) from None
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
+    package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except ImportError as error:
+        state = f"fails to load ({error})" if sys.modules.get(package) else "is not installed"
         raise AvismError(
-            f"this needs {module.partition('.')[0]}, which is not installed; "
+            f"this needs {package}, which {state}; "
             f"install avism with its '{extra}' extra: pip install '.[{extra}]' in the repository"
         ) from None

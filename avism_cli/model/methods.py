@@ -1,13 +1,11 @@
 """The methods and their rules. All other code reads these rules, and never compares a method's name."""
 
-from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 Method = Literal["avism", "stable", "basins", "isotropic"]
 
 
-@dataclass(frozen=True)
-class Rules:
+class Rules(NamedTuple):
     # The function of `finder/level.py` that goes from the fields to the voids' cells.
     steps: Literal["merged cubes", "basins of cubes", "basins of spheres"]
     # The voids are those of avism.x. Its SPH deposit stops at periodic faces, and its divergence ignores a mask.

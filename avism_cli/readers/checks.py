@@ -60,7 +60,7 @@ def warn_if_unfilled(position: Array, low: float, high: float, box: float) -> No
     elif empty := empty_share(position, box):
         log.warning(
             "%.0f%% of the periodic box holds no particle, as in a zoom or a cut-out, and will count as void; "
-            "`avism convert particles` can mask it",
+            "`avism convert particles` masks it, unless it is given --periodic",
             100 * empty,
         )
 

@@ -1,10 +1,12 @@
 """A snapshot of Gadget's family that a run reads where it is: finding its files, and fitting it to the config."""
 
+import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ..config import Config
+from ..folder.conversion import read_conversion
 from ..folder.layout import SIMULATIONS
 from ..formats.units import named_unit
 from ..model.errors import AvismError, reading
@@ -121,12 +123,24 @@ def _first_file(config: Config, folder: Path, number: int) -> Path:
     chunks = [chunk_path(path, 0) for path in own if path not in single]
     for found in single + chunks if config.files == 1 else chunks + single:
         if found.is_symlink() and not found.exists():
+            if moved := _moved_along(folder, found.readlink()):
+                return moved
             raise AvismError(f"{found}: it links to {found.readlink()}, which is gone; convert the snapshot again")
         return found
     raise AvismError(
         f"{base / usual}.hdf5: no such file, nor chunks or another name that ends in _{digits}; "
         "check the snapshot number and the config's HDF5 reader, or use `avism convert snapshot`"
     )
+
+
+def _moved_along(folder: Path, target: Path) -> Path | None:
+    """The target of a broken link, if it has been moved together with the run folder."""
+    conversion = read_conversion(folder)
+    for source in map(Path, conversion.sources if conversion else ()):
+        way_down = [part for part in source.parts if part != ".."]
+        if list(target.parts[-len(way_down) :]) == way_down and (folder / source).exists():
+            return Path(os.path.normpath(folder.resolve() / source))
+    return None
 
 
 def _read(snapshot: OpenSnapshot, config: Config, share: Share) -> Particles:

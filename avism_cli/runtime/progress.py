@@ -10,6 +10,8 @@ from typing import TypeVar
 
 import click
 
+from ..model.errors import shown
+
 Item = TypeVar("Item")
 
 log = logging.getLogger("avism")
@@ -18,6 +20,16 @@ _BETWEEN_REPORTS = 30  # seconds
 
 _bars: ContextVar[bool] = ContextVar("bars", default=False)
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
+
+
+def _show_options(record: logging.LogRecord) -> bool:
+    """A remedy can serve an error and a warning alike."""
+    if (message := record.getMessage()) != shown(message):
+        record.msg, record.args = shown(message), ()
+    return True
+
+
+log.addFilter(_show_options)
 
 
 class _Console(logging.Handler):

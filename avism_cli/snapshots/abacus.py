@@ -15,9 +15,9 @@ import numpy as np
 
 from ..formats.facts import Facts
 from ..formats.units import Unit, named_unit
-from ..model.errors import AvismError, Option, import_extra, reading
+from ..model.errors import AvismError, Option, import_extra, library_errors, reading
 from ..runtime import threads
-from .snapshot import BATCH, DARK_MATTER, MPC, Block, OpenSnapshot, library_errors, one_pass
+from .snapshot import BATCH, DARK_MATTER, MPC, Block, OpenSnapshot, one_pass
 
 log = logging.getLogger("avism")
 

@@ -1,6 +1,7 @@
 """Snapshots of MP-Gadget, ASTRID and FastPM. A bigfile is a folder of raw arrays, each under a text header."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -37,6 +38,8 @@ def read(path: Path, kind: int) -> OpenSnapshot:
             "this bigfile is a halo catalogue, which avism does not read; name a snapshot, or save the haloes as HDF5"
         )
     header = _attributes(path)
+    if (path / f"{kind}/Aemit").is_dir():
+        raise AvismError("this is a light cone of FastPM, not a box; save RA, Dec and z for `avism convert survey`")
     if not (path / f"{kind}/Position/header").is_file():
         raise AvismError(
             f"there is no block {kind}/Position, so it has no {KIND_NAMES[kind]}; check {Option('part-type')}"
@@ -57,8 +60,10 @@ def read(path: Path, kind: int) -> OpenSnapshot:
         cgs_unit(quantity, number(name, default=size), 0 if quantity == "velocity" else -1).factor(hubble)
         for quantity, (name, size) in zip(("length", "mass", "velocity"), _DEFAULT_UNITS.items(), strict=True)
     )
-    if not number("UsePeculiarVelocity", default=0):  # MP-Gadget then stores the scale factor times that velocity
-        to_km_s /= scale_factor
+    if not number("UsePeculiarVelocity", default=0):
+        # MP-Gadget then stores the velocity times the scale factor, and its initial conditions that over its root.
+        is_initial = "Seed" in header and "RSDFactor" not in header
+        to_km_s = to_km_s * math.sqrt(scale_factor) if is_initial else to_km_s / scale_factor
     if (fraction := number("ParticleFraction", default=1)) < 1:
         log.info("%s: the masses are scaled up, since the snapshot holds %g of the particles", path, fraction)
         to_msun /= fraction

@@ -1,13 +1,14 @@
 """PKDGRAV3's snapshots in HDF5. They look like Gadget's, but their box has side 1 and is centred on the origin."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..formats.facts import Facts, is_pkdgrav
-from ..formats.hdf5 import attribute, is_hdf5_file, open_file
+from ..formats.hdf5 import attribute, is_hdf5_file, of_type, open_file
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..runtime import threads
@@ -21,7 +22,7 @@ def find(path: Path) -> list[Path]:
         if is_hdf5_file(each):
             with open_file(each) as file:
                 if is_pkdgrav(file):
-                    firsts.append(_files(each, file)[0])
+                    firsts.append(chunk_path(each, 0) if _is_shared(each, file) else each)
     return list(dict.fromkeys(firsts))
 
 
@@ -36,11 +37,13 @@ def read(path: Path, kind: int) -> OpenSnapshot:
             raise AvismError(
                 "this PKDGRAV3 snapshot does not state h and its units; write it with h, dKpcUnit and dMsolUnit set"
             )
-        redshift, files = attribute(file, "Redshift"), _files(path, file)
+        redshift, files, total = attribute(file, "Redshift"), _files(path, file), of_type(file, "NumPart_Total", kind)
     count = 0
     for each in files:
         with reading(each), open_file(each) as file:
             count += len(file[group]["Coordinates"]) if group in file else 0
+    if total and (int(total) - count) % 2**32:
+        raise AvismError(f"the header counts {total} particles, but the {len(files)} files hold {count}; copy them all")
     if count == 0:
         raise AvismError(f"the snapshot has no {KIND_NAMES[kind]}; check {Option('part-type')}")
 
@@ -57,9 +60,19 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     return OpenSnapshot("PKDGRAV3", path, path.name, files, facts, one_pass(path, count, blocks), centred=True)
 
 
+def _is_shared(path: Path, file: Any) -> bool:
+    """Whether the snapshot has more files. Each writer may state that there is one, with the counts of them all."""
+    held = [len(file[group]["Coordinates"]) if (group := f"PartType{kind}") in file else 0 for kind in range(6)]
+    is_short = any(count < (of_type(file, "NumPart_Total", kind) or 0) for kind, count in enumerate(held))
+    return is_chunk(path) and (is_short or (attribute(file, "NumFilesPerSnapshot") or 1) > 1)
+
+
 def _files(path: Path, file: Any) -> list[Path]:
-    count = int(attribute(file, "NumFilesPerSnapshot") or 1)
-    return [chunk_path(path, index) for index in range(count)] if count > 1 and is_chunk(path) else [path]
+    if not _is_shared(path, file):
+        return [path]
+    if (stated := int(attribute(file, "NumFilesPerSnapshot") or 1)) > 1:
+        return [chunk_path(path, index) for index in range(stated)]
+    return list(takewhile(Path.exists, (chunk_path(path, index) for index in range(10**5))))
 
 
 def _masses(group: Any, rows: slice) -> Array:

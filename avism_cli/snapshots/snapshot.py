@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -142,15 +142,3 @@ class OpenSnapshot:
 def one_pass(path: Path, particles: int, blocks: Callable[[], Iterator[Block]]) -> list[Part]:
     """The parts of a snapshot that is read from its start to its end."""
     return [Part(path, particles, lambda: nullcontext(blocks()))]
-
-
-@contextmanager
-def library_errors(library: str) -> Iterator[None]:
-    """Turn what a library raises into one line. These libraries raise many kinds of error for a damaged file."""
-    try:
-        yield
-    except (AvismError, MemoryError):
-        raise
-    except Exception as error:
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        raise AvismError(f"{library} cannot read it ({cause}); check that all its files are there and whole") from None

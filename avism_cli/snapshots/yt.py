@@ -6,6 +6,7 @@ import struct
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,9 @@ import numpy as np
 
 from ..formats.facts import Facts
 from ..formats.files import file_start
-from ..model.errors import AvismError, Option, import_extra
+from ..model.errors import AvismError, Option, import_extra, library_errors
 from ..model.grid import Array
-from .snapshot import DARK_MATTER, GAS, KIND_NAMES, MPC, Block, OpenSnapshot, library_errors, one_pass
+from .snapshot import DARK_MATTER, GAS, KIND_NAMES, MPC, Block, OpenSnapshot, one_pass
 
 _DARK_MATTER_TYPES = ("DM", "DarkMatter", "darkmatter", "dark_matter", "dark", "N-BODY", "PartType1", "Halo", "io")
 _ENZO_DARK_MATTER = (1, 4)  # the particle types; the second forces refinement
@@ -34,13 +35,13 @@ def find(path: Path) -> list[Path]:
 
 def recognises(path: Path) -> bool:
     """Whether yt, if it is installed, knows the format."""
-    try:
-        with _quiet_yt() as yt:
-            types = yt.utilities.object_registries.output_type_registry.values()
-            import_extra("yt.frontends._all", "yt")
-            return any(each._is_valid(str(path.absolute())) for each in types)
-    except AvismError:
+    if find_spec("yt") is None:
         return False
+    with _quiet_yt() as yt:
+        from yt.frontends import _all  # noqa: F401, since asking for this name registers every format
+
+        types = yt.utilities.object_registries.output_type_registry.values()
+        return any(each._is_valid(str(path.absolute())) for each in types)
 
 
 def is_data_set(source: object) -> bool:
@@ -51,7 +52,7 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     """The data set is loaded anew for each pass, so that a series keeps only one index in memory."""
     if re.search(r"[][?!*]", str(path.absolute())):
         raise AvismError("yt takes the characters [ ] ? ! * in a path for a pattern; rename the file or its folder")
-    return _snapshot(lambda yt: yt.load(str(path.absolute())), path, kind)
+    return _snapshot(lambda yt: yt.load(str(path.absolute()), **_tipsy_types(path)), path, kind)
 
 
 def read_data_set(data_set: Any, kind: int) -> OpenSnapshot:
@@ -83,6 +84,14 @@ def _is_tipsy(path: Path) -> bool:
         if dimensions == 3 and min(counts) >= 0 and 0 < total == sum(counts):
             return True
     return False
+
+
+def _tipsy_types(path: Path) -> dict[str, Any]:
+    """The arguments that yt needs for a Tipsy file whose .param file asks for double precision."""
+    text = "\n".join(file.read_text("latin-1") for file in path.parent.glob("*.param")) if _is_tipsy(path) else ""
+    switches = {"Coordinates": "bDoublePos", "Velocities": "bDoubleVel"}
+    types = {field: "d" for field, name in switches.items() if re.search(rf"^\s*{name}\s*=\s*1", text, re.M)}
+    return {"field_dtypes": types} if types else {}
 
 
 @contextmanager
@@ -143,7 +152,8 @@ class _Reader:
         self.has_cells = kind == GAS and not names and bool({("gas", "density"), ("boxlib", "xmom")} & fields)
         if self._type is None and not self.has_cells:
             raise AvismError(f"this {self.code} output has no {KIND_NAMES[kind]}; check {Option('part-type')}")
-        self._fields = fields
+        self._fields, self._corrections = fields, self._tipsy_corrections()
+        self._with_stars = self._type == "io" and self._has_unnamed_stars()
 
     def chunks(self) -> Iterator[Any]:
         return iter(self.data_set.all_data().chunks([], "io"))
@@ -157,7 +167,15 @@ class _Reader:
         wanted = self._wanted(chunk)
         position = self._position([chunk[self._type, f"particle_position_{axis}"] for axis in "xyz"])
         name = "particle_{}vel" if (self._type, "particle_xvel") in self._fields else "particle_velocity_{}"  # for Nyx
-        velocity = np.array([self._in(chunk[self._type, name.format(axis)], "km/s") for axis in "xyz"])
+        try:
+            velocity = np.array([self._in(chunk[self._type, name.format(axis)], "km/s") for axis in "xyz"])
+        except TypeError as error:
+            if self.code != "DarkMatterART":
+                raise
+            raise AvismError(
+                f"this version of yt fails on the velocities of N-body ART ({error}); save the positions as a table, "
+                "and use `avism convert particles`"
+            ) from None
         mass = self.masses(chunk)
         return Block(len(mass), position[:, wanted].T, velocity[:, wanted].T, mass)
 
@@ -179,7 +197,22 @@ class _Reader:
 
     def _in(self, values: Any, unit: str) -> Array:
         """Nyx writes Msun and peculiar km/s, but yt gives its fields no units, or units with a wrong power of a."""
-        return np.asarray(values.d if self.code == "Nyx" else values.to_value(unit), float)
+        return np.asarray(values.d if self.code == "Nyx" else values.to_value(unit), float) * self._corrections[unit]
+
+    def _tipsy_corrections(self) -> dict[str, float]:
+        """yt takes the box's critical mass for the unit of mass, whatever the .param file says. And G is 1."""
+        ratio = 1.0
+        if self.code == "Tipsy" and not self.data_set._cosmology_parameters:
+            ratio = self.data_set.parameters["dMsolUnit"] / float(self.data_set.mass_unit.to("Msun"))
+        ratio = 1.0 if abs(ratio - 1) < 0.01 else ratio
+        return {"Msun": ratio, "km/s": ratio**0.5}
+
+    def _has_unnamed_stars(self) -> bool:
+        """Before 2017, RAMSES did not name its particles' fields. With stars, the first extra one is the birth time."""
+        if self.code != "RAMSES" or ("io", "particle_extra_field_1") not in self.data_set.field_list:
+            return False
+        handlers = (each for domain in self.data_set.index.domains for each in domain.particle_handlers)
+        return any(each.header.get("nstar_tot", 0) > 0 for each in handlers)
 
     def _wanted(self, chunk: Any) -> Any:
         """Enzo and older versions of RAMSES keep stars among the dark matter."""
@@ -189,7 +222,7 @@ class _Reader:
             return chunk["io", "particle_birth_time"].d == 0
         if self._type == "io" and ("io", "conformal_birth_time") in self.data_set.field_list:
             return chunk["io", "conformal_birth_time"].d == 0
-        return slice(None)
+        return chunk["io", "particle_extra_field_1"].d == 0 if self._with_stars else slice(None)
 
     def _require_cosmological_cube(self) -> None:
         data_set, parameters = self.data_set, self.data_set.parameters

@@ -50,6 +50,14 @@ class SkyColumns:
     kind: str | None = None  # of the radial column: "redshift" or "cz"
     angle_unit: str | None = None
 
+    def as_far_as_in(self, table: Table) -> "SkyColumns":
+        """Without the columns that the table lacks."""
+        table = _with_joined_angles(table)
+        ra, dec, radial = (
+            each if each and table.selects(each, 1) else None for each in (self.ra, self.dec, self.radial)
+        )
+        return SkyColumns(ra, dec, radial, self.kind if radial == self.radial else None, self.angle_unit)
+
     def found_in(self, table: Table) -> "SkyColumns":
         table = _with_joined_angles(table)
         ra = _pick(table, self.ra, _RA, "RA", Option("ra"))

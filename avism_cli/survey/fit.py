@@ -50,7 +50,12 @@ class Misfit:
         return (
             f"the {tracers} do not follow {selection}: around RA {np.degrees(np.arctan2(y, x)) % 360:.0f}, "
             f"Dec {np.degrees(np.arctan2(z, np.hypot(x, y))):.0f}, at {depth}, there are {self.ratio:.2f} times "
-            "as many as expected, which clustering does not explain"
+            "as many as expected"
+            + (
+                ", far beyond the usual clustering"
+                if self.is_gross
+                else ", from a great structure or a wrong selection"
+            )
         )
 
 

@@ -43,6 +43,7 @@ class Origin:
     table: str | None = None  # its file's name, if each table has become a snapshot of its own
     reconstruction: Applied | None = None  # the second version of this file has a `sight` without it
     equal_masses: bool = False  # the table of a box had no masses
+    source: str | None = None  # the end of that file's path, as far as it is needed to tell it from the others
 
     @property
     def dark_energy(self) -> DarkEnergy:
@@ -69,6 +70,7 @@ class Origin:
             "wa",
             "table",
             "equal_masses",
+            "source",
         )
         sight = Sight.of(stored["sight"]) if stored.get("sight") else None
         applied = Applied(**stored["reconstruction"]) if stored.get("reconstruction") else None

@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -43,8 +44,10 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
                     "a mask is a HEALPix map in FITS, a healsparse map in FITS, a MOC, or mangle polygons as text; "
                     "write it with healpy.write_map, for example"
                 )
-            header = {key: value for unit in fits.open(plain) for key, value in unit.header.items()}
-        nside, pixels, values = _pixel_values(*_columns(arrays, header, column), header)
+            headers = [dict(unit.header) for unit in fits.open(plain)]
+        completeness, numbers = _columns(arrays, headers, column)
+        header = _header_of(completeness, headers)
+        nside, pixels, values = _pixel_values(completeness, numbers, header)
         ordering, system = (str(header.get(key, "")).strip().upper() for key in ("ORDERING", "COORDSYS"))
         if system[:1] not in ("", *_FRAMES) and not system.startswith("EQ"):
             raise AvismError(f"the map's COORDSYS is {quote(system)}; rotate it to equatorial or Galactic coordinates")
@@ -90,11 +93,18 @@ def _candidates(stated: str | None, given: str | None, possible: Sequence[str], 
     return [known] if (known := stated or given) else possible
 
 
-def _columns(arrays: list[Stored], header: dict[str, Any], wanted: str) -> tuple[Stored, Stored | None]:
+def _columns(arrays: list[Stored], headers: list[dict[str, Any]], wanted: str) -> tuple[Stored, Stored | None]:
     """The completeness, and the pixels' numbers if the map lists only some. By the standard, those come first."""
-    explicit = str(header.get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
-    numbers = [array for array in arrays if re.fullmatch(_INDEX, array.name, re.I)] or arrays[: int(explicit)]
+    firsts = {array.part: array for array in reversed(arrays)}.values()
+    numbers = [array for array in arrays if re.fullmatch(_INDEX, array.name, re.I)] or [
+        array for array in firsts if str(_header_of(array, headers).get("INDXSCHM", "")).strip().upper() == "EXPLICIT"
+    ]
     others = [array for array in arrays if array not in numbers]
+    if len(numbers) == 1 and not others:
+        log.info("the map lists only pixels, so their completeness is 1")
+        if not _header_of(numbers[0], headers).get("NSIDE"):
+            raise AvismError("the map lists pixels, but states no NSIDE; add that keyword to its header")
+        return replace(numbers[0], values=lambda _: np.ones(numbers[0].shape)), numbers[0]
     if wanted:
         named = [array for array in others if wanted.lower() in (array.name.lower(), array.part.lower())]
     else:
@@ -106,6 +116,16 @@ def _columns(arrays: list[Stored], header: dict[str, Any], wanted: str) -> tuple
         listed = " or ".join(quote(array.name) for array in others)
         raise AvismError(f"{lacking}the map could be {listed}; pick the completeness as FILE:COLUMN")
     return named[0], next((array for array in numbers if array.part == named[0].part), None)
+
+
+def _header_of(array: Stored, headers: list[dict[str, Any]]) -> dict[str, Any]:
+    """The keywords of the extension that holds a column, over those of the primary header."""
+    own = [
+        each
+        for index, each in enumerate(headers)
+        if array.part.upper() in (f"HDU{index}", str(each.get("EXTNAME")).upper())
+    ]
+    return headers[0] | (own[0] if own else {})
 
 
 def _pixel_values(completeness: Stored, numbers: Stored | None, header: dict[str, Any]) -> tuple[int, Array, Array]:

@@ -1,8 +1,9 @@
-"""Masks in the formats of healsparse, MOC and mangle. Each is read by its own library."""
+"""Masks in the formats of healsparse, MOC and mangle."""
 
+import codecs
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from ..formats.listinput import quote
 from ..formats.packed import unpacked
-from ..model.errors import AvismError, Option, import_extra
+from ..model.errors import AvismError, Option, import_extra, library_errors
 from ..model.grid import Array
+from .sky import unit_vectors
 
 Lookup = Callable[[Array, Array], Array]  # from longitudes and latitudes in degrees to values, 0 outside the mask
 
@@ -23,13 +25,13 @@ def read_region(path: Path, column: str, vetoes: bool) -> tuple[Lookup, str, str
     """
     with unpacked(path) as plain:
         with plain.open("rb") as file:
-            start = file.read(2**12)
+            start = file.read(2**16)
         header, columns = _fits_facts(plain) if start.startswith(b"SIMPLE  =") else ({}, set())
         ordering = str(header.get("ORDERING", "")).strip().upper()
         if str(header.get("PIXTYPE", "")).strip() == "HEALSPARSE":
             return _healsparse(plain, column, vetoes), "a healsparse map", None
         if {"XCAPS", "CMCAPS"} <= columns:
-            raise AvismError("these are mangle polygons in FITS, which pymangle does not read; use the .ply file")
+            return _mangle(plain, vetoes, in_fits=True), "a list of mangle polygons", None
         if ordering in ("NUNIQ", "RANGE") and len(columns) > 1:
             raise AvismError("this is a multi-order map of values; flatten it to a HEALPix map, or save it as a MOC")
         if ordering in ("NUNIQ", "RANGE"):
@@ -37,32 +39,27 @@ def read_region(path: Path, column: str, vetoes: bool) -> tuple[Lookup, str, str
             if str(header.get("MOCDIM", "SPACE")).strip().upper() != "SPACE":
                 raise AvismError("this MOC also covers time or frequency; save its spatial part alone")
             return _moc(plain, "fits"), "a MOC", "galactic" if galactic else "equatorial"
+        start = re.sub(rb"(?m)^#.*$", b"", start.removeprefix(codecs.BOM_UTF8))
         if re.match(rb'\s*\{\s*"\d+"\s*:', start):
             return _moc(plain, "json"), "a MOC", "equatorial"
         if re.match(rb"\s*s?\d+/[\d\s/,-]*$", start):
             return _moc(plain, "ascii"), "a MOC", "equatorial"
-        if re.match(rb"\s*\d+\s+polygons", start):
-            return _mangle(plain, vetoes), "a list of mangle polygons", None
+        if not header and re.search(
+            rb"(?m)^\s*(\d+\s+polygons|(s?polygon|circle|vertices|rectangle)\s+-?\d+\s*\()", start
+        ):
+            return _mangle(plain, vetoes, in_fits=False), "a list of mangle polygons", None
     return None
 
 
 def _fits_facts(path: Path) -> tuple[dict[str, Any], set[str]]:
     """The keywords of all headers, and the names of the columns."""
-    with _errors_of("astropy"), import_extra("astropy.io.fits", "astro").open(path) as units:
+    with library_errors("astropy", "this mask"), import_extra("astropy.io.fits", "astro").open(path) as units:
         header = {key: value for unit in units for key, value in unit.header.items()}
     return header, {str(value).upper() for key, value in header.items() if key.startswith("TTYPE")}
 
 
-@contextmanager
-def _errors_of(library: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, ValueError, RuntimeError, KeyError, TypeError) as error:
-        raise AvismError(f"{library} cannot read this mask ({str(error)[:200]}); copy it again") from None
-
-
 def _healsparse(path: Path, column: str, vetoes: bool) -> Lookup:
-    with _errors_of("healsparse"):
+    with library_errors("healsparse", "this mask"):
         sparse = import_extra("healsparse", "masks").HealSparseMap.read(str(path))
     if sparse.is_rec_array:
         if column not in sparse.dtype.names:
@@ -77,11 +74,19 @@ def _healsparse(path: Path, column: str, vetoes: bool) -> Lookup:
         if sparse.is_wide_mask_map and vetoes:
             return valid.astype(float)
         values = sparse.get_values_pos(longitude, latitude)
-        if not vetoes and (sparse.is_wide_mask_map or (values.dtype.kind in "iu" and (values[valid] > 1).any())):
+        if not vetoes and (
+            sparse.is_wide_mask_map
+            or (
+                values.dtype.kind in "iu"
+                and ((values[valid] > 1) | ((values[valid] < 0) & (sparse.sentinel == 0))).any()
+            )
+        ):
             raise AvismError(
                 f"this healsparse map holds flags or counts, not a completeness; give it as a {Option('veto')}, "
                 "or save the good pixels as a boolean map"
             )
+        if vetoes and values.dtype.kind == "i" and sparse.sentinel == 0:  # flags, of which one is the sign bit
+            return (values != 0).astype(float)
         return np.where(valid & (values > 0) & np.isfinite(values), values, 0).astype(float)
 
     return lookup
@@ -89,18 +94,25 @@ def _healsparse(path: Path, column: str, vetoes: bool) -> Lookup:
 
 def _moc(path: Path, form: str) -> Lookup:
     degree = import_extra("astropy.units", "astro").deg
-    with _errors_of("mocpy"):
-        moc = import_extra("mocpy", "masks").MOC.load(str(path), form)
+    with library_errors("mocpy", "this mask"), tempfile.NamedTemporaryFile() as copy:
+        content = path.read_bytes()
+        if form == "fits":  # mocpy takes only equatorial coordinates; the caller turns the others
+            content = re.sub(
+                rb"(COORDSYS= *')G([^']*)'", lambda key: key[1] + b"C" + b" " * len(key[2]) + b"'", content
+            )
+        else:
+            content = re.sub(rb"(?m)^#.*$", b"", content.removeprefix(codecs.BOM_UTF8))
+        copy.write(content)
+        copy.flush()
+        moc = import_extra("mocpy", "masks").MOC.load(copy.name, form)
     return lambda longitude, latitude: moc.contains_lonlat(longitude * degree, latitude * degree).astype(float)
 
 
-def _mangle(path: Path, vetoes: bool) -> Lookup:
+def _mangle(path: Path, vetoes: bool, in_fits: bool) -> Lookup:
     """A veto's polygons count whatever their weights, as in the veto masks of BOSS."""
-    with _errors_of("pymangle"):
-        polygons = import_extra("pymangle", "mangle").Mangle(str(path))
+    from .mangle import PolygonIndex, read_fits_polygons, read_polygons  # which loads LLVM
 
-    def lookup(longitude: Array, latitude: Array) -> Array:
-        number, weight = polygons.polyid_and_weight(longitude, latitude)
-        return np.where(number >= 0, 1 if vetoes else weight.clip(min=0), 0).astype(float)
-
-    return lookup
+    polygons = read_fits_polygons(path) if in_fits else read_polygons(path)
+    index = PolygonIndex(polygons)
+    values = np.append(np.ones(len(polygons.weights)) if vetoes else polygons.weights.clip(min=0), 0)
+    return lambda longitude, latitude: values[index.find(unit_vectors(longitude, latitude))]

@@ -1,6 +1,7 @@
 """The same measurement on many snapshots of a folder, with their mean and covariance."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -73,23 +74,32 @@ class Mocks:
         return self.mean(rows)
 
     def _matched(self, tables: Sequence[Path]) -> Sequence[Path | None]:
-        """The tables that were converted are recognised by their names. Others go to the snapshots in their order."""
+        """A table is recognised by the end of the path that was converted, or else by the folders of that path.
+
+        Others go to the snapshots in their order.
+        """
         if not tables:
             return [None] * len(self.numbers)
         origins = (known_origin(Output(self.folder, number)) for number in self.numbers)
-        names, by_name = (
-            [(origin.table or "") if origin else "" for origin in origins],
-            {table.name: table for table in tables},
-        )
-        if len(by_name) == len(tables) and len(set(names)) == len(names) and set(names) <= set(by_name):
-            return [by_name[name] for name in names]
+        sources = [Path((origin.source or origin.table or "") if origin else "") for origin in origins]
+        places = [Path(os.path.normpath(table.absolute())) for table in tables]
+        for own, others in [(sources, places), ([each.parent for each in sources], [each.parent for each in places])]:
+            depth = max(len(each.parts) for each in own)
+            by_end = {place.parts[-depth:]: table for place, table in zip(others, tables, strict=True)}
+            ends = [each.parts for each in own]
+            if len(by_end) == len(tables) and len(set(ends)) == len(ends) and set(ends) <= set(by_end):
+                return [by_end[end] for end in ends]
         if len(tables) != len(self.numbers):
             raise AvismError(
                 f"{len(tables)} tables do not match {len(self.numbers)} snapshots; name one table for each snapshot, "
                 "or none for the run's own tracers"
             )
+        names = [source.name for source in sources]
         for number, name, table in zip(self.numbers, names, tables, strict=True):
             if table.name != name and table.name in names:
                 raise AvismError(f"{table}: is not the table of snapshot {number}, which was {name}; name that one")
-            log.info("snapshot %d takes its tracers from %s", number, table)
+        log.warning(
+            "the tables are not those that were converted, so they go to the snapshots in the order given: %s",
+            ", ".join(f"{number} takes {table}" for number, table in list(zip(self.numbers, tables, strict=True))[:12]),
+        )
         return tables

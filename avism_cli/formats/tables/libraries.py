@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ...model.errors import AvismError, import_extra
+from ...model.errors import AvismError, import_extra, library_errors
 from ..facts import Facts, code_units, dataset_unit, is_swift, read_facts
-from ..hdf5 import require_filters
+from ..hdf5 import require_filters, single_values
 from ..units import Unit
 from .named_arrays import Stored, stated, stored_array, stored_fields
 from .remarks import facts_in
@@ -48,7 +48,7 @@ def read_hdf5(file: Any) -> Loaded:
         arrays += [replace(array, values=partial(_hdf5_values, dataset, array.values)) for array in found]
     facts = read_facts(file)
     notes = {**file.attrs, **(file["Header"].attrs if "Header" in file else {})}
-    return arrays, facts if facts.hubble else facts_in(notes)
+    return arrays, replace(facts if facts.hubble else facts_in(notes), keys=single_values(file))
 
 
 def _attribute(dataset: Any, keys: tuple[str, ...]) -> Any:
@@ -152,7 +152,7 @@ def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, str] |
 def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about units and other matters that are checked here
-        try:
+        with library_errors("astropy", f"it as a {how['format']} table"):
             if how["format"] != "votable":
                 tables = {"": import_extra("astropy.table", "astro").Table.read(path, **how)}
             elif re.search(rb"<STREAM[^>]*href", path.read_bytes()):
@@ -160,10 +160,6 @@ def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
             else:
                 found = import_extra("astropy.io.votable", "astro").parse(str(path)).iter_tables()
                 tables = {str(n): table.to_table(use_names_over_ids=True) for n, table in enumerate(found, 1)}
-        except (AvismError, MemoryError):
-            raise
-        except Exception as error:  # these readers raise many kinds
-            raise AvismError(f"this is no sound {how['format']} table ({str(error)[:200]}); save it again") from None
     parts = [(part, read_object(table)) for part, table in tables.items()]
     arrays = [replace(array, part=part) for part, (found, _) in parts for array in found]
     return arrays, parts[0][1][1] if parts else Facts()

@@ -1,6 +1,8 @@
 """Opening a table or a set of arrays. The format is told from the file's first bytes."""
 
+import logging
 import os
+import re
 import zipfile
 import zlib
 from collections import defaultdict
@@ -25,10 +27,17 @@ from .named_arrays import Stored, as_columns, stored_array
 from .table import Table
 from .text import parse_text
 
+log = logging.getLogger("avism")
+
 Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a list of those
 
 _TEXT_OVERHEAD = 5  # memory per byte of a text table
 _LARGE_TEXT = 2**23  # bytes; from here on, the kernels save more time than it takes to load them
+# How the servers of the Virtual Observatory and VizieR mark a result that they did not finish.
+_TRUNCATED = re.compile(
+    rb"QUERY_STATUS\W{1,9}(value\W{1,4})?(OVERFLOW|ERROR)|(OVERFLOW|ERROR)\W{1,4}name\W{1,4}QUERY_STATUS"
+    rb"|truncated result"
+)
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,8 @@ def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None =
             yield stack.enter_context(source.open())
             return
         path, loaded = _load(source, stack)
+        if isinstance(source, Path):
+            _warn_if_truncated(path, source)
         if loaded is None:
             yield _read_text(path, source, stack)
         else:
@@ -104,6 +115,25 @@ def open_arrays(source: Any) -> Iterator[list[Stored] | None]:
     with reading(name_of(source)), ExitStack() as stack:
         loaded = _load(source, stack)[1]
         yield loaded and loaded[0]
+
+
+def facts_of(source: Any) -> Facts:
+    """What the header of a binary file states."""
+    with reading(name_of(source)), ExitStack() as stack:
+        loaded = _load(source, stack)[1]
+        return loaded[1] if loaded else Facts()
+
+
+def _warn_if_truncated(path: Path, name: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(2**16)
+        file.seek(max(file_size(file) - 2**14, 0))
+        if mark := _TRUNCATED.search(start + file.read()):
+            log.warning(
+                "%s: the server cut this table short (%s), and the missing rows will look like voids; "
+                "repeat the query with a higher limit on the rows, such as MAXREC",
+                *(name, quote(mark[0].decode(errors="replace"))),
+            )
 
 
 def _read_text(path: Path, name: Path, stack: ExitStack) -> Table:

@@ -24,6 +24,7 @@ _LAST_BRACKETS = re.compile(r"\s*[\[(]((?:[^\[\]()]|\([^()]*\))+)[\])]\.?\s*$")
 def facts_in(keywords: Mapping[Any, Any]) -> Facts:
     """The box and cosmology in a header's keywords. A value is a number, or text that starts with one."""
     found: dict[str, Any] = {}
+    keys = {str(key): value for key, value in keywords.items()}
     for key, value in keywords.items():
         name = next((name for name, pattern in _KEYS.items() if re.fullmatch(pattern, str(key), re.IGNORECASE)), None)
         if name and (number := re.fullmatch(rf"\[?({_NUMBER})\]?\s*(.*)", str(value).strip())):
@@ -36,7 +37,7 @@ def facts_in(keywords: Mapping[Any, Any]) -> Facts:
         found.setdefault("redshift", 1 / scale_factor - 1)
     if found.get("hubble", 0) > 10:  # it is H0
         found["hubble"] /= 100
-    return Facts(**{name: value for name, value in found.items() if value or name == "redshift"})
+    return Facts(**{name: value for name, value in found.items() if value or name == "redshift"}, keys=keys)
 
 
 class Remarks:

@@ -75,7 +75,7 @@ def parse_text(
         above = {index: lines[index] for index in filled if index < start}
         head = read_head(above, partial(_cells, separator=separator), first_rows, len(usual))
     _report_other_lines(path, lines, [index for index in filled if index < start], head)
-    if passed := [index for index in filled if index > start and is_comment(lines[index])]:
+    if passed := [index for index in filled if index > start and _is_remark(lines[index])]:
         _warn_left_out(path, len(passed), line_numbers[passed[0]], lines[passed[0]])
 
     if _TOTAL.match(last := lines[plain[-1]]):
@@ -91,6 +91,11 @@ def parse_text(
         numbers, texts = partial(_one_column, rows, at), partial(rows.texts, at)
         columns.append(Column(name or other_name, numbers, texts, unit_of, 0 if name else component))
     return Table(columns, rows.name, remarks.facts(), head.remark, rows.numbers)
+
+
+def _is_remark(line: str) -> bool:
+    """A comment that may be a row which is left out. consistent-trees starts each of its trees with another kind."""
+    return is_comment(line) and not line.startswith("#tree ")
 
 
 def guess_layout(lines: list[str]) -> Layout:
@@ -124,6 +129,8 @@ def _unit(own: str, remarks: Remarks, name: str, kind: str) -> Unit | None:
 
 def _report_other_lines(path: Path, lines: list[str], above: list[int], head: "Head") -> None:
     others = [index for index in above if index not in head.lines and not is_comment(lines[index])]
+    if others and lines[others[-1]].strip().isdecimal() and lines[others[-1] + 1].startswith("#tree "):
+        others.pop()  # consistent-trees counts its trees there
     if titles := [index for index in others if not head.lines or index < head.lines[0]]:
         log.info("%s: took the %d lines from line %d for a title", path, len(titles), titles[0] + 1)
     if len(others) > len(titles):

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,8 @@ def _write_csv(
     order = sorted(range(len(names)), key=lambda index: _ADDED.index(names[index]) if names[index] in _ADDED else -1)
     titles = [f"{name} [{units[name]}]" if name in units else name for name in names]
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
+        # The writer quotes a carriage return only if its lines end in one.
+        writer = csv.writer(SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n")), lineterminator="\r\n")
         writer.writerow([titles[index] for index in order])
         for row in table:
             cells = [*map(cell, row.item()), *constants]

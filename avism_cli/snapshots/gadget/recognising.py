@@ -9,7 +9,7 @@ from .binary_file import gadget_order
 from .file_names import CATALOGUES, chunk_path, split_chunk, with_suffix
 from .joining import open_chunk
 
-_GROUPS = {"Group", "Groups", "Subhalo"}  # what Arepo, Gadget-4 and SWIFT call their haloes
+_GROUPS = {"Group", "Groups", "Subhalo", "InputHalos"}  # what Arepo, Gadget-4, SWIFT and SOAP call their haloes
 
 
 def find(path: Path) -> list[Path]:

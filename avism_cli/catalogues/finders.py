@@ -1,0 +1,196 @@
+"""The conventions of each halo finder: how its catalogues are recognised, and what their columns and headers mean."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..formats.facts import Facts
+from ..formats.tables import Table
+from ..formats.units import Unit, named_unit, nearest_round
+from ..model.errors import AvismError
+from ..model.grid import Array
+
+
+class Stated(NamedTuple):
+    """What a finder's header states in a way of its own."""
+
+    facts: Facts
+    units: tuple[Unit, ...] = ()
+
+
+@dataclass(frozen=True)
+class Finder:
+    """Where a quantity lists several columns, the first that the table has is taken."""
+
+    name: str
+    marks: str  # the columns by which a catalogue is recognised
+    position: str
+    velocity: tuple[str, ...]
+    mass: tuple[str, ...]
+    key: str | None = None  # of the header, which a catalogue must have too
+    host: tuple[str, ...] = ()  # the column that tells distinct haloes from subhaloes
+    is_distinct: Callable[[Array], Array] = lambda host: host < 0
+    has_subhaloes: bool = True
+    flag: str | None = None  # a column that, where present, is 0 for objects that are not real
+    usual_units: tuple[Unit, ...] = ()  # that the format defines, and its files do not state
+    read_header: Callable[[Facts, Path], Stated] = lambda facts, path: Stated(facts)
+
+
+def _ahf(facts: Facts, path: Path) -> Stated:
+    """AHF states the redshift in the file's name alone."""
+    epoch = re.search(r"\.z(-?\d+\.\d+)\.AHF_", path.name)
+    return Stated(replace(facts, redshift=float(epoch[1])) if epoch and facts.redshift is None else facts)
+
+
+def _velociraptor(facts: Facts, path: Path) -> Stated:
+    """Values are physical, or else comoving and multiplied by h. `Time` is the scale factor."""
+    if not _number(facts, "Cosmological_Sim"):
+        raise AvismError("this VELOCIraptor catalogue is not of a cosmological run; voids need a comoving box")
+    h, a = (-1, 0) if _number(facts, "Comoving_or_Physical") else (0, -1)
+    length = _unit("length", _number(facts, "Length_unit_to_kpc") / 1000, h, a)
+    mass = _unit("mass", _number(facts, "Mass_unit_to_solarmass"), h)
+    hubble, omega_matter = (_optional(facts, name) for name in ("h_val", "Omega_m"))
+    stated = Facts(hubble, omega_matter, _redshift(facts, "Time"), _optional(facts, "Period"), length)
+    return Stated(stated, (length, mass, _unit("velocity", _number(facts, "Velocity_to_kms"))))
+
+
+def _hbt(facts: Facts, path: Path) -> Stated:
+    """The header's `HubbleParam` is H(z), so h is not stated. The box is in Parameters.log, above the snapshots."""
+    if "Units/LengthInMpch" not in facts.keys:
+        return Stated(facts)
+    length, box = _unit("length", _number(facts, "LengthInMpch"), -1), None
+    for folder in (path.parent, path.parent.parent):
+        with suppress(OSError):
+            if line := re.search(r"^BoxSize\s+([\d.e+]+)", (folder / "Parameters.log").read_text("latin-1"), re.M):
+                box = box or float(line[1])
+    stated = Facts(None, _optional(facts, "OmegaM0"), _redshift(facts, "ScaleFactor"), box, length)
+    mass, velocity = _unit("mass", _number(facts, "MassInMsunh"), -1), _unit("velocity", _number(facts, "VelInKmS"))
+    return Stated(stated, (length, mass, velocity))
+
+
+_KM_S = Unit("velocity", text="km/s")
+
+ROCKSTAR = Finder(
+    "Rockstar or consistent-trees",
+    marks="x,y,z,vx,mvir,id",
+    position="x,y,z",
+    velocity=("vx,vy,vz",),
+    mass=("Mvir",),
+    host=("pid", "upid"),
+)
+GROUPS = Finder(
+    "the FoF groups of Arepo or Gadget-4",
+    marks="GroupPos",
+    position="GroupPos",
+    velocity=("GroupVel",),
+    mass=("GroupMass", "Group_M_Crit200"),
+    has_subhaloes=False,
+    usual_units=(Unit("velocity", a=-1, text="km/s/a"),),
+)
+SUBFIND = Finder(
+    "Subfind",
+    marks="SubhaloPos",
+    position="SubhaloPos",
+    velocity=("SubhaloVel",),
+    mass=("SubhaloMass",),
+    flag="SubhaloFlag",
+    usual_units=(_KM_S,),
+)
+FINDERS = [
+    GROUPS,
+    SUBFIND,
+    Finder(
+        "SWIFT's FoF",
+        marks="Groups/Centres,Groups/Masses",
+        position="Groups/Centres",
+        velocity=("Groups/Velocities",),
+        mass=("Groups/Masses",),
+        has_subhaloes=False,
+    ),
+    Finder(
+        "SOAP",
+        marks="InputHalos/HaloCentre",
+        position="InputHalos/HaloCentre",
+        velocity=("BoundSubhalo/CentreOfMassVelocity",),
+        mass=("BoundSubhalo/TotalMass",),
+        host=("InputHalos/IsCentral",),
+        is_distinct=lambda central: central != 0,
+    ),
+    Finder(
+        "VELOCIraptor",
+        marks="Xc,Yc,Zc",
+        key="Length_unit_to_kpc",
+        position="Xc,Yc,Zc",
+        velocity=("VXc,VYc,VZc",),
+        mass=("Mass_tot", "Mvir"),
+        host=("hostHaloID",),
+        read_header=_velociraptor,
+    ),
+    Finder(
+        "HBT-HERONS",
+        marks="TrackId,ComovingMostBoundPosition",
+        position="ComovingMostBoundPosition",
+        velocity=("PhysicalAverageVelocity", "PhysicalMostBoundVelocity"),
+        mass=("Mbound",),
+        host=("Rank",),
+        is_distinct=lambda rank: rank == 0,
+        read_header=_hbt,
+    ),
+    Finder(
+        "AHF",
+        marks="hostHalo,numSubStruct,Xc",
+        position="Xc,Yc,Zc",
+        velocity=("VXc,VYc,VZc",),
+        mass=("Mvir", "Mhalo"),
+        host=("hostHalo",),
+        is_distinct=lambda host: host == (-1 if (host == -1).any() else 0),  # by how its IDs are counted
+        usual_units=(named_unit("kpc/h", "length"), named_unit("msun/h", "mass"), _KM_S),
+        read_header=_ahf,
+    ),
+    ROCKSTAR,
+]
+
+
+def recognise(table: Table, position: str | None) -> Finder | None:
+    """The finder that wrote a table. A file of Subfind holds two tables, and the `position` can pick the second."""
+    names, keys = _names(table), {None, *table.facts.keys}
+    fitting = [finder for finder in FINDERS if names >= set(finder.marks.lower().split(",")) and finder.key in keys]
+    return SUBFIND if SUBFIND in fitting and names_subhaloes(position) else next(iter(fitting), None)
+
+
+def names_subhaloes(position: str | None) -> bool:
+    return (position or "").lower().startswith("subhalo")
+
+
+def first_present(table: Table, selections: tuple[str, ...], count: int) -> str | None:
+    return next((selection for selection in selections if table.selects(selection, count)), None)
+
+
+def _names(table: Table) -> set[str]:
+    return {name.lower() for column in table.columns for name in (column.name, column.bare_name)}
+
+
+def _optional(facts: Facts, name: str) -> float | None:
+    """A positive number under this name, in whichever group."""
+    values: list[Any] = [value for key, value in facts.keys.items() if key.rpartition("/")[2] == name]
+    return next((value for value in values if isinstance(value, float) and 0 < value < 1e300), None)
+
+
+def _number(facts: Facts, name: str) -> float:
+    if not any(key.rpartition("/")[2] == name for key in facts.keys):
+        raise AvismError(f"the header has no {name}, which its finder always writes; copy the file again")
+    return _optional(facts, name) or 0.0
+
+
+def _redshift(facts: Facts, name: str) -> float | None:
+    return (scale_factor := _optional(facts, name)) and 1 / scale_factor - 1
+
+
+def _unit(kind: str, size: float, h: float = 0, a: float = 0) -> Unit:
+    if not size:
+        raise AvismError(f"the header's unit of {kind} is not positive; run the finder with its units set")
+    name = {"length": "Mpc", "mass": "Msun", "velocity": "km/s"}[kind] + "/h" * (h == -1) + " (physical)" * (a == -1)
+    return Unit(kind, nearest_round(size), h, a, text=f"{nearest_round(size):g} {name}")
