@@ -12,6 +12,8 @@ import numpy as np
 from make_workload import WORKLOADS, write_workload
 from measure import AVISM, Measured, folder_option, measure, median, warm_up, workload
 
+from avism_cli.model.grid import Array
+
 _ROOT = Path(__file__).resolve().parents[1]
 _STANDARD = ("grid-256", "grid-512", "tsc-256", "sph-128", "sph-256", "sph-dense", "sph-sparse")
 _OUTPUTS = ("voids00001", "map00001")
@@ -22,8 +24,11 @@ class _Contest:
     def __init__(self, earlier: str, threads: int, repeats: int) -> None:
         self._sources, self._threads, self._repeats = {"earlier": earlier, "now": str(_ROOT)}, threads, repeats
 
-    def time(self, title: str, place: Path, *arguments: str | Path, cold: bool = False) -> None:
-        """The last argument is the folder to write, which is "earlier" or "now". A cold run has an empty cache."""
+    def time(self, title: str, place: Path, *arguments: str | Path, cold: bool = False) -> Array:
+        """The seconds of both sides. A cold run has an empty cache.
+
+        The folder to write is "earlier" or "now". It stands for {} in the arguments, or else it is the last.
+        """
         turns = [
             [self._run(side, place, arguments, cold) for side in self._sources]
             for _ in range(self._repeats + (not cold))  # a first turn compiles
@@ -36,13 +41,18 @@ class _Contest:
         )
         if now.stages:
             click.echo(f"  earlier: {then.stages}\n  now:     {now.stages}")
+        return np.array([then.seconds, now.seconds])
 
     def _run(self, side: str, place: Path, arguments: tuple[str | Path, ...], cold: bool) -> Measured:
-        shutil.rmtree(place / side, ignore_errors=True)
+        if any("{}" in str(each) for each in arguments):
+            arguments = tuple(str(each).replace("{}", side) for each in arguments)
+        else:
+            shutil.rmtree(place / side, ignore_errors=True)
+            arguments = (*arguments, side)
         variables = {"PYTHONPATH": self._sources[side], "NUMBA_NUM_THREADS": str(self._threads)}
         with tempfile.TemporaryDirectory() as empty:
             cache = {"NUMBA_CACHE_DIR": empty} if cold else {}
-            return measure([*AVISM, *arguments, side], place, **variables, **cache)
+            return measure([*AVISM, *arguments], place, **variables, **cache)
 
 
 def _require_same(place: Path, files: tuple[str, ...]) -> None:
@@ -64,11 +74,14 @@ def _write_table(_: str, place: Path) -> None:
     np.savetxt(place / "haloes.csv", rows, "%.7g", ",", header="x,y,z,vx,vy,vz,mass", comments="")
 
 
-def _survey(contest: _Contest, place: Path) -> None:
-    options = "--randoms", "randoms.fits", "--cells", "600", "--method", "basins"
-    contest.time("convert survey", place, "convert", "survey", *options, "galaxies.fits")
-    contest.time("run of the survey", place / "earlier", "run", "--output-dir")
-    _require_same(place / "earlier", _OUTPUTS)
+def _survey(contest: _Contest, survey: Path, scratch: Path) -> None:
+    """From the table to the exported catalogue."""
+    tables = [survey / "galaxies.fits", "--randoms", survey / "randoms.fits"] if survey.is_dir() else [survey]
+    seconds = contest.time("convert survey", scratch, "convert", "survey", "--method", "isotropic", *tables)
+    seconds += contest.time("run", scratch, "run", "{}/config/voids.dat", "--output-dir", "{}/output_files")
+    seconds += contest.time("export", scratch, "export", "{}", "-o", "{}/voids.csv")
+    click.echo(f"{survey.name} in all: {seconds[0]:.2f} s / {seconds[1]:.2f} s = {seconds[0] / seconds[1]:.2f}")
+    _require_same(scratch, tuple(f"output_files/{name}" for name in _OUTPUTS))
 
 
 @click.command(help=__doc__)
@@ -76,21 +89,25 @@ def _survey(contest: _Contest, place: Path) -> None:
 @click.argument("names", nargs=-1, type=click.Choice([*WORKLOADS, "first-run", "csv"]))
 @click.option(
     "--survey",
+    multiple=True,
     type=click.Path(exists=True, path_type=Path, resolve_path=True),
-    help="A folder with galaxies.fits and randoms.fits, to convert and run on 600 cells a side.",
+    help="A table, or a folder with galaxies.fits and randoms.fits, to convert, run and export.",
 )
 @click.option("--threads", default=2, show_default=True)
 @click.option("--repeats", type=click.IntRange(1), default=11, show_default=True, help="Times are medians of so many.")
 @folder_option
-def main(commit: str, names: tuple[str, ...], survey: Path | None, threads: int, repeats: int, folder: Path) -> None:
+def main(
+    commit: str, names: tuple[str, ...], survey: tuple[Path, ...], threads: int, repeats: int, folder: Path
+) -> None:
     warm_up()
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit, "avism_cli"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
         compileall.compile_dir(earlier, quiet=1)  # as `avism warmup` has done for this checkout
         contest = _Contest(earlier, threads, repeats)
-        if survey:
-            _survey(contest, survey)
+        for each in survey:
+            with tempfile.TemporaryDirectory() as scratch:
+                _survey(contest, each, Path(scratch))
         for name in names or (() if survey else _STANDARD):
             if name == "csv":
                 place = workload(name, folder, _write_table)

@@ -1,15 +1,17 @@
 """The compile cache on shared file systems."""
 
+import os
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 from llvmlite.binding import get_host_cpu_features
 from simulation_files import nyx
 from support import ROOT, avism, grid_run, particle_run, run, succeeds, written
 
-from avism_cli.runtime.kernels import helpers
+from avism_cli.runtime.beside import Beside
 from avism_cli.runtime.kernels.cache import writable_folder
 from avism_cli.runtime.threads import usable_cpus
 
@@ -127,7 +129,7 @@ def test_a_child_that_is_forked_during_a_compilation_runs(tmp_path):
 import os, threading
 from avism_cli.runtime.kernels import cache
 compiling = threading.Event()
-cache.on_miss.append(compiling.set)
+cache._before_compiling.append(compiling.set)
 thread = threading.Thread(target=exec, args=({DIVERGENCE!r}, {{}}))
 thread.start()
 compiling.wait()
@@ -144,8 +146,10 @@ os.wait()
 def test_a_helper_process_imports_nothing_from_the_working_folder(tmp_path, monkeypatch):
     (tmp_path / "struct.py").write_text("open('imported', 'w')")
     monkeypatch.chdir(tmp_path)
-    assert helpers._start([(tmp_path / "rehearsed").touch]).wait() == 0
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["rehearsed", "struct.py"]
+    with closing(Beside()) as process:
+        process.send(os.getpid, is_last=True)
+        assert process.result() != os.getpid()
+    assert [path.name for path in tmp_path.iterdir()] == ["struct.py"]
 
 
 def test_a_disabled_compiler_is_named(tmp_path, fields):

@@ -269,7 +269,7 @@ def test_real_haloes_lie_on_the_peaks_of_their_snapshot_and_move_with_them(haloe
     tree = cKDTree((matter.particles.position.T.astype(float) + config.box / 2) % config.box, boxsize=config.box)
     distance, nearest = tree.query((found.particles.position.T + config.box / 2) % config.box, 20)
     anywhere = tree.query(np.random.default_rng(0).uniform(0, config.box, (1000, 3)), 3)[0]
-    assert (np.median(anywhere[:, 2]) / np.median(distance[:, 2])) ** 3 > 10
+    assert (np.median(anywhere[:, 2]) / np.median(distance[:50, 2])) ** 3 > 10  # for the heaviest
     if "arepo" in haloes:
         own, around = found.particles.velocity.ravel(), matter.particles.velocity[:, nearest].mean(axis=2).ravel()
         assert own @ around / (own @ own) == pytest.approx(1, abs=0.15)

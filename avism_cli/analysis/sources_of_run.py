@@ -85,7 +85,8 @@ def randoms_of(results: FinishedRun) -> Particles | None:
         return None
     if (inputs := inputs_of(results)) is None:
         return kept.particles() if (kept := _provenance(results).randoms) else None
-    path = inputs.path(layout.RANDOMS, "randoms")
+    own = layout.own_randoms(results.snapshot)
+    path = inputs.path(own if inputs.has(own) else layout.RANDOMS, "randoms")
     return read_saved(path) if inputs.saved_from_memory else read_randoms(path, config)
 
 

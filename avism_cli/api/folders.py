@@ -27,6 +27,8 @@ def run(
     shard: tuple[int, int] | None = None,
     memory: str | float | None = None,
     scratch: StrPath | None = None,
+    at_once: int | None = None,
+    no_map: bool = False,
 ) -> dict[int, list[Level]]:
     """Find the voids of every snapshot that a config names and write their files, as `avism run` does.
 
@@ -59,6 +61,10 @@ def run(
         The memory budget in bytes, or as text such as "4G". Particles that need more are gridded slab by slab.
     scratch : path, optional
         The folder for the slabs' files. The default is the output folder.
+    at_once : int, optional
+        The number of snapshots that share the threads. The default is one for every four threads, as the memory allows.
+    no_map : bool
+        Write no map, but keep what `export`, `select`, `size_function`, `spheres` and `correlate` need of it.
 
     Returns
     -------
@@ -71,6 +77,6 @@ def run(
     >>> largest = levels[0].voids["radius"].max()
     """
     output = None if output_dir is None else Path(output_dir)
-    given = with_options(settings, method=method, map_records=map_records)
+    given = with_options(settings, method=method, map_records=map_records, no_map=no_map)
     plan = make_plan(Path(config), output, snapshots, shard, given, memory, None if scratch is None else Path(scratch))
-    return run_batch(plan, threads, resume, keep_going)
+    return run_batch(plan, threads, resume, keep_going, at_once=at_once)

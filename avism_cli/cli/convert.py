@@ -17,10 +17,17 @@ _omega_matter = click.option("--omega-matter", type=float, help="Omega_m today. 
 _snapshot_redshift = click.option(
     "--redshift", type=float, help="The redshift of the box. Default: the file's, or else 0."
 )
-_each = click.option(
-    "--each",
-    is_flag=True,
-    help="Make each table a snapshot, as for mocks, in the box of the first. Default: join the tables.",
+_each = together(
+    click.option(
+        "--each",
+        is_flag=True,
+        help="Make each table a snapshot, as for mocks, in the box of the first. Default: join the tables.",
+    ),
+    click.option(
+        "--tables-per-mock",
+        type=click.IntRange(1),
+        help="With --each, join so many consecutive tables into one mock, such as its north and south. Default: 1.",
+    ),
 )
 _cells = click.option("--cells", type=int, help="The number of cells along a side. Default: from the tracers' spacing.")
 _scales = click.option(
@@ -156,6 +163,11 @@ def particles(**options: Any) -> None:
     type=PATH,
     multiple=True,
     help="A random catalogue; give it once for each table. Default: made from the footprint and n(z).",
+)
+@click.option(
+    "--mock-randoms",
+    metavar="PATTERN",
+    help="With --each, every mock's own randoms in the folder of its tables, such as '*.ran.fits'.",
 )
 @click.option(
     "--random-weight", help="The randoms' weight. Default: --weight, with 1 for each column that the randoms lack."

@@ -30,11 +30,17 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @config_argument
 @click.option("--output-dir", type=PATH, help="The folder to write to. Default: output_files/ beside the inputs.")
 @threads_option
+@click.option(
+    "--at-once",
+    type=click.IntRange(1),
+    help="The number of snapshots that share the threads. Default: one for every four threads, as the memory allows.",
+)
 @memory_options
 @snapshots_option
 @method_option
 @settings_option
 @click.option("--map-records", is_flag=True, help="Write the map as Fortran records, as avism.x did before mid-2026.")
+@click.option("--no-map", is_flag=True, help="Write no map, but keep what export, spheres and correlate need of it.")
 @click.option("--resume", is_flag=True, help="Skip snapshots that were finished with the same settings and inputs.")
 @click.option("--keep-going", is_flag=True, help="Go on after a bad snapshot, and list it at the end.")
 @click.option(
@@ -61,6 +67,8 @@ def run(
     mpi: bool,
     split_snapshot: bool,
     quiet: bool,
+    at_once: int | None,
+    no_map: bool,
 ) -> None:
     """Find the voids of every snapshot that CONFIG names.
 
@@ -81,10 +89,11 @@ def run(
 
     reuse_freed_blocks()
     stop_on_signals("; finished snapshots are kept, so go on with --resume")
-    given = with_options(settings, method=method, map_records=map_records)
+    given = with_options(settings, method=method, map_records=map_records, no_map=no_map)
     if not (mpi or split_snapshot):
         to_console(quiet)
-        run_batch(make_plan(config, output_dir, snapshots, shard, given, memory, scratch), threads, resume, keep_going)
+        plan = make_plan(config, output_dir, snapshots, shard, given, memory, scratch)
+        run_batch(plan, threads, resume, keep_going, at_once=at_once)
         return
 
     team = Team()
@@ -92,7 +101,7 @@ def run(
     try:
         with team.agreeing():
             plan = make_plan(config, output_dir, snapshots, shard, given, memory, scratch)
-        run_batch(plan, threads, resume, keep_going, team, split_snapshot)
+        run_batch(plan, threads, resume, keep_going, team, split_snapshot, at_once)
     except SharedError:
         if team.rank == 0:
             raise

@@ -74,16 +74,20 @@ def stats(
     """
     from ..analysis.catalogue.statistics import Binning, Sizes
     from ..analysis.spheres.finding import Criteria
+    from ..outputs.results import has_map
     from ..outputs.targets import require_distinct, require_table_target
 
     def measure(results: Any) -> tuple[Any, Sizes, Any]:
         return (
             api.summary(results, units=choice.units),
             Sizes.of(results, level, choice.units, criteria, binning),
-            api.radial_profiles(results, level, units=choice.units, **of_profiles),
+            api.radial_profiles(results, level, units=choice.units, **of_profiles)
+            if has_map(results) or asks_profiles
+            else None,
         )
 
     require_distinct(save_sizes, save_profiles)
+    asks_profiles = save_profiles is not None
     binning, criteria, voids = (
         Binning.of(bins),
         Criteria.if_asked(choice.threshold, min_inside, weight),
@@ -99,9 +103,9 @@ def stats(
         if not (save_sizes or save_profiles):
             save_sizes, save_profiles = Path("sizes.hdf5"), Path("profiles.hdf5")
         mocks = open_mocks(run, snapshot, snapshots, choice, voids, save_sizes, save_profiles)
-        summaries, all_radii, all_profiles = zip(*map(measure, mocks), strict=True)
+        summaries, all_radii, all_profiles = zip(*mocks.measure(measure), strict=True)
         summary, sizes = mocks.mean(summaries), mocks.size_function(list(all_radii), binning)
-        profiles = mocks.mean(all_profiles)
+        profiles = None if any(each is None for each in all_profiles) else mocks.mean(all_profiles)
         output, title = api.Output(run, mocks.numbers[0]), f"Mean of {len(mocks.numbers)} snapshots"
 
     number, errors = output.level(level).number, "its Poisson error" if snapshots is None else "one snapshot's error"
@@ -110,14 +114,15 @@ def stats(
     counted = f"the spheres at a contrast of {criteria.threshold:g}" if criteria else f"level {number}"
     click.echo(f"\nSize function of {counted}; density is dn/dlnR in {sizes.units['density']}, with {errors}")
     print_table(sizes)
-    source = "" if output.has_velocities else ", from linear theory"
-    click.echo(
-        f"\nStacked profiles of {voids or f'level {number}'}; divergence in {profiles.units['divergence']}{source}"
-    )
-    print_table(profiles)
-    if choice.units == "mpc":  # stored tables have always named these columns without their unit
-        profiles.units.clear()
+    if profiles is None:
+        click.echo("\nThere are no profiles, because the run has no map; `avism correlate` gives those of the tracers")
+    else:
+        source, unit = "" if output.has_velocities else ", from linear theory", profiles.units["divergence"]
+        click.echo(f"\nStacked profiles of {voids or f'level {number}'}; divergence in {unit}{source}")
+        print_table(profiles)
+        if choice.units == "mpc":  # stored tables have always named these columns without their unit
+            profiles.units.clear()
     for table, path in ((sizes, save_sizes), (profiles, save_profiles)):
-        if path:
+        if path and table is not None:
             table.write(path)
             click.echo(f"Wrote {path}")

@@ -59,6 +59,7 @@ class Config:
     method: Method = "avism"
     smoothing: float = SMOOTHING
     map_records: bool = False
+    no_map: bool = False
     length_unit: Literal["auto", "mpc", "mpc/h", "kpc", "kpc/h"] = "auto"
     override_header: bool = False
 

@@ -38,7 +38,7 @@ from ..survey.reconstruction import Aim, Reconstructed, Reconstruction, reconstr
 from ..survey.sight import Sight
 from . import contents as files
 from . import resolution
-from .campaign import Series, Tracers, require_mocks
+from .campaign import Series, Tracers, as_mocks
 
 log = logging.getLogger("avism")
 
@@ -77,6 +77,7 @@ def convert_particles(
     scales: Scales = "mpc",
     overwrite: bool = False,
     subhaloes: bool | None = None,
+    tables_per_mock: int = 1,
 ) -> Path:
     """Prepare a run folder from haloes or galaxies in a box, as `avism convert particles` does.
 
@@ -142,6 +143,8 @@ def convert_particles(
     subhaloes : bool, optional
         Whether to take a halo finder's subhaloes too. By default all rows are taken, or the FoF groups of a group
         catalogue.
+    tables_per_mock : int
+        With `each`, join so many consecutive tables into one mock, such as its north and its south.
 
     Returns
     -------
@@ -181,8 +184,8 @@ def convert_particles(
         return read_objects(sources, request, preset_for(preset)), sources
 
     tables = as_sources(tables)
-    require_mocks(mocks := tables if each else [])
-    objects, sources = read(mocks[:1] or tables)
+    mocks = as_mocks(tables, each, tables_per_mock)
+    objects, sources = read(mocks[0] if mocks else tables)
     cube = _Cube(objects, name_of(sources[0]), box, periodic, centring, is_public=preset is not None)
     config, count, filled = cube.config, len(cube.first[0]), 1 - cube.unfilled
     unit = unit_of_defaults(scales, config.hubble)
@@ -191,7 +194,7 @@ def convert_particles(
 
     def place_mock(table: Tables) -> Tracers:
         mock = read(table)[0]
-        with reading(name_of(table)):
+        with reading(name_of(table[0])):
             return as_tracers(mock, *cube.place_mock(mock))
 
     first = as_tracers(objects, *cube.first)
@@ -205,7 +208,7 @@ def convert_particles(
     config = resolution.for_tracers(config, count, filled, cells, unit)
     shared = _masking(cube.hull, config.grids[0], count, filled) if cube.unfilled else {}
     contents = Series(config, first, mocks, place_mock).contents(shared)
-    path = write_folder(Path(folder), contents, overwrite, files_of(sources, mocks[1:]))
+    path = write_folder(Path(folder), contents, overwrite, files_of(sources, *mocks[1:]))
     kind = "a periodic" if config.periodic else "an open"
     log.info("%d objects in %s box of %.6g Mpc, on %d cells a side", count, kind, cube.side, config.coarse_size[0])
     return path

@@ -100,10 +100,16 @@ def fitted(galaxies: Points, randoms: Points, given: bool, cuts: SkyCuts, place:
     return randoms
 
 
+def within_selection(randoms: Points, selection: Selection) -> Points:
+    """Another mock's randoms, within the masks and the vetoes that the user gave."""
+    return randoms.where(replace(selection.angular, maps=selection.angular.given_maps).at(randoms.directions) > 0)
+
+
 def fitted_mock(galaxies: Points, selection: Selection, randoms: Points, cuts: SkyCuts, place: Origin) -> Points:
     """The galaxies of another table, within the first one's selection.
 
-    All tables share the randoms. So here the galaxies of each cap are scaled to the randoms, which comes to the same.
+    The tables may share the randoms. So here the galaxies of each cap are scaled to the randoms, which comes to the
+    same.
     """
     given = is_given(cuts.randoms)
     angular = replace(selection.angular, maps=selection.angular.given_maps)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..catalogues.galaxies import Galaxies, GalaxyReader
 from ..catalogues.sanity import merge_repeats
 from ..config import Config
 from ..folder import layout
-from ..folder.conversion import require_room, write_folder
+from ..folder.conversion import Content, require_room, write_folder
 from ..formats import pictures
 from ..formats.arguments import public
 from ..formats.files import StrPath
@@ -25,17 +25,18 @@ from ..model.grid import Array, Grid
 from ..model.methods import Method
 from ..model.parameters import Cosmology, DarkEnergy, Scales, Thresholds, unit_of_defaults
 from ..runtime import threads
-from ..runtime.drafts import require_writable
+from ..runtime.beside import Beside
+from ..runtime.drafts import require_writable, whole_file
 from ..survey.columns import SkyColumns
-from ..survey.figure import draw_selection
+from ..survey.figure import SelectionFigure, import_libraries
 from ..survey.origin import MAX_REDSHIFT, Origin
 from ..survey.points import Points
 from ..survey.reconstruction import Aim, Reconstruction, reconstruct
 from ..survey.sight import Sight
 from . import contents as files
 from . import resolution
-from .campaign import Series, Tracers, require_mocks
-from .sky_cuts import SkyCuts, fitted, fitted_mock, select
+from .campaign import Series, Tracers, as_mocks
+from .sky_cuts import SkyCuts, fitted, fitted_mock, select, within_selection
 
 log = logging.getLogger("avism")
 
@@ -51,8 +52,7 @@ class Survey:
     galaxies: Tracers
     randoms: list[Array]
     mask: Array
-    draw_selection: Callable[[], Any]
-    place_mock: Callable[[Tables], Tracers]  # in the same box, with the same selection
+    place_mock: Callable[[Tables, Tables], Tracers]  # in the same box and selection, with its own randoms if any
 
 
 @public(table="table", randoms="table", min_latitude="angle", reconstruction_smoothing="length")
@@ -90,6 +90,8 @@ def convert_survey(
     figure: StrPath | None = None,
     scales: Scales = "mpc",
     overwrite: bool = False,
+    tables_per_mock: int = 1,
+    mock_randoms: str | None = None,
 ) -> Path:
     """Prepare a run folder from a redshift survey, as `avism convert survey` does.
 
@@ -155,6 +157,10 @@ def convert_survey(
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
         Replace the inputs of an existing run folder.
+    tables_per_mock : int
+        With `each`, join so many consecutive tables into one mock, such as its north and its south.
+    mock_randoms : str, optional
+        With `each`, a pattern such as "*.ran.fits" for each mock's own randoms, in the folder of that mock's tables.
 
     Returns
     -------
@@ -174,31 +180,83 @@ def convert_survey(
         pictures.require_format(Path(figure))
         require_writable(Path(figure), makes_folders=Path(figure).parent.absolute() == Path(folder).absolute())
     columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
-    require_mocks(mocks := table if each else [])
-    survey = prepare_survey(
-        GalaxyReader(columns, weight, (min_redshift, max_redshift)),
-        mocks[:1] or table,
-        SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight, as_sources(veto) if veto else ()),
-        Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
-        replace(Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), method=method),
-        cells=cells,
-        seed=seed,
-        dark_energy=DarkEnergy(w0, wa),
-        unit=unit_of_defaults(scales, hubble),
-    )
+    mocks = as_mocks(table, each, tables_per_mock)
+    own_randoms = _randoms_of_mocks(mocks, mock_randoms, randoms)
+    randoms = own_randoms[0] if own_randoms else randoms
+    cuts = SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight, as_sources(veto) if veto else ())
+    with _Drawing(None if figure is None else Path(figure)) as drawing:
+        survey = prepare_survey(
+            GalaxyReader(columns, weight, (min_redshift, max_redshift)),
+            mocks[0] if mocks else table,
+            cuts,
+            Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
+            replace(Config.of(1, False, Cosmology(hubble, omega_matter), Thresholds()), method=method),
+            cells=cells,
+            seed=seed,
+            dark_energy=DarkEnergy(w0, wa),
+            unit=unit_of_defaults(scales, hubble),
+            draw=drawing.start if figure else None,
+        )
+        contents = _contents(survey, mocks, own_randoms) | (
+            {layout.SELECTION_FIGURE: drawing.write} if in_folder else {}
+        )
+        path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask, veto, *own_randoms[1:]))
+        if figure is not None and not in_folder:
+            with whole_file(Path(figure)) as draft, draft.open("wb") as file:
+                drawing.write(file)
+    if figure is not None:
+        log.info("the footprint and n(z) are drawn in %s", figure)
+    return path
+
+
+class _Drawing:
+    """The figure of the selection, which another process draws while the conversion goes on."""
+
+    def __init__(self, path: Path | None) -> None:
+        self._suffix = path.suffix if path else ""
+        self._process = Beside(wanted=bool(path) and len(threads.usable_cpus()) > 1)
+        self._process.send(import_libraries)
+
+    def __enter__(self) -> "_Drawing":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._process.close()
+
+    def start(self, figure: SelectionFigure) -> None:
+        self._process.send(partial(figure.render, self._suffix), is_last=True)
+
+    def write(self, file: BinaryIO) -> None:
+        file.write(self._process.result())
+
+
+def _contents(survey: Survey, mocks: list[list[Any]], own_randoms: list[list[Path]]) -> dict[str, Content]:
+    def place_mock(mock: list[Any]) -> Tracers:
+        return survey.place_mock(mock, own_randoms[mocks.index(mock)] if own_randoms else None)
+
     shared = {
         layout.RANDOMS: files.randoms_file(survey.randoms),
         layout.MASK: files.mask_file(survey.mask, survey.config.box),
     }
-    if in_folder:
-        shared[layout.SELECTION_FIGURE] = lambda file: pictures.write_figure(survey.draw_selection(), file, ".png")
-    contents = Series(survey.config, survey.galaxies, mocks, survey.place_mock).contents(shared)
-    path = write_folder(Path(folder), contents, overwrite, files_of(table, randoms, mask, veto))
-    if figure is not None:
-        if not in_folder:
-            pictures.save_figure(survey.draw_selection(), Path(figure))
-        log.info("the footprint and n(z) are drawn in %s", figure)
-    return path
+    first = replace(survey.galaxies, randoms=survey.randoms) if own_randoms else survey.galaxies
+    return Series(survey.config, first, mocks, place_mock).contents(shared)
+
+
+def _randoms_of_mocks(mocks: list[list[Any]], pattern: str | None, shared: Tables) -> list[list[Path]]:
+    if pattern is None:
+        return []
+    if shared or not mocks or not all(isinstance(mock[0], Path) for mock in mocks) or Path(pattern).is_absolute():
+        raise AvismError(
+            f"{Option('mock-randoms')} names files relative to each mock's folder; give it with {Option('each')} "
+            f"and the mocks' paths, and without {Option('randoms')}"
+        )
+    found = [sorted(set(mock[0].parent.glob(pattern)) - set(mock)) for mock in mocks]
+    for mock, own in zip(mocks, found, strict=True):
+        if not own or len(own) != len(found[0]):
+            raise AvismError(f"{mock[0].parent}: {len(own)} files match {pattern!r}; give every mock all its randoms")
+    if len({own[0].resolve() for own in found}) < len(found):
+        raise AvismError(f"several mocks share a folder; give each its own, or give the shared {Option('randoms')}")
+    return found
 
 
 @threads.using_chosen()
@@ -214,8 +272,9 @@ def prepare_survey(
     smoothing: float | None = None,
     dark_energy: DarkEnergy = DarkEnergy(),
     unit: float = 1.0,
+    draw: Callable[[SelectionFigure], None] | None = None,
 ) -> Survey:
-    """`unit` is the factor for every default length."""
+    """`unit` is the factor for every default length. `draw` is given the figure as soon as that is known."""
     replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
     may_shorten = not np.isfinite(reader.limits[1])
     read = reader.galaxies(table)
@@ -229,12 +288,12 @@ def prepare_survey(
         wa=dark_energy.wa,
     )
     every, given = _round_observer(read, place), None
-    if is_given(cuts.randoms):
-        read, counts = reader.randoms(cuts.randoms, cuts.random_weight)
-        table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
-        given = Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
     del read
+    if is_given(cuts.randoms):
+        given = _read_randoms(reader, cuts.randoms, cuts, place)
     selection, galaxies, given = select(every, given, cuts, place, may_shorten, unit)
+    if draw:
+        draw(SelectionFigure.of(selection, place, len(galaxies), every.position))
     randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
     randoms = fitted(galaxies, randoms, given is not None, cuts, place)
 
@@ -269,25 +328,36 @@ def prepare_survey(
     ).checked()
 
     @threads.using_chosen()
-    def place_mock(mock: Tables) -> Tracers:
-        own = reader.for_another_table(place.redshift_range)
-        points = _round_observer(own.galaxies(mock), replace(place, offset=(0.0, 0.0, 0.0)))
-        with reading(name_of(mock)):
+    def place_mock(mock: Tables, own_randoms: Tables) -> Tracers:
+        own, around = reader.for_another_table(place.redshift_range), replace(place, offset=(0.0, 0.0, 0.0))
+        points = _round_observer(own.galaxies(mock), around)
+        with reading(name_of(mock[0])):
             if own.weight != place.weight:
                 raise AvismError(
                     f"its weight is {own.weight!r}, but the first table's is {place.weight!r}; give {Option('weight')}"
                 )
-            points = points.where(grid.contains(points.position + offset[:, None]))
-            points = fitted_mock(points, selection, randoms, cuts, place)
-        return _placed(points, place, grid, expected, reconstruction)
+            points, theirs = points.where(grid.contains(points.position + offset[:, None])), randoms
+            if own_randoms:
+                theirs = within_selection(_read_randoms(own, own_randoms, cuts, around), selection)
+                theirs = theirs.where(grid.contains(theirs.position + offset[:, None]))
+            points = fitted_mock(points, selection, theirs, cuts, place)
+        if not own_randoms:
+            return _placed(points, place, grid, expected, reconstruction)
+        in_box = _in_box(theirs.position + offset[:, None], grid), theirs.weight
+        return replace(_placed(points, place, grid, in_box, reconstruction), randoms=[*in_box[0], in_box[1]])
 
     first = _placed(galaxies, place, grid, expected, reconstruction)
     log.info(
         "%d galaxies and %d randoms in a box of %.6g Mpc, on %d cells a side, %.1f%% of them inside the mask",
         *(len(galaxies), len(randoms), grid.box, grid.cells, 100 * filled),
     )
-    draw = partial(draw_selection, selection, place, galaxies.position, every.position)
-    return Survey(config, first, [*expected[0], expected[1]], mask, draw, place_mock)
+    return Survey(config, first, [*expected[0], expected[1]], mask, place_mock)
+
+
+def _read_randoms(reader: GalaxyReader, tables: Tables, cuts: SkyCuts, place: Origin) -> Points:
+    read, counts = reader.randoms(tables, cuts.random_weight)
+    table_of_each = np.arange(len(counts), dtype=np.int16).repeat(counts)
+    return Points(place.from_sky(read.ra, read.dec, read.redshift), read.weight, table_of_each)
 
 
 def _round_observer(galaxies: Galaxies, place: Origin) -> Points:

@@ -70,6 +70,10 @@ class RunInputs:
             self._require_same_conversion()
         return read_origin(self.folder / layout.ORIGIN, self._number)
 
+    def has(self, name: str) -> bool:
+        """Whether the run has read this file."""
+        return name in self._record.get("inputs", {})
+
     def saved(self, kind: str) -> Path | None:
         """The input of this kind that `save` has put among the outputs, if there is one."""
         name = layout.output_name(kind, self._number)

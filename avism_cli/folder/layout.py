@@ -15,7 +15,7 @@ MOCK_TRUTH, CONVERSION = f"{INPUTS}/mock_truth.json", f"{INPUTS}/conversion.json
 SELECTION_FIGURE = "selection.png"
 
 # In the order in which they appear: whoever finds the catalogue finds its map, and with the record everything.
-OUTPUT_KINDS = ("map", "cubes", "mask", "displacement", "randoms", "tracers", "voids", "record")
+OUTPUT_KINDS = ("map", "shapes", "cubes", "mask", "displacement", "randoms", "tracers", "voids", "record")
 
 
 def particles(number: int = 1) -> str:
@@ -27,6 +27,11 @@ def displacement(number: int | None) -> str:
     return DISPLACEMENT if number is None else f"{INPUTS}/displacement{number:05d}.npy"
 
 
+def own_randoms(number: int) -> str:
+    """The randoms of a snapshot that does not use `RANDOMS`."""
+    return f"{INPUTS}/rands{number:05d}.dat"
+
+
 def grid(number: int = 1) -> str:
     return f"{INPUTS}/bin_file_grid{number:05d}"
 
@@ -36,7 +41,11 @@ def masclet(kind: str, number: int) -> str:
 
 
 def output_name(kind: str, number: int) -> str:
-    return {"record": f"run{number:05d}.json", "noise": f"noise{number:05d}.json"}.get(kind, f"{kind}{number:05d}")
+    return {
+        "record": f"run{number:05d}.json",
+        "noise": f"noise{number:05d}.json",
+        "shapes": f"shapes{number:05d}.npz",
+    }.get(kind, f"{kind}{number:05d}")
 
 
 def run_folder(config_path: Path) -> Path:

@@ -40,7 +40,7 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int
     files = {os.path.relpath(path, run_folder): size_and_time(path) for path in inputs}
     facts: dict[str, Any] = {"settings": settings_of(config), "inputs": files}
     facts["contents"] = {os.path.relpath(path, run_folder): sampled_digest(path) for path in inputs}
-    companions = [name for name in (layout.MASK, layout.RANDOMS) if name in files]
+    companions = [name for name in (layout.MASK, layout.RANDOMS, layout.own_randoms(number)) if name in files]
     try:
         origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
         facts["origin"] = origin and _as_recorded(origin)
@@ -169,7 +169,8 @@ def is_finished(
             for name, then in record["inputs"].items()
         )
         and ("digests" not in record or all(record.get(key) == made_from.get(key) for key in ("origin", "digests")))
-        and {output_name("voids", number), output_name("map", number)} <= record["outputs"].keys()
+        and {output_name(kind, number) for kind in ("voids", "shapes" if record["settings"].get("no_map") else "map")}
+        <= record["outputs"].keys()
         and all(
             (folder / name).is_file() and (folder / name).stat().st_size == size
             for name, size in record["outputs"].items()

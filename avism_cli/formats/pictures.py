@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,7 +17,8 @@ COLUMN, PAGE = 3.5, 7.2  # the widths of a journal's column and page, in inches
 def require_format(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf"):
         raise AvismError(f"{path}: the suffix picks the format; end the name in .png or .pdf")
-    import_extra("matplotlib", "plot")
+    if find_spec("matplotlib") is None:
+        import_extra("matplotlib", "plot")  # which names the extra
 
 
 @contextmanager
@@ -33,9 +35,9 @@ def new_figure(size: tuple[float, float]) -> Any:
     return import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
 
 
-def write_figure(figure: Any, file: BinaryIO, suffix: str) -> None:
+def write_figure(figure: Any, file: BinaryIO, suffix: str, cropped: bool = True) -> None:
     dpi = 250 if figure.get_figwidth() <= PAGE else 130
-    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=dpi, bbox_inches="tight")
+    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=dpi, bbox_inches="tight" if cropped else None)
 
 
 def save_figure(figure: Any, path: Path) -> None:

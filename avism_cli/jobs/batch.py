@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 
 from .. import __version__
 from ..folder.layout import output_name
@@ -12,12 +13,15 @@ from ..model.catalogue import Level
 from ..model.errors import AvismError, Option, message_of
 from ..outputs.listings import read_levels
 from ..readers import Source
-from ..runtime import memory, threads
+from ..runtime import memory, threads, together
 from ..runtime.mpi import SharedError, Team
-from .budget import MemoryUse, plan_memory, require_memory
+from .budget import MemoryUse, plan_memory, require_memory, require_room_to_compile
+from .estimate import PER_THREAD, PROGRAM
 from .plan import Plan
 
 log = logging.getLogger("avism")
+
+_PER_LANE = 30e6  # bytes: freed blocks that the C library keeps, and the writer's buffers
 
 
 def run_batch(
@@ -27,6 +31,7 @@ def run_batch(
     keep_going: bool,
     team: Team | None = None,
     split: bool = False,
+    at_once: int | None = None,
 ) -> dict[int, list[Level]]:
     """The levels of each snapshot that this process answers for. With `split`, the team shares every snapshot."""
     in_step = team.agreeing if team else nullcontext
@@ -80,40 +85,58 @@ def run_batch(
 
     pending = {number: source for number, source in sources.items() if number not in {*done, *failures.messages}}
     if pending:
-        results |= _run_snapshots(plan, pending, uses, count, failures, team, sharing)
+        lanes = _lanes(plan, [uses[number] for number in pending], count, on_node, 1 if sharing else at_once)
+        results |= _run_snapshots(plan, pending, uses, lanes, failures, team, sharing)
     failures.report(team)
     return dict(sorted(results.items()))
+
+
+def _lanes(plan: Plan, uses: list[MemoryUse], thread_count: int, sharers: int, wanted: int | None) -> together.Sharing:
+    """How many snapshots to run at once. One that is gridded in slabs takes all the memory that there is."""
+    allowed = memory.limit(thread_count, sharers)[0]
+    if plan.budget.size is None and not wanted:
+        allowed *= together.OF_LIMIT
+    spare = min(allowed, plan.budget.size or math.inf) - PROGRAM - PER_THREAD * thread_count
+    each = max(math.inf if use.capacity else use.peak - PROGRAM - PER_THREAD * use.threads for use in uses)
+    return together.Sharing.of(len(uses), thread_count, max(each, 0) + _PER_LANE, spare, wanted)
 
 
 def _run_snapshots(
     plan: Plan,
     sources: dict[int, Source],
     uses: dict[int, MemoryUse],
-    thread_count: int,
+    lanes: together.Sharing,
     failures: "_Failures",
     team: Team | None,
     sharing: Team | None,
 ) -> dict[int, list[Level]]:
-    from ..runtime.kernels.helpers import compiling_ahead  # these load LLVM, which the checks have done without
+    from ..runtime.kernels.cache import on_miss  # these load LLVM, which the checks have done without
+    from ..runtime.kernels.helpers import compiling_ahead
     from .pipeline import process
     from .randoms import keeping_randoms
     from .rehearsals import rehearsals
 
-    results = {}
-    with keeping_randoms(plan.budget.scratch, len(sources) > 1 and not sharing) as randoms:
-        for number, source in sources.items():
-            use = uses[number]
-            log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
-            if use.capacity:
-                log.info("snapshot %d: %s", number, use)
-            if use.threads < thread_count:
-                log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
-            with (
-                failures.catching(number),
-                threads.using(use.threads),
-                compiling_ahead(rehearsals(plan.config), 0 if team else _helpers(plan, use)),
-            ):
-                results[number] = process(plan, number, source, sharing, use, randoms)
+    results: dict[int, list[Level]] = {}
+
+    def run(number: int) -> None:
+        source, use = sources[number], replace(uses[number], threads=min(uses[number].threads, lanes.threads))
+        log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
+        if use.capacity:
+            log.info("snapshot %d: %s", number, use)
+        if use.threads < lanes.threads:
+            log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
+        with failures.catching(number), threads.limited_to(use.threads):
+            results[number] = process(plan, number, source, sharing, use, randoms)
+
+    largest = max((uses[number] for number in sources), key=lambda use: use.peak)
+    largest = replace(largest, peak=largest.peak * lanes.at_once)
+    with (
+        keeping_randoms(plan.budget.scratch, len(sources) > 1 and not sharing) as randoms,
+        on_miss(lambda: require_room_to_compile(plan.budget, lanes.threads)),
+        compiling_ahead(rehearsals(plan.config), 0 if team else _helpers(plan, largest)),
+    ):
+        names = [f"snapshot {number}" for number in sources]
+        list(together.each(run, sources, names, lanes, ahead=len(sources)))
     return results
 
 

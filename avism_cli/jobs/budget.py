@@ -1,6 +1,7 @@
 """Fitting a snapshot into the memory that there is: whole, or slab by slab from scratch files, or not at all."""
 
 import shutil
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +11,10 @@ from ..model.slabs import BYTES_PER_PARTICLE, FEWEST_HELD, MOST_HELD, SlabSizes
 from ..readers import Source
 from ..runtime import memory
 from ..runtime.drafts import require_writable
-from .estimate import PER_THREAD, finder_memory, grids_memory, peak_memory
+from .estimate import PER_THREAD, PROGRAM, finder_memory, grids_memory, peak_memory
 
 _FOR_THREADS = 0.05  # of the budget; a fixed share, so that the slabs do not depend on the number of threads
+_COMPILER = 260e6  # bytes
 _OF_LIMIT = 0.8  # the share of the spare memory that is taken unasked; the rest is left to the file cache
 
 
@@ -96,6 +98,15 @@ def require_memory(
         allowed, limit = _allowed(size, threads, among)
         if needed > allowed:
             raise _too_large(config, source, needed, allowed, limit, remedy)
+
+
+def require_room_to_compile(budget: Budget, threads: int) -> None:
+    """The compiler needs more memory than a small run does."""
+    allowed, limit = _allowed(budget.size, threads, 1)
+    if (needed := max(memory.resident(), PROGRAM) + _COMPILER * ("numba" not in sys.modules)) > allowed:
+        raise memory.shortage(
+            "compiling the kernels", needed + 20e6, allowed, limit, "run `avism warmup` once beforehand"
+        )
 
 
 def _allowed(size: float | None, threads: int, sharers: int) -> tuple[float, str]:

@@ -4,7 +4,7 @@ from ..config import Config
 from ..model.parameters import Schemes
 from ..readers import Source
 
-_PROGRAM = 130e6  # Python, NumPy and LLVM with the kernels loaded, and a margin
+PROGRAM = 130e6  # Python, NumPy and LLVM with the kernels loaded, and a margin
 PER_THREAD = 4e6
 _SLAB_BUFFERS, _PER_BUCKET = 40e6, 200  # the former includes freed blocks that the C library keeps
 _SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells
@@ -28,14 +28,15 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
             gridding, share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied) + 14 * cells
         )
 
-    return PER_THREAD * threads + max(_PROGRAM + gridding + masks, finder_memory(config, source) if finds else 0)
+    return PER_THREAD * threads + max(PROGRAM + gridding + masks, finder_memory(config, source) if finds else 0)
 
 
 def finder_memory(config: Config, source: Source) -> float:
     """The finder's memory in bytes, with the program but without its threads."""
     stored = 1.0 if config.schemes.velocity == "tsc" else source.stored
     maps = 0 if source.files else 8 * sum(grid.cells**3 for grid in config.grids)  # results in memory keep theirs
-    return _PROGRAM + stored * _finding(config) + maps
+    shapes = (5 * stored + 9 * stored ** (1 / 3)) * config.grids[-1].cells ** 3 * config.no_map
+    return PROGRAM + max(stored * _finding(config), shapes) + maps
 
 
 def grids_memory(config: Config, source: Source) -> float:
@@ -44,7 +45,7 @@ def grids_memory(config: Config, source: Source) -> float:
     per_cell: float = {None: 8, "sph": 16, "tsc": 28}[schemes.velocity] + (8 if schemes.density == "tsc" else 0)
     if config.survey:
         per_cell += 2 + 10 * (source.stored if schemes.density == "sph" else 1)
-    return _PROGRAM + _SLAB_BUFFERS + per_cell * cells + _PER_BUCKET * max(source.particles, source.randoms) / 4096
+    return PROGRAM + _SLAB_BUFFERS + per_cell * cells + _PER_BUCKET * max(source.particles, source.randoms) / 4096
 
 
 def _finding(config: Config) -> float:

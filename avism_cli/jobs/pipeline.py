@@ -10,15 +10,15 @@ import numpy as np
 
 from ..config import Config
 from ..finder.level import find_level
-from ..folder.layout import MASK, RANDOMS
+from ..folder.layout import MASK, RANDOMS, output_name
 from ..folder.record import write_record
 from ..folder.replacing import outputs_of
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.out_of_core.ranks import grid_in_slabs
-from ..gridding.out_of_core.stored import grid_from_disk
+from ..gridding.out_of_core.stored import Crowded, grid_from_disk
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
 from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
-from ..model.errors import AvismError
+from ..model.errors import AvismError, Option
 from ..model.grid import Array, Planes
 from ..model.inputs import Fields, Particles, Snapshot
 from ..model.slabs import SlabSizes
@@ -30,6 +30,7 @@ from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
 from .budget import MemoryUse
+from .estimate import peak_memory
 from .plan import Plan
 from .randoms import GriddedRandoms
 
@@ -45,7 +46,7 @@ def process(
     with timing():
         with in_step(), stage("reading"):
             snapshot, gridder, for_randoms = _load(config, source, team, use)
-            if kept:
+            if kept and RANDOMS in made_from["digests"]:
                 key = made_from["digests"].get(MASK), made_from["digests"].get(RANDOMS), use.capacity
                 for_randoms = kept.gridder(for_randoms or gridder, key)
         with in_step():
@@ -53,6 +54,9 @@ def process(
                 fields = grid_snapshot(snapshot, config, gridder, for_randoms)
             except NoMass as error:
                 raise AvismError(f"{source.files[0]}: {error}") from None
+            except Crowded as error:
+                enough = memory.describe(peak_memory(config, source, use.threads) + 1e6, up=True)
+                raise AvismError(f"{error}, or give a {Option('memory')} of {enough}, which needs no slabs") from None
         del snapshot
         held = team.gather(memory.peak()) if team else [memory.peak()]
         log.info("snapshot %d: gridded; peak memory so far %s", number, ", ".join(map(memory.describe, held)))
@@ -108,14 +112,23 @@ def grid_snapshot(
 
 
 def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: int) -> list[Level]:
-    """This empties `fields`, to free each level once it is done."""
-    levels, found = [], None
+    """Find and write the voids of each level. Each level's fields are removed from the list, to free their memory."""
+    levels, found, shapes = [], None, None
+    if config.no_map:
+        from .without_map import Shapes  # which would slow the start of every other run
+
+        shapes = Shapes()
     with writing_files(folder, number, Contents.of(config)) as writer:
         while fields:
             fields[0].await_writing = writer.start_fields(Delta(fields[0].whole_density), fields[0].whole_divergence)
-            found = _find(fields.pop(0), config, found)
+            found = _find(fields[0], config, found)
+            if shapes:
+                shapes.add(found, fields[0])
+            del fields[0]
             writer.add_voids(found)
             levels.append(found.level)
+    if shapes:
+        shapes.write(folder / output_name("shapes", number))
     return levels
 
 

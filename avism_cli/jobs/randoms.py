@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -23,11 +24,16 @@ class GriddedRandoms:
         self._scratch, self._files = scratch, files
         self._file: IO[bytes] | None = None
         self._key: object = None
+        self._lock = threading.Lock()  # of the snapshots at work, the first grids them and the others wait
 
     def gridder(self, first_time: Gridder, key: object) -> Gridder:
         """`key` holds all that decides the grids. They are made anew if it changes."""
 
         def grid(randoms: Particles, task: Task) -> list[Gridded]:
+            with self._lock:
+                return grid_once(randoms, task)
+
+        def grid_once(randoms: Particles, task: Task) -> list[Gridded]:
             if self._file and key == self._key:
                 log.info("the randoms are those of the last snapshot, so their grid is used again")
                 randoms.release()

@@ -2,10 +2,9 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import cast
+from itertools import chain
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,11 +22,13 @@ from ..model.inputs import Particles, Snapshot
 from ..outputs.any_run import AnyRun, as_results
 from ..outputs.noise_file import Noise, stored_noise
 from ..outputs.output import Output
-from ..outputs.results import uncut
-from ..runtime import memory
+from ..outputs.results import labels_of, uncut
+from ..readers import Source
+from ..runtime import memory, progress, together
 from ..runtime import threads as threading
 from ..runtime.drafts import require_writable
 from ..survey.origin import Origin
+from .estimate import peak_memory
 from .pipeline import find_in_memory, grid_snapshot
 
 log = logging.getLogger("avism")
@@ -81,19 +82,26 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
         config = replace(config, has_velocity=null.has_velocity)
         memory.require(200 * (len(null.tracers) + len(snapshot.randoms or ())), "the trials", "use fewer tracers")
         found: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
-        for number in range(trials):
-            drawn, census = null.draw(random)
-            with _quiet():
+
+        def trial(draw: tuple[Snapshot, Any]) -> list[tuple[int, Array, Array]]:
+            drawn, census = draw
+            with progress.about(None):  # what a trial says of its voids could be mistaken for news of the data's
                 levels = find_in_memory(grid_snapshot(drawn, config), config, Provenance({}, None))
-            log.info("trial %d of %d: %d voids", number + 1, trials, len(levels[0].level.voids))
-            for each in levels:
-                found[each.level.number].append(
-                    (each.level.voids["radius"], census.significance(each.level, each.map.labels))
-                )
+            log.info("%d voids", len(levels[0].level.voids))
+            return [
+                (each.level.number, each.level.voids["radius"], census.significance(each.level, each.map.labels))
+                for each in levels
+            ]
+
+        source = Source([], snapshot.redshift, lambda _: snapshot, len(null.tracers), len(snapshot.randoms or ()))
+        sharing = together.Sharing.of(trials, threading.count(), peak_memory(config, source, 1))
+        draws, names = (null.draw(random) for _ in range(trials)), [f"trial {n + 1} of {trials}" for n in range(trials)]
+        for number, radii, significances in chain.from_iterable(together.each(trial, draws, names, sharing)):
+            found[number].append((radii, significances))
 
     stored = {}
     for level in results.levels:
-        own = null.census.significance(level, results.map(level.number).labels)
+        own = null.census.significance(level, labels_of(results, level.number))
         radii, significances = map(np.concatenate, zip(*found[level.number], strict=True))
         stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, radii, significances)
     results.keep_noise(stored)
@@ -108,20 +116,6 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
         for row in zip(each.ids, each.significance, each.false_rate, strict=True)
     ]
     return ResultTable.of(np.array(rows, _COLUMNS), {}, header_of(results, Scale()))
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """What the trials would say of their own voids could be mistaken for news of the data's."""
-
-    def drop(record: logging.LogRecord) -> bool:
-        return False
-
-    log.addFilter(drop)
-    try:
-        yield
-    finally:
-        log.removeFilter(drop)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """One snapshot's output files, from this program or from avism.x."""
 
 import logging
+from collections.abc import Hashable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,14 @@ from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import read_mask
 from ..model.catalogue import Map
-from ..model.errors import AvismError, reading
+from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..survey.origin import Origin
 from .listings import is_from_fortran, read_cube_levels, read_levels
 from .maps import read_maps
 from .noise_file import read_noise, write_noise
 from .results import FinishedRun, uncut
+from .shapes_file import PackedLabels, read_shapes
 
 log = logging.getLogger("avism")
 
@@ -130,7 +132,15 @@ class Output(FinishedRun):
         return vars(config)
 
     @cached_property
+    def _shapes(self) -> tuple[dict[int, PackedLabels], dict[Hashable, Any]]:
+        if not self._record or not self.settings.get("no_map"):
+            return {}, {}
+        return read_shapes(self._file("shapes"), {level.number: level.cells for level in self.levels})
+
+    @cached_property
     def _maps(self) -> list[Map]:
+        if self._shapes[0]:
+            raise AvismError(f"{self.name}: this needs the map; run the snapshot again without {Option('no-map')}")
         return read_maps(self._file("map"), self.levels)
 
     @cached_property

@@ -16,6 +16,7 @@ from ..survey.origin import Origin
 from .listings import as_stored
 from .noise_file import Noise
 from .regions import Box, Sphere, cells_around, ids_within
+from .shapes_file import PackedLabels
 
 Value = TypeVar("Value")
 
@@ -130,6 +131,8 @@ class FinishedRun(ABC):
     @cached_property
     def has_velocities(self) -> bool:
         """False if the divergence comes from linear theory, and so is a multiple of delta in a unit of its own."""
+        if not has_map(self):
+            return bool(self.settings["has_velocity"])
         fields, planes = self.map(), slice(None, None, max(1, self.levels[0].cells ** 3 // 2**22))
         delta, divergence = fields.delta[..., planes], fields.divergence[..., planes]
         return not np.allclose(divergence * delta.min(), delta * divergence.max(), 1e-3, 1e-8)
@@ -197,7 +200,12 @@ class FinishedRun(ABC):
 
     @cached_property
     def _remembered(self) -> dict[Hashable, Any]:
-        return {}
+        return dict(self._shapes[1])
+
+    @cached_property
+    def _shapes(self) -> tuple[dict[int, PackedLabels], dict[Hashable, Any]]:
+        """The labels and the measurements that a run without a map has kept."""
+        return {}, {}
 
     @cached_property
     @abstractmethod
@@ -246,6 +254,20 @@ def mask_of(results: FinishedRun, level: int | None = None) -> Array | None:
     """As `FinishedRun.mask`, but not a copy where none is needed. It must not be changed."""
     mask = results._mask
     return None if mask is None else refine(mask, results.level(level).cells // len(mask)).T
+
+
+def has_map(results: FinishedRun) -> bool:
+    return not results._uncut._shapes[0]
+
+
+def labels_of(results: FinishedRun, level: int | None = None, cells: Array | None = None) -> Array:
+    """The labels [x, y, z], or those of the `cells` (3, n). A run without a map has them too."""
+    if has_map(results):
+        labels = results.map(level).labels
+        return labels if cells is None else labels[tuple(cells)]
+    packed = results._uncut._shapes[0][results.level(level).number]
+    labels = packed.whole() if cells is None else packed.at(cells)
+    return labels if results is results._uncut else np.where(np.isin(labels, results.voids(level)["id"]), labels, 0)
 
 
 def has_equal_masses(results: FinishedRun) -> bool:

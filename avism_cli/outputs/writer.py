@@ -32,10 +32,11 @@ class Contents(NamedTuple):
     first: Grid
     with_cubes: bool
     map_records: bool
+    with_map: bool = True
 
     @classmethod
     def of(cls, config: Config) -> "Contents":
-        return cls(config.levels, config.grids[0], config.write_cubes, config.map_records)
+        return cls(config.levels, config.grids[0], config.write_cubes, config.map_records, not config.no_map)
 
 
 class Writer:
@@ -45,10 +46,10 @@ class Writer:
         def create(kind: str) -> BinaryIO:
             return stack.enter_context((folder / output_name(kind, number)).open("wb"))
 
-        self._voids, self._map_file = create("voids"), create("map")
+        self._voids, self._map_file = create("voids"), create("map") if contents.with_map else None
         self._cubes = create("cubes") if contents.with_cubes else None
         sides = [contents.first.cells << index for index in range(len(contents.levels))]
-        self._map, self._index = MapWriter(self._map_file, sides, contents.map_records), 0
+        self._map, self._index = self._map_file and MapWriter(self._map_file, sides, contents.map_records), 0
         self._parts = count(1)
         self._scribe, self._pending = ThreadPoolExecutor(1, "avism-writer"), list[Future[None]]()
         stack.callback(self._scribe.shutdown, cancel_futures=True)
@@ -78,6 +79,8 @@ class Writer:
         self._index += 1
 
     def _write(self, name: str, planes: Planes, part: slice) -> None:
+        if not (self._map and self._map_file):
+            return
         self._map.write(self._index, name, planes, part)
         if next(self._parts) % _PARTS_PER_FLUSH == 0:
             # This sets the disk to work without waiting for it, and frees the cache's pages that it has finished.

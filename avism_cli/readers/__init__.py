@@ -25,4 +25,4 @@ def open_snapshot(config: Config, folder: Path, number: int) -> Source:
             f"{source.files[0]}: {source.particles} particles are fewer than the {config.neighbours} neighbours; "
             "lower the neighbour count or use TSC"
         )
-    return add_survey(source, config, folder) if config.survey else source
+    return add_survey(source, config, folder, number) if config.survey else source

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..config import Config
-from ..folder.layout import MASK, RANDOMS
+from ..folder.layout import MASK, RANDOMS, own_randoms
 from ..formats.mask import read_mask
 from ..model.errors import AvismError, reading
 from ..model.grid import MASK_MARGIN, bounding_part
@@ -16,8 +16,9 @@ from .binary import RANDOMS_HEADERS, Layout, find_layouts, read_particles
 from .source import Share, Source
 
 
-def add_survey(source: Source, config: Config, folder: Path) -> Source:
-    mask_path, path, cells = folder / MASK, folder / RANDOMS, config.grids[0].cells
+def add_survey(source: Source, config: Config, folder: Path, number: int) -> Source:
+    own = folder / own_randoms(number)
+    mask_path, path, cells = folder / MASK, own if own.exists() else folder / RANDOMS, config.grids[0].cells
     mask = read_mask(mask_path, cells)
     layout = None if config.has_mesh else _randoms_layout(path, config)
 

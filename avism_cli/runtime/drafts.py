@@ -18,6 +18,7 @@ import re
 import secrets
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from ..model.errors import AvismError, writing
 _DRAFT_OF_VERSION_0_1 = re.compile(r"\.[0-9a-f]{12}\.(.+)")
 
 _active: set["FileSet"] = set()
+_moving = threading.RLock()  # held while files change places, so that a signal never finds another thread halfway
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,16 @@ class FileSet:
         """Yield the folder to write in. If the block succeeds, its files replace all of the old ones."""
         draft = self._hidden(f"{secrets.token_hex(6)}.draft")
         with writing(self.label), self._claimed():
-            self.settle()
-            draft.mkdir()
+            with _moving:
+                self.settle()
+                draft.mkdir()
             try:
                 yield draft
-                if len(self.names) == 1:  # one rename is atomic by itself
-                    (draft / self.names[0]).replace(self.folder / self.names[0])
-                else:
-                    draft.rename(self._hidden("ready"))
+                with _moving:
+                    if len(self.names) == 1:  # one rename is atomic by itself
+                        (draft / self.names[0]).replace(self.folder / self.names[0])
+                    else:
+                        draft.rename(self._hidden("ready"))
             except OSError as error:
                 if not draft.exists() or error.errno == errno.ENOTEMPTY:  # on a file system without locks
                     raise AvismError(f"{self.label}: {self.when_taken}") from None
@@ -84,8 +88,9 @@ class FileSet:
                 path.unlink(missing_ok=True)
 
     def release(self) -> None:
-        self.settle()
-        self._hidden("lock").unlink(missing_ok=True)
+        with _moving:
+            self.settle()
+            self._hidden("lock").unlink(missing_ok=True)
 
     @contextmanager
     def _claimed(self) -> Iterator[None]:
@@ -130,5 +135,6 @@ def require_writable(path: Path, makes_folders: bool = False) -> None:
 
 def settle_active() -> None:
     """Finish or discard the drafts of a process that is about to end while it writes."""
+    _moving.acquire()  # and keep it, since the process ends
     for files in list(_active):
         files.release()

@@ -8,6 +8,7 @@ import resource
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 from ..model.errors import AvismError
@@ -21,6 +22,7 @@ def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float
     """The tightest limit in bytes, and its name. `sharers` processes divide the node's memory and its cgroup's."""
     limits = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / sharers, "the machine's memory")]
     limits += [(size / sharers, "the cgroup's limit") for size in _cgroup_limits(root)]
+    limits += [(size / sharers, name) for size, name in _slurm_limits()]
     for kind, name, unused in [
         (resource.RLIMIT_AS, "ulimit -v", _MAPPED + _MAPPED_PER_THREAD * threads),
         (resource.RLIMIT_DATA, "ulimit -d", 0),
@@ -37,9 +39,8 @@ def require(needed: float, what: str, remedy: str, threads: int = 1, sharers: in
 
 
 def shortage(what: str, needed: float, allowed: float, reason: str, remedy: str) -> AvismError:
-    step = 1e6 if needed < 1e10 else 1e8  # rounded up, so that asking for the stated size is enough
     return AvismError(
-        f"{what} needs about {describe(math.ceil(needed / step) * step)} of memory, but {reason} leaves "
+        f"{what} needs about {describe(needed, up=True)} of memory, but {reason} leaves "
         f"{describe(allowed)}; ask for more, or {remedy}"
     )
 
@@ -68,8 +69,31 @@ def peak() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def describe(size: float) -> str:
+def resident() -> int:
+    """The memory that this process holds now, in bytes; or its peak, on a system that does not tell."""
+    with suppress(OSError):
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+    return peak()
+
+
+def describe(size: float, up: bool = False) -> str:
+    """With `up`, the size is rounded up, so that asking for the stated size is enough."""
+    step = 1e6 if size < 1e10 else 1e8
+    size = math.ceil(size / step) * step if up else size
     return f"{size / 1e6:.0f} MB" if size < 1e10 else f"{size / 1e9:.1f} GB"
+
+
+def _slurm_limits() -> Iterator[tuple[int, str]]:
+    """What a job has asked for on this node. Without cgroups, SLURM enforces that by killing the job."""
+
+    def number(name: str) -> int:
+        text = os.environ.get(name, "")
+        return int(text) if text.isdecimal() else 0
+
+    cpus = number("SLURM_CPUS_ON_NODE") or number("SLURM_CPUS_PER_TASK") or 1
+    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_CPU", cpus)):
+        if number(name):  # 0 stands for all of the node's memory
+            yield number(name) * count * 2**20, name
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
@@ -80,8 +104,8 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
         return
     for _, controllers, name in memberships:
         if controllers == "" or "memory" in controllers.split(","):
-            mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            mount, files = ("memory", ["memory.limit_in_bytes"]) if controllers else ("", ["memory.max", "memory.high"])
             group = Path(name.lstrip("/"))
-            for folder in (group, *group.parents):
+            for folder, file in product((group, *group.parents), files):
                 with suppress(OSError, ValueError):  # absent, or "max"
                     yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text())

@@ -1,5 +1,6 @@
 """What a run tells its user: timestamped log lines, bars in a terminal, and the time of each stage."""
 
+import itertools
 import logging
 import sys
 import time
@@ -19,17 +20,21 @@ log = logging.getLogger("avism")
 _BETWEEN_REPORTS = 30  # seconds
 
 _bars: ContextVar[bool] = ContextVar("bars", default=False)
+_subject: ContextVar[str | None] = ContextVar("subject", default="")
 _seconds: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
 
 
-def _show_options(record: logging.LogRecord) -> bool:
-    """A remedy can serve an error and a warning alike."""
-    if (message := record.getMessage()) != shown(message):
-        record.msg, record.args = shown(message), ()
-    return True
+def _complete(record: logging.LogRecord) -> bool:
+    """Show a remedy's options as the command has them, and name the item of a series that a line is about."""
+    message, subject = shown(written := record.getMessage()), _subject.get()
+    if subject and not message.startswith(f"{subject}:"):
+        message = f"{subject}: {message}"
+    if message != written:
+        record.msg, record.args = message, ()
+    return subject is not None
 
 
-log.addFilter(_show_options)
+log.addFilter(_complete)
 
 
 class _Console(logging.Handler):
@@ -45,6 +50,7 @@ class _Console(logging.Handler):
         try:
             click.echo(erase_bar, nl=False)
             click.echo(f"{stamp} {self._prefix}{kind}{record.getMessage()}", err=trouble)
+            click.echo(SeriesBar.line, nl=False)
         except OSError:  # a closed pipe or a full log disk is no reason to lose the run
             self.setLevel(logging.CRITICAL)
 
@@ -74,6 +80,51 @@ def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
     click.echo("\033[A\033[K", nl=False)
 
 
+@contextmanager
+def about(subject: str | None) -> Iterator[None]:
+    """Within the block, this thread's log lines start with the subject. With None, they are dropped."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+class SeriesBar:
+    """One bar for several items, with the time that is left. It stays below the log lines, and hides other bars."""
+
+    line = ""  # as the terminal shows it
+
+    def __init__(self, total: int) -> None:
+        self._total, self._done, self._start = total, itertools.count(1), time.monotonic()
+        self._shown = total > 1 and _bars.get()
+
+    def __enter__(self) -> "SeriesBar":
+        if self._shown:
+            _bars.set(False)
+            self._draw(0)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._shown:
+            SeriesBar.line = ""
+            click.echo("\r\033[K", nl=False)
+            _bars.set(True)
+
+    def advance(self) -> None:
+        if self._shown:
+            self._draw(next(self._done))
+
+    def _draw(self, done: int) -> None:
+        left = done and f", about {_duration((time.monotonic() - self._start) * (self._total / done - 1))} left"
+        SeriesBar.line = f"  [{'#' * (36 * done // self._total):-<36}]  {done} of {self._total}{left or ''}"
+        click.echo(f"\r\033[K{SeriesBar.line}", nl=False)
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
+
+
 class Countdown:
     """Logs how far a long step has got, and the time that is left."""
 
@@ -85,8 +136,7 @@ class Countdown:
         self._done, now = self._done + count, time.monotonic()
         if now >= self._next_report and 0.02 * self._total <= self._done < self._total:
             left = (now - self._start) * (self._total - self._done) / self._done
-            duration = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"
-            log.info("%s: %d%% done, about %s left", self._label, 100 * self._done // self._total, duration)
+            log.info("%s: %d%% done, about %s left", self._label, 100 * self._done // self._total, _duration(left))
             self._next_report = now + _BETWEEN_REPORTS
 
 

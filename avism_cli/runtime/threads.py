@@ -25,6 +25,7 @@ MAX_THREADS = 4096
 _VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK")
 
 _pool: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 1))
+_share: ContextVar[int] = ContextVar("share", default=0)
 
 
 def usable_cpus() -> set[int]:
@@ -59,8 +60,19 @@ def using(threads: int) -> Iterator[None]:
 
 @contextmanager
 def using_chosen(requested: int | None = None) -> Iterator[None]:
-    with using(choose(requested)[0]):
+    with using(_share.get() or choose(requested)[0]):
         yield
+
+
+@contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    """As `using`, for one of several items at work. `using_chosen` then takes no more threads either."""
+    token = _share.set(threads)
+    try:
+        with using(threads):
+            yield
+    finally:
+        _share.reset(token)
 
 
 def count() -> int:

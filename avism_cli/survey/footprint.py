@@ -8,7 +8,7 @@ import numpy as np
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from ..runtime import threads
-from .sky import SkyMap, centres_of, pixel_area, pixels_of, search_tree
+from .sky import PIXEL_RADIUS, SkyMap, centres_of, pixel_area, pixels_of, search_tree
 
 log = logging.getLogger("avism")
 
@@ -35,58 +35,78 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
     order = np.argsort(pixels)  # neighbours in memory make the searches several times as fast
     spacing = _spacing(pixels[order])
     tree, radius = search_tree(directions.T[order]), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
-    nside, pixels = 1, np.arange(12)
-    while True:  # refine the pixels that lie near enough to an object to matter
-        size, centres = np.sqrt(pixel_area(nside)), centres_of(pixels, nside).T
-        distance = tree.query(
-            centres, distance_upper_bound=(1 + clustered) * radius + 2.5 * size, workers=threads.count()
-        )[0]
-        pixels, centres, distance = (values[distance < np.inf] for values in (pixels, centres, distance))
-        if size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20:
-            break
-        nside, pixels = 2 * nside, (4 * pixels[:, None] + np.arange(4)).ravel()
-    empty, near = distance > radius, distance < radius + 2.5 * size
-    depth, owner = _depths(centres, distance, empty & near, radius + 3 * size)
-    least_area = _area_beyond_chance(tree, centres[~empty], depth[~empty], radius, size) if clustered else 0.0
+    nside, pixels, distance = _pixels_near(tree, radius, (1 + clustered) * radius)
+    size, empty = np.sqrt(pixel_area(nside)), distance > radius
+    near = distance < radius + 2.5 * size
+    depth, owner = _depths(pixels, nside, distance, empty & near, radius + 3 * size)
+    least_area = _area_beyond_chance(tree, pixels[~empty], nside, depth[~empty], radius) if clustered else 0.0
     if empty.any() and least_area > np.pi * radius**2:
         holes = np.zeros(len(pixels), int)  # 0 outside them
-        holes[empty] = 1 + _connected(centres[empty], 1.6 * size)
+        holes[empty] = 1 + _connected(centres_of(pixels[empty], nside).T, 1.6 * size)
         covering = np.where(empty, holes, np.where(depth < 0, holes[owner], 0))
         by_chance = np.bincount(covering) * size**2 < least_area
         if count := by_chance[1:].sum():
             log.info("%d holes among the galaxies are no larger than clustering explains, and are not masked", count)
             empty &= ~by_chance[holes]
-            depth = _depths(centres, distance, empty & near, radius + 3 * size)[0]
+            depth = _depths(pixels, nside, distance, empty & near, radius + 3 * size)[0]
     inner, outer = (pixels[~empty & (depth > least)] for least in (0.5 * size, -_BEYOND * spacing))
     if len(inner) == 0:
         raise AvismError("the objects cover no area of the sky; check the columns of RA and Dec")
     return Guess(SkyMap(nside, inner, np.ones(len(inner))), SkyMap(nside, outer, np.ones(len(outer))))
 
 
-def _depths(centres: Array, distance: Array, empty: Array, reach: float) -> tuple[Array, Array]:
+def _pixels_near(tree: Any, radius: float, reach: float) -> tuple[int, Array, Array]:
+    """NSIDE, the nested pixels within about `reach` of an object, and the distance from each to the nearest object.
+
+    The pixels are refined until they are a small part of the `radius`. Where a coarse pixel lies wholly within that
+    radius of an object, its distance is given as 0, and is not measured again.
+    """
+    nside, pixels, distance = 1, np.arange(12), np.full(12, np.nan)
+    while True:
+        size, unknown = np.sqrt(pixel_area(nside)), np.isnan(distance)
+        centres = centres_of(pixels[unknown], nside).T
+        distance[unknown] = tree.query(centres, distance_upper_bound=reach + 2.5 * size, workers=threads.count())[0]
+        pixels, distance = pixels[distance < np.inf], distance[distance < np.inf]
+        if size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20:
+            return nside, pixels, distance
+        distance = np.where(distance + PIXEL_RADIUS * size < radius, 0.0, np.nan).repeat(4)
+        nside, pixels = 2 * nside, (4 * pixels[:, None] + np.arange(4)).ravel()
+
+
+def _depths(pixels: Array, nside: int, distance: Array, empty: Array, reach: float) -> tuple[Array, Array]:
     """How far each pixel lies from the empty circles, and the pixel at the centre of the nearest.
 
     An empty circle's centre has a pixel's centre near it, and the circle around that reaches to the nearest object.
     """
+    depth, owner = np.full(len(pixels), np.inf), np.zeros(len(pixels), int)
     if not empty.any():
-        return np.full(len(centres), np.inf), np.zeros(len(centres), int)
+        return depth, owner
     # Pixels tie in distance, and the footprint depends on how this very kind of tree breaks the ties.
-    tree = import_extra("scipy.spatial", "astro").cKDTree(centres[empty])
+    tree = import_extra("scipy.spatial", "astro").cKDTree(centres_of(pixels[empty], nside).T)
+    # Most pixels lie far from any empty circle, which shows from the coarser pixels that hold them.
+    coarse = max(nside // 8, 1)
+    holders = pixels // (nside // coarse) ** 2
+    firsts, slack = np.flatnonzero(np.diff(holders, prepend=-1)), PIXEL_RADIUS * np.sqrt(pixel_area(coarse))
+    is_near = tree.query(centres_of(holders[firsts], coarse).T, distance_upper_bound=reach + slack)[0] < np.inf
+    near = is_near.repeat(np.diff(firsts, append=len(pixels)))
+    centres = centres_of(pixels[near], nside).T
     apart, nearest = tree.query(centres, 4, distance_upper_bound=reach, workers=threads.count())
     depths = apart - np.append(distance[empty], 0)[nearest]
     best = np.take_along_axis(nearest, depths.argmin(axis=1)[:, None], 1)[:, 0]
-    return depths.min(axis=1), np.append(np.flatnonzero(empty), 0)[best]
+    depth[near], owner[near] = depths.min(axis=1), np.append(np.flatnonzero(empty), 0)[best]
+    return depth, owner
 
 
-def _area_beyond_chance(tree: Any, centres: Array, depth: Array, radius: float, size: float) -> float:
+def _area_beyond_chance(tree: Any, pixels: Array, nside: int, depth: Array, radius: float) -> float:
     """The area of the smallest circle that clustering is unlikely to leave empty anywhere in the footprint.
 
     Counts in circles are taken to be negative binomial, with the variance that circles well inside the footprint have.
     """
-    inside = centres[depth == np.inf]
+    inside, size = pixels[depth == np.inf], np.sqrt(pixel_area(nside))
     if len(inside) < 1000:
         return 0.0
-    counts = tree.query_ball_point(inside[:: len(inside) // 20000 + 1], radius, return_length=True)
+    centres = centres_of(inside[:: len(inside) // 20000 + 1], nside).T
+    counts = tree.query_ball_point(centres, radius, return_length=True, workers=threads.count())
     excess = max((counts.var() - counts.mean()) / counts.mean() ** 2, 1e-6)
     trials = 4 * (depth > 0).sum() * size**2 / radius**2
     # With N objects expected, none is found with the chance (1 + N excess)^(-1 / excess). The excess goes as 1 / angle.

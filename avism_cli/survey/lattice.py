@@ -11,4 +11,5 @@ _ROOTS = {3: 1.2207440846057596, 4: 1.1673039782614187}
 def even_points(count: int, first: int = 0, dimensions: int = 3) -> Array:
     """(dimensions, count) in the unit cube. Any stretch of the sequence is even."""
     steps = _ROOTS[dimensions] ** -np.arange(1, dimensions + 1)
-    return (0.5 + steps[:, None] * np.arange(first, first + count)) % 1
+    points = 0.5 + steps[:, None] * np.arange(first, first + count)
+    return points - np.floor(points)

@@ -19,12 +19,11 @@ from ..model.errors import AvismError, import_extra, library_errors
 from ..model.grid import Array
 from ..runtime import memory, threads
 from ..runtime.kernels.jit import helper, kernel
-from .sky import centres_of, pixel_area, pixels_of
+from .sky import PIXEL_RADIUS, centres_of, pixel_area, pixels_of
 
 _POLYGON = re.compile(r"\s*s?polygon\s+-?\d+\s*\(\s*(\d+)\s*caps?\b(?:\s*,\s*(\S+)\s+weight)?")
 _OTHER_SHAPES = re.compile(r"\s*(circle|edges|vertices|rectangle|dpolygon|healpix_weight)\s+-?\d")
 _MOST_NSIDE, _MOST_PAIRS = 256, 2**22  # of the index; a pair is a pixel and a polygon
-_PIXEL_RADIUS = 1.2  # a bound, in roots of the pixel's area
 
 
 class Polygons(NamedTuple):
@@ -113,7 +112,7 @@ class PolygonIndex:
 
     def _may_reach(self, pixels: Array, members: Array) -> Array:
         distinct, places = np.unique(pixels, return_inverse=True)
-        centres, radius = centres_of(distinct, self._nside), _PIXEL_RADIUS * float(np.sqrt(pixel_area(self._nside)))
+        centres, radius = centres_of(distinct, self._nside), PIXEL_RADIUS * float(np.sqrt(pixel_area(self._nside)))
         # A cap may reach a pixel if it holds the pixel's centre once it is widened by the pixel's radius.
         caps = self._polygons.caps.copy()
         angles = np.arccos((1 - np.abs(caps[:, 3])).clip(-1, 1)) + np.where(caps[:, 3] < 0, -radius, radius)

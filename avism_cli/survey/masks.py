@@ -13,7 +13,7 @@ import numpy as np
 from ..formats.tables.opening import split_part
 from ..model.errors import LEAVE_IT_OUT, AvismError, Option, import_extra, reading
 from ..model.grid import Array
-from .sky import DetailedMap, SkyMap, centres_of, pixel_area, pixels_of, to_galactic
+from .sky import TO_GALACTIC, DetailedMap, SkyMap, centres_of, pixel_area, pixels_of
 from .sky_maps import read_sky_map
 from .sky_regions import Lookup, read_region
 
@@ -70,7 +70,7 @@ def _on_vectors(lookup: Lookup, galactic: bool) -> Values:
     def values(directions: Array) -> Array:
         if directions.size == 0:
             return np.empty(0)
-        x, y, z = to_galactic() @ directions if galactic else directions
+        x, y, z = TO_GALACTIC @ directions if galactic else directions
         return lookup(np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y))))
 
     return values

@@ -14,6 +14,7 @@ from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import threads
 from .reconstruction import Applied
 from .sight import Sight
+from .sky import unit_vectors
 
 FORMAT = 1
 MAX_REDSHIFT = 20.0
@@ -82,13 +83,11 @@ class Origin:
 
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:
         """Positions (3, n) in a survey's box, from RA and Dec in degrees and the redshift."""
-        coordinates = import_extra("astropy.coordinates", "astro")
         position, _ = np.empty((3, len(ra))), self.distance(0.0)  # the threads find the table of distances ready
 
         def place(part: slice) -> None:
-            angles = np.radians(dec[part]), np.radians(ra[part])
-            vectors = coordinates.spherical_to_cartesian(self.distance(redshift[part]), *angles)
-            position[:, part] = np.array(vectors) + np.array(self.offset)[:, None]
+            vectors = unit_vectors(ra[part], dec[part]) * self.distance(redshift[part])
+            position[:, part] = vectors + np.array(self.offset)[:, None]
 
         threads.each(place, threads.spans(len(ra), 2**17))
         return position
@@ -101,9 +100,9 @@ class Origin:
 
     def to_sky(self, position: Array) -> tuple[Array, Array, Array]:
         """RA and Dec in degrees, and redshift, of positions (3, n) in a survey's box."""
-        coordinates = import_extra("astropy.coordinates", "astro")
-        distance, dec, ra = coordinates.cartesian_to_spherical(*(position - np.array(self.offset)[:, None]))
-        return ra.degree, dec.degree, self.redshift_at(distance.value)
+        x, y, z = position - np.array(self.offset)[:, None]
+        ra, dec = np.degrees(np.arctan2(y, x) % (2 * np.pi)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+        return ra, dec, self.redshift_at(np.sqrt(x * x + y * y + z * z))
 
 
 def render_origins(origins: list[Origin]) -> str:
@@ -136,11 +135,17 @@ def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Arra
             f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe; "
             f"give an {Option('omega-matter')} of at most 1"
         )
-    import_extra("scipy", "astro")
+    redshifts, special = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001)), import_extra("scipy.special", "astro")
+    if dark_energy.is_constant and cosmology.omega_matter < 1:
+        # The integral has a closed form, which spares the import of astropy.cosmology, which takes most of a second.
+        ratio = ((1 - cosmology.omega_matter) / cosmology.omega_matter) ** (1 / 3)
+        x = ratio / (1 + redshifts)
+        integral = 2 * np.sqrt(x) * special.hyp2f1(1 / 6, 1 / 2, 7 / 6, -(x**3))
+        hubble_distance = 299792.458 / (100 * cosmology.hubble)
+        return redshifts, hubble_distance / np.sqrt(ratio * cosmology.omega_matter) * (integral[0] - integral)
     models, matter = import_extra("astropy.cosmology", "astro"), (100 * cosmology.hubble, cosmology.omega_matter)
     if dark_energy.is_constant:
         model = models.FlatLambdaCDM(*matter)
     else:
         model = models.Flatw0waCDM(*matter, w0=dark_energy.w0, wa=dark_energy.wa)
-    redshifts = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001))
     return redshifts, model.comoving_distance(redshifts).value

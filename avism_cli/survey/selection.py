@@ -29,7 +29,9 @@ class Angular:
     vetoes: tuple[SkyMap, ...] = ()  # the completeness is 0 where one of these is positive
 
     def at(self, directions: Array) -> Array:
-        values = (galactic_height(directions) >= self.min_height).astype(float)
+        values = np.ones(directions.shape[1])
+        if self.min_height:
+            values[galactic_height(directions) < self.min_height] = 0
         for each in self.maps:
             live = np.flatnonzero(values)
             values[live] *= each.at(directions[:, live])
@@ -196,14 +198,15 @@ class Selection:
         needed = int(count * np.prod(high - low) / (self.angular.area / 3))
         uneven = any((each.values < 1).any() for each in self.angular.maps)
         within = np.append(0, np.cumsum(self.radial.density * np.diff(edges**3)))
-        parts = []
-        for part in threads.spans(needed, _BATCH):
+
+        def place(part: slice) -> Array:
             lattice = even_points(part.stop - part.start, part.start + 1009 * seed % 2**30, 3 + uneven)
             points = axes.T @ (low[:, None] + (high - low)[:, None] * lattice[:3])
             radius = np.linalg.norm(points, axis=0)
             kept = np.flatnonzero((radius > 0) & (radius < 1))
             kept = kept[self.angular.at(points[:, kept] / radius[kept]) > (lattice[3, kept] if uneven else 0)]
             distance = np.cbrt(np.interp(radius[kept] ** 3 * within[-1], within, edges**3))
-            parts.append(points[:, kept] * (distance / radius[kept]))
-        position = np.hstack(parts)
+            return points[:, kept] * (distance / radius[kept])
+
+        position = np.hstack(threads.each(place, threads.spans(needed, 2**16)))
         return position, self.radial.weight[self.radial.shell_of(np.linalg.norm(position, axis=0))]

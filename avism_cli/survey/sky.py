@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,15 @@ from ..runtime import threads
 Frame = Literal["equatorial", "galactic"]
 
 _COARSE = 256
+PIXEL_RADIUS = 1.2  # no point of a pixel is further from its centre, in roots of its area
+# The rotation from ICRS vectors to Galactic ones, as astropy has it. Asking astropy would take half a second.
+TO_GALACTIC = np.array(
+    [
+        [-0.05487565771259163, -0.8734370519556159, -0.48383507361671546],
+        [0.4941094371927268, -0.4448297212232952, 0.7469821839866676],
+        [-0.8676661375596576, -0.19807633727300053, 0.4559838136873016],
+    ]
+)
 
 
 def unit_vectors(longitude: Array, latitude: Array) -> Array:
@@ -22,16 +31,9 @@ def unit_vectors(longitude: Array, latitude: Array) -> Array:
     return np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
 
 
-@cache
-def to_galactic() -> Array:
-    """The rotation from equatorial vectors."""
-    coordinates = import_extra("astropy.coordinates", "astro")
-    return coordinates.SkyCoord(*np.eye(3), representation_type="cartesian").galactic.cartesian.xyz.value
-
-
 def galactic_height(directions: Array) -> Array:
     """The size of the sine of the Galactic latitude."""
-    return np.abs(to_galactic()[2] @ directions)
+    return np.abs(TO_GALACTIC[2] @ directions)
 
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
@@ -73,7 +75,7 @@ class SkyMap:
     def centres(self) -> Array:
         """The centres of the pixels, as equatorial unit vectors (3, n)."""
         centres = centres_of(self.pixels, self.nside, self.order)
-        return to_galactic().T @ centres if self.frame == "galactic" else centres
+        return TO_GALACTIC.T @ centres if self.frame == "galactic" else centres
 
     def outline(self, angle: float) -> "SkyMap":
         """The map as cells of this angular size, in radians, see it."""
@@ -95,15 +97,15 @@ class SkyMap:
         with np.errstate(invalid="ignore"):  # a few pixels have only seven neighbours, and -1 for the eighth
             beside_gap = (counts[healpix.neighbours(covered, coarse, order="nested")] < area).any(axis=0)
         edge = covered[beside_gap | (counts[covered] < area)]
-        return SkyMap(coarse, edge, np.ones(len(edge)), "nested", self.frame).centres, 1.2 * np.sqrt(pixel_area(coarse))
+        return SkyMap(coarse, edge, np.ones(len(edge)), "nested", self.frame).centres, PIXEL_RADIUS * np.sqrt(
+            pixel_area(coarse)
+        )
 
     def at(self, directions: Array) -> Array:
         """For equatorial unit vectors (3, n)."""
         if len(self.pixels) == 0:
             return np.zeros(directions.shape[1])
-        pixels = pixels_of(
-            to_galactic() @ directions if self.frame == "galactic" else directions, self.nside, self.order
-        )
+        pixels = pixels_of(TO_GALACTIC @ directions if self.frame == "galactic" else directions, self.nside, self.order)
         places = self.pixels.searchsorted(pixels).clip(max=len(self.pixels) - 1)
         return np.where(self.pixels[places] == pixels, self.values[places], 0.0)
 

@@ -12,6 +12,7 @@ from ...runtime import threads
 from ...runtime.kernels.jit import helper, kernel
 
 _CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _SUMS = 0, 1, 4, 13, 14, 15, 16
+_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
 _STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
 
 
@@ -76,6 +77,16 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
         ellipticity=np.where(listed, voids["ellipticity"], 1 - c / a),
         inverse_porosity=np.where(listed, voids["inverse_porosity"], cells[:, 0] / (4 / 3 * np.pi * a * b * c)),
     )
+
+
+def voids_at_faces(results: FinishedRun, number: int) -> Array:
+    """The IDs that lie beside the faces of an open box."""
+
+    def measure() -> Array:
+        labels, sides = uncut(results).map(number).labels, (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
+        return np.unique([np.moveaxis(labels, axis, 0)[side] for axis in range(3) for side in sides])
+
+    return np.empty(0, np.int32) if results.periodic else remembered(results, ("faces", number), measure)
 
 
 def ellipticities(results: FinishedRun, number: int) -> Array:

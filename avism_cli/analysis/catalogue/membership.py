@@ -16,7 +16,7 @@ from ...formats.tables.result import ResultTable
 from ...model.errors import AvismError
 from ...model.grid import Array, Grid
 from ...outputs.any_run import AnyRun, as_results
-from ...outputs.results import FinishedRun, grid_of, mask_of
+from ...outputs.results import FinishedRun, grid_of, labels_of, mask_of
 from ...outputs.targets import require_table_target
 from ..headers import header_of
 from ..scale import Scale, Units
@@ -56,7 +56,7 @@ def members(output: AnyRun, positions: ArrayLike) -> Array:
 def labels_at(results: FinishedRun, level: int, position: Array) -> Array:
     """The void at each position (3, n), or 0."""
     ids, (inside, cells) = np.zeros(position.shape[1], np.int32), cells_of(grid_of(results, level), position)
-    ids[inside] = results.map(level).labels[tuple(cells)]
+    ids[inside] = labels_of(results, level, cells)
     return ids
 
 

@@ -9,14 +9,14 @@ from ...formats.listinput import quote
 from ...model.catalogue import VOID
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
-from ...outputs.results import FinishedRun, uncut
+from ...outputs.results import FinishedRun
 from ...outputs.subset import kept_rows
 from ..frames import Frame
 from ..scale import Scale
 from ..sources_of_run import sky_origin
 from ..spheres.finding import require_threshold
 from .cores import cores_of
-from .geometry import geometry_of
+from .geometry import geometry_of, voids_at_faces
 from .thresholds import threshold_spheres
 
 POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_", "core_") for axis in "xyz")
@@ -30,7 +30,6 @@ _UNITS = {
     "volume": "Mpc3",
     "mass": "solMass",
 }
-_FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
 
 
 class Catalogue:
@@ -95,11 +94,7 @@ class Catalogue:
         return cores_of(self._results, self._level)[:, axis]
 
     def _touches_face(self) -> Array:
-        if self._results.periodic:
-            return np.zeros(len(self._voids), bool)
-        labels, sides = uncut(self._results).map(self._level).labels, (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
-        beside = np.unique([np.moveaxis(labels, axis, 0)[side] for axis in range(3) for side in sides])
-        return np.isin(self._voids["id"], beside)
+        return np.isin(self._voids["id"], voids_at_faces(self._results, self._level))
 
     def _on_sky(self, name: str) -> Array:
         if (origin := sky_origin(self._results)) is None:

@@ -2,10 +2,10 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ...formats.tables.result import ResultTable
 from ...model.errors import AvismError, Option
 from ...outputs.output import Output
 from ...outputs.results import FinishedRun
+from ...runtime import threads, together
 from ..catalogue.statistics import Binning, Sizes
 from ..sources_of_run import known_origin
 from ..time.series import require_one_run
@@ -22,10 +23,12 @@ from .correlation import correlate
 
 log = logging.getLogger("avism")
 
+Result = TypeVar("Result")
+
 
 @dataclass(frozen=True)
 class Mocks:
-    """`choose` applies the cuts to a snapshot. Only one snapshot's files are open at a time."""
+    """`choose` applies the cuts to a snapshot."""
 
     folder: Path
     numbers: list[int]
@@ -48,10 +51,23 @@ class Mocks:
         require_one_run([Output(folder, number) for number in mocks.numbers])
         return mocks
 
-    def __iter__(self) -> Iterator[FinishedRun]:
-        for index, number in enumerate(self.numbers, 1):
-            log.info("snapshot %d, which is %d of %d", number, index, len(self.numbers))
-            yield self.choose(Output(self.folder, number))
+    def measure(self, task: Callable[[FinishedRun], Result], numbers: Sequence[int] | None = None) -> list[Result]:
+        """The task's result for each snapshot, after its cuts."""
+        numbers = self.numbers if numbers is None else numbers
+        first = Output(self.folder, self.numbers[0])
+        # An analysis holds the tracers and the randoms several times over, and a few bytes for each cell.
+        needed = (
+            1e8 + 16 * sum(each["bytes"] for each in (first.inputs or {}).values()) + 6 * first.levels[-1].cells ** 3
+        )
+        sharing = together.Sharing.of(len(numbers), threads.choose(None)[0], needed)
+
+        def measure_one(number: int) -> Result:
+            log.info("measuring, as %d of %d", self.numbers.index(number) + 1, len(self.numbers))
+            return task(self.choose(Output(self.folder, number)))
+
+        return list(
+            together.each(measure_one, numbers, [f"snapshot {each}" for each in numbers], sharing, len(numbers))
+        )
 
     def mean(self, tables: Sequence[ResultTable]) -> ResultTable:
         table = average(tables)
@@ -65,15 +81,18 @@ class Mocks:
 
     def correlate(self, tables: Sequence[Path], **options: Any) -> ResultTable:
         """With one table for each snapshot, or with none for the snapshots' own tracers."""
-        rows: list[ResultTable] = []
-        for results, table in zip(self, self._matched(tables), strict=True):
-            rows.append(correlate(results, table, **options))
-            if options.get("absolute") and options.get("reach") is None:
-                options["reach"] = float(rows[0]["r"][-1] + rows[0]["r"][0])
-                log.info("--reach %.4g (three median radii of the first snapshot)", options["reach"])
-        return self.mean(rows)
+        matched, rows = dict(zip(self.numbers, self._matched(tables), strict=True)), []
 
-    def _matched(self, tables: Sequence[Path]) -> Sequence[Path | None]:
+        def measure(results: FinishedRun) -> ResultTable:
+            return correlate(results, matched[results.snapshot], **options)
+
+        if options.get("absolute") and options.get("reach") is None:
+            rows = self.measure(measure, self.numbers[:1])
+            options["reach"] = float(rows[0]["r"][-1] + rows[0]["r"][0])
+            log.info("--reach %.4g (three median radii of the first snapshot)", options["reach"])
+        return self.mean([*rows, *self.measure(measure, self.numbers[len(rows) :])])
+
+    def _matched(self, tables: Sequence[Path]) -> Sequence[Path | list[Path] | None]:
         """A table is recognised by the end of the path that was converted, or else by the folders of that path.
 
         Others go to the snapshots in their order.
@@ -89,6 +108,17 @@ class Mocks:
             ends = [each.parts for each in own]
             if len(by_end) == len(tables) and len(set(ends)) == len(ends) and set(ends) <= set(by_end):
                 return [by_end[end] for end in ends]
+        ends = [source.parent.parts for source in sources]
+        groups = [
+            [
+                table
+                for table, place in zip(tables, places, strict=True)
+                if end and place.parent.parts[-len(end) :] == end
+            ]
+            for end in ends
+        ]
+        if len(set(ends)) == len(ends) and {len(group) * len(groups) for group in groups} == {len(tables)}:
+            return groups  # each mock has several tables, in a folder of its own
         if len(tables) != len(self.numbers):
             raise AvismError(
                 f"{len(tables)} tables do not match {len(self.numbers)} snapshots; name one table for each snapshot, "

@@ -33,6 +33,7 @@ _HARMLESS = {
     "max_level",
     "write_cubes",
     "map_records",
+    "no_map",
     "files",
     "hdf5_reader",
     "length_unit",

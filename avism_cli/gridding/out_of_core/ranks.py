@@ -1,8 +1,9 @@
 """Gridding one snapshot on several MPI ranks.
 
-Each rank owns a slab of z planes and the particles in it. For SPH it also gets ghosts: copies of the other ranks'
-particles in a layer around the slab, as `layers.py` describes. If any search reaches beyond its layer, all ranks start
-again with wider layers. Rank 0 gathers the grids once the particles are gone.
+Each rank owns a slab of z planes and the particles in it. The slabs hold about equal numbers of particles. For SPH it
+also gets ghosts: copies of the other ranks' particles in a layer around the slab, as `layers.py` describes. If any
+search reaches beyond its layer, all ranks start again with wider layers. Rank 0 gathers the grids once the particles
+are gone.
 """
 
 import logging
@@ -12,6 +13,7 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...model.inputs import Particles
+from ...runtime import threads
 from ...runtime.mpi import Team
 from ...runtime.progress import stage
 from ..divergence import divergence
@@ -19,6 +21,8 @@ from ..particles import Domain, Gridded, Task, mass_and_velocity
 from .layers import SLACK, first_layer, widened
 
 log = logging.getLogger("avism")
+
+_PER_CELL = 0.1  # the load of a cell, as a share of a particle's
 
 
 class _TooThin(Exception):
@@ -75,7 +79,18 @@ class Slab(Domain):
         self._owned = np.empty(0, bool)
 
     def adopt(self, particles: Particles) -> Particles:
-        """Send every particle to the rank whose slab it is in."""
+        """Cut the box into slabs of about as many particles, and send every particle to the rank of its slab."""
+        grid, size = self._coarse, self._team.size
+        own = sum(
+            np.bincount(grid.cell(particles.position[2, part]), minlength=grid.cells)
+            for part in threads.spans(len(particles), 2**18)
+        )
+        # A cell costs memory and time too, so an empty part of the box does not all go to one rank.
+        load = np.append(0, np.cumsum(sum(self._team.gather(own)) + np.full(grid.cells, _PER_CELL * grid.cells**2)))
+        for rank in range(1, size):
+            even = int(np.abs(load - load[-1] * rank / size).argmin())
+            self._cuts[rank] = min(max(even, self._cuts[rank - 1] + 1), grid.cells - (size - rank))
+        self._faces = (self._cuts / grid.cells - 0.5) * grid.box
         inner_faces = self._faces[1:-1].astype(np.float32)
         owner = np.searchsorted(inner_faces, particles.position[2], "right").astype(np.uint16)
         return self._receive(particles, [_indices(owner == rank) for rank in range(self._team.size)])[0]

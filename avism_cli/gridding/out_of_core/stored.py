@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.errors import AvismError, Option
+from ...model.errors import AvismError
 from ...model.grid import Array, Grid
 from ...model.inputs import Particles
-from ...model.slabs import BYTES_PER_PARTICLE, SlabSizes
-from ...runtime import memory, threads
+from ...model.slabs import SlabSizes
+from ...runtime import threads
 from ...runtime.progress import Countdown, stage
 from .. import tsc
 from ..divergence import divergence
@@ -28,6 +28,10 @@ from .buckets import BucketFile, Buckets
 from .region_search import OwnBuckets, OwnCells, RegionSearch, Searched, pieces
 
 _SPHERES = 2**16  # that one task compares with the buckets
+
+
+class Crowded(AvismError):
+    """The neighbours of one cell or particle do not fit into the memory of a slab."""
 
 
 def grid_from_disk(
@@ -206,11 +210,9 @@ class _Smoother:
 
     def _refuse(self, region: OwnBuckets | OwnCells, reach: Array, radius: float) -> None:
         x, y, z = (region.box[:3] + region.box[3:]) / 2
-        lacking = (self._buckets.rows(reach) - self._buckets.sizes.capacity) * BYTES_PER_PARTICLE
-        raise AvismError(
+        raise Crowded(
             f"near ({x:.6g}, {y:.6g}, {z:.6g}) Mpc, more particles are equally near than fit in memory; remove "
-            f"particles that repeat a position, or raise {Option('memory')} by "
-            f"{memory.describe(max(1.2 * lacking, 1e6))}"
+            "particles that repeat a position"
         )
 
 

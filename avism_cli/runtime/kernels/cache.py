@@ -12,8 +12,8 @@ import pickle
 import re
 import sys
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -33,7 +33,17 @@ _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBA_SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK", "OPT")  # which change the machine code
 
-on_miss: list[Callable[[], None]] = []  # called before a kernel is compiled
+_before_compiling: list[Callable[[], None]] = []
+
+
+@contextmanager
+def on_miss(call: Callable[[], None]) -> Iterator[None]:
+    """Within the block, make this call before any kernel is compiled."""
+    _before_compiling.append(call)
+    try:
+        yield
+    finally:
+        _before_compiling.remove(call)
 
 
 def _compiler_sources() -> str:
@@ -74,9 +84,9 @@ def load(name: str) -> MachineCode | None:
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(name, payload):
                 return MachineCode(*pickle.loads(payload))
-    _announce_compiling()
-    for call in on_miss:
+    for call in _before_compiling:
         call()
+    _announce_compiling()
     return None
 
 

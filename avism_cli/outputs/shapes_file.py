@@ -1,0 +1,72 @@
+"""`shapesNNNNN.npz`: what a run without a map keeps of it.
+
+For level L, the arrays `L/lengths` and `L/labels` hold the map's labels in storage order, as runs of equal labels.
+Each measurement of the voids has the arrays `L/NAME/0`, `L/NAME/1` and so on.
+"""
+
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.errors import AvismError, reading
+from ..model.grid import Array
+from ..runtime import threads
+
+
+class PackedLabels(NamedTuple):
+    cells: int
+    ends: Array  # of the runs
+    labels: Array
+
+    @classmethod
+    def of(cls, labels: Array) -> "PackedLabels":
+        """From labels [z, y, x]."""
+
+        def pack(part: slice) -> tuple[Array, Array]:
+            flat = labels[part].reshape(-1)
+            lasts = np.append(np.flatnonzero(flat[1:] != flat[:-1]), len(flat) - 1)
+            return part.start * len(labels) ** 2 + lasts + 1, flat[lasts]
+
+        ends, values = map(np.concatenate, zip(*threads.each(pack, threads.slabs(len(labels))), strict=True))
+        return cls(len(labels), ends, values)
+
+    def at(self, cells: Array) -> Array:
+        """The labels of the cells x, y, z (3, n)."""
+        x, y, z = cells.astype(np.int64)
+        return self.labels[self.ends.searchsorted((z * self.cells + y) * self.cells + x, "right")]
+
+    def whole(self) -> Array:
+        """The labels [x, y, z]."""
+        return self.labels.repeat(np.diff(self.ends, prepend=0)).reshape((self.cells,) * 3).T
+
+
+def write_shapes(path: Path, labels: Mapping[int, PackedLabels], measured: Mapping[tuple[str, int], Any]) -> None:
+    """`measured` has an array or a tuple of arrays for each name and level."""
+    arrays: dict[str, Any] = {}
+    for level, packed in labels.items():
+        arrays |= {f"{level}/lengths": np.diff(packed.ends, prepend=0).astype("<u4"), f"{level}/labels": packed.labels}
+    for (name, level), values in measured.items():
+        parts = values if isinstance(values, tuple) else (values,)
+        arrays |= {f"{level}/{name}/{index}": part for index, part in enumerate(parts)}
+    np.savez_compressed(path, **arrays)
+
+
+def read_shapes(path: Path, cells: Mapping[int, int]) -> tuple[dict[int, PackedLabels], dict[Hashable, Any]]:
+    """`cells` is the size of each level. The results are what `write_shapes` takes."""
+    labels, parts = {}, defaultdict(list)
+    with reading(path):
+        try:
+            with np.load(path) as stored:
+                for level, side in cells.items():
+                    ends = stored[f"{level}/lengths"].cumsum(dtype=np.int64)
+                    labels[level] = PackedLabels(side, ends, stored[f"{level}/labels"])
+                for key in (key for key in stored if key.count("/") == 2):
+                    parts[key.split("/")[1], int(key.split("/")[0])].append(stored[key])
+        except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise AvismError("the file is cut off or damaged; run the snapshot again") from None
+    return labels, {key: tuple(values) if len(values) > 1 else values[0] for key, values in parts.items()}

@@ -1,0 +1,99 @@
+"""Working on several snapshots or mocks at once.
+
+One snapshot keeps only a few threads busy, because parts of its work are serial. So a series shares the threads among
+as many items as the memory allows. No result depends on the number of threads, so this changes no output.
+"""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+from ..model.errors import AvismError, Option
+from . import memory, progress, threads
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+log = logging.getLogger("avism")
+
+_THREADS_EACH = 4
+OF_LIMIT = 0.6  # the share of the system's memory that is taken unasked
+
+
+class Sharing(NamedTuple):
+    at_once: int
+    threads: int  # for each item
+
+    @classmethod
+    def of(
+        cls, count: int, all_threads: int, memory_each: float, allowed: float | None = None, wanted: int | None = None
+    ) -> "Sharing":
+        """For `count` items that need `memory_each` bytes. `wanted` is the user's number, and `allowed` a budget."""
+        if wanted is not None and wanted < 1:
+            raise AvismError(f"{Option('at-once')} is {wanted}; give 1 or more")
+        if allowed is None:
+            allowed = memory.limit(all_threads)[0] * (1 if wanted else OF_LIMIT)
+        fitting = max(int(allowed // memory_each), 1)
+        if wanted and min(wanted, count) > fitting:
+            log.warning("the memory allows only %d at once, and not the %d of --at-once", fitting, wanted)
+        at_once = max(min(wanted or all_threads // _THREADS_EACH, fitting, count), 1)
+        if not wanted:  # so that the last round is as full as the others
+            at_once = math.ceil(count / math.ceil(count / at_once)) if count else 1
+        return cls(at_once, max(all_threads // at_once, 1))
+
+
+def each(
+    task: Callable[[Item], Result],
+    items: Iterable[Item],
+    names: list[str],
+    sharing: Sharing,
+    ahead: int = 0,
+) -> Iterator[Result]:
+    """The results in order. Each item's log lines start with its name, and a terminal shows one bar for all.
+
+    `ahead` results may wait for an earlier one. After an error no further item starts, and those at work finish.
+    """
+    failed = False
+
+    def work(item: Item, name: str) -> Result:
+        nonlocal failed
+        if failed:
+            raise _Skipped
+        try:
+            with progress.about(name if len(names) > 1 else ""), threads.limited_to(sharing.threads):
+                result = task(item)
+        except BaseException:
+            failed = True
+            raise
+        bar.advance()
+        return result
+
+    if sharing.at_once > 1:
+        log.info("%d of %d at once, on %d threads each", sharing.at_once, len(names), sharing.threads)
+    with progress.SeriesBar(len(names)) as bar:
+        if sharing.at_once == 1:
+            yield from map(work, items, names)
+            return
+        pool, running = ThreadPoolExecutor(sharing.at_once, "avism-series"), deque[Future[Result]]()
+        try:
+            for item, name in zip(items, names, strict=True):
+                running.append(pool.submit(work, item, name))
+                if len(running) >= sharing.at_once + ahead:
+                    yield _next_result(running)
+            while running:
+                yield _next_result(running)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+class _Skipped(Exception):
+    """The item has not been started, because another has failed."""
+
+
+def _next_result(running: deque[Future[Result]]) -> Result:
+    while isinstance((first := running.popleft()).exception(), _Skipped):
+        running = deque(future for future in running if future.exception())
+    return first.result()
