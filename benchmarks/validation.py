@@ -4,6 +4,8 @@ import logging
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,18 @@ import click
 import make_planted
 import numpy as np
 from astropy.table import Table
+from make_universe import clouds
 from scipy.spatial import cKDTree
 from stretch import stretch
 
 import avism_cli
 from avism_cli.config import read_config
+from avism_cli.convert.contents import config_file, grid_file
+from avism_cli.folder import layout
 from avism_cli.model.grid import Array
 from avism_cli.model.parameters import LIGHT_SPEED
 from avism_cli.readers import Share, open_snapshot
+from avism_cli.survey.lattice import even_points
 from avism_cli.survey.origin import Origin
 
 _FOLDER = click.Path(exists=True, path_type=Path)
@@ -238,6 +244,84 @@ def suites(simulation: Path) -> None:
                 radii = hubble * output.voids()["radius"]
             found.append(f"h = {hubble}: {len(radii)} voids of {np.median(radii):.2f} Mpc/h")
         click.echo(f"{method:<10}--scales {scales:<7}{', '.join(found)}")
+
+
+def top_hat_excess() -> tuple[Array, Array]:
+    """Delta Sigma around an empty sphere of 20 Mpc in even matter, and the mean of its formula over the same rings."""
+    position = (even_points(2**21).T - 0.5) * 100
+    position, edges = position[np.linalg.norm(position, axis=1) > 20], np.array([8.0, 12, 16, 20, 25, 32, 45])
+    found = avism_cli.find_voids_in_particles(position[::1001], box=100, cells=8, periodic=True)
+    void, density = {"x": [0.0], "y": [0.0], "z": [0.0], "radius": [20.0]}, 4e10
+    matter = {"pos": position, "mass": np.full(len(position), density * 100**3 / 2**21)}
+    measured = avism_cli.correlate(found, matter, voids=void, shells=edges, absolute=True, projected=True)
+    radii = np.sqrt(np.linspace(edges[:-1] ** 2, edges[1:] ** 2, 2001)[1::2])
+    chord = np.sqrt((20**2 - radii**2).clip(0))
+    excess = density * (2 * chord - 4 / 3 * (20**3 - chord**3) / radii**2) / 1e12
+    return measured["delta_sigma"], excess.mean(axis=0)
+
+
+@main.command()
+def lensing() -> None:
+    """The excess surface density of a top-hat void, over its formula."""
+    click.echo(np.divide(*top_hat_excess()).round(4))
+
+
+def flow_errors(simulation: Path, tree: Any, run: Path | None = None) -> tuple[Array, Array]:
+    """The relative errors (steps, 2) of the mass gained and lost against the true paths: in all, and of the median void."""
+    config, in_all, typical = read_config(simulation / "config/voids.dat"), [], []
+    numbers = np.unique(tree["snapshot"]).tolist()
+    particles = {number: open_snapshot(config, simulation, number).load(Share()).particles for number in numbers}
+    homes = {
+        number: avism_cli.members(avism_cli.Output(run or simulation, number), each.position.T)[:, 0]
+        for number, each in particles.items()
+    }
+    for early, late in pairwise(numbers):
+        for name, own, other in (("mass_gained", late, early), ("mass_lost", early, late)):
+            rows = tree[tree["snapshot"] == own]
+            true = np.bincount(homes[own], particles[own].mass * (homes[other] == 0), rows["id"].max() + 1)[rows["id"]]
+            in_all.append(rows[name].sum() / true.sum() - 1)
+            typical.append(np.median(np.abs(rows[name][true > 0] / true[true > 0] - 1)))
+    return np.reshape(in_all, (-1, 2)), np.reshape(typical, (-1, 2))
+
+
+def _as_grids(simulation: Path, numbers: tuple[int, ...], folder: Path) -> Path:
+    """The snapshots as cubes of density and velocity, by cloud in cell on the simulation's own grid."""
+    config = read_config(simulation / "config/voids.dat")
+    cells = config.grids[0].cells
+    (folder / "input_data").mkdir(parents=True)
+    for number in numbers:
+        loaded = open_snapshot(config, simulation, number).load(Share())
+        place = loaded.particles.position[::-1] + np.float32(config.box / 2 * (1 - 1 / cells))
+        corners = list(clouds(place, cells, config.box))
+        mass, *momenta = (
+            sum(np.bincount(index, share * values, cells**3) for index, share in corners).reshape((cells,) * 3)
+            for values in (1.0, *(LIGHT_SPEED * loaded.particles.velocity))
+        )
+        with (folder / layout.grid(number)).open("wb") as file:
+            grid_file([mass / mass.mean() - 1, *(each / mass.clip(1e-9) for each in momenta)], loaded.redshift)(file)
+    (folder / "config").mkdir()
+    with (folder / layout.CONFIG).open("wb") as file:
+        config_file(replace(config, kind="grid", input_size=(cells,) * 3))(file)
+    return folder / layout.CONFIG
+
+
+@main.command()
+@click.argument("simulation", type=_FOLDER)
+@click.option("--snapshot", "numbers", multiple=True, default=(6, 8, 9, 10))
+def flows(simulation: Path, numbers: tuple[int, ...]) -> None:
+    """The mass that voids gain and lose, from particles and from grids, against the particles' true paths."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, config in (
+            ("particles", simulation / layout.CONFIG),
+            ("grids", _as_grids(simulation, numbers, Path(scratch))),
+        ):
+            avism_cli.run(config, output_dir=(run := Path(scratch, name)), snapshots=numbers, method="isotropic")
+            in_all, typical = flow_errors(simulation, avism_cli.track(run, flows=True), run)
+            for (early, late), total, median in zip(pairwise(numbers), in_all, typical, strict=True):
+                click.echo(
+                    f"{name}, {early} to {late}: gained {total[0]:+.1%} and lost {total[1]:+.1%} in all; "
+                    f"{median[0]:.1%} and {median[1]:.1%} for the median void"
+                )
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import re
 import shutil
 import sys
 
@@ -126,3 +127,13 @@ def test_messages_in_pieces_arrive_whole(tmp_path, columns):
     script += "mpi.PIECE = 777; cli.main(['run', '--split-snapshot'])"
     succeeds("-c", script, command=[sys.executable], cwd=tmp_path, launcher=ranks(2))
     assert written(tmp_path / "output_files") == expected
+
+
+def test_ranks_share_a_thin_layer_by_its_particles(tmp_path, random):
+    count = 1_600_000
+    position = random.uniform(-40, 40, (3, count))
+    position[2, count // 11 :] /= 8
+    particle_run(tmp_path, np.float32([*position, *(0 * position), np.full(count, 1e10)]), coarse_size=(64,) * 3)
+    log = succeeds("run", "--split-snapshot", cwd=tmp_path, launcher=ranks(4)).stdout
+    peaks = list(map(int, re.findall(r"(\d+) MB", log.partition("peak memory so far")[2].splitlines()[0])))
+    assert len(peaks) == 4 and max(peaks) - min(peaks) < 35  # slabs of equal height would differ by 60 MB

@@ -77,6 +77,7 @@ def own_samples(
         return _cells(results)
     particles, origin = cast(Particles, input_of(results).particles), results.origin
     converted = origin.weight if origin and origin.weight else "none"
+    weight = weight or ("mass" if results.settings.get("total_matter") else None)
     # By default, the masses in a box are no weights. Those of a survey that no converter has placed are.
     counted = weight == "none" or not (weight or converted != "none" or (origin is None and is_on_sky(results)))
     formula = "none" if counted else finder_weights(results)

@@ -10,8 +10,22 @@ from ..outputs.results import FinishedRun
 
 Units = Literal["mpc", "mpc/h"]
 
-_POWERS = {"Mpc": 1, "Mpc3": 3, "Mpc-3": -3, "solMass": 1, "c/Mpc": -1}  # of h, by which the number grows
-_WITH_H = {"Mpc": "Mpc/h", "Mpc3": "Mpc3/h3", "Mpc-3": "h3/Mpc3", "solMass": "solMass/h", "c/Mpc": "c h/Mpc"}
+_POWERS = {
+    "Mpc": 1,
+    "Mpc3": 3,
+    "Mpc-3": -3,
+    "solMass": 1,
+    "c/Mpc": -1,
+    "solMass/pc2": -1,
+}  # of h, by which the number grows
+_WITH_H = {
+    "Mpc": "Mpc/h",
+    "Mpc3": "Mpc3/h3",
+    "Mpc-3": "h3/Mpc3",
+    "solMass": "solMass/h",
+    "c/Mpc": "c h/Mpc",
+    "solMass/pc2": "h solMass/pc2",
+}
 
 
 @dataclass(frozen=True)

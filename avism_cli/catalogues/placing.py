@@ -16,7 +16,7 @@ from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Cosmology
 from ..snapshots.gadget.conventions import fitting_length
-from ..snapshots.snapshot import OpenSnapshot
+from ..snapshots.snapshot import OpenSnapshot, kind_of
 from ..survey.columns import SkyColumns, radial_kind
 from ..survey.origin import Origin
 from .box import Objects, Request, catalogue_files, join, read_names, read_objects
@@ -54,7 +54,13 @@ class Placing:
     """Each option replaces the one thing that it names. With `scale` or `shift`, a survey's table is Cartesian."""
 
     def __init__(
-        self, run: RunFacts, tables: Tables, columns: str | None, scale: float | None, shift: float | None
+        self,
+        run: RunFacts,
+        tables: Tables,
+        columns: str | None,
+        scale: float | None,
+        shift: float | None,
+        part_type: str | None = None,
     ) -> None:
         if scale is not None and not (math.isfinite(scale) and scale):
             raise AvismError(f"the scale is {scale:g}; give the comoving Mpc per unit of the table, such as 0.001")
@@ -62,12 +68,15 @@ class Placing:
             raise AvismError(f"the shift is {shift:g}; give a finite number of Mpc")
         self._run, self._columns, self._scale, self._shift = run, columns, scale, shift
         self._sky = run.origin if run.origin and run.origin.kind != "cartesian" and scale is shift is None else None
-        self._sources = as_sources(tables)
+        self._sources, self._of_matter = as_sources(tables), False
         if self._sky is None:
             kind = run.settings["part_type"] - 1 if run.settings.get("kind") == "hdf5" else 1
             # With a shift, a chunk has always stood for itself, and programs go through the chunks one by one.
             converted = run.origin.columns if run.origin else None
-            reading = SnapshotReading(self._completed, columns, kind, whole=shift is None)
+            reading = SnapshotReading(self._completed, columns, kind, whole=shift is None, with_masses=True)
+            if part_type := part_type or ("matter" if run.settings.get("total_matter") else None):
+                reading = replace(reading, kind=kind_of(part_type), insists=True)
+            self._of_matter = part_type == "matter"
             self._sources = catalogue_files(self._sources, reading, columns or converted, columns in (None, converted))
 
     @property
@@ -76,16 +85,21 @@ class Placing:
 
     def positions(self, name: str | None) -> Placed:
         """The objects' positions, with the text of the column `name`."""
-        return self._read(Request(velocity="none", weight="none", name=name), None)
+        return self._read(Request(velocity="none", mass="none", weight="none", name=name), None)
 
-    def tracers(self, weight: str | None) -> Placed:
-        """The objects with their weights and velocities. `weight` replaces the run's formula."""
-        return self._read(Request(weight=weight), Weighting(weight, self._converted_weight))
+    def tracers(self, weight: str | None, by_mass: bool = False) -> Placed:
+        """The objects with their weights and velocities. `weight` replaces the run's formula.
+
+        With `by_mass`, the weights are multiplied by the masses in Msun, if there are any. So are those of all matter.
+        """
+        by_mass = by_mass or (self._of_matter and weight is None and self.is_snapshot)
+        request = Request(weight=weight, mass=None if by_mass else "none")
+        return self._read(request, Weighting(weight, self._converted_weight))
 
     def randoms(self, weight: str | None) -> Placed:
         """The objects as randoms. The tracers' weight applies as far as they have its columns, or else their own."""
         inherited = weight or (None if self._converted_weight == "none" else self._converted_weight)
-        return self._read(Request(velocity="none"), Weighting(None, inherited))
+        return self._read(Request(velocity="none", mass="none"), Weighting(None, inherited))
 
     def _read(self, request: Request, weighting: Weighting | None) -> Placed:
         if self._sky is not None:
@@ -95,24 +109,27 @@ class Placing:
             }
             return Placed(**arrays, formula=", ".join(dict.fromkeys(part.formula for part in parts)))
         origin, scale = self._run.origin, self._scale
-        if scale is None and origin and origin.kind == "cartesian" and origin.redshift is None and not self._snapshot:
+        if scale is None and origin and origin.kind == "cartesian" and origin.redshift is None and not self.is_snapshot:
             scale = origin.to_mpc  # the first release's converter did not read a table's own units
         preset = replace(self._preset(), weight=(weighting.inherited if weighting else None) or "none")
-        objects = read_objects(
-            self._sources, replace(request, position=self._columns, mass="none", scale=scale), preset
-        )
+        objects = read_objects(self._sources, replace(request, position=self._columns, scale=scale), preset)
         position = objects.position + np.array(self._offset(objects))[:, None]
         self._require_same_box(objects, position)
         velocity = objects.velocity if len(objects.velocity) else None
         kept = np.ones(position.shape[1], bool)
-        return Placed(position, kept, objects.names, objects.weight, velocity, objects.weight_formula)
+        weight, formula = objects.weight, objects.weight_formula
+        if objects.mass is not None:
+            weight, formula = (
+                (objects.mass, "mass") if weight is None else (objects.mass * weight, f"mass * ({formula})")
+            )
+        return Placed(position, kept, objects.names, weight, velocity, formula)
 
     @property
     def _converted_weight(self) -> str | None:
         return self._run.origin.weight if self._run.origin else None
 
     @property
-    def _snapshot(self) -> bool:
+    def is_snapshot(self) -> bool:
         return isinstance(self._sources[0], TableFile)
 
     def _preset(self) -> Preset:
@@ -148,14 +165,14 @@ class Placing:
         origin, half = self._run.origin, self._run.box / 2
         if self._shift is not None:
             return (self._shift,) * 3
-        if origin and (any(origin.offset) or not self._snapshot):
+        if origin and (any(origin.offset) or not self.is_snapshot):
             return origin.offset
-        if self._snapshot and self._sources[0].centred:
+        if self.is_snapshot and self._sources[0].centred:
             return 0.0, 0.0, 0.0
         low, high = objects.position.min(initial=0), objects.position.max(initial=0)
         same_box = objects.box is not None and math.isclose(objects.box, 2 * half, rel_tol=_BOX_TOLERANCE)
         if (
-            self._snapshot
+            self.is_snapshot
             or (same_box and low > -0.1 * half)
             or (low >= 0 and 1.8 * half < high <= 2.001 * half and self._run.periodic)
         ):

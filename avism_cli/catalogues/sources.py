@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -39,6 +39,8 @@ class SnapshotReading:
     columns: str | None = None  # of the positions, as the user gave them
     kind: int = DARK_MATTER
     whole: bool = True  # if not, an HDF5 chunk stands for itself and not for its snapshot
+    with_masses: bool = False  # whether a mass that a header states for all becomes a column
+    insists: bool = False  # whether `kind` was asked for, so that no other may stand in
 
 
 def with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
@@ -49,8 +51,8 @@ def with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
         if haloes := compaso.halo_tables(source, bool(how.columns)):
             tables |= {(index, each.path): each for each in haloes}
         elif snapshot := _snapshot_at(source, how):
-            parts |= {(part.path.resolve(), part.group): (snapshot, part) for part in snapshot.parts}
-            tables |= dict.fromkeys((part.path.resolve(), part.group) for part in snapshot.parts)
+            parts |= {(part.path.resolve(), part.group, part.kind): (snapshot, part) for part in snapshot.parts}
+            tables |= dict.fromkeys((part.path.resolve(), part.group, part.kind) for part in snapshot.parts)
         else:
             tables[index] = source
     groups = sorted({part.group for _, part in parts.values()})
@@ -62,19 +64,27 @@ def with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
         if count < (total := first.stated_total or 0) and len(groups) == 1:
             log.warning("the files hold %d of the snapshot's %d particles; name its folder for all", count, total)
     for key, (snapshot, part) in parts.items():
-        tables[key] = TableFile(part.path, partial(_opened, snapshot, part, len(groups) > 1), snapshot.centred)
+        tables[key] = TableFile(
+            part.path, partial(_opened, snapshot, part, len(groups) > 1, how.with_masses), snapshot.centred
+        )
     return list(tables.values())
 
 
 def _snapshot_at(source: Any, how: SnapshotReading) -> OpenSnapshot | None:
     """The snapshot that a source names, or None if it is a plain table."""
+    kind = how.kind if how.insists else DARK_MATTER
     if not isinstance(source, Path):
-        return yt.read_data_set(source, DARK_MATTER) if yt.is_data_set(source) else None
+        return yt.read_data_set(source, kind) if yt.is_data_set(source) else None
     path, group = split_part(source)
     if len(found := snapshots.find(path)) > 1:
         raise AvismError(f"{path}: holds {len(found)} snapshots; name one of them, such as {found[0][1]}")
     if not found or found[0][0] is not gadget:
-        return snapshots.read(*found[0], DARK_MATTER) if found and not group else None
+        snapshot = snapshots.read(*found[0], kind) if found and not group else None
+        if snapshot and snapshot.base_cells:
+            raise AvismError(f"{path}: its gas is on a mesh; convert it, and use the run's own cells")
+        return snapshot
+    if how.insists and not group:
+        return how.complete(snapshots.read(*found[0], kind))
     columns = None if (how.columns or "").lower() == "coordinates" else how.columns
     picked = [_PART_TYPE.fullmatch(text) for text in (group, columns) if text]
     if not all(picked):
@@ -92,14 +102,14 @@ def _snapshot_at(source: Any, how: SnapshotReading) -> OpenSnapshot | None:
 
 
 @contextmanager
-def _opened(snapshot: OpenSnapshot, part: Part, mixed: bool) -> Iterator[Table]:
-    """One mass in a header of Gadget's family becomes a column only if kinds of particle are `mixed`."""
+def _opened(snapshot: OpenSnapshot, part: Part, mixed: bool, with_masses: bool) -> Iterator[Table]:
+    """One mass in a header of Gadget's family becomes a column if that is wanted, or if the kinds are `mixed`."""
     if not snapshot.reader:
         memory.require(250 * part.particles, "this snapshot as a table", "give a table with some of its particles")
     with ExitStack() as stack:
         blocks = list(stack.enter_context(part.open()))
         if not snapshot.reader:
-            snapshot.require_all(sum(block.rows for block in blocks))
+            replace(snapshot, parts=[part]).require_all(sum(block.rows for block in blocks))
 
         @cache
         def values(quantity: str) -> Array:
@@ -118,7 +128,7 @@ def _opened(snapshot: OpenSnapshot, part: Part, mixed: bool) -> Iterator[Table]:
             return Stored(name, shape, lambda key: values(quantity)[key], lambda _: unit, part.group, in_table=True)
 
         one_mass = bool(part.group) and any(isinstance(block.mass, float) for block in blocks)
-        present = True, part.has_velocity or not blocks, mixed or not one_mass
+        present = True, part.has_velocity or not blocks, mixed or not one_mass or (with_masses and part.has_mass)
         arrays = [array(index) for index in range(3) if present[index]]
         if part.group and is_hdf5_file(part.path):
             taken = {f"{part.group}/{name}" for name in DATASETS}

@@ -278,8 +278,8 @@ def grid(**options: Any) -> None:
 @_folder
 @click.option(
     "--part-type",
-    type=click.Choice(["dm", "gas"], case_sensitive=False),
-    help="Take the dark matter or the gas. Default: dm.",
+    type=click.Choice(["dm", "gas", "matter"], case_sensitive=False),
+    help="Take the dark matter, the gas, or all the matter by its mass. Default: dm.",
 )
 @click.option("--box", type=float, help="The side of the box in the unit of the positions. Default: the header's.")
 @click.option(

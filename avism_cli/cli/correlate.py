@@ -11,6 +11,7 @@ from .common import PATH
 from .run_options import (
     TABLE_FORMATS,
     Choice,
+    CountOrEdges,
     check_figure,
     choice_options,
     level_option,
@@ -30,7 +31,14 @@ from .run_options import (
 @mocks_option
 @output_option("xi.csv", f"{TABLE_FORMATS}. With --snapshots, the default is xi.hdf5")
 @level_option
-@click.option("--shells", default=15, show_default=True, help="The number of radial bins.")
+@click.option(
+    "--shells",
+    type=CountOrEdges(),
+    metavar="COUNT|EDGES",
+    default=15,
+    show_default=True,
+    help="The number of equal radial bins, or their edges, such as 0.25,0.5,1,2,4.",
+)
 @click.option(
     "--reach", type=float, help="The last shell's outer edge, in void radii unless --absolute. Default: 3 radii."
 )
@@ -68,6 +76,14 @@ from .run_options import (
     "--as-observed", is_flag=True, help="Leave the tracers in redshift space, although the run's were reconstructed."
 )
 @click.option("--covariance", is_flag=True, help="Also write the jackknife's covariance. It needs .fits or .hdf5.")
+@click.option("--each-void", is_flag=True, help="Also write each void's own profile. It needs .fits or .hdf5.")
+@click.option("--projected", is_flag=True, help="Write the surface density and its excess, in a periodic box.")
+@click.option("--depth", type=float, help="The length that --projected adds up, in the --units. Default: the box.")
+@click.option(
+    "--part-type",
+    type=click.Choice(["dm", "gas", "matter"], case_sensitive=False),
+    help="The particles of a snapshot; matter takes every type by its mass. Default: the run's.",
+)
 @click.option("--plot", "figure", type=PATH, help="Draw the result to a .png or .pdf file.")
 def correlate(
     run: Path,
@@ -98,6 +114,8 @@ def correlate(
     else:
         if click.get_current_context().get_parameter_source("path") is click.core.ParameterSource.DEFAULT:
             path = path.with_suffix(".hdf5")
+        if options["each_void"]:
+            raise click.UsageError("--each-void lists the voids of one snapshot; give --snapshot, not --snapshots")
         mocks = open_mocks(run, snapshot, snapshots, choice, options["voids"], path)
         require_target(path, read=[*table, *options["randoms"]])
         shells = mocks.correlate(table, units=choice.units, **options | {"covariance": False})

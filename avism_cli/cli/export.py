@@ -25,7 +25,8 @@ from .run_options import (
 @output_option("voids.csv")
 @choice_options("Add the radius at which the mean contrast around each void's minimum is this, such as -0.7.")
 @coordinates_option
-def export(run: Path, snapshot: int | None, path: Path, choice: Choice, coordinates: Any) -> None:
+@click.option("--tracers", is_flag=True, help="Add the number, mass, density and velocity of each void's tracers.")
+def export(run: Path, snapshot: int | None, path: Path, choice: Choice, coordinates: Any, tracers: bool) -> None:
     """Write the catalogue with units, shapes, flags for voids at an edge, and a survey's sky coordinates.
 
     \b
@@ -33,7 +34,9 @@ def export(run: Path, snapshot: int | None, path: Path, choice: Choice, coordina
       avism export sdss -o voids.fits --where 'mask_share < 0.1' --threshold -0.7
     """
     results = choice.apply(api.Output(run, snapshot), coordinates)
-    table = api.export(results, path, units=choice.units, coordinates=coordinates, threshold=choice.threshold)
+    table = api.export(
+        results, path, units=choice.units, coordinates=coordinates, threshold=choice.threshold, tracers=tracers
+    )
     click.echo(f"Wrote {len(table)} voids to {path}")
 
 

@@ -23,8 +23,9 @@ from .run_options import (
 @output_option("tree.csv")
 @level_option
 @choice_options()
+@click.option("--flows", is_flag=True, help="Add each void's mass, and what it gains from and loses to the outside.")
 @click.option("--plot", "figure", type=PATH, help="Draw the largest voids' radius and density to a .png or .pdf file.")
-def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path | None) -> None:
+def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path | None, flows: bool) -> None:
     """Link the voids of consecutive snapshots by the cells that they share.
 
     \b
@@ -35,7 +36,9 @@ def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path
     if choice.redshift_range:
         raise click.UsageError("--redshift-range is for a survey, and track is for a simulation; leave it out")
     conditions = [*choice.where, *([] if choice.max_false_rate is None else [f"false_rate <= {choice.max_false_rate}"])]
-    table = api.track(run, path, level=level, where=conditions, threshold=choice.threshold, units=choice.units)
+    table = api.track(
+        run, path, level=level, where=conditions, threshold=choice.threshold, units=choice.units, flows=flows
+    )
     click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
     if figure:
         api.plot_tracks(table, figure)

@@ -156,3 +156,10 @@ def check_figure(path: Path | None) -> None:
     from ..outputs.targets import require_figure_target
 
     require_figure_target(path)
+
+
+class CountOrEdges(click.types.IntParamType):
+    def convert(self, value: Any, option: click.Parameter | None, context: click.Context | None) -> Any:
+        if "," in str(value):
+            return [click.FLOAT(edge, option, context) for edge in value.split(",")]
+        return super().convert(value, option, context)

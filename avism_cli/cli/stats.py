@@ -11,6 +11,7 @@ from .common import PATH, print_table
 from .run_options import (
     TABLE_FORMATS,
     Choice,
+    CountOrEdges,
     choice_options,
     level_option,
     mocks_option,
@@ -22,13 +23,6 @@ from .run_options import (
 )
 
 
-class _CountOrEdges(click.types.IntParamType):
-    def convert(self, value: Any, option: click.Parameter | None, context: click.Context | None) -> Any:
-        if "," in str(value):
-            return [click.FLOAT(edge, option, context) for edge in value.split(",")]
-        return super().convert(value, option, context)
-
-
 @click.command()
 @run_argument
 @snapshot_option
@@ -36,7 +30,7 @@ class _CountOrEdges(click.types.IntParamType):
 @level_option
 @click.option(
     "--bins",
-    type=_CountOrEdges(),
+    type=CountOrEdges(),
     metavar="COUNT|EDGES",
     default=10,
     show_default=True,
@@ -65,7 +59,8 @@ def stats(
 ) -> None:
     """Print a summary, the size function and the stacked radial profiles.
 
-    With --snapshots and no --save option, the results go to sizes.hdf5 and profiles.hdf5.
+    With --snapshots and no --save option, the results go to sizes.hdf5 and profiles.hdf5. Mocks are averaged, and a
+    series in time gives rows for each snapshot.
 
     \b
     Examples:
@@ -104,11 +99,17 @@ def stats(
             save_sizes, save_profiles = Path("sizes.hdf5"), Path("profiles.hdf5")
         mocks = open_mocks(run, snapshot, snapshots, choice, voids, save_sizes, save_profiles)
         summaries, all_radii, all_profiles = zip(*mocks.measure(measure), strict=True)
-        summary, sizes = mocks.mean(summaries), mocks.size_function(list(all_radii), binning)
-        profiles = None if any(each is None for each in all_profiles) else mocks.mean(all_profiles)
-        output, title = api.Output(run, mocks.numbers[0]), f"Mean of {len(mocks.numbers)} snapshots"
+        summary, sizes = mocks.combined(summaries), mocks.size_function(list(all_radii), binning)
+        profiles = None if any(each is None for each in all_profiles) else mocks.combined(all_profiles)
+        output, title = (
+            api.Output(run, mocks.numbers[0]),
+            f"{'Evolution over' if mocks.epochs else 'Mean of'} {len(mocks.numbers)} snapshots",
+        )
 
-    number, errors = output.level(level).number, "its Poisson error" if snapshots is None else "one snapshot's error"
+    number, errors = (
+        output.level(level).number,
+        "its Poisson error" if snapshots is None or mocks.epochs else "one snapshot's error",
+    )
     click.echo(f"{title}; radii in comoving {sizes.units['radius']}")
     print_table(summary)
     counted = f"the spheres at a contrast of {criteria.threshold:g}" if criteria else f"level {number}"

@@ -16,6 +16,7 @@ from ..analysis.spheres.band import Band
 from ..analysis.spheres.coverage import Region, coverage_at, tabulate
 from ..analysis.spheres.packing import pack_band
 from ..analysis.spheres.search import Rules
+from ..analysis.stacks.lensing import RingSums
 from ..analysis.stacks.pairs import Spheres, count_pairs
 from ..analysis.stacks.profiles import shell_sums
 from ..api.arrays import find_voids_in_fields, find_voids_in_particles
@@ -82,6 +83,7 @@ def _analysis() -> None:
     positions = random.uniform(-50, 50, (5000, 3))
     spheres = Spheres(np.zeros((1, 3)), np.ones(1), np.eye(3)[:1])
     count_pairs(Sample(positions.T, np.ones(5000)), spheres, Grid(4, 100, True), 1)
+    RingSums.count(Sample(positions.T, np.ones(5000)), spheres, 100.0, 1, 100.0)
     depths(as_results(found), 0, np.zeros((3, 1)), np.zeros(1, np.int32))
 
 

@@ -60,6 +60,7 @@ class Config:
     smoothing: float = SMOOTHING
     map_records: bool = False
     no_map: bool = False
+    total_matter: bool = False  # the particles are of several kinds, so the analyses weight them by their masses
     length_unit: Literal["auto", "mpc", "mpc/h", "kpc", "kpc/h"] = "auto"
     override_header: bool = False
 

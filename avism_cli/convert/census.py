@@ -2,13 +2,14 @@
 
 import logging
 import math
+from collections import defaultdict
 
 import numpy as np
 
 from ..model.background import CRITICAL_DENSITY, velocity_per_displacement
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..snapshots.snapshot import DARK_MATTER, KIND_NAMES, Batch, OpenSnapshot
+from ..snapshots.snapshot import GAS, KIND_NAMES, MATTER, Batch, OpenSnapshot
 from .filling import require_filled
 
 log = logging.getLogger("avism")
@@ -29,14 +30,16 @@ class Census:
         self._snapshot, self._kind = snapshot, kind
         self._count, self._mass, self._mass_squares, self._volume = 0, 0.0, 0.0, 0.0
         self._density, self._momentum = np.zeros(3, complex), np.zeros(3, complex)
+        self._mass_of: dict[int, float] = defaultdict(float)
         self._sample: list[Array] = []
         self._random = np.random.default_rng(0)
 
-    def add(self, batch: Batch) -> None:
-        """Positions are centred on 0."""
+    def add(self, batch: Batch, kind: int) -> None:
+        """Take note of a batch of one of the joined kinds. Its positions are centred on 0."""
         snapshot = self._snapshot
         self._count += len(batch.mass)
         self._mass += batch.mass.sum()
+        self._mass_of[kind] += batch.mass.sum()
         if batch.width is None:
             self._mass_squares += batch.mass @ batch.mass
             chosen = self._random.random(len(batch.mass)) * snapshot.particles < _SAMPLE
@@ -57,7 +60,10 @@ class Census:
         cosmology = snapshot.cosmology
         omega = self._mass / snapshot.box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
         found = f"{snapshot.path}: the {what} has Omega = {omega:.3g}"
-        if (0.5 if self._kind == DARK_MATTER else 0.01) < omega / cosmology.omega_matter < 1.05:
+        if self._kind == MATTER:
+            shares = (f"{KIND_NAMES[kind]} {omega * mass / self._mass:.4g}" for kind, mass in self._mass_of.items())
+            found += f" ({', '.join(shares)})"
+        if (0.01 if self._kind == GAS else 0.5) < omega / cosmology.omega_matter < 1.05:
             log.info("%s", found)
         else:
             log.warning("%s, but Omega_m is %.3g, so a unit may be wrong", found, cosmology.omega_matter)

@@ -19,7 +19,7 @@ from ..model.errors import LEAVE_IT_OUT, AvismError, Option, reading
 from ..model.parameters import Thresholds
 from ..readers.floats import as_float32
 from ..runtime import memory
-from ..snapshots.snapshot import GAS, Batch, OpenSnapshot
+from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot
 from . import contents as files
 from .census import Census
 
@@ -33,7 +33,11 @@ def config_for(series: Sequence[OpenSnapshot], kind: int, given: Facts) -> Confi
     first = series[0]
     _require_series(series)
     _require_no_override(first, given)
-    config = replace(Config.of(float(f"{first.box:.8g}"), True, first.cosmology, Thresholds()), has_velocity=True)
+    config = replace(
+        Config.of(float(f"{first.box:.8g}"), True, first.cosmology, Thresholds()),
+        has_velocity=True,
+        total_matter=kind == MATTER,
+    )
     if not first.base_cells:
         config = replace(config, most_particles=max(each.particles for each in series))
     return config.checked()
@@ -86,7 +90,8 @@ def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
     """The batches, with positions from -L/2 to L/2. The snapshot as a whole is checked after the last."""
     census, box = Census(snapshot, kind), snapshot.box
     with reading(snapshot.path):
-        for batch in snapshot.batches():
+        kinds = dict.fromkeys(part.kind for part in snapshot.parts)
+        for own, batch in ((each, batch) for each in kinds for batch in snapshot.batches(each)):
             if len(batch.mass) == 0:
                 continue
             for name, values in (("position", batch.position), ("velocity", batch.velocity), ("mass", batch.mass)):
@@ -97,7 +102,7 @@ def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
                 raise AvismError(f"positions lie {reach:.3g} box sides from the centre; check the box in the header")
             position[position < -box / 2] += box
             position[position >= box / 2] -= box
-            census.add(centred := batch._replace(position=position))
+            census.add(centred := batch._replace(position=position), own)
             yield centred
         census.conclude()
 

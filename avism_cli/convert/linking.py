@@ -21,7 +21,7 @@ from ..readers.floats import as_float32
 from ..readers.linked import fit_to_config, standard_stem
 from ..snapshots.gadget.conventions import USUAL_LENGTHS
 from ..snapshots.gadget.file_names import split_chunk
-from ..snapshots.snapshot import OpenSnapshot, Part
+from ..snapshots.snapshot import DARK_MATTER, OpenSnapshot, Part
 from . import contents as files
 from .filling import require_whole_box
 
@@ -41,6 +41,17 @@ def config_for(series: Sequence[OpenSnapshot], kind: int, given: Facts) -> Confi
         most_particles=first.particles,
         has_velocity=first.parts[0].has_velocity,
     )
+
+
+def completed(series: dict[int, OpenSnapshot], given: Facts) -> dict[int, OpenSnapshot]:
+    """The snapshots with all that their headers lack, as a run would take them."""
+    config, result = config_for(list(series.values()), DARK_MATTER, given), {}
+    for number, snapshot in series.items():
+        if not all(part.has_velocity for part in snapshot.parts):
+            raise AvismError(f"some particles have no velocities; take one {Option('part-type')}")
+        fitted = fit_to_config(snapshot, config)[0]
+        result[number] = replace(fitted, facts=replace(fitted.facts, omega_matter=config.omega_matter))
+    return result
 
 
 def write(folder: Path, config: Config, series: dict[int, OpenSnapshot], kind: int, overwrite: bool) -> Path:
@@ -111,7 +122,9 @@ def _config(first: OpenSnapshot, sample: _Sample, given: Facts) -> Config:
     if stated and not stated.agrees_with(unit):
         log.warning("--length-unit %s overrides the header's %s", unit.text, stated.text)
         overrides = True
-    if mass and not 1e-4 < omega(unit) < 3:
+    if len({part.kind for part in first.parts}) > 1:
+        log.debug("the kinds of particle are weighed while they are copied")
+    elif mass and not 1e-4 < omega(unit) < 3:
         log.warning("the particles have Omega = %.3g, so the box or a unit may be wrong", omega(unit))
     elif mass:
         log.info("the particles have Omega = %.3g", omega(unit))

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
 
 from ..folder.conversion import require_room
 from ..formats.arguments import public
@@ -12,19 +11,16 @@ from ..formats.facts import Facts
 from ..formats.files import StrPath
 from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, named_unit
-from ..model.errors import AvismError, reading
+from ..model.errors import reading
 from ..model.grid import MAX_CELLS
 from ..model.methods import Method
 from ..model.parameters import Scales, unit_of_defaults
 from ..snapshots import open_snapshots
-from ..snapshots.snapshot import DARK_MATTER, GAS
+from ..snapshots.snapshot import MATTER, PartType, kind_of
 from . import copying, linking, resolution
 from .numbering import numbered, with_numbers
 
 log = logging.getLogger("avism")
-
-
-_KINDS = {"gas": GAS, "dm": DARK_MATTER}
 
 
 @public(paths="table")
@@ -32,7 +28,7 @@ def convert_snapshot(
     paths: StrPath | Sequence[StrPath],
     folder: StrPath,
     *,
-    part_type: Literal["dm", "gas"] = "dm",
+    part_type: PartType = "dm",
     box: float | None = None,
     length_unit: LengthUnit | None = None,
     hubble: float | None = None,
@@ -53,8 +49,8 @@ def convert_snapshot(
         A snapshot, any one of its files, or a folder of snapshots.
     folder : path
         The run folder to write.
-    part_type : {"dm", "gas"}
-        Whether to take the dark matter or the gas.
+    part_type : {"dm", "gas", "matter"}
+        Whether to take the dark matter, the gas, or every type of particle by its mass. All types are copied.
     box : float, optional
         The side of the box in the unit of the positions, where a header of Gadget's family lacks it or is wrong.
     length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
@@ -81,15 +77,15 @@ def convert_snapshot(
     --------
     >>> config = avism_cli.convert_snapshot(yt.load("output_00080"), "gas", part_type="gas", cells=256)
     """
-    if part_type not in _KINDS:
-        raise AvismError(f"there is no part type {part_type!r}; choose dm or gas")
+    kind = kind_of(part_type)
     require_room(Path(folder), overwrite)
-    kind = _KINDS[part_type]
     series = numbered([(each.name, each.redshift, each) for each in open_snapshots(as_sources(paths), kind)])
     first = next(iter(series.values()))
-    way = linking if first.reader else copying
+    way = linking if first.reader and kind != MATTER else copying
     given = Facts(hubble, omega_matter, None, box, named_unit(length_unit, "length") if length_unit else None)
     with reading(first.path):
+        if first.reader and way is copying:
+            series, given = linking.completed(series, given), Facts()
         config = way.config_for(list(series.values()), kind, given)
         config = with_numbers(replace(config, method=method), list(series))
     unit = unit_of_defaults(scales, config.hubble)

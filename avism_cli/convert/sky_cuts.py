@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ from ..catalogues.sanity import among_randoms
 from ..formats.files import StrPath
 from ..formats.tables import Tables
 from ..formats.tables.opening import files_of, is_given
-from ..model.errors import AvismError, Option, reading
+from ..model.errors import AvismError, Option, import_extra, reading
 from ..model.grid import Array
+from ..runtime import threads
 from ..survey.caps import Caps, scaled
 from ..survey.fit import Misfit, find_misfit, fit_randoms
 from ..survey.footprint import MOST_OBJECTS, guess_footprint
@@ -66,9 +68,12 @@ def select(
         level = logging.WARNING if not least and inside.mean() < 1 - _MOST_OUTSIDE else logging.INFO
         galaxies = _kept(galaxies, inside, "outside the map or the range of latitudes", level)
         randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
-    if randoms is not None:
-        galaxies = galaxies.where(_covered(galaxies.position, randoms.position))
-    angular = _angular(randoms or galaxies, randoms is None, known, least, cuts.min_latitude is None)
+    import_extra("scipy.spatial", "astro")  # before the threads, which must not import it together
+    covered = randoms and threads.meanwhile(partial(_covered, galaxies.position, randoms.position))
+    try:
+        angular = _angular(randoms or galaxies, randoms is None, known, least, cuts.min_latitude is None)
+    finally:  # randoms that miss the galaxies are the first fault to name
+        galaxies = galaxies.where(covered()) if covered else galaxies
     for path in cuts.vetoes:
         veto = read_veto(path, galaxies.directions, cuts.mask_frame, cuts.mask_order)
         allowed = veto.at(galaxies.directions) == 0

@@ -295,7 +295,7 @@ def prepare_survey(
     if draw:
         draw(SelectionFigure.of(selection, place, len(galaxies), every.position))
     randoms = given or Points(*selection.even_points(files.RANDOMS_EACH * len(galaxies), seed))
-    randoms = fitted(galaxies, randoms, given is not None, cuts, place)
+    fitting = threads.meanwhile(partial(fitted, galaxies, randoms, given is not None, cuts, place))
 
     per_volume, config = len(galaxies) / selection.volume, replace(config, neighbours=files.TRACER_NEIGHBOURS)
     outline = galaxies.position, given.position if given else selection.outline
@@ -308,6 +308,7 @@ def prepare_survey(
         mask, config = files.filled(selection.mask(grid, offset)), replace(config, box=grid.box, coarse_size=grid.shape)
         filled = np.count_nonzero(mask) / mask.size
         wanted = None if cells else resolution.fewer_cells(config, len(galaxies), filled)
+    randoms = fitting()
     config = resolution.suited(config, per_volume, cells is not None, unit, smoothing)
     redshifts, shortened = place.redshift_at(galaxies.distance), galaxies.distance.max() < every.distance.max()
     end = float(redshifts.max()) * (1 + 1e-9) if shortened and may_shorten else min(reader.limits[1], MAX_REDSHIFT)

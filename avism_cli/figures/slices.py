@@ -9,7 +9,7 @@ import numpy as np
 from ..analysis.scale import Scale, length_label
 from ..analysis.sources_of_run import input_of
 from ..formats.pictures import COLOURS
-from ..model.errors import AvismError
+from ..model.errors import AvismError, import_extra
 from ..model.grid import Array, Grid
 from ..outputs.results import FinishedRun, mask_of
 from ..survey.origin import Origin
@@ -17,6 +17,9 @@ from .wedge import Wedge
 
 log = logging.getLogger("avism")
 
+Outlining = Callable[[Array], tuple[list[Array], Array]]
+
+_LAYERS = np.linspace(-1, 1, 7)  # in cells above a wedge's cone
 _PIXELS = 900  # across a wedge
 _MOST_GALAXIES = 15_000
 
@@ -43,7 +46,7 @@ def draw_plane(axes: Any, results: FinishedRun, axis: int, at: float | None, sca
     def plane(field: Array) -> Array:
         return np.moveaxis(field, axis, 0)[Grid(len(field), 2 * half, False).cell(np.array(at, float))]
 
-    image = _draw_fields(axes, results, plane, (-half, half, -half, half), on_sky=False)
+    image = _draw_fields(axes, results, plane, (-half, half, -half, half), None)
     _draw_colour_bar(image, axes.inset_axes((1.02, 0, 0.03, 1)), "vertical")
     (across, up), unit = (name for name in "xyz" if name != "xyz"[axis]), length_label(scale.length)
     epoch = "" if results.redshift is None else f", redshift {results.redshift:.3g}"
@@ -61,13 +64,19 @@ def draw_wedge(axes: Any, results: FinishedRun, dec: float | None, scale: Scale)
     sides = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
     steps = (low[axis] + (np.arange(sides[axis]) + 0.5) * (high - low)[axis] / sides[axis] for axis in (0, 1))
     position, on_cone = wedge.in_box(np.array(np.meshgrid(*steps, indexing="ij")))
+    upwards = wedge.upwards(position)
     inside = on_cone & Grid(level.cells, level.box, False).contains(position)
 
-    def sampled(field: Array) -> Array:
-        return field[tuple(Grid(len(field), level.box, False).cell(position))] * inside
+    def sampled(field: Array, height: float = 0.0) -> Array:
+        grid = Grid(len(field), level.box, False)
+        return field[tuple(grid.cell(position + height * grid.spacing * upwards))] * inside
+
+    def outlined(labels: Array) -> tuple[list[Array], Array]:
+        pixels_per_cell = level.box / len(labels) * sides.max() / (high - low).max()
+        return _smooth_outlines([sampled(labels, height) for height in _LAYERS], pixels_per_cell)
 
     extent = tuple(scale.per_mpc * end for axis in (0, 1) for end in (low[axis], high[axis]))
-    image = _draw_fields(axes, results, sampled, extent, on_sky=True)
+    image = _draw_fields(axes, results, sampled, extent, outlined)
     thickness = _draw_galaxies(axes, results, wedge, scale)
     wedge.draw_grid(axes, scale)
     unit = length_label(scale.length)
@@ -79,30 +88,39 @@ def draw_wedge(axes: Any, results: FinishedRun, dec: float | None, scale: Scale)
 
 
 def _draw_fields(
-    axes: Any, results: FinishedRun, cut: Callable[[Array], Array], extent: tuple[float, ...], on_sky: bool
+    axes: Any,
+    results: FinishedRun,
+    cut: Callable[[Array], Array],
+    extent: tuple[float, ...],
+    outlined: Outlining | None,
 ) -> Any:
-    """`cut` makes an image [across, up] of a field. A wedge is drawn lighter, so that its galaxies stand out."""
+    """`cut` makes an image [across, up] of a field.
+
+    A wedge has its own outlines, and is lighter, to show its galaxies.
+    """
     from matplotlib import colormaps
     from matplotlib.collections import LineCollection
     from matplotlib.colors import LogNorm, to_rgba
 
-    finest = results.levels[-1].number
+    finest, on_sky = results.levels[-1].number, outlined is not None
     density, mask = np.maximum(1 + cut(results.map(finest).delta), 1e-3), mask_of(results, finest)
     if mask is not None:
         density = np.where(cut(mask), density, np.nan)
     colours = colormaps["Greys"].with_extremes(bad="white" if on_sky else "#e9eff5")
     placing = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
     image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 100 if on_sky else 20), **placing)
-    axes.imshow((cut(results.map().labels).T > 0)[..., None] * to_rgba(COLOURS[0], 0.15), **placing)
     for index, level in enumerate(results.levels):
-        labels = cut(results.map(level.number).labels)
-        edges = extent[::2] + _outlines(labels) * np.subtract(extent[1::2], extent[::2]) / labels.shape
+        labels = results.map(level.number).labels
+        lines, in_voids = outlined(labels) if outlined else _outlines(cut(labels))
+        if index == 0:
+            axes.imshow(in_voids.T[..., None] * to_rgba(COLOURS[0], 0.15), **placing)
+        edges = [extent[::2] + line * np.subtract(extent[1::2], extent[::2]) / in_voids.shape for line in lines]
         style = {
             "linewidths": (0.4 if on_sky else 0.6) / (1 + index),
             "zorder": 20 - index,
             **level_style(results, index),
         }
-        axes.add_collection(LineCollection(list(edges), capstyle="projecting", **style))
+        axes.add_collection(LineCollection(edges, capstyle="projecting", **style))
     return image
 
 
@@ -111,11 +129,32 @@ def _draw_colour_bar(image: Any, axes: Any, orientation: str) -> None:
     axes.figure.colorbar(image, cax=axes, orientation=orientation, label=label, extend="both", format="{x:g}")
 
 
-def _outlines(labels: Array) -> Array:
-    """Segments (n, 2 ends, 2), in pixels, between neighbours with different labels."""
+def _outlines(labels: Array) -> tuple[list[Array], Array]:
+    """Lines (points, 2), in pixels, between neighbours with different labels; and the pixels in voids."""
     upright = np.argwhere(labels[1:] != labels[:-1])[:, None] + [[1, 0], [1, 1]]
     level = np.argwhere(labels[:, 1:] != labels[:, :-1])[:, None] + [[0, 1], [1, 1]]
-    return np.concatenate([upright, level])
+    return [*upright, *level], labels > 0
+
+
+def _smooth_outlines(layers: list[Array], width: float) -> tuple[list[Array], Array]:
+    """As `_outlines`, around the pixels of which a void holds half, over the layers and a `width` in pixels.
+
+    A cone that grazes a void's surface goes in and out of its cells, so one layer alone would give stripes.
+    """
+    from contourpy import contour_generator
+
+    ndimage, stack = import_extra("scipy.ndimage", "astro"), np.array(layers)
+    ids, stack = np.unique(np.append(0, stack), return_inverse=True)
+    stack, margin = stack[1:].reshape(len(layers), *layers[0].shape), int(2 * width) + 2
+    lines, in_voids = [], np.zeros(layers[0].shape, bool)
+    for number, (_, *block) in enumerate(ndimage.find_objects(stack, len(ids) - 1), 1):
+        across, up = (slice(max(each.start - margin, 0), each.stop + margin) for each in block)
+        share = ndimage.gaussian_filter((stack[:, across, up] == number).mean(axis=0), 0.7 * width, mode="constant")
+        in_voids[across, up] |= share > 0.5
+        lines += [
+            np.add(line, [across.start + 0.5, up.start + 0.5]) for line in contour_generator(z=share.T).lines(0.5)
+        ]
+    return lines, in_voids
 
 
 def _draw_galaxies(axes: Any, results: FinishedRun, wedge: Wedge, scale: Scale) -> float | None:

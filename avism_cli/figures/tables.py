@@ -18,6 +18,8 @@ from ..model.grid import Array
 def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units = "mpc") -> Any:
     """Draw each multipole on an axis of its own, and the outflow and xi(r, mu) if the table has them.
 
+    A projected table gives the surface density and its excess.
+
     Parameters
     ----------
     table : ResultTable
@@ -35,19 +37,25 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
     --------
     >>> figure = avism_cli.plot_correlation(avism_cli.correlate("survey"), "xi.pdf")
     """
-    radial, *names = _columns(table, MULTIPOLES, "correlate")
+    radial, *names = _columns(table, [*MULTIPOLES, "delta_sigma"], "correlate")
     labels = {name: rf"$\xi_{name[-1]}$" for name in MULTIPOLES if name in names}
     labels |= {"radial_velocity": "$v_r$ [km s$^{-1}$]"} if "radial_velocity" in names else {}
+    if "delta_sigma" in names:
+        unit = "$h\\,$" * getattr(table, "units", {}).get("sigma", "").startswith("h") + r"M$_\odot$ pc$^{-2}$"
+        labels = {"sigma": rf"$\Sigma$ [{unit}]", "delta_sigma": rf"$\Delta\Sigma$ [{unit}]"}
     count = len(labels) + ("xi_mu" in names)
     with drawing(path, (COLUMN, 0.5 + 1.15 * count)) as figure:
         panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
         for axes, (name, label) in zip(panels, labels.items(), strict=False):
-            axes.axhline(0, color="grey", linewidth=0.5)
+            if name != "sigma":
+                axes.axhline(0, color="grey", linewidth=0.5)
             axes.errorbar(table[radial], table[name], table[f"{name}_error"], color=COLOURS[1], marker="o")
             axes.set_ylabel(label)
         if "xi_mu" in names:
-            extent = 0, table[radial][0] + table[radial][-1], 0, 1
-            image = panels[-1].imshow(table["xi_mu"].T, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
+            edges = np.linspace(0, table[radial][0] + table[radial][-1], len(table) + 1)
+            edges = np.append(table["low"], table["high"][-1]) if "low" in names else edges
+            mu = np.linspace(0, 1, table["xi_mu"].shape[1] + 1)
+            image = panels[-1].pcolormesh(edges, mu, table["xi_mu"].T, cmap="RdBu_r", vmin=-1, vmax=1)
             panels[-1].set(ylabel=r"$\mu$", aspect="auto")
             figure.colorbar(image, cax=panels[-1].inset_axes((1.02, 0, 0.03, 1)), label=r"$\xi(r, \mu)$")
         panels[-1].set_xlabel(f"$r$ [{_unit(table, 'r', units)}]" if radial == "r" else "$r / R$")
@@ -58,6 +66,8 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
 @public(table="table")
 def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
     """Draw the radius and the mean density of the largest voids along their main branches.
+
+    If the table has flows, those of all voids are drawn below, as shares of the voids' mass.
 
     Parameters
     ----------
@@ -78,21 +88,33 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
     --------
     >>> figure = avism_cli.plot_tracks(avism_cli.track("simulation"), "tracks.pdf", count=5)
     """
-    _columns(table, ["track"], "track")
+    with_flows = "mass_lost" in _columns(table, ["track"], "track")
     last = table[table["snapshot"] == table["snapshot"][-1:].sum()]
     against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
-    with drawing(path, (COLUMN, 4.2)) as figure:
-        top, bottom = figure.subplots(2, sharex=True)
+    with drawing(path, (COLUMN, 5.6 if with_flows else 4.2)) as figure:
+        top, middle, *_ = panels = figure.subplots(2 + with_flows, sharex=True)
         for number in last["track"][np.argsort(-last["radius"])[:count]]:
             rows = table[table["track"] == number]
             top.plot(rows[against], rows["radius"], marker=".", label=str(number))
-            bottom.plot(rows[against], rows["density"], marker=".")
+            middle.plot(rows[against], rows["density"], marker=".")
         top.set(ylabel=f"radius [comoving {_unit(table, 'radius', units)}]")
-        bottom.set(xlabel=against, ylabel=r"mean density $1 + \delta$")
-        bottom.xaxis.set_inverted(against == "redshift")
+        middle.set(ylabel=r"mean density $1 + \delta$")
+        if with_flows:
+            _draw_flows(panels[-1], table, against)
+        panels[-1].set(xlabel=against)
+        panels[-1].xaxis.set_inverted(against == "redshift")
         if len(last):
             figure.legend(title="track", loc="outside upper center", ncols=5, columnspacing=1)
     return figure
+
+
+def _draw_flows(axes: Any, table: Array, against: str) -> None:
+    times, which = np.unique(table[against], return_inverse=True)
+    for name, label, colour in [("mass_gained", "gained since the last", 1), ("mass_lost", "lost by the next", 0)]:
+        shares = np.bincount(which, table[name]) / np.bincount(which, table["mass"])
+        axes.plot(times, shares, color=COLOURS[colour], marker="o", label=f"{label} snapshot")
+    axes.set(ylabel="share of the mass in voids", ylim=(0, None))
+    axes.legend()
 
 
 def _columns(table: Array, any_of: Sequence[str], source: str) -> tuple[str, ...]:

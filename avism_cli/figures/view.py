@@ -18,7 +18,7 @@ from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..model.catalogue import Level
 from ..model.errors import AvismError, import_extra
-from ..model.grid import Array
+from ..model.grid import Array, bounding_part
 from ..outputs.any_run import AnyRun, as_results
 from ..outputs.output import Output
 from ..outputs.results import FinishedRun, mask_of, uncut
@@ -150,9 +150,14 @@ def _density(output: FinishedRun, level: Level, scale: Scale) -> dict[str, Any]:
     logarithm = np.log10(np.maximum(1 + output.map(level.number).delta[every], 10**low))
     shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), mask_of(output, level.number)
     shades *= 1 if mask is None else mask[every]
+    block = (slice(0, level.cells),) * 3 if mask is None else bounding_part(mask.T, 0)[::-1]
     start = len(shades) // 2 if mask is None else int(mask[every].sum(axis=(0, 1)).argmax())
     return {
         "centres": (level.cell_centres[every[0]] * scale.per_mpc).tolist(),
         "density": _packed(shades.T, "u1"),
         "start": start,
+        "isWhole": mask is None,
+        "bounds": [
+            [(end / level.cells - 0.5) * level.box * scale.per_mpc for end in (each.start, each.stop)] for each in block
+        ],
     }

@@ -75,6 +75,11 @@ class Wedge:
         directions = unit_vectors(self.ra + offset, np.full_like(offset, self.dec))
         return directions * np.hypot(*flat) + np.reshape(self.origin.offset, (3, 1, 1)), np.abs(offset) <= 180
 
+    def upwards(self, position: Array) -> Array:
+        """Unit vectors across the cone, towards the north, at positions (3, ...) on it."""
+        ra = np.degrees(np.arctan2(position[1] - self.origin.offset[1], position[0] - self.origin.offset[0]))
+        return unit_vectors(ra, np.full_like(ra, self.dec + 90))
+
     def flattened(self, position: Array) -> tuple[Array, Array]:
         """Where positions (3, n) fall in the plane, and their height above the cone in Mpc."""
         x, y, z = position - np.reshape(self.origin.offset, (3, 1))

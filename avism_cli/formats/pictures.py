@@ -31,13 +31,13 @@ def journal_style() -> Iterator[None]:
         yield
 
 
-def new_figure(size: tuple[float, float]) -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained")
+def new_figure(size: tuple[float, float], laid_out: bool = True) -> Any:
+    return import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained" if laid_out else None)
 
 
-def write_figure(figure: Any, file: BinaryIO, suffix: str, cropped: bool = True) -> None:
+def write_figure(figure: Any, file: BinaryIO, suffix: str) -> None:
     dpi = 250 if figure.get_figwidth() <= PAGE else 130
-    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=dpi, bbox_inches="tight" if cropped else None)
+    figure.savefig(file, format=suffix.lower().lstrip("."), dpi=dpi, bbox_inches="tight")
 
 
 def save_figure(figure: Any, path: Path) -> None:

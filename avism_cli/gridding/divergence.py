@@ -30,6 +30,34 @@ def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
     return result
 
 
+def keep_inside(result: Array, velocity: Sequence[Array], mask: Array, grid: Grid) -> None:
+    """Take the divergence again in the cells beside a mask, from their neighbours inside it alone.
+
+    The velocity outside is not known. A difference across the edge would turn the bulk motion into a divergence.
+    """
+
+    def neighbour(cells: Array, axis: int, step: int) -> tuple[Array, Array]:
+        """The cells (3, n) that lie a step further, or the cells themselves at an open face; and which are masked."""
+        moved = cells.copy()
+        moved[axis] = (
+            (moved[axis] + step) % grid.cells if grid.periodic else (moved[axis] + step).clip(0, grid.cells - 1)
+        )
+        return moved, ~mask[tuple(moved)]
+
+    def mend(z: int) -> None:
+        y, x = np.nonzero(mask[z])
+        cells = np.array([np.full_like(y, z), y, x])
+        cells = cells[:, np.any([neighbour(cells, axis, step)[1] for axis in range(3) for step in (-1, 1)], axis=0)]
+        total = np.zeros(cells.shape[1])
+        for axis, component in enumerate(velocity[::-1]):
+            low, high = (np.where(out, cells, moved) for moved, out in (neighbour(cells, axis, s) for s in (-1, 1)))
+            steps = (low[axis] != cells[axis]).astype(int) + (high[axis] != cells[axis])
+            total += (component[tuple(high)] - component[tuple(low)]) / (np.maximum(steps, 1) * grid.spacing)
+        result[tuple(cells)] = total
+
+    threads.each(mend, range(grid.cells))
+
+
 def linear_divergence(density: Array, cosmology: Cosmology, redshift: float) -> Array:
     """The divergence of linear theory, in the unit of avism.x: about 273 times c/Mpc. Thresholds refer to it."""
     expansion = np.sqrt(cosmology.omega_matter * ((1 + redshift) ** 3 - 1) + 1)

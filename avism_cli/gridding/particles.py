@@ -10,7 +10,7 @@ from ..model.inputs import Particles
 from ..model.parameters import Schemes
 from ..runtime.progress import stage
 from . import tsc
-from .divergence import divergence
+from .divergence import divergence, keep_inside
 from .sph import searches, tree
 from .sph.deposit import deposit
 from .sph.leaves import reorder
@@ -26,11 +26,21 @@ class Task:
     mask: Array | None
     wraps: bool
     part: Part | None = None  # of the first grid, if the density is wanted only inside the mask, which this block holds
+    inside_only: bool = False  # whether the divergence beside the mask is taken from the cells inside it
 
     def part_on(self, grid: Grid) -> Part:
         factor = grid.cells // self.grids[0].cells
         z, y, x = (slice(each.start * factor, each.stop * factor) for each in self.part or self.grids[0].whole)
         return z, y, x
+
+    def divergence(self, velocity: list[Array], grid: Grid) -> Array | None:
+        """The divergence of the particles' velocity, if there is one."""
+        if not velocity:
+            return None
+        result = divergence(velocity, grid)
+        if self.inside_only and (mask := self.mask_on(grid)) is not None:
+            keep_inside(result, velocity, mask, grid)
+        return result
 
     def mask_on(self, grid: Grid) -> Array | None:
         return None if self.mask is None else refine(self.mask, grid.cells // len(self.mask))
@@ -103,7 +113,7 @@ def grid_in_batches(batches: Iterable[Particles], task: Task) -> list[Gridded]:
 def _with_divergence(levels: list[tuple[Array | None, list[Array]]], task: Task) -> list[Gridded]:
     with stage("divergence"):
         return [
-            Gridded(mass, divergence(velocity, grid) if velocity else None)
+            Gridded(mass, task.divergence(velocity, grid))
             for (mass, velocity), grid in zip(levels, task.grids, strict=True)
         ]
 

@@ -13,9 +13,9 @@ from ..model.catalogue import Level
 from ..model.errors import AvismError, Option, message_of
 from ..outputs.listings import read_levels
 from ..readers import Source
-from ..runtime import memory, threads, together
+from ..runtime import memory, progress, threads, together
 from ..runtime.mpi import SharedError, Team
-from .budget import MemoryUse, plan_memory, require_memory, require_room_to_compile
+from .budget import MemoryUse, TooNoisy, plan_memory, require_memory, require_room_to_compile
 from .estimate import PER_THREAD, PROGRAM
 from .plan import Plan
 
@@ -118,15 +118,26 @@ def _run_snapshots(
 
     results: dict[int, list[Level]] = {}
 
-    def run(number: int) -> None:
-        source, use = sources[number], replace(uses[number], threads=min(uses[number].threads, lanes.threads))
+    postponed: list[int] = []
+
+    def run(number: int, at_once: int = lanes.at_once) -> None:
+        source, use = sources[number], uses[number]
+        if at_once > 1:
+            share = PROGRAM + (use.allowed[0] - PROGRAM - PER_THREAD * use.threads) / at_once - _PER_LANE
+            use = replace(use, threads=min(use.threads, lanes.threads), allowed=(share, ""))
         log.info("snapshot %d: reading %s, z = %.4g", number, source.files[0], source.redshift)
         if use.capacity:
             log.info("snapshot %d: %s", number, use)
         if use.threads < lanes.threads:
             log.info("snapshot %d: the memory allows only %d threads", number, use.threads)
         with failures.catching(number), threads.limited_to(use.threads):
-            results[number] = process(plan, number, source, sharing, use, randoms)
+            try:
+                results[number] = process(plan, number, source, sharing, use, randoms)
+            except TooNoisy:
+                if at_once == 1:
+                    raise
+                log.info("snapshot %d: its noisy fields need more memory, so it runs alone after the others", number)
+                postponed.append(number)
 
     largest = max((uses[number] for number in sources), key=lambda use: use.peak)
     largest = replace(largest, peak=largest.peak * lanes.at_once)
@@ -137,6 +148,9 @@ def _run_snapshots(
     ):
         names = [f"snapshot {number}" for number in sources]
         list(together.each(run, sources, names, lanes, ahead=len(sources)))
+        for number in sorted(postponed):
+            with progress.about(f"snapshot {number}"):
+                run(number, 1)
     return results
 
 

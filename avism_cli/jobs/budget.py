@@ -1,20 +1,23 @@
 """Fitting a snapshot into the memory that there is: whole, or slab by slab from scratch files, or not at all."""
 
+import math
 import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 from ..config import Config
-from ..model.errors import AvismError, Option
+from ..model.errors import AvismError, Option, message_of
+from ..model.inputs import Fields
 from ..model.slabs import BYTES_PER_PARTICLE, FEWEST_HELD, MOST_HELD, SlabSizes
 from ..readers import Source
 from ..runtime import memory
 from ..runtime.drafts import require_writable
-from .estimate import PER_THREAD, PROGRAM, finder_memory, grids_memory, peak_memory
+from .estimate import PER_THREAD, PROGRAM, excess_for, finder_memory, grids_memory, peak_memory
 
 _FOR_THREADS = 0.05  # of the budget; a fixed share, so that the slabs do not depend on the number of threads
 _COMPILER = 260e6  # bytes
+_TOLERATED = 0.03  # the share by which the estimate of the finder's memory is known to be too high
 _OF_LIMIT = 0.8  # the share of the spare memory that is taken unasked; the rest is left to the file cache
 
 
@@ -37,6 +40,7 @@ class MemoryUse:
     slabs: int = 0
     disk: int = 0
     reason: str = ""  # for the slabs
+    allowed: tuple[float, str] = (math.inf, "")  # the bytes that the snapshot may take, and what sets them
 
     def __str__(self) -> str:
         on_disk = f"{self.slabs} slabs, with {memory.describe(self.disk)} of scratch files in {self.scratch}"
@@ -49,7 +53,7 @@ def plan_memory(config: Config, source: Source, threads: int, budget: Budget, sh
     whole = peak_memory(config, source, 0)
     if whole + PER_THREAD <= allowed:
         threads = min(threads, int((allowed - whole) // PER_THREAD))
-        return MemoryUse(peak_memory(config, source, threads), threads, budget.scratch)
+        return MemoryUse(peak_memory(config, source, threads), threads, budget.scratch, allowed=(allowed, limit))
     if config.has_mesh:
         require_memory(config, source, threads, sharers=sharers, size=budget.size)
 
@@ -69,7 +73,7 @@ def plan_memory(config: Config, source: Source, threads: int, budget: Budget, sh
     _require_room(budget.scratch, disk * sharers)
     peak = max(grids + capacity * BYTES_PER_PARTICLE, finder) + threads * PER_THREAD
     reason = f"it needs about {memory.describe(whole)} as a whole, but {limit} leaves {memory.describe(allowed)}"
-    return MemoryUse(min(peak, size), threads, budget.scratch, capacity, sizes.slabs, disk, reason)
+    return MemoryUse(min(peak, size), threads, budget.scratch, capacity, sizes.slabs, disk, reason, (allowed, limit))
 
 
 def require_memory(
@@ -98,6 +102,19 @@ def require_memory(
         allowed, limit = _allowed(size, threads, among)
         if needed > allowed:
             raise _too_large(config, source, needed, allowed, limit, remedy)
+
+
+class TooNoisy(AvismError):
+    """The fields need more memory than was planned for."""
+
+
+def require_room_to_find(config: Config, source: Source, fields: Fields, use: MemoryUse) -> None:
+    """How much the finder needs shows only once the fields are known."""
+    (allowed, limit), excess = use.allowed, excess_for(fields, config)
+    needed = finder_memory(config, source) + excess
+    if excess > _TOLERATED * needed and needed > allowed:
+        what, remedy = f"{source.files[0]}: finding the voids in such noisy fields", "use fewer cells"
+        raise TooNoisy(message_of(memory.shortage(what, 1.02 * needed, allowed, limit, remedy)))
 
 
 def require_room_to_compile(budget: Budget, threads: int) -> None:

@@ -1,6 +1,7 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
 from ..config import Config
+from ..model.inputs import Fields
 from ..model.parameters import Schemes
 from ..readers import Source
 
@@ -70,3 +71,28 @@ def _gridding(schemes: Schemes, particles: int, cells: int, batch: int) -> float
         per_cell += 4
         sorted_batch = 28 * min(particles, batch)
     return per_particle * particles + per_cell * cells + sorted_batch
+
+
+def excess_for(fields: Fields, config: Config) -> float:
+    """The bytes that the finder needs for these fields, beyond what it needs for a cosmic web.
+
+    A noisy field has more seeds, more runs of void cells, and more basins. The factors are upper bounds from fields
+    between a smooth web and white noise, in which up to every cell is a seed.
+    """
+    planes = slice(None, None, len(fields.density) // 16 + 1)
+    density, expands = fields.density[planes], fields.divergence[planes] > config.thresholds.divergence
+    if fields.mask is not None:
+        expands &= fields.mask[planes]
+    seeds = float((expands & (density < 1 + config.thresholds.centre)).mean())
+    flips = max(float((expands[..., 1:] != expands[..., :-1]).mean()) - 0.08, 0.0)
+    minima = float(((density[..., 1:-1] < density[..., 2:]) & (density[..., 1:-1] < density[..., :-2])).mean())
+    rules, frame = config.rules, (1 + 2 * fields.grid.padding * config.periodic / fields.grid.cells) ** 3
+    if rules.spheres:
+        per_cell = 45 * flips
+    elif rules.pads:
+        per_cell = 12 * frame * max(seeds - _SEEDS, 0) + 20 * flips
+    else:
+        per_cell = 10 * max(seeds - _GROWING_SEEDS, 0) + 25 * flips * rules.splits
+    if rules.splits:
+        per_cell += 20 * seeds * (3 * minima) ** 2 / max(config.smoothing / config.grids[0].spacing, 0.35) ** 1.7
+    return per_cell * fields.density.size

@@ -29,7 +29,7 @@ from ..readers.batches import Batches
 from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
-from .budget import MemoryUse
+from .budget import MemoryUse, require_room_to_find
 from .estimate import peak_memory
 from .plan import Plan
 from .randoms import GriddedRandoms
@@ -64,6 +64,7 @@ def process(
         levels = []
         with in_step():
             if fields:
+                require_room_to_find(config, source, fields[-1], use)
                 with outputs_of(plan.output, number).replacing() as draft:
                     levels = _find_and_write(fields, config, draft, number)
                     write_record(
@@ -107,7 +108,13 @@ def _load(
 def grid_snapshot(
     snapshot: Snapshot, config: Config, gridder: Gridder = grid_particles, for_randoms: Gridder | None = None
 ) -> list[Fields]:
-    task = Task(config.grids, config.schemes, snapshot.mask, wraps=config.periodic and not config.rules.avism_x)
+    is_ours = not config.rules.avism_x
+    if snapshot.mask is not None and snapshot.particles is not None and config.schemes.velocity and not is_ours:
+        log.warning(
+            "as in avism.x, the divergence beside the mask is taken across its edge, so it depends on the bulk motion; "
+            "the other methods, such as --method isotropic, avoid that"
+        )
+    task = Task(config.grids, config.schemes, snapshot.mask, config.periodic and is_ours, inside_only=is_ours)
     return make_fields(snapshot, task, config.cosmology, gridder, for_randoms)
 
 

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 import numpy as np
@@ -106,6 +106,17 @@ def each(task: Callable[[Item], Result], items: Sequence[Item], label: str = "")
     if errors:
         raise errors[min(errors)]
     return [results[index] for index in range(len(items))]
+
+
+def meanwhile(task: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a task on a thread of its own. The call that is returned waits for its result."""
+    if _pool.get()[0] is None:
+        result = task()
+        return lambda: result
+    helper = ThreadPoolExecutor(1, "avism")
+    future = helper.submit(copy_context().run, task)
+    helper.shutdown(wait=False)
+    return future.result
 
 
 def in_turn(task: Callable[[Item], Result], items: Sequence[Item], lead: int, label: str = "") -> Iterator[Result]:

@@ -1,15 +1,16 @@
 """Every simulation code behind one type, `OpenSnapshot`.
 
-To add a code, write a module with the two functions of `Code`, and add it to `CODES`.
+To add a code, write a module with the three functions of `Code`, and add it to `CODES`.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol
 
-from ..model.errors import AvismError, reading
+from ..model.errors import AvismError, Option, reading
 from . import abacus, bigfile, gadget, pkdgrav, yt
-from .snapshot import OpenSnapshot
+from .snapshot import MATTER, OpenSnapshot
 
 
 class Code(Protocol):
@@ -18,6 +19,9 @@ class Code(Protocol):
 
     def read(self, path: Path, kind: int) -> OpenSnapshot:
         """Open one kind of particle in a snapshot that `find` has returned."""
+
+    def kinds(self, path: Path) -> list[int]:
+        """The kinds of particle that make up the matter of that snapshot."""
 
 
 CODES: list[Code] = [gadget, abacus, bigfile, pkdgrav, yt]
@@ -33,7 +37,18 @@ def find(path: Path) -> list[tuple[Code, Path]]:
 
 def read(code: Code, path: Path, kind: int) -> OpenSnapshot:
     with reading(path):
-        return code.read(path, kind)
+        if kind != MATTER:
+            return code.read(path, kind)
+        each = {own: code.read(path, own) for own in code.kinds(path)}
+        if not each:
+            raise AvismError("the snapshot has no particles; name another")
+        parts = [part._replace(kind=own) for own, snapshot in each.items() for part in snapshot.parts]
+        if lacking := next((part for part in parts if not part.has_mass), None):
+            raise AvismError(
+                f"{lacking.group} has no masses, so the matter is not known; take one {Option('part-type')}"
+            )
+        files = list(dict.fromkeys(file for snapshot in each.values() for file in snapshot.files))
+        return replace(next(iter(each.values())), parts=parts, files=files, stated_total=None)
 
 
 def open_snapshots(sources: Sequence[Any], kind: int) -> list[OpenSnapshot]:

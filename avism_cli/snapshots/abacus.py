@@ -71,6 +71,10 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     return OpenSnapshot("Abacus", path, path.name, files, facts, one_pass(path, count, blocks), centred=True)
 
 
+def kinds(path: Path) -> list[int]:
+    return [DARK_MATTER]
+
+
 def _sets_in(folder: Path) -> list[str]:
     return [name for name, halves in _SETS.items() if any((folder / half).is_dir() for half in halves)]
 

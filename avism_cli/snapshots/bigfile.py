@@ -86,6 +86,14 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     return OpenSnapshot(code, path, path.name, files, facts, one_pass(path, position.rows, read_blocks))
 
 
+def kinds(path: Path) -> list[int]:
+    return [
+        kind
+        for kind in range(6)
+        if (path / f"{kind}/Position/header").is_file() and _Column(path / f"{kind}/Position", 3).rows
+    ]
+
+
 def _is_bigfile(path: Path) -> bool:
     return (path / "Header/header").is_file()
 

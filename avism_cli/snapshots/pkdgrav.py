@@ -60,6 +60,11 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     return OpenSnapshot("PKDGRAV3", path, path.name, files, facts, one_pass(path, count, blocks), centred=True)
 
 
+def kinds(path: Path) -> list[int]:
+    with open_file(path) as file:
+        return [kind for kind in range(6) if of_type(file, "NumPart_Total", kind) or f"PartType{kind}" in file]
+
+
 def _is_shared(path: Path, file: Any) -> bool:
     """Whether the snapshot has more files. Each writer may state that there is one, with the counts of them all."""
     held = [len(file[group]["Coordinates"]) if (group := f"PartType{kind}") in file else 0 for kind in range(6)]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -16,8 +16,12 @@ from ..model.grid import Array
 from ..model.parameters import Cosmology
 from ..runtime import threads
 
-GAS, DARK_MATTER = 0, 1  # the kinds of particle have Gadget's numbers
-KIND_NAMES = {GAS: "gas", DARK_MATTER: "dark matter"}
+PartType = Literal["dm", "gas", "matter"]
+
+GAS, DARK_MATTER, MATTER = 0, 1, -1  # the kinds of particle have Gadget's numbers; the last stands for them all
+KINDS = {"dm": DARK_MATTER, "gas": GAS, "matter": MATTER}
+KIND_NAMES = {GAS: "gas", DARK_MATTER: "dark matter", MATTER: "matter", 4: "stars", 5: "black holes", 6: "neutrinos"}
+KIND_NAMES |= {2: "particles of type 2", 3: "particles of type 3"}
 BATCH = 2**19  # particles
 MPC = Unit("length", text="Mpc")
 
@@ -61,6 +65,7 @@ class Part(NamedTuple):
     group: str = ""  # such as PartType1, in Gadget's family
     has_velocity: bool = True
     has_mass: bool = True
+    kind: int = DARK_MATTER  # this is set only where kinds are joined
 
 
 @dataclass(frozen=True)
@@ -103,8 +108,9 @@ class OpenSnapshot:
         """The same snapshot, with its positions and its box taken in this unit."""
         return replace(self, units=self.units._replace(length=unit), facts=replace(self.facts, box_unit=unit))
 
-    def batches(self) -> Iterator[Batch]:
-        for part in self.parts:
+    def batches(self, kind: int = MATTER) -> Iterator[Batch]:
+        """All particles, or those of one of the joined kinds."""
+        for part in (part for part in self.parts if kind in (MATTER, part.kind)):
             with part.open() as blocks:
                 for block in blocks:
                     yield from (self.batch(block, rows) for rows in threads.spans(block.rows, BATCH))
@@ -137,6 +143,12 @@ class OpenSnapshot:
         """Refuse blocks that held another number of particles than the snapshot has."""
         if found != self.particles:
             raise AvismError(f"the files hold {found} of the {self.particles} particles; copy them all")
+
+
+def kind_of(part_type: str) -> int:
+    if part_type not in KINDS:
+        raise AvismError(f"there is no part type {part_type!r}; choose dm or gas, or matter for all")
+    return KINDS[part_type]
 
 
 def one_pass(path: Path, particles: int, blocks: Callable[[], Iterator[Block]]) -> list[Part]:

@@ -16,7 +16,7 @@ from ..formats.facts import Facts
 from ..formats.files import file_start
 from ..model.errors import AvismError, Option, import_extra, library_errors
 from ..model.grid import Array
-from .snapshot import DARK_MATTER, GAS, KIND_NAMES, MPC, Block, OpenSnapshot, one_pass
+from .snapshot import DARK_MATTER, GAS, KIND_NAMES, MATTER, MPC, Block, OpenSnapshot, one_pass
 
 _DARK_MATTER_TYPES = ("DM", "DarkMatter", "darkmatter", "dark_matter", "dark", "N-BODY", "PartType1", "Halo", "io")
 _ENZO_DARK_MATTER = (1, 4)  # the particle types; the second forces refinement
@@ -55,7 +55,13 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     return _snapshot(lambda yt: yt.load(str(path.absolute()), **_tipsy_types(path)), path, kind)
 
 
+def kinds(path: Path) -> list[int]:
+    raise AvismError(f"the kinds of matter cannot be joined for a code that yt reads; give {Option('part-type', 'dm')}")
+
+
 def read_data_set(data_set: Any, kind: int) -> OpenSnapshot:
+    if kind == MATTER:
+        kinds(Path())
     return _snapshot(lambda yt: data_set, Path(str(data_set.parameter_filename)), kind)
 
 

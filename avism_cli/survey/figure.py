@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..formats.pictures import COLOURS, new_figure, write_figure
+from ..formats.pictures import COLOURS, new_figure
 from ..model.grid import Array
 from .sky import unit_vectors
 
@@ -51,8 +51,9 @@ class SelectionFigure(NamedTuple):
         )
 
     def render(self, suffix: str) -> bytes:
-        figure, file = new_figure((9, 8)), io.BytesIO()
+        figure, file = new_figure((9, 8), laid_out=False), io.BytesIO()
         sky, depth = figure.subplots(2, height_ratios=(3, 2))
+        figure.subplots_adjust(0.09, 0.12, 0.97, 0.96, hspace=0.25)
         self._draw_sky(sky)
         depth.stairs(self.density, self.edges, color="0.3", baseline=None, label="galaxies")
         depth.plot(*self.model, color=COLOURS[0], label="model")
@@ -60,8 +61,8 @@ class SelectionFigure(NamedTuple):
             depth.axvspan(self.end, self.edges[-1], color="0.9", label="left out")
         depth.set(xlabel="redshift", ylabel="galaxies per Mpc$^3$", yscale="log")
         depth.set_title(f"n(z), with {self.kept} galaxies kept")
-        depth.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
-        write_figure(figure, file, suffix, cropped=False)
+        depth.legend(loc="upper center", bbox_to_anchor=(0.5, -0.18), ncols=2, frameon=False)
+        figure.savefig(file, format=suffix.lower().lstrip("."), dpi=110)
         return file.getvalue()
 
     def _draw_sky(self, axes: Any) -> None:

@@ -22,6 +22,7 @@ def export(
     units: Units = "mpc",
     coordinates: Coordinates = "box",
     threshold: float | None = None,
+    tracers: bool = False,
 ) -> ResultTable:
     """Make one table of the voids of all levels, with their shapes, edge flags and a survey's sky coordinates.
 
@@ -37,6 +38,9 @@ def export(
         With "table", positions have the origin of the table that was converted. Those in a box also have its unit.
     threshold : float, optional
         A density contrast between -1 and 0. It adds the density minimum, `threshold_radius` and `threshold_overlaps`.
+    tracers : bool
+        Add what the run's own tracers say of each void: their number, mass, density and bulk velocity, and the contrast
+        within three radii. A survey's voids also get their distance from its edge.
 
     Returns
     -------
@@ -50,7 +54,7 @@ def export(
     results = as_results(output)
     require_table_target(path, results)
     scale = Scale.of(results, units)
-    levels = [Catalogue(results, level.number, scale, coordinates, threshold) for level in results.levels]
+    levels = [Catalogue(results, level.number, scale, coordinates, threshold, tracers) for level in results.levels]
     columns = {name: np.concatenate([level.column(name) for level in levels]) for name in levels[0].names}
     header = header_of(results, scale) | ({} if threshold is None else {"thresh": threshold}) | {"coords": coordinates}
     table = ResultTable.of(table_of(columns), levels[0].units, header)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...formats.listinput import quote
-from ...model.catalogue import VOID
+from ...model.catalogue import VOID, geometric_centres
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...outputs.results import FinishedRun
@@ -18,15 +18,22 @@ from ..spheres.finding import require_threshold
 from .cores import cores_of
 from .geometry import geometry_of, voids_at_faces
 from .thresholds import threshold_spheres
+from .tracer_columns import CONTENTS, contents_of
 
 POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_", "core_") for axis in "xyz")
-SKY = tuple(prefix + name for prefix in ("", "geometric_") for name in ("ra", "dec", "redshift"))
+SKY, MORE_SKY = (
+    tuple(prefix + name for prefix in prefixes for name in ("ra", "dec", "redshift"))
+    for prefixes in (("", "geometric_"), ("minimum_", "core_"))
+)
 NOISE = ("significance", "false_rate")
 THRESHOLD = ("threshold_radius", "threshold_overlaps")
 
 _UNITS = {
     **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c", "threshold_radius"), "Mpc"),
-    **{name: "deg" for name in SKY if not name.endswith("redshift")},
+    **{name: "deg" for name in (*SKY, *MORE_SKY, "angular_radius") if not name.endswith("redshift")},
+    **{f"velocity_{axis}": "km/s" for axis in "xyz"},
+    "edge_distance": "Mpc",
+    "tracer_mass": "solMass",
     "volume": "Mpc3",
     "mass": "solMass",
 }
@@ -36,7 +43,13 @@ class Catalogue:
     """The voids of one level. `names` are in the order of the exported table."""
 
     def __init__(
-        self, results: FinishedRun, level: int, scale: Scale, coordinates: str = "box", threshold: float | None = None
+        self,
+        results: FinishedRun,
+        level: int,
+        scale: Scale,
+        coordinates: str = "box",
+        threshold: float | None = None,
+        with_tracers: bool = False,
     ) -> None:
         self._results, self._level, self._scale = results, level, scale
         self._frame = Frame.of(results, scale, coordinates)
@@ -59,8 +72,10 @@ class Catalogue:
             **{f"minimum_{axis}": partial(self._shape, "minimum", i) for i, axis in enumerate("xyz")},
             **{name: partial(self._sphere, threshold, i) for i, name in enumerate(THRESHOLD)},
             **{f"core_{axis}": partial(self._core, i) for i, axis in enumerate("xyz")},
+            **{name: partial(self._on_sky, name) for name in (*MORE_SKY, "angular_radius")},
+            **{name: partial(self._of_tracers, name) for name in CONTENTS},
         }
-        self._threshold = threshold
+        self._threshold, self._with_tracers = threshold, with_tracers
         if threshold is not None:
             require_threshold(threshold)
 
@@ -69,7 +84,8 @@ class Catalogue:
         """The columns that this run has."""
         results = self._results
         absent = {
-            *(SKY if sky_origin(results) is None else ()),
+            *((*SKY, *MORE_SKY, "angular_radius") if sky_origin(results) is None else ()),
+            *(set(CONTENTS) - set(contents_of(results, self._level) if self._with_tracers else ())),
             *(NOISE if any(results.noise(level.number) is None for level in results.levels) else ()),
             *(("minimum_x", "minimum_y", "minimum_z", *THRESHOLD) if self._threshold is None else ()),
         }
@@ -99,8 +115,17 @@ class Catalogue:
     def _on_sky(self, name: str) -> Array:
         if (origin := sky_origin(self._results)) is None:
             raise AvismError(f"{self._results.name}: only a run from `avism convert survey` has the column {name}")
-        prefix = "geometric_" if name.startswith("geometric_") else ""
-        return origin.to_sky(np.array([self._voids[prefix + axis] for axis in "xyz"]))[SKY.index(name) % 3]
+        if name == "angular_radius":
+            distance = np.linalg.norm(geometric_centres(self._voids) - origin.offset, axis=1)
+            return np.degrees(np.arcsin((self._voids["radius"] / distance).clip(max=1)))
+        centre, joint, coordinate = name.rpartition("_")
+        position = np.array([self._columns[centre + joint + axis]() for axis in "xyz"])
+        return origin.to_sky(position)[SKY.index(coordinate)]
+
+    def _of_tracers(self, name: str) -> Array:
+        if name not in (columns := contents_of(self._results, self._level)):
+            raise AvismError(f"{self._results.name}: its tracers give only the columns {', '.join(columns)}")
+        return columns[name]
 
     def _noise(self, name: str) -> Array:
         if (noise := self._results.noise(self._level)) is None:

@@ -17,7 +17,15 @@ from ..headers import FINDER_KEYS
 log = logging.getLogger("avism")
 
 _BINS = ("level", "low", "high", "radius", "r", "r_over_radius")
-_JOINT = ("xi0", "xi2", "xi4", "density", "delta", "divergence")  # those of one table share a covariance matrix
+_JOINT = (
+    "xi0",
+    "xi2",
+    "xi4",
+    "density",
+    "delta",
+    "divergence",
+    "delta_sigma",
+)  # those of one table share a covariance matrix
 _AVERAGED = ("nvoids", "redshift", "zeff", "growth", "sphmin")  # keys of the header that differ from mock to mock
 _COSMOLOGY: dict[str, Any] = {
     "hubble": None,

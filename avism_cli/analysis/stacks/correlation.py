@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,28 +14,42 @@ from ...formats.files import StrPath
 from ...formats.tables import Tables, table_of
 from ...formats.tables.opening import files_of, is_given
 from ...formats.tables.result import ResultTable
+from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...outputs.any_run import AnyRun, as_results
-from ...outputs.results import FinishedRun, grid_of
+from ...outputs.results import FinishedRun, grid_of, mask_of
 from ...outputs.targets import require_table_target
 from ...runtime import memory, threads
+from ...snapshots.snapshot import PartType
 from ...survey.lattice import even_points
 from ...survey.sight import Sight
 from ..catalogue.statistics import require_bins
 from ..frames import Coordinates
 from ..samples import Sample, is_on_sky, own_samples, tracers_and_randoms
 from ..scale import Scale, Units
-from ..sources_of_run import facts_for_tables
+from ..sources_of_run import config_of, facts_for_tables
 from .averaging import covariances
 from .estimators import MULTIPOLES, PairSums, Stacking
 from .jackknife import Regions, deviations
+from .lensing import RingSums
 from .lists import Centre, VoidList
 from .pairs import Spheres
+from .shells import Shells
 
 log = logging.getLogger("avism")
 
-_FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu")  # these respond to the mean density of a jackknife region
+_FOLLOW_DENSITY = (
+    "xi0",
+    "radial_velocity",
+    "xi_mu",
+    "enclosed",
+)  # these respond to the mean density of a jackknife region
+_UNITS = {
+    name + end: unit
+    for name, unit in [("radial_velocity", "km/s"), ("sigma", "solMass/pc2"), ("delta_sigma", "solMass/pc2")]
+    for end in ("", "_error")
+}
 
 
 @public(table="table", randoms="table", voids="table", scale="length", shift="length")
@@ -43,7 +59,7 @@ def correlate(
     path: StrPath | None = None,
     *,
     level: int | None = None,
-    shells: int = 15,
+    shells: int | Sequence[float] = 15,
     reach: float | None = None,
     absolute: bool = False,
     mu_bins: int | None = None,
@@ -62,6 +78,10 @@ def correlate(
     multipoles: Sequence[int] = (0, 2, 4),
     voids: Tables = None,
     coordinates: Coordinates | None = None,
+    each_void: bool = False,
+    projected: bool = False,
+    depth: float | None = None,
+    part_type: PartType | None = None,
 ) -> ResultTable:
     """Measure the void-tracer correlation function: its multipoles, xi(r, mu), and the tracers' mean outflow.
 
@@ -75,8 +95,8 @@ def correlate(
         A .csv, .fits or .hdf5 file to write the result to.
     level : int, optional
         The level of the voids. The default is the first.
-    shells : int
-        The number of radial bins.
+    shells : int or list of float
+        The number of equal radial bins, or their edges in void radii, or in `units` if `absolute`.
     reach : float, optional
         The outer edge of the last shell, in void radii, or in `units` if `absolute`. The default is three radii.
     absolute : bool
@@ -115,12 +135,23 @@ def correlate(
         redshift and radius. The tables of `spheres` and `export` can be used, or any of their rows.
     coordinates : {"box", "table"}, optional
         The origin of the positions in `voids`, as in `export`. It is needed only if that table fits both.
+    each_void : bool
+        Also give each void's own profile, as arrays of voids by shells. This needs a .fits or .hdf5 file.
+    projected : bool
+        In a periodic box, measure the surface density of the tracers' mass along `line_of_sight`, and its excess.
+    depth : float, optional
+        The length in `units` over which the mass is projected, centred on each void. The default is the whole box.
+    part_type : {"dm", "gas", "matter"}, optional
+        The particles to take if `table` is a snapshot. "matter" takes every type by its mass. The default is the run's.
 
     Returns
     -------
     ResultTable
         A row for each shell: `r` or `r_over_radius`, `pairs`, `xi0`, `xi2`, `xi4`, `radial_velocity` in km/s if the
-        tracers have velocities, and `xi_mu` if asked for. Each measurement has an `_error` column. With `covariance`,
+        tracers have velocities, `xi_mu` if asked for, and `enclosed`, the contrast within the shell's outer edge.
+        With `projected`, the columns are `sigma` and `delta_sigma` in Msun per comoving pc^2. With `each_void`, the
+        `arrays` hold `void_id`, `void_radius`, `void_contrast`, `void_enclosed` and `void_radial_velocity`, or else
+        `void_sigma` and `void_delta_sigma`. Each measurement has an `_error` column. With `covariance`,
         its `arrays` hold the matrices. The column `covariance` has the multipoles' again: row i's [l, m, j] is the
         covariance of multipole l in shell i with multipole m in shell j.
 
@@ -129,75 +160,192 @@ def correlate(
     >>> xi = avism_cli.correlate("survey", mu_bins=10, centre="core", stacking="voids")
     """
     results, names = as_results(output), _multipole_names(multipoles)
-    require_bins(shells)
     require_bins(1 if mu_bins is None else mu_bins)
     if stacking not in ("pairs", "voids"):
         raise AvismError(f"there is no stacking {stacking!r}; choose pairs or voids")
-    of_tracers, of_randoms = (
-        Placing(facts_for_tables(results), each, columns, scale, shift) if is_given(each) else None
-        for each in (table, randoms)
-    )
-    reconstructed = bool(results.origin and results.origin.sight)
-    if not (of_tracers or of_randoms) and (columns, scale, shift) != (None, None, None):
-        raise AvismError(
-            f"{Option('columns')}, {Option('scale')} and {Option('shift')} describe a table; name the table, or leave "
-            "them out"
-        )
-    if as_observed and reconstructed and not of_tracers:
-        raise AvismError(
-            f"the run's own tracers are in real space; for {Option('as-observed')}, name the table that they are from"
-        )
-    files = [file for each in (of_tracers, of_randoms) if each for file in each.files]
-    require_table_target(path, results, [*files, *files_of(voids)], covariance)
+    source = _Tracers.of(results, table, randoms, (columns, scale, shift), part_type, weight, as_observed)
+    require_table_target(path, results, [*source.files, *files_of(voids)], covariance or each_void)
     stack = VoidList.of(
         results, level, centre=centre, min_radius=min_radius, units=units, table=voids, coordinates=coordinates
     )
-    unit, centres = Scale.of(results, units), stack.centres
-    reach, reaches = _reaches(results, stack.radii, reach, unit if absolute else None)
-    bins = shells * (8 + (mu_bins or 0))
-    needed = 40 * len(centres) * bins + 24 * bins**2 * covariance
+    unit = Scale.of(results, units)
+    bins = Shells.of(results, shells, reach, stack.radii, unit if absolute else None)
+    size = bins.count * (8 + (mu_bins or 0))
+    needed = 40 * len(stack.radii) * size + 24 * size**2 * covariance
     memory.require(needed, "so many voids and bins", f"use fewer {Option('shells')} or {Option('mu-bins')}")
-    if names != ["xi0"] or mu_bins:
-        _warn_of_stretch(results)
-
-    spheres = Spheres(centres, reaches, _sights(results, centres, line_of_sight))
+    spheres = Spheres(stack.centres, bins.reaches, _sights(results, stack.centres, line_of_sight), bins.shares)
+    regions = Regions(stack.centres)
     with threads.using_chosen():
-        given = of_randoms.randoms(weight if of_tracers else None) if of_randoms else None
-        if of_tracers:
-            tracers, points = tracers_and_randoms(results, of_tracers.tracers(weight), given, as_observed)
+        if projected:
+            counted = _project(source, spheres, bins.count, depth, unit, mu_bins)
+        elif depth is not None:
+            raise AvismError(f"{Option('depth')} is for {Option('projected')}; add that, or leave it out")
         else:
-            tracers, points = own_samples(results, weight, given)
-        sums, regions = (
-            PairSums.count(tracers, points, spheres, grid_of(results), shells, mu_bins or 0),
-            Regions(centres),
-        )
-        even = points or Sample((even_points(2**19) - 0.5) * results.level().box, np.ones(2**19))
-        excess = regions.shares(tracers) - regions.shares(even)
+            counted = _count(source, spheres, bins.count, regions, names, mu_bins)
 
-    others = [*(["radial_velocity"] if tracers.velocity is not None else []), *(["xi_mu"] if mu_bins else [])]
-    stacked = sums.with_voids_alike() if stacking == "voids" else sums
-    measured, scatter = _measure(stacked, regions, excess, [*names, *others])
-    result = {
-        "r" if absolute else "r_over_radius": (np.arange(shells) + 0.5) * reach / shells,
-        "pairs": sums.stack().pairs[:, 0],
-        **measured,
-    }
-    arrays = covariances(scatter, names) if covariance else {}
-    if covariance:
-        result["covariance"] = arrays["covariance"].reshape((len(names), shells) * 2).transpose(1, 0, 2, 3)
+    stated = {"r": unit.length} | unit.names(_UNITS)
+    stacked = counted.sums.with_voids_alike() if stacking == "voids" else counted.sums
+    measured, scatter = _measure(stacked, regions, counted, bins, unit)
+    pairs = {} if projected else {"pairs": counted.sums.stack().pairs[bins.shown, 0]}
+    result = {"r" if absolute else "r_over_radius": bins.middles, **pairs, **measured}
+    arrays = covariances(scatter, ["delta_sigma"] if projected else names) if covariance else {}
+    if not projected:
+        last = {name: result.pop(name) for name in ("enclosed", "enclosed_error")}  # released columns keep their places
+        if covariance:
+            shape = (len(names), len(bins.middles)) * 2
+            result["covariance"] = arrays["covariance"].reshape(shape).transpose(1, 0, 2, 3)
+        result |= last
+    if each_void:
+        arrays |= _single_voids(counted, stack, bins, unit)
+    if len(bins.shares):
+        result |= {"low": bins.edges[:-1], "high": bins.edges[1:]}
+        stated |= dict.fromkeys(("low", "high"), unit.length) if absolute else {}
     header = stack.header | {
-        "weights": tracers.formula,
-        "recon": reconstructed and not as_observed,
-        "voidrec": reconstructed,
+        "weights": counted.weights,
+        "recon": source.reconstructed and not as_observed,
+        "voidrec": source.reconstructed,
         "centre": stack.centre,
         "stacking": stacking,
         "nregions": len(regions.voids),
+        **counted.header,
     }
-    stated = {"r": unit.length, "radial_velocity": "km/s", "radial_velocity_error": "km/s"}
     rows = ResultTable.of(table_of(result), stated, header, arrays)
     if path is not None:
         rows.write(path)
     return rows
+
+
+@dataclass(frozen=True)
+class _Tracers:
+    """The tables of the tracers and the randoms, where they are given, and how they are to be read."""
+
+    results: FinishedRun
+    table: Placing | None
+    randoms: Placing | None
+    weight: str | None
+    as_observed: bool
+
+    @classmethod
+    def of(
+        cls,
+        results: FinishedRun,
+        table: Tables,
+        randoms: Tables,
+        placing: tuple[str | None, float | None, float | None],
+        part_type: PartType | None,
+        weight: str | None,
+        as_observed: bool,
+    ) -> "_Tracers":
+        """`placing` is the columns, the scale and the shift."""
+        of_tracers, of_randoms = (
+            Placing(facts_for_tables(results), each, *placing, part_type) if is_given(each) else None
+            for each in (table, randoms)
+        )
+        if not (of_tracers or of_randoms) and placing != (None, None, None):
+            raise AvismError(
+                f"{Option('columns')}, {Option('scale')} and {Option('shift')} describe a table; name the table, or "
+                "leave them out"
+            )
+        if part_type and not (of_tracers and of_tracers.is_snapshot):
+            raise AvismError(f"{Option('part-type')} picks the particles of a snapshot; name one, or leave it out")
+        tracers = cls(results, of_tracers, of_randoms, weight, as_observed)
+        if as_observed and tracers.reconstructed and not of_tracers:
+            raise AvismError(
+                f"the run's own tracers are in real space; for {Option('as-observed')}, name the table that they are "
+                "from"
+            )
+        return tracers
+
+    @property
+    def files(self) -> list[Path]:
+        return [file for each in (self.table, self.randoms) if each for file in each.files]
+
+    @property
+    def reconstructed(self) -> bool:
+        return bool(self.results.origin and self.results.origin.sight)
+
+    def read(self, by_mass: bool = False) -> tuple[Sample, Sample | None]:
+        given = self.randoms.randoms(self.weight if self.table else None) if self.randoms else None
+        if self.table:
+            return tracers_and_randoms(self.results, self.table.tracers(self.weight, by_mass), given, self.as_observed)
+        return own_samples(self.results, self.weight or ("mass" if by_mass else None), given)
+
+
+@dataclass(frozen=True)
+class _Counted:
+    sums: Any  # each void's PairSums or RingSums
+    names: list[str]  # of the columns to estimate
+    weights: str
+    excess: Array | None = None  # of the tracers in each region of the jackknife
+    header: dict[str, Any] = field(default_factory=dict)
+
+
+def _count(
+    source: _Tracers, spheres: Spheres, shells: int, regions: Regions, multipoles: list[str], mu_bins: int | None
+) -> _Counted:
+    results = source.results
+    if multipoles != ["xi0"] or mu_bins:
+        _warn_of_stretch(results)
+    tracers, randoms = source.read()
+    sums = PairSums.count(tracers, randoms, spheres, grid_of(results), shells, mu_bins or 0)
+    even = randoms or Sample((even_points(2**19) - 0.5) * results.level().box, np.ones(2**19))
+    others = [*(["radial_velocity"] if tracers.velocity is not None else []), *(["xi_mu"] if mu_bins else [])]
+    names = [*multipoles, *others, "enclosed"]
+    return _Counted(sums, names, tracers.formula, regions.shares(tracers) - regions.shares(even))
+
+
+def _project(
+    source: _Tracers, spheres: Spheres, rings: int, depth: float | None, unit: Scale, mu_bins: int | None
+) -> _Counted:
+    results, box = source.results, source.results.level().box
+    if not results.periodic or mask_of(results) is not None or source.randoms or mu_bins:
+        raise AvismError(
+            f"{Option('projected')} is for a periodic box, without a mask, {Option('randoms')} or {Option('mu-bins')}; "
+            "for the sky, stack a map at the positions that `avism export` gives"
+        )
+    length = box if depth is None else depth / unit.per_mpc
+    if not 0 < length <= 1.0001 * box or spheres.reaches.max() >= box:
+        raise AvismError(
+            f"the box is {box * unit.per_mpc:.6g} {unit.length} long; keep {Option('depth')} and {Option('reach')} "
+            "within it"
+        )
+    matter, cosmology = source.read(by_mass=True)[0], config_of(results).cosmology
+    omega = matter.weight.sum() / box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
+    if not matter.formula.startswith("mass"):
+        log.info("the tracers have no masses, so they share the matter of the box by their weights")
+        matter = replace(matter, weight=matter.weight * (cosmology.omega_matter / omega))
+    elif not 0.7 < omega / cosmology.omega_matter < 1.1:
+        log.warning(
+            "the tracers' masses make up Omega = %.3g, but Omega_m is %.3g, so this is not the lensing of all matter; "
+            "name a snapshot as the table, with --part-type matter",
+            *(omega, cosmology.omega_matter),
+        )
+    sums = RingSums.count(matter, spheres, float(box), rings, float(length))
+    return _Counted(sums, ["sigma", "delta_sigma"], matter.formula, header={"depth": length * unit.per_mpc})
+
+
+def _measure(
+    sums: Any, regions: Regions, counted: _Counted, bins: Shells, unit: Scale
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The columns with their errors, and the jackknife's deviations of each."""
+    total = sums.stack()
+    values, samples = total.estimates(), [(total - sums.stack(voids)).estimates() for voids in regions.voids]
+    columns, scatter = dict[str, Array](), {}
+    for name in counted.names:
+        without = unit.converted(np.array([each[name][bins.shown] for each in samples]), _UNITS.get(name))
+        scatter[name] = deviations(without, counted.excess if name in _FOLLOW_DENSITY else None)
+        columns[name] = unit.converted(values[name][bins.shown], _UNITS.get(name))
+        columns[f"{name}_error"] = np.sqrt((scatter[name] ** 2).sum(axis=0))
+    return columns, scatter
+
+
+def _single_voids(counted: _Counted, stack: VoidList, bins: Shells, unit: Scale) -> dict[str, Array]:
+    profiles = {
+        f"void_{name}": unit.converted(values[:, bins.shown], _UNITS.get(name))
+        for name, values in counted.sums.profiles().items()
+        if name != "radial_velocity" or name in counted.names
+    }
+    return {"void_id": stack.ids, "void_radius": stack.radii * unit.per_mpc, **profiles}
 
 
 def _multipole_names(multipoles: Sequence[int]) -> list[str]:
@@ -206,21 +354,6 @@ def _multipole_names(multipoles: Sequence[int]) -> list[str]:
     if not names or names != [name for name in MULTIPOLES if name in names]:
         raise AvismError(f"the multipoles are {multipoles}; give some of 0, 2 and 4 in that order, such as 0,2")
     return names
-
-
-def _reaches(results: FinishedRun, radii: Array, reach: float | None, unit: Scale | None) -> tuple[float, Array]:
-    """The reach in the `unit`, or in radii if there is none, and each void's reach in Mpc."""
-    if len(radii) == 0:
-        raise AvismError(f"{results.name}: there is no void to correlate; loosen the cuts, if there are any")
-    if reach is None:
-        reach = 3 * float(np.median(radii)) * unit.per_mpc if unit else 3.0
-    reaches = np.full(len(radii), reach / unit.per_mpc) if unit else reach * radii
-    if not 0 < np.median(reaches) <= 2 * results.level().box:
-        raise AvismError(
-            f"a reach of {reach:g} is not within twice the box; it is in void radii unless {Option('absolute')} is "
-            "given"
-        )
-    return reach, reaches
 
 
 def _warn_of_stretch(results: FinishedRun) -> None:
@@ -233,21 +366,6 @@ def _warn_of_stretch(results: FinishedRun) -> None:
             "convert with --reconstruction-smoothing isotropy%s",
             "" if origin.reconstruction else ", unless you gave a smoothing of your own",
         )
-
-
-def _measure(
-    sums: PairSums, regions: Regions, excess: Array, names: list[str]
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """The columns with their errors, and the jackknife's deviations of each."""
-    total = sums.stack()
-    values, samples = total.estimates(), [(total - sums.stack(voids)).estimates() for voids in regions.voids]
-    columns, scatter = dict[str, Array](), {}
-    for name in names:
-        scatter[name] = deviations(
-            np.array([each[name] for each in samples]), excess if name in _FOLLOW_DENSITY else None
-        )
-        columns |= {name: values[name], f"{name}_error": np.sqrt((scatter[name] ** 2).sum(axis=0))}
-    return columns, scatter
 
 
 def _sights(results: FinishedRun, centres: Array, axis: str | None) -> Array:

@@ -5,6 +5,7 @@ P_l P_m. Solving that for l = 0, 2 and 4 takes out what a survey's edge would mi
 (2l + 1) times the pairs' sum of P_l over the expected pairs.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -38,7 +39,7 @@ class PairSums:
     ) -> "PairSums":
         pairs, total = count_pairs(tracers, spheres, grid, shells, mu_bins), tracers.weight.sum()
         if randoms is None:
-            volumes = 4 / 3 * np.pi * np.diff(np.linspace(0, 1, shells + 1) ** 3) * spheres.reaches[:, None] ** 3
+            volumes = 4 / 3 * np.pi * np.diff(spheres.shell_edges(shells) ** 3) * spheres.reaches[:, None] ** 3
             shares = np.concatenate([1 / (2 * np.arange(POWERS) + 1), [0], np.ones(mu_bins) / max(mu_bins, 1)])
             expected = (total / grid.box**3 * volumes)[..., None] * shares
             return cls(pairs, expected, np.full_like(volumes, _FEWEST_RANDOMS), pairs[..., 0])
@@ -59,6 +60,22 @@ class PairSums:
     def __sub__(self, other: "PairSums") -> "PairSums":
         return PairSums(*(sums - getattr(other, name) for name, sums in vars(self).items()))
 
+    def profiles(self) -> dict[str, Array]:
+        """The contrast in each shell and within it, and the outflow, for each void.
+
+        Where nothing is known it is NaN.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {
+                "contrast": self._contrast(lambda values, axis: values),
+                "enclosed": self._contrast(np.cumsum),
+                "radial_velocity": self.pairs[..., VELOCITY] / self.velocity_weight,
+            }
+
+    def _contrast(self, summed: Callable[..., Array]) -> Array:
+        found, expected = (summed(each[..., 0], axis=-1) for each in (self.pairs, self.expected))
+        return np.where(expected > 0, found / expected - 1, np.nan)
+
     def estimates(self) -> dict[str, Array]:
         """The correlations and the outflow of a stack of voids. A value that cannot be measured is NaN."""
         mixing = np.einsum("lmp,sp->slm", _PRODUCTS, self.expected[:, :POWERS])
@@ -71,5 +88,6 @@ class PairSums:
             return {
                 **dict(zip(MULTIPOLES, multipoles, strict=True)),
                 "radial_velocity": self.pairs[:, VELOCITY] / self.velocity_weight,
+                "enclosed": self._contrast(np.cumsum),
                 "xi_mu": np.where(by_mu > 0, self.pairs[:, FIRST_MU_BIN:] / by_mu - 1, np.nan),
             }

@@ -43,6 +43,7 @@ class VoidList:
     radii: Array
     header: Header
     centre: str  # the kind of the centres
+    ids: Array  # those of the run's voids; for a table, its column id, or else its rows from 1
 
     @classmethod
     def of(
@@ -67,7 +68,13 @@ class VoidList:
             )
         results = with_min_radius(results, min_radius, units)
         header = header_of(results, scale, number)
-        return cls(_own_centres(results, number, centre), results.voids(number)["radius"], header, centre)
+        return cls(
+            _own_centres(results, number, centre),
+            results.voids(number)["radius"],
+            header,
+            centre,
+            results.voids(number)["id"],
+        )
 
 
 def _own_centres(results: FinishedRun, level: int, centre: Centre) -> Array:
@@ -86,12 +93,13 @@ def _of_tables(reading: "_Reading", tables: Tables, min_radius: float) -> VoidLi
         raise AvismError(f"the minimum radius is {min_radius:g}; give a finite {Option('min-radius')}")
     parts, kinds = zip(*each_table(tables, partial(_read, reading)), strict=True)
     voids = np.vstack(parts)
+    voids[:, 4] = np.where(np.isnan(voids[:, 4]), np.arange(len(voids)) + 1, voids[:, 4])
     voids = voids[(voids[:, 3] * scale.per_mpc >= min_radius) & cuts.within_distances(voids[:, :3], results.origin)]
     if min_radius > 0:
         cuts = replace(cuts, conditions=(*cuts.conditions, f"radius >= {min_radius:g} [{scale.length}]"))
-    centres = np.ascontiguousarray(grid_of(results).wrapped(voids[:, :3]))
+    centres, ids = np.ascontiguousarray(grid_of(results).wrapped(voids[:, :3])), voids[:, 4].astype(np.int64)
     header = header_of(results, scale, reading.level, centres) | {"cuts": str(cuts), "voids": "table"}
-    return VoidList(centres, voids[:, 3].copy(), header, ", ".join(dict.fromkeys(kinds)))
+    return VoidList(centres, voids[:, 3].copy(), header, ", ".join(dict.fromkeys(kinds)), ids)
 
 
 @dataclass(frozen=True)
@@ -106,7 +114,10 @@ class _Reading:
 
 
 def _read(reading: _Reading, table: Table, name: Path) -> tuple[Array, str]:
-    """The voids (n, 4), and the kind of their centres. A table of `export` has several kinds of centre."""
+    """The voids (n, 5) as x, y, z, radius and ID or NaN, and the kind of their centres.
+
+    A table of `export` has several kinds of centre.
+    """
     prefix = f"{reading.centre}_" if table.like(f"{reading.centre}_(x|ra)") else ""
     if not prefix and reading.centre != "geometric":
         raise AvismError(
@@ -121,7 +132,8 @@ def _read(reading: _Reading, table: Table, name: Path) -> tuple[Array, str]:
     if len(bad := np.flatnonzero(radii <= 0)):
         raise AvismError(f"{table.row_name(int(bad[0]))}: the radius is not positive; remove such rows")
     to_mpc = _to_mpc(reading, table, radius) or to_mpc
-    voids = np.vstack([centres, radii * to_mpc]).T
+    ids = table.select("id", 1)[0].numbers() if table.selects("id", 1) else np.full(len(radii), np.nan)
+    voids = np.vstack([centres, radii * to_mpc, ids]).T
     if table.has("level,parent_radius"):
         voids = voids[table.numbers("level", 1)[0] == reading.level]
     log.info(

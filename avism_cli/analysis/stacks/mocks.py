@@ -4,12 +4,14 @@ import logging
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ...folder.layout import output_folder, require_snapshots
+from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
 from ...model.errors import AvismError, Option
 from ...outputs.output import Output
@@ -17,7 +19,7 @@ from ...outputs.results import FinishedRun
 from ...runtime import threads, together
 from ..catalogue.statistics import Binning, Sizes
 from ..sources_of_run import known_origin
-from ..time.series import require_one_run
+from ..time.series import redshift_of, require_one_run
 from .averaging import average
 from .correlation import correlate
 
@@ -69,15 +71,35 @@ class Mocks:
             together.each(measure_one, numbers, [f"snapshot {each}" for each in numbers], sharing, len(numbers))
         )
 
+    @cached_property
+    def epochs(self) -> list[float] | None:
+        """The snapshots' redshifts if they are a series in time, or None for mocks."""
+        runs = [Output(self.folder, number) for number in self.numbers]
+        redshifts, origin = [redshift_of(run) for run in runs], known_origin(runs[0])
+        is_series = len({round(each, 5) for each in redshifts}) == len(runs) and not np.isnan(redshifts).any()
+        return redshifts if is_series and (origin is None or origin.kind == "cartesian") else None
+
     def mean(self, tables: Sequence[ResultTable]) -> ResultTable:
         table = average(tables)
         table.arrays["snapshots"] = np.array(self.numbers)
         return table
 
+    def combined(self, tables: Sequence[ResultTable]) -> ResultTable:
+        """The mean of mocks. A series in time gives all its rows, with their snapshot and redshift."""
+        if self.epochs is None:
+            return self.mean(tables)
+        sizes, first = [len(table) for table in tables], tables[0]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in first.dtype.names or ()}
+        columns |= {"snapshot": np.repeat(self.numbers, sizes), "redshift": np.repeat(self.epochs, sizes)}
+        header = {
+            key: value for key, value in first.meta.items() if all(each.meta.get(key) == value for each in tables)
+        }
+        return ResultTable.of(table_of(columns), first.units, header)
+
     def size_function(self, sizes: list[Sizes], binning: Binning) -> ResultTable:
         """The bins span the radii of all snapshots."""
         edges = binning.edges_for(sizes)
-        return self.mean([each.binned(edges) for each in sizes])
+        return self.combined([each.binned(edges) for each in sizes])
 
     def correlate(self, tables: Sequence[Path], **options: Any) -> ResultTable:
         """With one table for each snapshot, or with none for the snapshots' own tracers."""
@@ -86,7 +108,7 @@ class Mocks:
         def measure(results: FinishedRun) -> ResultTable:
             return correlate(results, matched[results.snapshot], **options)
 
-        if options.get("absolute") and options.get("reach") is None:
+        if options.get("absolute") and options.get("reach") is None and not np.ndim(options.get("shells", 0)):
             rows = self.measure(measure, self.numbers[:1])
             options["reach"] = float(rows[0]["r"][-1] + rows[0]["r"][0])
             log.info("--reach %.4g (three median radii of the first snapshot)", options["reach"])

@@ -60,7 +60,7 @@ def steps_of(series: Series) -> list[Step]:
         )
         runs = [as_results(part) for part in ([parts] if levels_of_one else parts)]
         _require_same_settings(runs)
-        steps = [Step(number, _redshift(run), partial(as_results, run)) for number, run in enumerate(runs, 1)]
+        steps = [Step(number, redshift_of(run), partial(as_results, run)) for number, run in enumerate(runs, 1)]
     if np.isnan([step.redshift for step in steps]).any():
         log.warning("the redshifts are not known, so time is taken to run with the snapshots' numbers")
         return steps
@@ -73,7 +73,7 @@ def _in_folder(folder: Path) -> list[Step]:
     require_one_run(runs)
     if len(runs) > 1 and (origin := known_origin(runs[0])) and origin.table and origin.kind != "cartesian":
         raise AvismError(f"{folder}: its snapshots are mocks of a survey, and no series in time; use `avism stats`")
-    steps = [Step(run.snapshot, _redshift(run), partial(Output, folder, run.snapshot)) for run in runs]
+    steps = [Step(run.snapshot, redshift_of(run), partial(Output, folder, run.snapshot)) for run in runs]
     for one, other in pairwise(sorted(steps, key=lambda step: step.redshift)):
         if abs(one.redshift - other.redshift) < _SAME_EPOCH:
             raise AvismError(
@@ -118,7 +118,7 @@ def _require_same_settings(runs: Sequence[FinishedRun]) -> None:
                 )
 
 
-def _redshift(results: FinishedRun) -> float:
+def redshift_of(results: FinishedRun) -> float:
     """The output of avism.x does not state it, but its input may still be in place."""
     if results.redshift is None and (inputs := inputs_of(results)) and inputs.config:
         with suppress(AvismError):

@@ -17,6 +17,7 @@ from ..catalogue.comparison import overlaps
 from ..catalogue.cuts import select
 from ..headers import header_of
 from ..scale import Scale, Units
+from .flows import FLOWS, measure_flows
 from .series import Series, check_kinship, steps_of
 
 log = logging.getLogger("avism")
@@ -43,6 +44,7 @@ def track(
     where: str | Sequence[str] | None = None,
     threshold: float | None = None,
     units: Units = "mpc",
+    flows: bool = False,
 ) -> ResultTable:
     """Link the voids of consecutive snapshots by the cells that they share.
 
@@ -59,7 +61,10 @@ def track(
     threshold : float, optional
         The density contrast of the threshold radii, if `where` names them.
     units : {"mpc", "mpc/h"}
-        The unit of the radii.
+        The unit of the radii and the masses.
+    flows : bool
+        Add each void's `mass`, the `mass_gained` from outside all voids since the snapshot before, and the `mass_lost`
+        to there by the next one. They follow from the velocities of the run's particles or cells.
 
     Returns
     -------
@@ -78,7 +83,14 @@ def track(
         for index, step in enumerate(steps):
             later = select(step.open(), where, units=units, threshold=threshold)
             voids = later.voids(level)
-            rows = np.zeros(len(voids), TRACK)
+            rows = np.zeros(len(voids), [*TRACK.descr, *((name, "f8") for name in FLOWS if flows)])
+            if flows:
+                before, after = (
+                    (steps[at].open(), steps[at].redshift) if 0 <= at < len(steps) else None
+                    for at in (index - 1, index + 1)
+                )
+                for name, values in zip(FLOWS, measure_flows(later, step.redshift, level, before, after), strict=True):
+                    rows[name] = values
             rows["snapshot"], rows["redshift"] = step.snapshot, step.redshift
             rows["id"], rows["radius"], rows["density"] = voids["id"], voids["radius"], voids["density"]
             if earlier is not None:
@@ -90,9 +102,10 @@ def track(
             earlier, tracks = later, tracks + len(new)
             tables.append(rows)
     scale = Scale.of(later, units)
-    rows = scale.applied(np.concatenate(tables), {"radius": "Mpc"})
+    stated = {"radius": "Mpc", **dict.fromkeys(FLOWS, "solMass")}
+    rows = scale.applied(np.concatenate(tables), stated)
     header = {name: value for name, value in header_of(later, scale).items() if name not in ("redshift", "zeff")}
-    table = ResultTable.of(rows, {"radius": scale.length}, header | {"nvoids": len(rows)})
+    table = ResultTable.of(rows, scale.names(stated), header | {"nvoids": len(rows)})
     if path is not None:
         table.write(path)
     return table

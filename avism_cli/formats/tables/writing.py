@@ -20,6 +20,9 @@ _ADDED = (
     *("core_x", "core_y", "core_z"),
     *(f"run_{key}" for key in ("zeff", "coords", "cells", "nngb", "smooth", "gradient", "rmin")),
     *(f"run_{key}" for key in ("rsmooth", "raim", "bias", "growth", "sphmin", "inside", "voids")),
+    *("enclosed", "enclosed_error"),
+    *(f"{centre}_{name}" for centre in ("minimum", "core") for name in ("ra", "dec", "redshift")),
+    "angular_radius",
 )
 
 

@@ -16,7 +16,6 @@ from ...model.inputs import Particles
 from ...runtime import threads
 from ...runtime.mpi import Team
 from ...runtime.progress import stage
-from ..divergence import divergence
 from ..particles import Domain, Gridded, Task, mass_and_velocity
 from .layers import SLACK, first_layer, widened
 
@@ -53,7 +52,7 @@ def grid_in_slabs(team: Team, particles: Particles, task: Task) -> list[Gridded]
     with stage("gathering"):
         for (mass, velocity), grid in zip(levels, task.grids, strict=True):
             if team.rank == 0:
-                flow = divergence([slab.gather(component, grid) for component in velocity], grid) if velocity else None
+                flow = task.divergence([slab.gather(component, grid) for component in velocity], grid)
                 gridded.append(Gridded(None if mass is None else slab.gather(mass, grid), flow))
             else:
                 for field in [*velocity, *([] if mass is None else [mass])]:

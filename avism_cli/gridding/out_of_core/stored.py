@@ -18,7 +18,6 @@ from ...model.slabs import SlabSizes
 from ...runtime import threads
 from ...runtime.progress import Countdown, stage
 from .. import tsc
-from ..divergence import divergence
 from ..particles import Gridded, Task, grid_in_batches
 from ..sph import searches
 from ..sph.deposit import deposit
@@ -55,7 +54,7 @@ def grid_from_disk(
         clouds = list(sums.pop(0)) if with_clouds else []  # the mass, and then the sums for the velocity
         velocity = velocity or tsc.mean_velocity(clouds[1:])
         with stage("divergence"):
-            expansion = divergence(velocity, grid) if velocity else None
+            expansion = task.divergence(velocity, grid)
         return Gridded(clouds[0].copy() if schemes.density == "tsc" else None, expansion)
 
     with Buckets(folder, sizes, schemes.velocity == "sph") as buckets:

@@ -4,7 +4,7 @@ The points walk the tree together, nearer child first. Each has a bound, the squ
 can be its neighbour, and a particle joins their common list if it is within any bound. As the list fills, the bounds
 are tightened and it is weeded. So the list stays short even where a halo lies beside a void.
 
-    radius2 = find(tree, search, points, wanted, k, least)
+    radius2 = find(tree, search, points, wanted, k, least, hope)
     count = first_batch(tree, search, points, radius2)
     while count:
         ...  # search.members[:count] and search.distances hold every neighbour, among some other particles
@@ -76,15 +76,32 @@ def new_search(neighbours: int) -> Search:
 
 
 @helper
-def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32) -> Lanes:
+def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32, hope: float) -> Lanes:
     """Each wanted point's squared distance to its k-th nearest particle, or `least` if that is greater.
 
-    It is infinite where the tree has fewer than k particles.
+    It is infinite where the tree has fewer than k particles. A positive `hope` is a squared radius that is tried first,
+    in one pass. That gives the same result sooner if it is large enough, but puts the list in another order.
     """
-    room = len(search.members) - LEAF
-    radius2 = where(wanted, maximum(_bound_from_last(search, points), least), NOWHERE)
-    bound = where(wanted, next_up(radius2), 0)
-    count, limit, whole = 0, k + k // 2 + LEAF, True
+    certain = where(wanted, maximum(_bound_from_last(search, points), least), NOWHERE)
+    while True:
+        start = minimum(certain, maximum(spread(hope), least)) if hope else certain
+        radius2 = _search_within(tree, search, points, start, k, least, hope > 0)
+        if not some((radius2 >= start) & (start < certain)):
+            _remember(search, points, radius2)
+            return where(radius2 < _FAR, radius2, np.inf)
+        certain, hope = where(radius2 < start, radius2, certain), 0.0
+
+
+@helper
+def _search_within(
+    tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32, in_one_pass: bool
+) -> Lanes:
+    """Lower the squared radii to those of the k-th particles.
+
+    Unless `in_one_pass`, the bounds tighten as the list fills.
+    """
+    room, bound = len(search.members) - LEAF, where(radius2 >= 0, next_up(maximum(radius2, 0)), 0)
+    count, limit, whole = 0, room if in_one_pass else k + k // 2 + LEAF, True
     _start(search)
     while True:
         count = _collect(tree, search, points, bound, count, limit)
@@ -92,11 +109,11 @@ def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least
         full = count >= room
         radius2 = narrow(search.distances, count, k, radius2, least, finished or full, search.spare)
         bound = minimum(bound, next_up(maximum(radius2, 0)))
-        count = _weed(search, count, bound)
+        if not (finished and in_one_pass):
+            count = _weed(search, count, bound)
         if finished:
             search.state[_LISTED] = count if whole else 0
-            _remember(search, points, radius2)
-            return where(radius2 < _FAR, radius2, np.inf)
+            return radius2
         if full and count > room - k:
             # A crowd within `least`, or tied at the radius, cannot change the answer. Leave it to the batches.
             bound, whole = where(radius2 > least, radius2, 0), False

@@ -31,6 +31,7 @@ from .neighbours import NOWHERE, Points, Search, find, first_batch, forget_last,
 from .tree import Tree
 
 UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
+_STEADY, _HOPE = 64, 1.1  # neighbours; and the factor from the last cells' squared radius to the first try
 
 
 class _Results(NamedTuple):
@@ -107,7 +108,7 @@ def _measure(
         if not some(wanted):
             continue
         points = load(scratch[0], 0), load(scratch[1], 0), load(scratch[2], 0)
-        radius2 = find(tree, search, points, wanted, k, np.float32(0))
+        radius2 = find(tree, search, points, wanted, k, np.float32(0), 0.0)
         store(scratch[0], 0, root(radius2))
         if len(volume):
             store(scratch[1], 0, _neighbour_mass(tree, search, points, where(radius2 > 0, radius2, NOWHERE), k, mass))
@@ -150,6 +151,7 @@ def _visit(
     scratch: Array,
 ) -> None:
     (first_z, end_z), (first_y, end_y), (first_x, end_x) = extent
+    hope = 0.0
     for x0 in range(first_x, end_x, BRICK_X):
         if len(mask) and not _any_inside(mask, (first_z, end_z), (first_y, end_y), x0):
             forget_last(search)  # as a search for no point would, on which the order of the next one's list depends
@@ -164,7 +166,11 @@ def _visit(
                     centres(lattice, y0 + load(LANE_Y, 0)),
                     centres(lattice, z0 + load(LANE_Z, 0)),
                 )
-                radius2 = find(tree, search, points, load(scratch[0], 0) > 0, k, lattice.dx * lattice.dx)
+                radius2 = find(tree, search, points, load(scratch[0], 0) > 0, k, lattice.dx * lattice.dx, hope)
+                # With many neighbours, the next cells have much the same radii. A velocity's sum needs the list's
+                # order.
+                if k >= _STEADY and not len(results.velocity) and some(radius2 > 0):
+                    hope = min(_HOPE * largest(radius2), 1e30)
                 furthest2 = _claim_neighbours(tree, search, points, radius2, support)
                 if len(results.velocity):
                     _mean_velocity(tree, search, points, furthest2, volume, velocity, scratch)

@@ -66,7 +66,10 @@ def _opened(path: Path, kind: int) -> Iterator[Mapping[str, Any]]:
 def _datasets(group: Any) -> dict[str, Any]:
     """Gadget-4 can store positions as unsigned integers, whose range is the box."""
     names = {"Coordinates": ("Coordinates", "IntCoordinates"), "Velocities": ("Velocities", "Velocity")}
-    found = {name: [each for each in names.get(name, (name, "Mass")) if each in group] for name in DATASETS}
+    found = {
+        name: [each for each in names.get(name, (name, "Mass", "DynamicalMasses")) if each in group]
+        for name in DATASETS
+    }
     return {name: group[stored[0]] for name, stored in found.items() if stored}
 
 

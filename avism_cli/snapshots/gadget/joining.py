@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ...formats.hdf5 import is_hdf5
+from ...formats.hdf5 import is_hdf5, is_hdf5_file, open_file
 from ...formats.records import file_size
 from ...model.errors import AvismError, reading
 from ..snapshot import Block, OpenSnapshot, Part
@@ -16,6 +16,7 @@ from .conventions import units_of
 from .file_names import chunk_path, is_chunk, split_chunk, with_suffix
 from .hdf5_file import open_hdf5_chunk
 
+_KINDS, _TRACERS = 7, 3
 _MAX_FILES = 10**5
 _MAX_REDSHIFT = 2000
 
@@ -24,6 +25,19 @@ def read(path: Path, kind: int) -> OpenSnapshot:
     """`path` is the snapshot, any one of its chunks, or its name without the suffix."""
     first = open_chunk(first_file(with_suffix(path)), kind)
     return as_snapshot(first, open_chunks(first, kind))
+
+
+def kinds(path: Path) -> list[int]:
+    """Arepo's tracers have neither positions nor masses, and are no matter."""
+    first, present = first_file(with_suffix(path)), []
+    for kind in range(_KINDS):
+        if kind == _TRACERS and is_hdf5_file(first):
+            with open_file(first) as file:
+                if "Coordinates" not in file.get(f"PartType{kind}", ["Coordinates"]):
+                    continue
+        if (chunk := open_chunk(first, kind)).count or chunk.total:
+            present.append(kind)
+    return present
 
 
 def first_file(path: Path) -> Path:

@@ -1,0 +1,87 @@
+"""The surface density around voids, and its excess, which is what a void's lensing measures.
+
+The excess at a radius is the mean surface density within that radius, less that at the radius. A ring gets the mean of
+the excess over its area. A mass m at the radius r adds 2 m ln(outer / max(r, inner)) to that mean times the area, so
+the width of the rings costs no accuracy. A task owns its voids, so the threads cannot race.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.grid import Array
+from ...runtime import threads
+from ...runtime.kernels.jit import kernel
+from ..nearby import SortedPoints
+from ..samples import Sample
+from .pairs import Spheres, shell_of
+
+_PC2_PER_MPC2 = 1e12
+
+
+@dataclass(frozen=True)
+class RingSums:
+    """The sums of each void (voids, rings), or of a stack of voids (rings,)."""
+
+    mass: Array  # in Msun
+    excess: Array  # times the area
+    area: Array  # in comoving pc^2
+
+    @classmethod
+    def count(cls, matter: Sample, spheres: Spheres, box: float, rings: int, depth: float) -> "RingSums":
+        """In a periodic box, for cylinders along the line of sight that are `depth` long and centred on the voids."""
+        axis, edges = int(spheres.sights[0].argmax()), spheres.shell_edges(rings)
+        flat, centres = matter.position.astype(float), spheres.centres.copy()
+        heights = flat[axis].copy()
+        flat[axis] = centres[:, axis] = 0
+        points = SortedPoints(flat, [matter.weight, heights], box, True, float(np.median(spheres.reaches)))
+        sums = np.zeros((len(centres), 2, rings))
+
+        def add(part: slice) -> None:
+            for void in range(part.start, part.stop):
+                ends, images = points.stretches(centres[void], reach := spheres.reaches[void])
+                _add_masses(
+                    points.rows, ends, images, reach, (spheres.centres[void, axis], depth, box), edges, sums[void]
+                )
+
+        threads.each(add, threads.spans(len(centres), 16), "rings")
+        mass, moments = sums[:, 0], sums[:, 1]
+        widths = np.append(0, np.log(edges[2:] / edges[1:-1]))
+        excess = 2 * (moments + (mass.cumsum(axis=1) - mass) * widths) - mass
+        return cls(mass, excess, _PC2_PER_MPC2 * np.pi * np.diff(edges**2) * spheres.reaches[:, None] ** 2)
+
+    def with_voids_alike(self) -> "RingSums":
+        return RingSums(self.mass / self.area, self.excess / self.area, np.ones_like(self.area))
+
+    def stack(self, voids: Array | slice = slice(None)) -> "RingSums":
+        return RingSums(*(sums[voids].sum(axis=0) for sums in vars(self).values()))
+
+    def __sub__(self, other: "RingSums") -> "RingSums":
+        return RingSums(*(sums - getattr(other, name) for name, sums in vars(self).items()))
+
+    def estimates(self) -> dict[str, Array]:
+        """In Msun per comoving pc^2."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {"sigma": self.mass / self.area, "delta_sigma": self.excess / self.area}
+
+    profiles = estimates
+
+
+@kernel
+def _add_masses(
+    rows: Array, ends: Array, centres: Array, reach: float, along: tuple[float, float, float], edges: Array, sums: Array
+) -> None:
+    """`along` is the void's height, the depth and the box. The sums are of m and of m ln(outer / r)."""
+    height, depth, box = along
+    for stretch in range(len(ends)):
+        x0, y0, z0 = centres[stretch, 0], centres[stretch, 1], centres[stretch, 2]
+        for point in rows[ends[stretch, 0] : ends[stretch, 1]]:
+            distance2, apart = (
+                (point[0] - x0) ** 2 + (point[1] - y0) ** 2 + (point[2] - z0) ** 2,
+                abs(point[4] - height),
+            )
+            if distance2 < reach * reach and abs(apart - box * np.rint(apart / box)) <= depth / 2:
+                share = np.sqrt(distance2) / reach
+                ring = shell_of(share, edges)
+                sums[0, ring] += point[3]
+                sums[1, ring] += point[3] * np.log(edges[ring + 1] / max(share, 1e-2 * edges[1]))
