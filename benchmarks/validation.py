@@ -267,7 +267,7 @@ def lensing() -> None:
 
 
 def flow_errors(simulation: Path, tree: Any, run: Path | None = None) -> tuple[Array, Array]:
-    """The relative errors (steps, 2) of the mass gained and lost against the true paths: in all, and of the median void."""
+    """The errors (steps, 2) of the mass gained and lost against the true paths: in all, and of the median void."""
     config, in_all, typical = read_config(simulation / "config/voids.dat"), [], []
     numbers = np.unique(tree["snapshot"]).tolist()
     particles = {number: open_snapshot(config, simulation, number).load(Share()).particles for number in numbers}

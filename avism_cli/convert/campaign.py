@@ -71,7 +71,8 @@ class Series:
     def __init__(self, config: Config, first: Tracers, mocks: list[Any], place: Callable[[Any], Tracers]) -> None:
         self._config, self._current, self._largest = config, first, 0
         self._names = [name_of(mock[0]) for mock in mocks]
-        self._sources = _distinct_ends(self._names)
+        ends = iter(_distinct_ends([name_of(table) for mock in mocks for table in mock]))
+        self._sources = [[next(ends) for _ in mock] for mock in mocks]
         self._origins = [self._named(first.origin, 1)]
         objects = len(first.columns[0]) + (len(first.randoms[0]) if first.randoms else 0)
         sharing = together.Sharing.of(len(mocks[1:]), threads.choose(None)[0], 2e8 + _BYTES_PER_OBJECT * objects)
@@ -91,7 +92,7 @@ class Series:
     def _named(self, origin: Origin, number: int) -> Origin:
         if not self._names:
             return origin
-        return replace(origin, table=self._names[number - 1].name, source=self._sources[number - 1])
+        return replace(origin, table=self._names[number - 1].name, sources=self._sources[number - 1])
 
     def _write_tracers(self, number: int, file: BinaryIO) -> None:
         if number > 1:

@@ -151,9 +151,8 @@ def _smooth_outlines(layers: list[Array], width: float) -> tuple[list[Array], Ar
         across, up = (slice(max(each.start - margin, 0), each.stop + margin) for each in block)
         share = ndimage.gaussian_filter((stack[:, across, up] == number).mean(axis=0), 0.7 * width, mode="constant")
         in_voids[across, up] |= share > 0.5
-        lines += [
-            np.add(line, [across.start + 0.5, up.start + 0.5]) for line in contour_generator(z=share.T).lines(0.5)
-        ]
+        contours: Any = contour_generator(z=share.T).lines(0.5)
+        lines += [np.add(line, [across.start + 0.5, up.start + 0.5]) for line in contours]
     return lines, in_voids
 
 

@@ -94,5 +94,5 @@ def excess_for(fields: Fields, config: Config) -> float:
     else:
         per_cell = 10 * max(seeds - _GROWING_SEEDS, 0) + 25 * flips * rules.splits
     if rules.splits:
-        per_cell += 20 * seeds * (3 * minima) ** 2 / max(config.smoothing / config.grids[0].spacing, 0.35) ** 1.7
+        per_cell += 25 * seeds * (3 * minima) ** 2 / max(config.smoothing / config.grids[0].spacing, 0.35) ** 1.7
     return per_cell * fields.density.size

@@ -44,7 +44,7 @@ class Origin:
     table: str | None = None  # its file's name, if each table has become a snapshot of its own
     reconstruction: Applied | None = None  # the second version of this file has a `sight` without it
     equal_masses: bool = False  # the table of a box had no masses
-    source: str | None = None  # the end of that file's path, as far as it is needed to tell it from the others
+    sources: list[str] | None = None  # the ends of the paths of all its tables, long enough to tell them from others
 
     @property
     def dark_energy(self) -> DarkEnergy:
@@ -71,7 +71,7 @@ class Origin:
             "wa",
             "table",
             "equal_masses",
-            "source",
+            "sources",
         )
         sight = Sight.of(stored["sight"]) if stored.get("sight") else None
         applied = Applied(**stored["reconstruction"]) if stored.get("reconstruction") else None

@@ -114,44 +114,38 @@ class Mocks:
             log.info("--reach %.4g (three median radii of the first snapshot)", options["reach"])
         return self.mean([*rows, *self.measure(measure, self.numbers[len(rows) :])])
 
-    def _matched(self, tables: Sequence[Path]) -> Sequence[Path | list[Path] | None]:
-        """A table is recognised by the end of the path that was converted, or else by the folders of that path.
+    def _matched(self, tables: Sequence[Path]) -> Sequence[list[Path]]:
+        """Each snapshot's tables.
 
-        Others go to the snapshots in their order.
+        They are recognised by the ends of the paths that were converted, or else by those of their folders. Others
+        go to the snapshots in their order.
         """
         if not tables:
-            return [None] * len(self.numbers)
+            return [[]] * len(self.numbers)
         origins = (known_origin(Output(self.folder, number)) for number in self.numbers)
-        sources = [Path((origin.source or origin.table or "") if origin else "") for origin in origins]
-        places = [Path(os.path.normpath(table.absolute())) for table in tables]
-        for own, others in [(sources, places), ([each.parent for each in sources], [each.parent for each in places])]:
-            depth = max(len(each.parts) for each in own)
-            by_end = {place.parts[-depth:]: table for place, table in zip(others, tables, strict=True)}
-            ends = [each.parts for each in own]
-            if len(by_end) == len(tables) and len(set(ends)) == len(ends) and set(ends) <= set(by_end):
-                return [by_end[end] for end in ends]
-        ends = [source.parent.parts for source in sources]
-        groups = [
-            [
-                table
-                for table, place in zip(tables, places, strict=True)
-                if end and place.parent.parts[-len(end) :] == end
-            ]
-            for end in ends
-        ]
-        if len(set(ends)) == len(ends) and {len(group) * len(groups) for group in groups} == {len(tables)}:
-            return groups  # each mock has several tables, in a folder of its own
-        if len(tables) != len(self.numbers):
+        sources = [list(map(Path, (each.sources or [each.table or ""]) if each else [""])) for each in origins]
+        places = {table: Path(os.path.normpath(table.absolute())) for table in tables}
+        for last in (None, -1):  # with and without the name of the file
+            ends = [{source.parts[:last] for source in own} for own in sources]
+            depth = max(len(end) for own in ends for end in own)
+            groups = [[table for table in tables if places[table].parts[:last][-depth:] in own] for own in ends]
+            is_apart = len({table for group in groups for table in group}) == sum(map(len, groups))
+            if depth and is_apart and list(map(len, groups)) == list(map(len, sources)):
+                return [sorted(group) for group in groups]
+        each = len(sources[0])
+        if len(tables) != each * len(self.numbers):
             raise AvismError(
-                f"{len(tables)} tables do not match {len(self.numbers)} snapshots; name one table for each snapshot, "
-                "or none for the run's own tracers"
+                f"{len(tables)} tables do not match {len(self.numbers)} snapshots; name {each if each > 1 else 'one'} "
+                "table for each snapshot, or none for the run's own tracers"
             )
-        names = [source.name for source in sources]
-        for number, name, table in zip(self.numbers, names, tables, strict=True):
+        groups = [list(tables[first : first + each]) for first in range(0, len(tables), each)]
+        names = [own[0].name for own in sources]
+        for number, name, (table, *_) in zip(self.numbers, names, groups, strict=True):
             if table.name != name and table.name in names:
                 raise AvismError(f"{table}: is not the table of snapshot {number}, which was {name}; name that one")
+        pairs = [f"{number} takes {group[0]}" for number, group in zip(self.numbers, groups, strict=True)]
         log.warning(
             "the tables are not those that were converted, so they go to the snapshots in the order given: %s",
-            ", ".join(f"{number} takes {table}" for number, table in list(zip(self.numbers, tables, strict=True))[:12]),
+            ", ".join(pairs[:12]),
         )
-        return tables
+        return groups
