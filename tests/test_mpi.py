@@ -95,7 +95,7 @@ def test_a_split_survey(tmp_path, columns, random):
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_ghost_layers_widen_until_empty_slabs_find_their_neighbours(periodic, tmp_path, columns):
-    columns[2] = columns[2] / 10 - 35
+    columns[[0, 2]] = columns[[0, 2]] / 10 - 35  # a rod, whose far cells search through every slab
     assert "widening" in assert_split_agrees(particle_run(tmp_path, columns, periodic=periodic, neighbours=4), 3)
 
 

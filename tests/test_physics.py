@@ -224,7 +224,7 @@ def test_the_commands_give_flows_lensing_and_the_evolution(universe, tmp_path):
         in succeeds("stats", universe, "--snapshots", "all", "--bins", "3,10,90", cwd=tmp_path).stdout
     )
     with h5py.File(tmp_path / "sizes.hdf5") as file:
-        sizes = next(each for each in file.values() if each.dtype.names)[:]
+        sizes = {name: column[:] for name, column in file.items()}
     assert sizes["snapshot"].tolist() == [8, 8, 9, 9, 10, 10] and sizes["redshift"][0] > sizes["redshift"][-1] == 0
     assert sizes["count"][-2:].sum() == len(avism_cli.Output(universe, 10).voids())
 

@@ -140,7 +140,8 @@ def test_multipoles_limit_the_table_and_the_covariance(box, tmp_path):
     succeeds("correlate", box.run_folder, "--multipoles", "0,2", *options, "-o", "xi.hdf5", cwd=tmp_path)
     whole = correlate(box, shells=5, absolute=True, covariance=True, centre="core")
     with h5py.File(tmp_path / "xi.hdf5") as file:
-        assert set(file) == {"r", "pairs", "xi0", "xi0_error", "xi2", "xi2_error", "covariance"}
+        enclosed = {"enclosed", "enclosed_error", "covariance_enclosed"}
+        assert set(file) == {"r", "pairs", "xi0", "xi0_error", "xi2", "xi2_error", "covariance"} | enclosed
         np.testing.assert_allclose(file["xi2"], whole["xi2"])
         np.testing.assert_allclose(file["covariance"], whole.arrays["covariance"][:10, :10])
     assert len(avism_cli.plot_correlation(correlate(box, multipoles=[2])).axes) == 1

@@ -33,10 +33,10 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path):
         whole, height = page.evaluate(f"[{drawn}[0].i.length, {drawn}[1].z[0][0]]")
         assert page.inner_text("#count") == "2 of 2 voids shown"
         highest = f"Math.max(...{drawn}[0].z)"
-        assert page.evaluate(highest) == pytest.approx(height, abs=1)
+        assert page.evaluate(highest) > 30
         page.click("#cut")
-        assert page.evaluate(highest) > 30 and page.evaluate(f"{drawn}[0].i.length") > whole
-        whole = page.evaluate(f"{drawn}[0].i.length")
+        assert page.evaluate(highest) == pytest.approx(height, abs=1) and page.evaluate(f"{drawn}[0].i.length") < whole
+        page.click("#cut")
         page.press("#radius", "End")
         page.press("#slice", "Home")
         assert page.inner_text("#count") == "1 of 2 voids shown"
