@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 import numpy as np
 from make_workload import WORKLOADS, write_workload
-from measure import AVISM, Measured, folder_option, measure, median, warm_up, workload
+from measure import AVISM, Measured, as_series, folder_option, measure, median, warm_up, workload
 
 from avism_cli.model.grid import Array
 
@@ -93,11 +93,18 @@ def _survey(contest: _Contest, survey: Path, scratch: Path) -> None:
     type=click.Path(exists=True, path_type=Path, resolve_path=True),
     help="A table, or a folder with galaxies.fits and randoms.fits, to convert, run and export.",
 )
+@click.option("--snapshots", default=1, show_default=True, help="Run each workload as a series of so many.")
 @click.option("--threads", default=2, show_default=True)
 @click.option("--repeats", type=click.IntRange(1), default=11, show_default=True, help="Times are medians of so many.")
 @folder_option
 def main(
-    commit: str, names: tuple[str, ...], survey: tuple[Path, ...], threads: int, repeats: int, folder: Path
+    commit: str,
+    names: tuple[str, ...],
+    survey: tuple[Path, ...],
+    snapshots: int,
+    threads: int,
+    repeats: int,
+    folder: Path,
 ) -> None:
     warm_up()
     with tempfile.TemporaryDirectory() as earlier:
@@ -116,7 +123,7 @@ def main(
             else:
                 cold = name == "first-run"
                 place = workload(name, folder, _write_example if cold else write_workload)
-                contest.time(name, place, "run", "--output-dir", cold=cold)
+                contest.time(name, place, "run", *as_series(place, snapshots), "--output-dir", cold=cold)
                 _require_same(place, _OUTPUTS)
 
 

@@ -9,10 +9,15 @@ import time
 from pathlib import Path
 
 import click
+import numpy as np
 from hard_inputs import ORDINARY, write_hard_input
 from make_workload import write_workload
-from measure import AVISM, Measured, estimate, folder_option, measure, median, run_avism, warm_up, workload
+from measure import AVISM, Measured, as_series, estimate, folder_option, measure, median, run_avism, warm_up, workload
 from parallelism import measure as work_and_span
+
+from avism_cli.runtime.threads import using
+from avism_cli.survey.mangle import PolygonIndex, read_polygons
+from avism_cli.survey.sky import unit_vectors
 
 _REPEATS = 3
 
@@ -87,6 +92,38 @@ def node(folder: Path) -> None:
         click.echo(f"{name}, {method}: {work:.1f} s of work, {span:.2f} s on 64 cores, {work / span:.1f} times faster")
 
 
+def series(folder: Path) -> None:
+    for name in ("grid-256", "tsc-256", "sph-128"):
+        place, gains = workload(name, folder, write_workload), []
+        command = [*AVISM, "run", "--threads", "64", "--output-dir", "series", *as_series(place, 16)]
+        for options in ([], ["--at-once", "1"]):
+            runs = (work_and_span([*command, *options], place) for _ in range(_REPEATS))
+            gains.append(", ".join(f"{work / span:.1f}" for work, span in runs))
+        shutil.rmtree(place / "series")
+        click.echo(f"16 snapshots of {name} on 64 cores: {gains[0]} times faster; one at a time {gains[1]}")
+
+
+def polygons(_: Path) -> None:
+    """50,000 squares of about a degree, of which every tenth is a later hole, against 1e7 directions."""
+    random = np.random.default_rng(1)
+    centres = unit_vectors(random.uniform(0, 360, 50_000), np.degrees(np.arcsin(random.uniform(-0.9, 0.9, 50_000)))).T
+    east = np.cross([0, 0, 1], centres) / np.hypot(*centres[:, :2].T)[:, None]
+    north, half = np.cross(centres, east), np.radians(random.uniform(0.2, 0.8, (len(centres), 1)))
+    axes = np.stack([centres * np.sin(half) + side * np.cos(half) for side in (east, -east, north, -north)], axis=1)
+    directions = random.normal(size=(3, 10**7))
+    directions /= np.linalg.norm(directions, axis=0)
+    with tempfile.NamedTemporaryFile("w") as file, using(2):
+        for number, own in enumerate(axes):
+            print(f"polygon {number} ( 4 caps, {int(number % 10 > 0)} weight):", file=file)
+            print(*(f"{x} {y} {z} 1" for x, y, z in own), sep="\n", file=file, flush=True)
+        began = time.perf_counter()
+        found = PolygonIndex(read_polygons(Path(file.name))).find(directions)
+        seconds = time.perf_counter() - began
+    expected = [np.append(-1, np.flatnonzero((axes @ each >= 0).all(axis=1)))[-1] for each in directions.T[:5000]]
+    click.echo(f"{seconds:.1f} s; {np.mean(found >= 0):.0%} lie in a polygon")
+    click.echo(f"{np.count_nonzero(found[:5000] != expected)} of 5000 differ from brute force")
+
+
 def vectors(folder: Path) -> None:
     narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
     for name in ("sph-128", "tsc-256", "grid-256"):
@@ -127,7 +164,8 @@ def start(folder: Path) -> None:
 
 
 _PARTS = {
-    part.__name__: part for part in (size, largest, spheres, hard, threads, node, ranks, start, vectors, analysis)
+    part.__name__: part
+    for part in (size, largest, spheres, hard, threads, node, series, polygons, ranks, start, vectors, analysis)
 }
 
 

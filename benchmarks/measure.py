@@ -54,6 +54,15 @@ def workload(name: str, folder: Path, write: Callable[[str, Path], None]) -> Pat
     return place
 
 
+def as_series(place: Path, count: int) -> list[str]:
+    """Link a workload's snapshot under further numbers. Returns the options that run them all."""
+    (first,) = place.glob("input_data/bin_file_*00001")
+    for number in range(2, count + 1):
+        if not (link := first.with_name(f"{first.name[:-5]}{number:05}")).exists():
+            link.symlink_to(first.name)
+    return ["--snapshots", f"1-{count}"]
+
+
 def measure(command: Sequence[str | Path], place: Path, **variables: str) -> Measured:
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()

@@ -11,6 +11,9 @@ def test_kernels_stay_inside_their_arrays():
     files += [
         "tests/test_spheres.py::test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one[False--0.7]",
         "tests/test_stacks.py::test_the_core_is_the_minimum_of_the_smoothed_density",
+        "tests/test_physics.py::test_the_surface_density_equals_brute_force",
+        "tests/test_physics.py::test_single_profiles_in_a_box_equal_brute_force",
+        "tests/test_formats.py::test_the_index_finds_the_last_polygon_as_brute_force_does",
     ]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
     done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)

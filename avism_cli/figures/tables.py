@@ -104,7 +104,7 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
         panels[-1].set(xlabel=against)
         panels[-1].xaxis.set_inverted(against == "redshift")
         if len(last):
-            figure.legend(title="track", loc="outside upper center", ncols=5, columnspacing=1)
+            figure.legend(handles=top.get_lines(), title="track", loc="outside upper center", ncols=5, columnspacing=1)
     return figure
 
 

@@ -1,0 +1,82 @@
+"""Time REVOLVER's voxel finder and VAST's VoidFinder beside `isotropic`, from a survey's table to its voids.
+
+SURVEY is a table, or a folder with galaxies.fits and randoms.fits. All programs start from the same FITS files, and
+take turns. REVOLVER needs the randoms.
+"""
+
+import tempfile
+from pathlib import Path
+
+import click
+import numpy as np
+from astropy.table import Table
+from measure import AVISM, measure, warm_up
+
+_VOIDFINDER = """
+import numpy as np
+from vast import voidfinder
+from vast.voidfinder import multizmask, preprocessing
+
+names = "peer_", "./"
+galaxies, limits = preprocessing.file_preprocess(
+    "galaxies.fits", names[0], "./", "./", mag_cut=False, min_z={low}, max_z={high}, Omega_M=0.31, redshift_name="z"
+)
+mask, resolution = multizmask.generate_mask(galaxies, {high}, *names)
+walls, field = voidfinder.filter_galaxies(galaxies, *names, dist_limits=limits, mag_cut=False)
+voidfinder.find_voids(
+    walls, *names, mask=mask, mask_resolution=resolution, dist_limits=limits, num_cpus={threads},
+    grid_origin=np.vstack([walls, field]).min(axis=0),
+)
+"""
+_REVOLVER = """
+output_folder, tracer_file, random_file = "revolver/", "galaxies.fits", "randoms.fits"
+do_recon = run_zobov = use_barycentres = False
+z_low_cut = z_min = {low}
+z_high_cut = z_max = {high}
+nthreads = {threads}
+"""
+
+
+@click.command(help=__doc__)
+@click.argument("survey", type=click.Path(exists=True, path_type=Path, resolve_path=True))
+@click.option("--python", required=True, help="The interpreter for which the other programs are installed.")
+@click.option("--revolver", type=click.Path(exists=True, path_type=Path, resolve_path=True), help="Its revolver.py.")
+@click.option("--voidfinder", is_flag=True)
+@click.option("--threads", default=2, show_default=True)
+@click.option("--repeats", default=3, show_default=True, help="Times are medians of so many.")
+def main(survey: Path, python: str, revolver: Path | None, voidfinder: bool, threads: int, repeats: int) -> None:
+    warm_up()
+    with tempfile.TemporaryDirectory() as scratch:
+        place, randoms = Path(scratch), ["--randoms", "randoms.fits"] if survey.is_dir() else []
+        (place / "galaxies.fits").symlink_to(survey / "galaxies.fits" if randoms else survey)
+        (place / "randoms.fits").symlink_to(survey / "randoms.fits")
+        table = Table.read(place / "galaxies.fits")
+        redshift = table["z" if "z" in table.colnames else "Z"]
+        values = {"low": float(redshift.min()), "high": float(redshift.max()), "threads": threads}
+        (place / "parameters.py").write_text(_REVOLVER.format(**values))
+        programs = {
+            "avism": [
+                [*AVISM, "convert", "survey", "galaxies.fits", "run", *randoms, "--method", "isotropic", "--force"],
+                [*AVISM, "run", "run/config/voids.dat"],
+                [*AVISM, "export", "run"],
+            ]
+        }
+        if revolver:
+            for name in ("parameters", "bin"):  # it looks for these in the working folder
+                (place / name).symlink_to(revolver.parent / name)
+            programs["REVOLVER"] = [[python, revolver, "--par", "parameters.py"]]
+        if voidfinder:
+            programs["VoidFinder"] = [[python, "-c", _VOIDFINDER.format(**values)]]
+
+        def seconds(commands: list[list]) -> tuple[float, float]:
+            limits = dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), str(threads))
+            runs = [measure(command, place, **limits) for command in commands]
+            return sum(run.seconds for run in runs), sum(run.cpu_seconds for run in runs)
+
+        times = np.median([[seconds(commands) for commands in programs.values()] for _ in range(repeats)], axis=0)
+    for name, (wall, cpu), ratios in zip(programs, times, times / times[0], strict=True):
+        click.echo(f"{name}: {wall:.1f} s and {cpu:.1f} CPU seconds; ratios {ratios[0]:.2f} and {ratios[1]:.2f}")
+
+
+if __name__ == "__main__":
+    main()
