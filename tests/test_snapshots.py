@@ -126,6 +126,7 @@ def test_a_cut_or_altered_file_raises_only_our_error(tmp_path_factory, form, pla
             assert np.isfinite(particles.columns).all() and len(particles) <= 26
         with suppress(AvismError):
             convert_snapshot(path, folder / "run", overwrite=True)
+            assert not list(folder.glob("run/input_data/bin_file*"))  # it is linked, and never copied through yt
         write(path, raw[:start])
         with pytest.raises(AvismError):
             load(folder)

@@ -167,7 +167,7 @@ def particles(**options: Any) -> None:
 @click.option(
     "--mock-randoms",
     metavar="PATTERN",
-    help="With --each, every mock's own randoms in the folder of its tables, such as '*.ran.fits'.",
+    help="With --each, every mock's own randoms in the folder of its tables, such as 'randoms_*.fits'.",
 )
 @click.option(
     "--random-weight", help="The randoms' weight. Default: --weight, with 1 for each column that the randoms lack."

@@ -160,7 +160,7 @@ def convert_survey(
     tables_per_mock : int
         With `each`, join so many consecutive tables into one mock, such as its north and its south.
     mock_randoms : str, optional
-        With `each`, a pattern such as "*.ran.fits" for each mock's own randoms, in the folder of that mock's tables.
+        With `each`, a pattern such as ``*.ran.fits`` for each mock's own randoms, in the folder of that mock's tables.
 
     Returns
     -------

@@ -41,7 +41,8 @@ def recognises(path: Path) -> bool:
         from yt.frontends import _all  # noqa: F401, since asking for this name registers every format
 
         types = yt.utilities.object_registries.output_type_registry.values()
-        return any(each._is_valid(str(path.absolute())) for each in types)
+        # A file of Gadget's that our reader has not recognised is damaged, and yt would assume its units.
+        return any(each._is_valid(str(path.absolute())) for each in types if each.__name__ != "GadgetDataset")
 
 
 def is_data_set(source: object) -> bool:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -42,6 +43,7 @@ class Column:
         return inside or after_name
 
 
+@lru_cache(2**12)  # astropy takes 30 ms to refuse a word as a unit
 def split_name(name: str) -> tuple[str, str]:
     """A column's name, and the unit after it."""
     if bracketed := _BRACKETS.fullmatch(name):
