@@ -1,3 +1,5 @@
+import gc
+
 import mismatch_files
 import numpy as np
 import pytest
@@ -10,6 +12,10 @@ def pytest_sessionstart(session):
     if not hasattr(session.config, "workerinput"):
         done = avism("warmup", timeout=600, command=[*AVISM])
         assert done.returncode == 0, done.stderr
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would go through all the libraries that the tests import
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """What the processes of `forking` start with."""
 
+import gc
 import importlib
 import logging
 
@@ -18,3 +19,4 @@ logging.disable()
 points = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
 avism_cli.find_voids_in_particles(50 * points, points, box=100, cells=8, periodic=True, threads=1)  # loads kernels
 logging.disable(logging.NOTSET)
+gc.freeze()

@@ -16,7 +16,8 @@ def test_kernels_stay_inside_their_arrays():
         "tests/test_formats.py::test_the_index_finds_the_last_polygon_as_brute_force_does",
     ]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
-    done = avism(*files, command=pytest, cwd=ROOT, env={"NUMBA_BOUNDSCHECK": 1}, timeout=800)
+    checked = {"NUMBA_BOUNDSCHECK": 1, "NUMBA_OPT": 1}  # less optimisation compiles sooner
+    done = avism(*files, command=pytest, cwd=ROOT, env=checked, timeout=800)
     assert done.returncode == 0, done.stdout[-3000:]
 
 

@@ -137,3 +137,10 @@ def test_ranks_share_a_thin_layer_by_its_particles(tmp_path, random):
     log = succeeds("run", "--split-snapshot", cwd=tmp_path, launcher=ranks(4)).stdout
     peaks = list(map(int, re.findall(r"(\d+) MB", log.partition("peak memory so far")[2].splitlines()[0])))
     assert len(peaks) == 4 and max(peaks) - min(peaks) < 35  # slabs of equal height would differ by 60 MB
+
+    refusal = avism("run", "--split-snapshot", "--memory", "190M", cwd=tmp_path, launcher=ranks(4))
+    budget = int(re.search(r"each rank a --memory of (\d+) MB", refusal.stderr)[1])
+    options = "--split-snapshot", "--memory", f"{budget}M", "--output-dir", "thin"
+    log = succeeds("run", *options, cwd=tmp_path, launcher=ranks(4)).stdout
+    assert max(map(int, re.findall(r"(\d+) MB", log.partition("peak memory so far")[2].splitlines()[0]))) <= budget
+    assert_same_fields(Output(tmp_path / "thin"), Output(tmp_path))

@@ -15,7 +15,9 @@ from support import AVISM, BOX, avism, grid_run, lumpy_particles, particle_run, 
 
 import avism_cli
 from avism_cli import AvismError
+from avism_cli.gridding import tsc
 from avism_cli.jobs import budget
+from avism_cli.model.grid import Grid
 from avism_cli.runtime import memory, together
 
 
@@ -206,6 +208,14 @@ def test_the_advice_for_a_hollow_shell_works(random, tmp_path):
     points *= 30 / np.linalg.norm(points, axis=0)
     particle_run(tmp_path, np.float32([*points, *(0 * points), np.full(points.shape[1], 1e10)]), coarse_size=(9, 9, 9))
     assert run_within(190, tmp_path)
+
+
+def test_the_sums_of_the_velocity_are_gone_while_the_voids_are_found():
+    sums = tsc.new_sums(Grid(160, 1.0, True), True)
+    sums += 1
+    before = memory.resident()
+    tsc.release_velocity(sums[0])
+    assert before - memory.resident() > 0.95 * sums[1:].nbytes and (sums[0] == 1).all()
 
 
 def test_a_noisy_snapshot_waits_until_it_has_the_memory_to_itself(series, tmp_path, monkeypatch, caplog):

@@ -111,11 +111,12 @@ def grid_in_batches(batches: Iterable[Particles], task: Task) -> list[Gridded]:
 
 
 def _with_divergence(levels: list[tuple[Array | None, list[Array]]], task: Task) -> list[Gridded]:
+    gridded = []
     with stage("divergence"):
-        return [
-            Gridded(mass, task.divergence(velocity, grid))
-            for (mass, velocity), grid in zip(levels, task.grids, strict=True)
-        ]
+        for (mass, velocity), grid in zip(levels, task.grids, strict=True):
+            gridded.append(Gridded(mass, task.divergence(velocity, grid)))
+            tsc.release_velocity(mass)
+    return gridded
 
 
 def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[tuple[Array | None, list[Array]]]:

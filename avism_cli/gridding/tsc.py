@@ -13,7 +13,7 @@ import numpy as np
 
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles
-from ..runtime import threads
+from ..runtime import memory, threads
 from ..runtime.kernels.jit import helper, kernel
 from ..runtime.kernels.lanes import WIDTH, accumulate_first_twelve, accumulate_last_four, aligned, load, multiply_add
 from ..runtime.kernels.words import prefetch
@@ -84,6 +84,12 @@ def mean_velocity(flow: list[Array]) -> list[Array]:
 
     threads.each(divide, threads.spans(len(flow[0]), 4) if flow else [])
     return flow[1:]
+
+
+def release_velocity(mass: Array | None) -> None:
+    """The mass of `new_sums` is a view, which would keep the velocity's sums in memory while the voids are found."""
+    if mass is not None and mass.base is not None and mass.base.shape == (_SUMS, *mass.shape):
+        memory.give_back(mass.base[1:])
 
 
 @helper

@@ -15,7 +15,7 @@ from ..outputs.listings import read_levels
 from ..readers import Source
 from ..runtime import memory, progress, threads, together
 from ..runtime.mpi import SharedError, Team
-from .budget import MemoryUse, TooNoisy, plan_memory, require_memory, require_room_to_compile
+from .budget import MemoryUse, TooNoisy, plan_memory, plan_rank, require_room_to_compile
 from .estimate import PER_THREAD, PROGRAM
 from .plan import Plan
 
@@ -72,8 +72,7 @@ def run_batch(
                         results[number] = read_levels(plan.output / output_name("voids", number))
                 uses[number] = MemoryUse(0, count, plan.budget.scratch)
                 if number not in results and sharing:
-                    ranks, size = sharing.size, plan.budget.size
-                    require_memory(plan.config, source, count, sharers=on_node, parts=ranks, finds=leads, size=size)
+                    uses[number] = plan_rank(plan.config, source, count, plan.budget, on_node, sharing.size, leads)
                 elif number not in results:
                     uses[number] = plan_memory(plan.config, source, count, plan.budget, on_node)
                 sources[number] = source

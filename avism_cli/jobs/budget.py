@@ -13,7 +13,7 @@ from ..model.slabs import BYTES_PER_PARTICLE, FEWEST_HELD, MOST_HELD, SlabSizes
 from ..readers import Source
 from ..runtime import memory
 from ..runtime.drafts import require_writable
-from .estimate import PER_THREAD, PROGRAM, excess_for, finder_memory, grids_memory, peak_memory
+from .estimate import PER_THREAD, PROGRAM, excess_for, finder_memory, grids_memory, peak_memory, rank_memory
 
 _FOR_THREADS = 0.05  # of the budget; a fixed share, so that the slabs do not depend on the number of threads
 _COMPILER = 260e6  # bytes
@@ -41,6 +41,7 @@ class MemoryUse:
     disk: int = 0
     reason: str = ""  # for the slabs
     allowed: tuple[float, str] = (math.inf, "")  # the bytes that the snapshot may take, and what sets them
+    per_rank: int = 0  # the particles that a rank may hold, if ranks share the snapshot
 
     def __str__(self) -> str:
         on_disk = f"{self.slabs} slabs, with {memory.describe(self.disk)} of scratch files in {self.scratch}"
@@ -74,6 +75,16 @@ def plan_memory(config: Config, source: Source, threads: int, budget: Budget, sh
     peak = max(grids + capacity * BYTES_PER_PARTICLE, finder) + threads * PER_THREAD
     reason = f"it needs about {memory.describe(whole)} as a whole, but {limit} leaves {memory.describe(allowed)}"
     return MemoryUse(min(peak, size), threads, budget.scratch, capacity, sizes.slabs, disk, reason, (allowed, limit))
+
+
+def plan_rank(
+    config: Config, source: Source, threads: int, budget: Budget, sharers: int, parts: int, finds: bool
+) -> MemoryUse:
+    """For one of `parts` ranks that share a snapshot. Only one of them `finds`, and has the node to itself by then."""
+    require_memory(config, source, threads, sharers=sharers, parts=parts, finds=finds, size=budget.size)
+    empty = rank_memory(config, threads, 0)
+    capacity = (_allowed(budget.size, threads, sharers)[0] - empty) / (rank_memory(config, threads, 1) - empty)
+    return MemoryUse(0, threads, budget.scratch, allowed=_allowed(budget.size, threads, 1), per_rank=int(capacity))
 
 
 def require_memory(

@@ -10,6 +10,8 @@ PER_THREAD = 4e6
 _SLAB_BUFFERS, _PER_BUCKET = 40e6, 200  # the former includes freed blocks that the C library keeps
 _SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells
 _GHOSTS = 1.35  # what a rank holds, over its share of the particles
+_MPI = 30e6  # its library and buffers
+_EXCHANGE = 9  # bytes for each particle that a rank holds, for the lists of ghosts
 
 
 def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, finds: bool = True) -> float:
@@ -30,6 +32,12 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
         )
 
     return PER_THREAD * threads + max(PROGRAM + gridding + masks, finder_memory(config, source) if finds else 0)
+
+
+def rank_memory(config: Config, threads: int, held: int) -> float:
+    """The peak of a rank that holds so many particles of a shared snapshot, with its ghosts."""
+    cells = sum(grid.cells**3 for grid in config.grids)  # the deposit is on whole grids
+    return PROGRAM + _MPI + PER_THREAD * threads + 4 * cells + held * (_gridding(config.schemes, 1, 0, 0) + _EXCHANGE)
 
 
 def finder_memory(config: Config, source: Source) -> float:

@@ -14,7 +14,7 @@ from ..folder.layout import MASK, RANDOMS, output_name
 from ..folder.record import write_record
 from ..folder.replacing import outputs_of
 from ..gridding.fields import NoMass, make_fields
-from ..gridding.out_of_core.ranks import grid_in_slabs
+from ..gridding.out_of_core.ranks import TooMany, grid_in_slabs
 from ..gridding.out_of_core.stored import Crowded, grid_from_disk
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
 from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
@@ -30,7 +30,7 @@ from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing, track
 from .budget import MemoryUse, require_room_to_find
-from .estimate import peak_memory
+from .estimate import peak_memory, rank_memory
 from .plan import Plan
 from .randoms import GriddedRandoms
 
@@ -57,6 +57,12 @@ def process(
             except Crowded as error:
                 enough = memory.describe(peak_memory(config, source, use.threads) + 1e6, up=True)
                 raise AvismError(f"{error}, or give a {Option('memory')} of {enough}, which needs no slabs") from None
+            except TooMany as error:
+                enough = memory.describe(1.03 * rank_memory(config, use.threads, error.count), up=True)
+                raise AvismError(
+                    f"{source.files[0]}: the most crowded slab and its ghosts are too large for one rank; give each "
+                    f"rank a {Option('memory')} of {enough}, or leave {Option('split-snapshot')} out"
+                ) from None
         del snapshot
         held = team.gather(memory.peak()) if team else [memory.peak()]
         log.info("snapshot %d: gridded; peak memory so far %s", number, ", ".join(map(memory.describe, held)))
@@ -82,7 +88,7 @@ def _load(
     A gridder that reads batches for itself is handed no particles.
     """
     if team:
-        return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team), None
+        return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team, use.per_rank), None
     if not use.capacity and config.batches(source.particles) <= 1:
         return source.load(Share()), grid_particles, None
 

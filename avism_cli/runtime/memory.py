@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import mmap
 import os
 import re
 import resource
@@ -12,6 +13,7 @@ from itertools import product
 from pathlib import Path
 
 from ..model.errors import AvismError
+from ..model.grid import Array
 
 # Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
 _MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6
@@ -60,6 +62,15 @@ def reuse_freed_blocks() -> None:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 2**23)
         set_option(_TRIM_THRESHOLD, 2**25)
+
+
+def give_back(array: Array) -> None:
+    """Return the pages of a contiguous part of an array that must itself live on. The part's values are lost."""
+    first = -(-array.ctypes.data // mmap.PAGESIZE) * mmap.PAGESIZE
+    size = (array.ctypes.data + array.nbytes - first) // mmap.PAGESIZE * mmap.PAGESIZE
+    with suppress(OSError, AttributeError):
+        if size > 0:
+            ctypes.CDLL(None).madvise(ctypes.c_void_p(first), ctypes.c_size_t(size), mmap.MADV_DONTNEED)
 
 
 def peak() -> int:

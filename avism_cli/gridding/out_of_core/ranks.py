@@ -22,19 +22,28 @@ from .layers import SLACK, first_layer, widened
 log = logging.getLogger("avism")
 
 _PER_CELL = 0.1  # the load of a cell, as a share of a particle's
+_BINS = 2**14  # along z, in which the particles are counted to foresee the ghosts
 
 
 class _TooThin(Exception):
     """Raised on all ranks together."""
 
 
-def grid_in_slabs(team: Team, particles: Particles, task: Task) -> list[Gridded]:
-    """Grid the particles of all ranks, using them up. Only rank 0 gets anything back."""
-    slab = Slab(team, task.grids[0])
+class TooMany(Exception):
+    """A rank would have to hold `count` particles. Raised on all ranks together."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+
+def grid_in_slabs(team: Team, capacity: int, particles: Particles, task: Task) -> list[Gridded]:
+    """Grid the particles of all ranks, using them up. Only rank 0 gets anything back.
+
+    No rank holds more than its `capacity` of particles, with the ghosts.
+    """
+    slab = Slab(team, task.grids[0], capacity)
     with stage("exchange"):
-        own = slab.adopt(particles)
-        if task.schemes.uses_sph:
-            slab.guess_layers(len(own), task.schemes.neighbours)
+        own = slab.adopt(particles, task.schemes.neighbours if task.schemes.uses_sph else 0)
     while True:
         with stage("exchange"):
             held = slab.add_ghosts(own)
@@ -65,11 +74,13 @@ class Slab(Domain):
 
     is_whole = False
 
-    def __init__(self, team: Team, coarse: Grid) -> None:
-        self._team, self._coarse = team, coarse
+    def __init__(self, team: Team, coarse: Grid, capacity: int) -> None:
+        self._team, self._coarse, self._capacity = team, coarse, min(team.gather(capacity))
+        self._counts = np.zeros(_BINS, int)
         self._cuts = np.arange(team.size + 1) * coarse.cells // team.size
         self._faces = (self._cuts / coarse.cells - 0.5) * coarse.box
         self._layers = np.zeros(team.size)  # each rank's ghost layer, in Mpc
+        self._ample = np.zeros(team.size)  # the layers that would be tried first if the memory had no limit
         self.forget()
 
     def forget(self) -> None:
@@ -77,25 +88,26 @@ class Slab(Domain):
         self._borrowed: list[Array] = []  # for each rank, the ghosts of its particles
         self._owned = np.empty(0, bool)
 
-    def adopt(self, particles: Particles) -> Particles:
-        """Cut the box into slabs of about as many particles, and send every particle to the rank of its slab."""
+    def adopt(self, particles: Particles, neighbours: int) -> Particles:
+        """Cut the box into slabs of about as many particles, and send every particle to the rank of its slab.
+
+        Without `neighbours` to search for, there are no ghosts.
+        """
         grid, size = self._coarse, self._team.size
-        own = sum(
-            np.bincount(grid.cell(particles.position[2, part]), minlength=grid.cells)
-            for part in threads.spans(len(particles), 2**18)
-        )
+        self._counts = self._count(particles, Grid(_BINS, grid.box, grid.periodic))
         # A cell costs memory and time too, so an empty part of the box does not all go to one rank.
-        load = np.append(0, np.cumsum(sum(self._team.gather(own)) + np.full(grid.cells, _PER_CELL * grid.cells**2)))
+        load = np.append(0, np.cumsum(self._count(particles, grid) + _PER_CELL * grid.cells**2))
         for rank in range(1, size):
             even = int(np.abs(load - load[-1] * rank / size).argmin())
             self._cuts[rank] = min(max(even, self._cuts[rank - 1] + 1), grid.cells - (size - rank))
         self._faces = (self._cuts / grid.cells - 0.5) * grid.box
+        self._ample[:] = first_layer(grid, int(self._counts.sum()), neighbours) if neighbours else 0
+        if self._held(self._layers).max() > self._capacity:
+            raise TooMany(self._held(self._ample).max())
+        self._layers = self._affordable(self._ample)
         inner_faces = self._faces[1:-1].astype(np.float32)
         owner = np.searchsorted(inner_faces, particles.position[2], "right").astype(np.uint16)
         return self._receive(particles, [_indices(owner == rank) for rank in range(self._team.size)])[0]
-
-    def guess_layers(self, count: int, neighbours: int) -> None:
-        self._layers[:] = first_layer(self._coarse, sum(self._team.gather(count)), neighbours)
 
     def add_ghosts(self, own: Particles) -> Particles:
         rank, height = self._team.rank, own.position[2]
@@ -150,7 +162,11 @@ class Slab(Domain):
         needs = np.array(self._team.gather(needed))
         if (needs > self._layers).any():
             # Ranks that are nearly short widen too, since the searches still to come may need more.
-            self._layers = widened(self._layers, needs)
+            wanted = widened(self._layers, needs)
+            layers = np.maximum(self._affordable(wanted), self._layers)
+            if ((needs > self._layers) & (layers < np.minimum(needs, 1.05 * self._layers))).any():
+                raise TooMany(self._held(np.maximum(wanted, self._ample)).max())
+            self._layers = layers
             raise _TooThin
 
     def copy_to_ghosts(self, values: Array) -> None:
@@ -177,6 +193,26 @@ class Slab(Domain):
             for plane, values in zip(planes - self.planes(grid).start, arrived, strict=True):
                 total[plane] += values
         return total
+
+    def _count(self, particles: Particles, grid: Grid) -> Array:
+        """The particles of all ranks in each plane."""
+        own = np.zeros(grid.cells, int)
+        for part in threads.spans(len(particles), 2**18):
+            own += np.bincount(grid.cell(particles.position[2, part]), minlength=grid.cells)
+        return np.sum(self._team.gather(own), axis=0)
+
+    def _held(self, layers: Array) -> Array:
+        """The number of particles that each rank would hold with these ghost layers."""
+        heights = Grid(_BINS, self._coarse.box, False).centres
+        return np.array([self._counts[self._distance(heights, rank) <= each].sum() for rank, each in enumerate(layers)])
+
+    def _affordable(self, layers: Array) -> Array:
+        """The layers, made thinner where a rank could not hold them. Dense slabs mostly need only thin layers."""
+        for _ in range(300):
+            if not (too_many := self._held(layers) > self._capacity).any():
+                break
+            layers = np.where(too_many, 0.97 * layers, layers)
+        return layers
 
     def _planes_of(self, rank: int, grid: Grid) -> slice:
         factor = grid.cells // self._coarse.cells
