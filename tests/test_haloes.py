@@ -1,8 +1,10 @@
 """Halo catalogues as their finders write them, and tables with parts that are missing."""
 
 import csv
+import gzip
 import logging
 import shutil
+from itertools import pairwise
 
 import catalogue_files as files
 import h5py
@@ -47,23 +49,50 @@ def warnings_in(caplog):
     return " ".join(entry.getMessage() for entry in caplog.records if entry.levelno >= logging.WARNING)
 
 
+ROCKSTAR_REMARKS = """\
+#a = 0.500000
+#Om = 0.300000; Ol = 0.700000; h = 0.700000
+#Box size: 100.000000 Mpc/h
+#Units: Masses in Msun / h
+#Units: Positions in Mpc / h (comoving)
+#Units: Velocities in km / s (physical, peculiar)
+"""
+ROCKSTAR_ROWS = np.column_stack([np.arange(COUNT), MASS // 1e10, MASS, POSITION, VELOCITY, np.where(IS_SUBHALO, 0, -1)])
+
+
 def rockstar(folder):
-    header = "#id num_p mvir x y z vx vy vz PID\n#a = 0.500000\n#Om = 0.300000; Ol = 0.700000; h = 0.700000\n"
-    header += "#Box size: 100.000000 Mpc/h\n#Units: Masses in Msun / h\n#Units: Positions in Mpc / h (comoving)\n"
-    header += "#Units: Velocities in km / s (physical, peculiar)\n"
-    rows = np.column_stack([np.arange(COUNT), MASS // 1e10, MASS, POSITION, VELOCITY, np.where(IS_SUBHALO, 0, -1)])
-    for index, part in enumerate(CHUNKS):
-        files.write_text(folder / f"halos_7.{index}.ascii", header, rows[part])
+    for index, (part, low, high) in enumerate(zip(CHUNKS, (0, 40, 41), (40, 41, 100), strict=True)):
+        bounds = f"#Bounds: ({low:f}, 0.000000, 0.000000) - ({high:f}, 100.000000, 100.000000)\n"
+        header = "#id num_p mvir x y z vx vy vz PID\n" + bounds + ROCKSTAR_REMARKS
+        files.write_text(folder / f"halos_7.{index}.ascii", header, ROCKSTAR_ROWS[part])
     return folder / "halos_7.2.ascii", {}
 
 
+def packed_rockstar(folder):
+    rockstar(folder)
+    for path in list(folder.iterdir()):
+        path.with_suffix(".ascii.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+    return folder / "halos_7.2.ascii.gz", {}
+
+
+def parents(folder):
+    """find_parents leaves the names of the columns that it drops in the header."""
+    header = "#ID DescID Mvir X Y Z VX VY VZ T/|U| M_pe_Behroozi M_pe_Diemer PID\n" + ROCKSTAR_REMARKS
+    files.write_text(folder / "parents.list", header, ROCKSTAR_ROWS)
+    return folder / "parents.list", {}
+
+
 def trees(folder):
-    lines = [files.tree_header(100) + str(COUNT)]
-    for number, row in enumerate(files.tree_rows(A, POSITION, VELOCITY, MASS)):
-        row[2] = 0 if IS_SUBHALO[number] else -1
-        lines += [f"#tree {number}", *(" ".join(map(str, [scale, *row[1:]])) for scale in (1.0, A))]
-    (folder / "tree_0_0_0.dat").write_text("\n".join(lines) + "\n")
-    return folder / "tree_0_0_0.dat", {"redshift": 1}
+    """Eight sub-boxes, of which one is empty, and one has a single tree with many epochs."""
+    rows, ends = files.tree_rows(A, POSITION, VELOCITY, MASS), [0, 0, 1, 100, 200, 300, 400, 500, COUNT]
+    rows[:, 2] = np.where(IS_SUBHALO, 0, -1)
+    for (x, y, z), (first, end) in zip(np.ndindex(2, 2, 2), pairwise(ends), strict=True):
+        lines = [files.tree_header(100).replace("\n", " desc_id(10)\n", 1) + str(end - first)]
+        for number in range(first, end):
+            lines += [f"#tree {number}", *(" ".join(map(str, [scale, *rows[number, 1:], -1])) for scale in (1.0, A))]
+        (folder / f"tree_{x}_{y}_{z}.dat").write_text("\n".join(lines) + "\n")
+    return folder / "tree_1_0_1.dat", {"redshift": 1}
 
 
 def ahf(folder):
@@ -73,6 +102,13 @@ def ahf(folder):
     for index, part in enumerate(CHUNKS):
         files.write_text(folder / f"run.{index:04d}.z1.000.AHF_halos", "" if index else header, rows[part], "\t")
     return folder, {"hubble": H, "omega_matter": 0.3, "box": 1e5}
+
+
+def ahf_with_its_log(folder):
+    lines = ["  Hubble parameter:              7.000000e-01", "simu.omega0          :  0.3", "simu.boxsize   :  100"]
+    (folder / "run.00.log").write_text("\n".join(lines))
+    (folder / "other.log").write_text("simu.boxsize         :  50")
+    return ahf(folder)[0], {}
 
 
 def velociraptor(folder, comoving=False):
@@ -93,22 +129,28 @@ def comoving_velociraptor(folder):
     return velociraptor(folder, comoving=True)
 
 
-def hbt(folder):
-    names = ("ComovingMostBoundPosition", "PhysicalAverageVelocity")
+def hbt(folder, unit=1.0):
+    names = ("ComovingMostBoundPosition", "PhysicalAverageVelocity", "InertialTensorWeighted")
     rows = np.zeros(COUNT, [("TrackId", "i8"), ("Rank", "i8"), ("Mbound", "f4"), *((name, "f4", 3) for name in names)])
     rows["Rank"], rows["Mbound"], rows[names[0]], rows[names[1]] = IS_SUBHALO, MASS / 1e10, POSITION, VELOCITY
+    for name in ("Mbound", names[0]):
+        rows[name] /= unit
     (folder / "040").mkdir()
-    (folder / "Parameters.log").write_text("MinSnapshotIndex  0\nBoxSize  100\n")
+    (folder / "Parameters.log").write_text(f"MinSnapshotIndex  0\nBoxSize  {100 / unit}\n")
     for index, part in enumerate(CHUNKS):
         with h5py.File(folder / f"040/SubSnap_040.{index}.hdf5", "w") as file:
             file["Subhalos"], file["NumberOfFiles"] = rows[part], [3]
-            file["Units/LengthInMpch"], file["Units/MassInMsunh"], file["Units/VelInKmS"] = [1.0], [1e10], [1.0]
+            file["Units/LengthInMpch"], file["Units/MassInMsunh"], file["Units/VelInKmS"] = [unit], [1e10 * unit], [1.0]
             file["Cosmology/ScaleFactor"], file["Cosmology/OmegaM0"], file["Cosmology/HubbleParam"] = (
                 [A],
                 [0.3],
                 [176.0],
             )
     return folder / "040", {"hubble": H}
+
+
+def hbt_of_swift(folder):
+    return hbt(folder, unit=H)[0], {}
 
 
 def soap(folder):
@@ -144,7 +186,10 @@ def subfind(folder):
     return folder / "fof_subhalo_tab_010.1.hdf5", {}
 
 
-@pytest.mark.parametrize("finder", [rockstar, trees, ahf, velociraptor, comoving_velociraptor, hbt, soap, subfind])
+FINDERS = [rockstar, packed_rockstar, parents, trees, ahf, ahf_with_its_log, velociraptor, comoving_velociraptor]
+
+
+@pytest.mark.parametrize("finder", [*FINDERS, hbt, hbt_of_swift, soap, subfind])
 def test_a_finders_catalogue_gives_its_haloes(finder, tmp_path, caplog):
     (tmp_path / "in").mkdir()
     path, options = finder(tmp_path / "in")
@@ -185,6 +230,28 @@ def test_a_missing_chunk_is_named(finder, tmp_path):
     path = path if path.exists() else path.with_suffix(".1")
     with pytest.raises(AvismError, match="no such file, and it is one of the catalogue's 3 chunks"):
         avism_cli.convert_particles(path, tmp_path / "run", **options)
+
+
+@pytest.mark.parametrize(
+    ("finder", "lost", "said"),
+    [
+        (rockstar, "halos_7.2.ascii", "cover only 41% of the box"),
+        (packed_rockstar, "halos_7.[12].*", "cover only 40% of the box"),
+        (trees, "tree_1_1_1.dat", "tree_1_1_1.dat: no such file, and it is one of the catalogue's 8 chunks"),
+    ],
+)
+def test_the_last_chunks_of_a_text_catalogue_are_missed(finder, lost, said, tmp_path):
+    options = finder(tmp_path)[1]
+    for path in tmp_path.glob(lost):
+        path.unlink()
+    with pytest.raises(AvismError, match=said):
+        avism_cli.convert_particles(tmp_path, tmp_path / "run", **options)
+
+
+@needs_real_data
+def test_a_catalogue_from_before_the_first_halo_is_named(tmp_path):
+    with pytest.raises(AvismError, match="has found no haloes"):
+        avism_cli.convert_particles(REAL / "arepo/fof_subhalo_tab_000.hdf5", tmp_path)
 
 
 def test_the_epoch_is_taken_from_a_column(cases, tmp_path):

@@ -143,7 +143,7 @@ class _Reader:
         )
         columns = position + velocity + mass
         values = table.read(columns)
-        kept = self._cut(table, mass, values[-1], self._real_rows(table, first) | epoch)
+        kept = self._cut(table, mass, values[-1], epoch | self._real_rows(table, first))
         table.require_finite(columns, values, kept)
         refuse_row_numbers(table, position, values[:3])
         rows = np.flatnonzero(kept)

@@ -1,9 +1,10 @@
 """The conventions of each halo finder: how its catalogues are recognised, and what their columns and headers mean."""
 
+import math
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,9 +41,13 @@ class Finder:
 
 
 def _ahf(facts: Facts, path: Path) -> Stated:
-    """AHF states the redshift in the file's name alone."""
-    epoch = re.search(r"\.z(-?\d+\.\d+)\.AHF_", path.name)
-    return Stated(replace(facts, redshift=float(epoch[1])) if epoch and facts.redshift is None else facts)
+    """The redshift is in the file's name alone. The box and the cosmology are in the log that has the same prefix."""
+    if not (name := re.fullmatch(r"(.+?)(?:\.\d{4})?\.z(-?\d+\.\d+)\.AHF_.*", path.name)):
+        return Stated(facts)
+    own = re.compile(re.escape(name[1]) + r"(\.0+)?\.log")  # with MPI, that of the first rank
+    logs = [file for file in path.parent.iterdir() if own.fullmatch(file.name)]
+    hubble, omega_matter, box = (_logged(logs, key) for key in ("Hubble parameter", "simu.omega0", "simu.boxsize"))
+    return Stated(Facts(hubble, omega_matter, float(name[2]), box, named_unit("mpc/h", "length") if box else None))
 
 
 def _velociraptor(facts: Facts, path: Path) -> Stated:
@@ -58,16 +63,18 @@ def _velociraptor(facts: Facts, path: Path) -> Stated:
 
 
 def _hbt(facts: Facts, path: Path) -> Stated:
-    """The header's `HubbleParam` is H(z), so h is not stated. The box is in Parameters.log, above the snapshots."""
+    """The box is in Parameters.log, above the snapshots. The header's `HubbleParam` is H(z), and does not give h.
+
+    HBT takes over the units of a SWIFT snapshot, Mpc and 1e10 Msun. In its own terms, both are then multiples of h.
+    """
     if "Units/LengthInMpch" not in facts.keys:
         return Stated(facts)
-    length, box = _unit("length", _number(facts, "LengthInMpch"), -1), None
-    for folder in (path.parent, path.parent.parent):
-        with suppress(OSError):
-            if line := re.search(r"^BoxSize\s+([\d.e+]+)", (folder / "Parameters.log").read_text("latin-1"), re.M):
-                box = box or float(line[1])
-    stated = Facts(None, _optional(facts, "OmegaM0"), _redshift(facts, "ScaleFactor"), box, length)
+    length = _unit("length", _number(facts, "LengthInMpch"), -1)
+    box = _logged([folder / "Parameters.log" for folder in path.absolute().parents[:2]], "BoxSize")
     mass, velocity = _unit("mass", _number(facts, "MassInMsunh"), -1), _unit("velocity", _number(facts, "VelInKmS"))
+    of_swift = 0.3 < length.size < 1 and math.isclose(mass.size, 1e10 * length.size, rel_tol=1e-3)
+    hubble = round(length.size, 6) if of_swift else None
+    stated = Facts(hubble, _optional(facts, "OmegaM0"), _redshift(facts, "ScaleFactor"), box, length)
     return Stated(stated, (length, mass, velocity))
 
 
@@ -171,6 +178,15 @@ def first_present(table: Table, selections: tuple[str, ...], count: int) -> str 
 
 def _names(table: Table) -> set[str]:
     return {name.lower() for column in table.columns for name in (column.name, column.bare_name)}
+
+
+def _logged(logs: list[Path], key: str) -> float | None:
+    """The positive number that follows a key at the start of a line, in the first of a finder's logs that has one."""
+    for path in logs:
+        with suppress(OSError, ValueError):
+            if line := re.search(rf"^\s*{re.escape(key)}[ \t:]+(\d\S*)", path.read_text("latin-1"), re.MULTILINE):
+                return float(line[1]) or None
+    return None
 
 
 def _optional(facts: Facts, name: str) -> float | None:

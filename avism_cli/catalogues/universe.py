@@ -78,7 +78,7 @@ def epoch_in_columns(table: Table, name: Path, wanted: float | None) -> tuple[fl
             if not len(values) or not np.isfinite(epochs).all() or not is_scale_factor:
                 continue
             title = table.describe(column)
-            if len(epochs) > max(len(values) / 10, 1):
+            if len(epochs) > max(len(values) / 10, 1) and not table.like("desc_?id"):  # which only a tree has
                 log.warning(
                     "%s: column %s differs from row to row, and is not used; if this is a light cone, "
                     "use `avism convert survey`",

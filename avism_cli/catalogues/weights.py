@@ -17,7 +17,7 @@ from ..model.grid import Array
 
 log = logging.getLogger("avism")
 
-_WEIGHT_LIKE = r".*weight.*|w|wt|wgt|w_.*"
+_WEIGHT_LIKE = r"(?!.*tensor).*weight.*|w|wt|wgt|w_.*"
 
 
 @dataclass(frozen=True)

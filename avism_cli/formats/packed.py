@@ -15,6 +15,7 @@ from ..runtime import memory
 from .records import file_size
 
 MAX_RATIO, ALWAYS_ALLOWED = 50, 2**30  # the unpacked size may be that many times the packed one, or so many bytes
+START = 2**16  # bytes, which hold the header of a text file
 
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
@@ -23,9 +24,8 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2
 def unpacked(path: Path) -> Iterator[Path]:
     """The file itself, or a temporary one with its content."""
     with path.open("rb") as file:
-        limit, start = max(MAX_RATIO * file_size(file), ALWAYS_ALLOWED), file.read(8)
-    opener = next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
-    if opener is None:
+        limit = max(MAX_RATIO * file_size(file), ALWAYS_ALLOWED)
+    if (opener := _opener_of(path)) is None:
         yield path
         return
     with tempfile.TemporaryDirectory(prefix="avism-") as folder:
@@ -41,8 +41,20 @@ def unpacked(path: Path) -> Iterator[Path]:
         yield plain
 
 
-def _next_piece(source: BinaryIO) -> bytes:
+def start_of(path: Path) -> str:
+    """The start of a text file's content."""
+    with (_opener_of(path) or open)(path, "rb") as file:
+        return _next_piece(file, START).decode("latin-1")
+
+
+def _opener_of(path: Path) -> Callable[..., Any] | None:
+    with path.open("rb") as file:
+        start = file.read(8)
+    return next((opener for mark, opener in _OPENERS.items() if start.startswith(mark)), None)
+
+
+def _next_piece(source: BinaryIO, size: int = 2**24) -> bytes:
     try:
-        return source.read(2**24)
+        return source.read(size)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise AvismError(f"the packed file is cut off or damaged ({error}); copy it again") from None

@@ -28,6 +28,8 @@ def read_head(above: dict[int, str], split: Callable[[str], list[str]], rows: li
         for names in (split(text), re.sub(r"\s+(?=[\[(])", "", text).split()):
             while len(names) > width and not names[-1]:
                 names.pop()
+            if len(names) > width and names[:2] == ["ID", "DescID"] and names[-1] == "PID":
+                del names[width - 1 : -1]  # Rockstar's find_parents drops the last columns, but keeps their names
             known = any(map(_KNOWN_NAMES.match, names))
             may_be_short = known or not is_comment(line)
             if width - 2 * may_be_short <= len(names) <= width and 2 * sum(map(bool, names)) > width:
