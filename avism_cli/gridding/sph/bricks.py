@@ -4,10 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.grid import Grid
+from ...model.grid import Array, Grid
 from ...runtime.kernels.jit import helper
-from ...runtime.kernels.lanes import LANE, Lanes, multiply_add, negative_part, positive_part, root
+from ...runtime.kernels.lanes import (
+    LANE,
+    WIDTH,
+    Lanes,
+    Mask,
+    load,
+    multiply_add,
+    negative_part,
+    positive_part,
+    root,
+    store,
+    where,
+)
 
+Cell = tuple[int, int, int]  # z, y, x
+
+UNKNOWN = np.float32(-1)  # a radius or support that is still to be found
 BRICK_X, BRICK_Y, BRICK_Z = 4, 2, 2
 LANE_X, LANE_Y, LANE_Z = LANE % BRICK_X, LANE // BRICK_X % BRICK_Y, LANE // (BRICK_X * BRICK_Y)
 _CUBE_ROOT_OF_4 = 4 ** (1 / 3)
@@ -22,6 +37,16 @@ class Lattice(NamedTuple):
     dx: np.float32
 
 
+class Pencil(NamedTuple):
+    """The cells of one task, from `first` to before `end`. The arrays of its results start at the cell `corner`."""
+
+    lattice: Lattice
+    mask: Array  # empty if every cell is wanted
+    first: Cell
+    end: Cell
+    corner: Cell
+
+
 def lattice_of(grid: Grid) -> Lattice:
     return Lattice(grid.cells, grid.first, grid.step, grid.dx)
 
@@ -29,6 +54,58 @@ def lattice_of(grid: Grid) -> Lattice:
 @helper
 def centres(lattice: Lattice, index: Lanes) -> Lanes:
     return multiply_add(index, lattice.step, lattice.first)
+
+
+@helper
+def any_inside(pencil: Pencil, first_x: int, length: int) -> bool:
+    """Whether any cell is wanted in a stretch of the pencil."""
+    found = len(pencil.mask) == 0
+    for z in range(pencil.first[0], 0 if found else pencil.end[0]):
+        for y in range(pencil.first[1], pencil.end[1]):
+            for x in range(first_x, min(first_x + length, pencil.end[2])):
+                found |= pencil.mask[z, y, x]
+    return found
+
+
+@helper
+def brick_at(pencil: Pencil, first: Cell, scratch: Array) -> tuple[tuple[Lanes, Lanes, Lanes], Mask]:
+    """The centres x, y, z of the brick that starts at a cell, and which of its cells are wanted."""
+    for lane in range(WIDTH):
+        z, y, x = cell = _cell(first, lane)
+        scratch[lane] = _is_before(cell, pencil.end) and (not len(pencil.mask) or pencil.mask[z, y, x])
+    points = (
+        centres(pencil.lattice, first[2] + load(LANE_X, 0)),
+        centres(pencil.lattice, first[1] + load(LANE_Y, 0)),
+        centres(pencil.lattice, first[0] + load(LANE_Z, 0)),
+    )
+    return points, load(scratch, 0) > 0
+
+
+@helper
+def keep_brick(values: Array, pencil: Pencil, first: Cell, field: Array) -> None:
+    """Copy the sixteen values of a brick to their cells."""
+    for lane in range(WIDTH):
+        z, y, x = cell = _cell(first, lane)
+        if _is_before(cell, pencil.end):
+            field[z - pencil.corner[0], y - pencil.corner[1], x - pencil.corner[2]] = values[lane]
+
+
+@helper
+def keep_radii(radius2: Lanes, pencil: Pencil, first: Cell, scratch: Array, radii: Array) -> None:
+    """Copy the radii of a brick's searches to their cells, unless `radii` is empty."""
+    if len(radii):
+        store(scratch, 0, where(radius2 >= 0, root(radius2), UNKNOWN))
+        keep_brick(scratch, pencil, first, radii)
+
+
+@helper
+def _cell(first: Cell, lane: int) -> Cell:
+    return first[0] + lane // (BRICK_X * BRICK_Y), first[1] + lane // BRICK_X % BRICK_Y, first[2] + lane % BRICK_X
+
+
+@helper
+def _is_before(cell: Cell, end: Cell) -> bool:
+    return cell[0] < end[0] and cell[1] < end[1] and cell[2] < end[2]
 
 
 @helper

@@ -4,7 +4,7 @@ The points walk the tree together, nearer child first. Each has a bound, the squ
 can be its neighbour, and a particle joins their common list if it is within any bound. As the list fills, the bounds
 are tightened and it is weeded. So the list stays short even where a halo lies beside a void.
 
-    radius2 = find(tree, search, points, wanted, k, least, hope)
+    radius2 = find(tree, search, points, wanted, k, least)
     count = first_batch(tree, search, points, radius2)
     while count:
         ...  # search.members[:count] and search.distances hold every neighbour, among some other particles
@@ -24,6 +24,7 @@ from ...runtime.kernels.lanes import (
     absolute,
     aligned,
     how_many,
+    largest,
     load,
     maximum,
     minimum,
@@ -36,7 +37,7 @@ from ...runtime.kernels.lanes import (
     store,
     where,
 )
-from ...runtime.kernels.words import prefetch
+from ...runtime.kernels.words import prefetch, raise_to
 from .kth_nearest import narrow
 from .leaves import LEAF
 from .tree import Tree
@@ -44,7 +45,7 @@ from .tree import Tree
 Points = tuple[Lanes, Lanes, Lanes]
 
 NOWHERE = -1.0  # the squared radius of a lane that wants no neighbours
-_FAR = 1e30
+FAR = 1e30
 _DEPTH = 64
 _PENDING, _LISTED = 0, 1
 
@@ -70,38 +71,28 @@ def new_search(neighbours: int) -> Search:
         aligned(capacity * WIDTH),
         np.empty(_DEPTH, np.int64),
         aligned(_DEPTH * WIDTH),
-        np.repeat(np.array([[0], [0], [0], [_FAR]], np.float32), WIDTH, axis=1),
+        np.repeat(np.array([[0], [0], [0], [FAR]], np.float32), WIDTH, axis=1),
         np.zeros(2, np.int64),
     )
 
 
 @helper
-def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32, hope: float) -> Lanes:
+def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32) -> Lanes:
     """Each wanted point's squared distance to its k-th nearest particle, or `least` if that is greater.
 
-    It is infinite where the tree has fewer than k particles. A positive `hope` is a squared radius that is tried first,
-    in one pass. That gives the same result sooner if it is large enough, but puts the list in another order.
+    It is infinite where the tree has fewer than k particles.
     """
     certain = where(wanted, maximum(_bound_from_last(search, points), least), NOWHERE)
-    while True:
-        start = minimum(certain, maximum(spread(hope), least)) if hope else certain
-        radius2 = _search_within(tree, search, points, start, k, least, hope > 0)
-        if not some((radius2 >= start) & (start < certain)):
-            _remember(search, points, radius2)
-            return where(radius2 < _FAR, radius2, np.inf)
-        certain, hope = where(radius2 < start, radius2, certain), 0.0
+    radius2 = _search_within(tree, search, points, certain, k, least)
+    _remember(search, points, radius2)
+    return where(radius2 < FAR, radius2, np.inf)
 
 
 @helper
-def _search_within(
-    tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32, in_one_pass: bool
-) -> Lanes:
-    """Lower the squared radii to those of the k-th particles.
-
-    Unless `in_one_pass`, the bounds tighten as the list fills.
-    """
+def _search_within(tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32) -> Lanes:
+    """Lower the squared radii to those of the k-th particles. The bounds tighten as the list fills."""
     room, bound = len(search.members) - LEAF, where(radius2 >= 0, next_up(maximum(radius2, 0)), 0)
-    count, limit, whole = 0, room if in_one_pass else k + k // 2 + LEAF, True
+    count, limit, whole = 0, k + k // 2 + LEAF, True
     _start(search)
     while True:
         count = _collect(tree, search, points, bound, count, limit)
@@ -109,8 +100,7 @@ def _search_within(
         full = count >= room
         radius2 = narrow(search.distances, count, k, radius2, least, finished or full, search.spare)
         bound = minimum(bound, next_up(maximum(radius2, 0)))
-        if not (finished and in_one_pass):
-            count = _weed(search, count, bound)
+        count = _weed(search, count, bound)
         if finished:
             search.state[_LISTED] = count if whole else 0
             return radius2
@@ -125,21 +115,21 @@ def _search_within(
 def _remember(search: Search, points: Points, radius2: Lanes) -> None:
     for axis in range(3):
         store(search.last[axis], 0, points[axis])
-    store(search.last[3], 0, where(radius2 >= 0, root(radius2), _FAR))
+    store(search.last[3], 0, where(radius2 >= 0, root(radius2), FAR))
 
 
 @helper
 def forget_last(search: Search) -> None:
-    store(search.last[3], 0, spread(_FAR))
+    store(search.last[3], 0, spread(FAR))
 
 
 @helper
 def _bound_from_last(search: Search, points: Points) -> Lanes:
     """A sphere that takes in one of the last search's spheres has at least k particles."""
-    radius = spread(_FAR)
+    radius = spread(FAR)
     for lane in range(WIDTH):
-        radius = minimum(radius, root(_distance2(search.last, lane, points, np.float32(0))) + search.last[3, lane])
-    return minimum(radius * radius * 1.01, _FAR)
+        radius = minimum(radius, root(distance2_to(search.last, lane, points, np.float32(0))) + search.last[3, lane])
+    return minimum(radius * radius * 1.01, FAR)
 
 
 @helper
@@ -155,8 +145,25 @@ def first_batch(tree: Tree, search: Search, points: Points, radius2: Lanes) -> i
 def next_batch(tree: Tree, search: Search, points: Points, radius2: Lanes) -> int:
     if search.state[_PENDING] == 0:
         return 0
-    bound = where(radius2 >= 0, next_up(minimum(radius2, _FAR)), 0)
+    bound = where(radius2 >= 0, next_up(minimum(radius2, FAR)), 0)
     return _collect(tree, search, points, bound, 0, len(search.members) - LEAF)
+
+
+@helper
+def claim_neighbours(tree: Tree, search: Search, points: Points, radius2: Lanes, support2: Array) -> Lanes:
+    """Raise the neighbours' squared supports. Returns each cell's squared distance to the furthest of them."""
+    furthest2 = spread(NOWHERE)
+    count = first_batch(tree, search, points, radius2)
+    while count:
+        for i in range(count):
+            distance2 = load(search.distances, i * WIDTH)
+            claimed = where(distance2 <= radius2, distance2, NOWHERE)
+            furthest2 = maximum(furthest2, claimed)
+            particle = np.uint64(search.members[i])
+            if some(claimed > support2[particle]):
+                raise_to(support2, particle, largest(claimed))
+        count = next_batch(tree, search, points, radius2)
+    return furthest2
 
 
 @helper
@@ -211,14 +218,14 @@ def _list_leaf(
     rest = start + size - size % 4
     for i in range(start, rest, 4):
         distances = (
-            _distance2(tree.position, i, points, period),
-            _distance2(tree.position, i + 1, points, period),
-            _distance2(tree.position, i + 2, points, period),
-            _distance2(tree.position, i + 3, points, period),
+            distance2_to(tree.position, i, points, period),
+            distance2_to(tree.position, i + 1, points, period),
+            distance2_to(tree.position, i + 2, points, period),
+            distance2_to(tree.position, i + 3, points, period),
         )
         count = _append_four(search, count, (i, i + 1, i + 2, i + 3), distances, bound)
     for i in range(rest, start + size):
-        count = _append(search, count, i, _distance2(tree.position, i, points, period), bound)
+        count = _append(search, count, i, distance2_to(tree.position, i, points, period), bound)
     return count
 
 
@@ -289,12 +296,12 @@ def _append_four(
 
 
 @helper
-def _distance2(position: Array, particle: int, points: Points, period: np.float32) -> Lanes:
+def distance2_to(position: Array, particle: int, points: Points, period: np.float32) -> Lanes:
     i = np.uint64(particle)
     x, y, z = points[0] - position[0, i], points[1] - position[1, i], points[2] - position[2, i]
     if period:
         x, y, z = _around(x, period), _around(y, period), _around(z, period)
-    return _norm2(x, y, z)
+    return norm2(x, y, z)
 
 
 @helper
@@ -304,9 +311,9 @@ def _around(offset: Lanes, period: np.float32) -> Lanes:
 
 @helper
 def _gap2(boxes: Array, node: int, points: Points, period: np.float32) -> Lanes:
-    """Squared distances to a node's box. They round as `_distance2` does, so they never exceed a particle's."""
+    """Squared distances to a node's box. They round as `distance2_to` does, so they never exceed a particle's."""
     box = boxes[np.uint64(node)]
-    return _norm2(
+    return norm2(
         _gap(box[0], box[3], points[0], period),
         _gap(box[1], box[4], points[1], period),
         _gap(box[2], box[5], points[2], period),
@@ -323,5 +330,5 @@ def _gap(low: np.float32, high: np.float32, point: Lanes, period: np.float32) ->
 
 
 @helper
-def _norm2(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
+def norm2(x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     return multiply_add(z, z, multiply_add(y, y, x * x))  # in the order of avism.x, for `windows.lone_cell`
