@@ -1,5 +1,7 @@
 """Shapes, units and coordinates of what is exported."""
 
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
@@ -62,3 +64,15 @@ def test_positions_in_the_coordinates_of_the_table(tmp_path, random):
     largest = voids[voids["radius"].argmax()]
     np.testing.assert_allclose([largest[f"geometric_{axis}"] for axis in "xyz"], centre[:, 0], atol=1500)
     assert "geometric_x [kpc/h]" in (tmp_path / "v.csv").read_text()
+
+
+def test_the_cells_of_a_void_count_also_in_rows_that_are_wholly_masked(fields):
+    """avism.x lets its voids reach beyond the mask."""
+    (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=80, periodic=False)
+    mask = np.ones(found.map.labels.shape, bool)
+    mask[:, ::2] = False
+    masked = replace(found, context=replace(found.context, mask=mask))
+    whole, cut = avism_cli.export(found), avism_cli.export(masked)
+    assert len(whole) and cut["touches_mask"].all()
+    for name in ("a", "b", "c", "touches_face"):
+        assert np.array_equal(cut[name], whole[name])

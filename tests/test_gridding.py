@@ -74,6 +74,33 @@ def test_sph_follows_its_rules(kind, k, periodic, wraps, random):
     assert np.mean(np.abs(ours[1] - expected[1]) > 2e-3) < 2e-3
 
 
+@pytest.mark.parametrize("periodic", [True, False])
+@pytest.mark.parametrize("kind", ["uniform", "clustered", "coincident", "on-faces", "corner"])
+def test_the_cells_of_a_fine_grid_find_their_neighbours_block_by_block(kind, periodic, random):
+    """The crowds overflow a block's list, and the grid ends within a block and within a brick."""
+    position, cells = (
+        scatter(kind, random, 5000 if kind in ("clustered", "coincident") else 900),
+        Grid(35, BOX, periodic),
+    )
+    built, mask = tree.build(position.T.copy(), BOX * periodic)[0], random.random(cells.shape) < 0.05
+    mask[:, 9:20] = False
+    between = plain.distances(cell_centres(35).T[mask], built.position.T, BOX * periodic)
+    ranked = np.sort(between, axis=1)
+    for k in (2, 16, 128):
+        support = np.full(len(position), searches.UNKNOWN)
+        radii = searches.visit_cells(built, cells, cells.whole, mask, k, support, None, with_radii=True)[1]
+        expected = np.maximum(ranked[:, k - 1], cells.spacing)
+        np.testing.assert_allclose(radii[mask], expected, rtol=1e-5)
+        assert (radii[~mask] == searches.UNKNOWN).all()
+        at_least, at_most = (
+            np.where(between <= expected[:, None] * slack, between, -1).max(axis=0) for slack in (1 - 1e-5, 1 + 1e-5)
+        )
+        assert (support >= at_least - 1e-4).all() and (support <= at_most + 1e-4).all()
+        with_flow, flow = np.full_like(support, searches.UNKNOWN), (np.ones_like(support), built.position)
+        searches.visit_cells(built, cells, cells.whole, mask, k, with_flow, flow)
+        assert np.array_equal(support, with_flow)
+
+
 def test_a_cell_takes_a_whole_crowd_within_dx(random):
     """More particles than a search's list can hold."""
     position = np.concatenate([scatter("uniform", random, 300), random.normal(5, 1, (2700, 3))]).astype("f4")

@@ -14,7 +14,7 @@ from support import WITHOUT, load, poisson, refuses, succeeds
 
 import avism_cli
 from avism_cli import AvismError
-from avism_cli.survey.sky import unit_vectors
+from avism_cli.survey.sky import SkyMap, pixels_of, unit_vectors
 
 NSIDE, CENTRE, RADIUS = 128, (180.0, 30.0), 24.0
 HOLE = ((185.0, 35.0), 6.0)
@@ -122,3 +122,12 @@ def test_masks_that_cannot_be_read_are_named(sky, tmp_path):
         convert(sky, tmp_path / "run", veto=tmp_path / "bare.fits")
     arguments = "convert", "survey", sky / "galaxies.fits", tmp_path / "run", "--mask", sky / "mask.moc"
     refuses("'.[masks]'", "mocpy", *arguments, command=WITHOUT)
+
+
+def test_a_map_gives_each_pixel_its_own_value(random):
+    values = random.choice([0, 0, 0.5, 1, 1, 1], 12 * 8**2)
+    values[[0, -1]] = 1
+    directions = random.normal(size=(3, 70_000))
+    directions /= np.linalg.norm(directions, axis=0)
+    found = SkyMap(8, np.flatnonzero(values), values[values > 0]).at(directions)
+    assert np.array_equal(found, values[pixels_of(directions, 8)])

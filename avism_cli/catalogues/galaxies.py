@@ -36,7 +36,7 @@ class Galaxies:
         return len(self.weight)
 
     def where(self, kept: Array) -> "Galaxies":
-        return Galaxies(self.ra[kept], self.dec[kept], self.redshift[kept], self.weight[kept])
+        return self if kept.all() else Galaxies(self.ra[kept], self.dec[kept], self.redshift[kept], self.weight[kept])
 
 
 class GalaxyReader:
@@ -128,14 +128,13 @@ class GalaxyReader:
                 *(name, row_name(int(at_observer[0])), len(at_observer)),
             )
         kept = sky.kept & (sky.redshift > 0)
-        (weights, formula), rows = weighting.read(table, name, kept), np.flatnonzero(kept)
+        weights, formula = weighting.read(table, name, kept)
         galaxies = Galaxies(sky.ra, sky.dec, sky.redshift, weights).where(kept)
-        return galaxies, lambda row: f"{name}: {row_name(int(rows[row]))}", formula
+        return galaxies, lambda row: f"{name}: {row_name(int(np.flatnonzero(kept)[row]))}", formula
 
     def _joined(self, parts: list[tuple[Galaxies, Any]], tables: Tables) -> Galaxies:
-        joined = Galaxies(
-            *(np.concatenate(each) for each in zip(*(vars(part).values() for part, _ in parts), strict=True))
-        )
+        columns = zip(*(vars(part).values() for part, _ in parts), strict=True)
+        joined = Galaxies(*(np.concatenate(each) if len(each) > 1 else each[0] for each in columns))
         with reading(name_of(as_sources(tables)[0])):
             if len(joined) < FEWEST or np.ptp(joined.redshift) == 0:
                 raise AvismError(

@@ -51,8 +51,12 @@ def among_randoms(position: Array, randoms: Array) -> Array:
     randoms, workers = randoms[:, :: randoms.shape[1] // 10**6 + 1], threads.count()
     tree, order = search_tree(randoms.T[_in_blocks(randoms)]), _in_blocks(position)
     distance, nearest = tree.query(position.T[order], workers=workers)
-    near = distance <= 2 * tree.query(tree.data[nearest], [2], workers=workers)[0][:, 0]  # which settles most, sooner
-    near[~near] = distance[~near] <= 2 * tree.query(tree.data[nearest[~near]], [8], workers=workers)[0][:, 0]
+    # The random's eighth neighbour, counting itself, must be at least half as far. A short search settles nearly all.
+    near = np.zeros(len(distance), bool)
+    for reach in (np.quantile(distance, 0.99) / 2, np.inf):
+        rows = np.flatnonzero(~near & (distance <= 2 * reach))
+        eighth = tree.query(tree.data[nearest[rows]], [8], distance_upper_bound=reach, workers=workers)[0][:, 0]
+        near[rows] = distance[rows] <= 2 * eighth
     result = np.empty_like(near)
     result[order] = near
     return result

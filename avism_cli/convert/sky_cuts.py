@@ -185,7 +185,12 @@ def _angular(points: Points, clustered: bool, known: tuple[SkyMap, ...], least: 
         log.warning("%.0f%% of the map has no galaxy near it, and is left out", 100 * idle)
     angular = Angular((guess.outer, *known), guess.inner, least)
     # Dust leaves a band along the Galactic plane empty, which may be too narrow for the guess to see.
-    lowest = float((galactic_height(points.position) / points.distance).min())
+    position, distance = points.position, points.distance
+    lowest = min(
+        threads.each(
+            lambda part: (galactic_height(position[:, part]) / distance[part]).min(), threads.spans(len(points), 2**16)
+        )
+    ).item()
     if may_cut and (galactic_height(angular.directions) < lowest).mean() * len(points) > 30:
         log.info(
             "no galaxy lies within %.1f degrees of the Galactic plane, so that is masked",

@@ -28,10 +28,11 @@ def read_mask(path: Path, cells: int) -> Array:
             raise AvismError(
                 f"the mask has {side} cells a side, but the first level has {cells}; make them the same size"
             )
-        file.seek(_MASK_HEADER)
-        values = np.fromfile(file, np.int8).reshape((cells,) * 3)
-        for plane in values:  # in place, since a mask can take gigabytes
-            plane[:] = plane > 0
+        # A mask can take gigabytes. Its pages are copied from the file only if they hold other values than 0 and 1.
+        values = np.asarray(np.memmap(file, np.int8, "c", _MASK_HEADER, (cells,) * 3))
+        for plane in values:
+            if plane.view(np.uint8).max() > 1:
+                plane[:] = plane > 0
         return checked_mask(values.view(bool))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.catalogue.cores import measure_cores
-from ..analysis.catalogue.geometry import geometry_of, voids_at_faces
+from ..analysis.catalogue.geometry import geometry_of
 from ..model.catalogue import Found, LabelledLevel, Map, Provenance
 from ..model.inputs import Fields
 from ..outputs.results import RunInMemory
@@ -39,7 +39,6 @@ class Shapes:
             self._labels[number] = PackedLabels.of(labels)
             self._measured["geometry", number] = geometry_of(results, number)
             self._measured["cores", number] = measure_cores(results, number)
-            self._measured["faces", number] = voids_at_faces(results, number)
 
     def write(self, path: Path) -> None:
         write_shapes(path, self._labels, self._measured)

@@ -70,7 +70,8 @@ class SkyColumns:
         """The columns must have been found."""
         table = _with_joined_angles(table)
         ra, dec, radial = columns = [table.select(name or "", 1)[0] for name in (self.ra, self.dec, self.radial)]
-        (redshift,) = table.stack([radial], [self._redshifts(table, radial)])
+        redshift = self._redshifts(table, radial)
+        table.require_finite([radial], [redshift], True)
         kept = (redshift >= limits[0]) & (redshift <= limits[1])
         given = named_unit(self.angle_unit, "angle") if self.angle_unit else None
         units = [
@@ -83,7 +84,8 @@ class SkyColumns:
                 Option("angle-unit"),
             ),
         ]
-        angles = table.stack([ra, dec], [_degrees(ra, units[0], True), _degrees(dec, units[1], False)], kept)
+        angles = [_degrees(ra, units[0], True), _degrees(dec, units[1], False)]
+        table.require_finite([ra, dec], angles, kept)
         refuse_row_numbers(table, columns[:2], angles)
         for name, values, limit in (("Dec", angles[1], 90), ("RA", angles[0], 360)):
             if len(bad := np.flatnonzero(kept & (np.abs(values) > limit * (1 + 1e-6)))):
@@ -91,7 +93,9 @@ class SkyColumns:
                     f"{table.row_name(int(bad[0]))}: {name} is {values[bad[0]]:g}, but must be within "
                     f"{limit} degrees of 0; check the columns, or remove the row"
                 )
-        return Sky(np.where(kept, angles[0], 0), np.where(kept, angles[1], 0).clip(-90, 90), redshift, kept)
+        if not kept.all():
+            angles = [np.where(kept, each, 0) for each in angles]
+        return Sky(angles[0], angles[1].clip(-90, 90), redshift, kept)
 
     def states_angle_unit(self, table: Table) -> bool:
         unit = _with_joined_angles(table).select(self.ra or "", 1)[0].stated_unit("angle")
@@ -100,8 +104,10 @@ class SkyColumns:
     def doubt_about_angles(self, table: Table, sky: Sky) -> str | None:
         """Angles without a unit are degrees, unless they fill the range of radians or of hours."""
         column = _with_joined_angles(table).select(self.ra or "", 1)[0]
+        if self.angle_unit or column.stated_unit("angle") or sky.ra.max(initial=0) > 24:
+            return None
         ra, dec = sky.ra[sky.kept], sky.dec[sky.kept]
-        if self.angle_unit or column.stated_unit("angle") or len(ra) < 16 or not np.isfinite(column.numbers()).any():
+        if len(ra) < 16 or not np.isfinite(column.numbers()).any():
             return None
         if np.abs(ra).max() <= 2 * np.pi + 1e-4 and np.abs(dec).max() <= np.pi / 2 + 1e-4:
             return "rad"
@@ -132,8 +138,10 @@ class SkyColumns:
 
 
 def _typical(values: Array) -> float:
-    usable = values[(values > 0) & (values < np.inf)]
-    return float(np.median(usable[:: len(usable) // 10**5 | 1])) if len(usable) else 0.0
+    for sample in (values[:: len(values) // 10**5 | 1], values):
+        if len(usable := sample[(sample > 0) & (sample < np.inf)]):
+            return float(np.median(usable))
+    return 0.0
 
 
 def _pick(table: Table, given: str | None, patterns: tuple[str, ...], what: str, option: str) -> Column:

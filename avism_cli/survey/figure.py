@@ -42,8 +42,9 @@ class SelectionFigure(NamedTuple):
 
         radial, distance = selection.radial, np.linalg.norm(every, axis=0)
         edges = np.linspace(distance.min(), distance.max(), 61)
-        inside = distance[selection.angular.at(every / np.maximum(distance, 1e-9)) > 0]
-        density = np.histogram(inside, edges)[0] / (selection.angular.area * np.diff(edges**3) / 3)
+        step = len(distance) // 200_000 + 1
+        inside = distance[::step][selection.angular.at(every[:, ::step] / np.maximum(distance[::step], 1e-9)) > 0]
+        density = step * np.histogram(inside, edges)[0] / (selection.angular.area * np.diff(edges**3) / 3)
         model = place.redshift_at((radial.edges[1:] + radial.edges[:-1]) / 2), radial.density
         end = float(place.redshift_at(radial.edges[-1]))
         return cls(

@@ -33,9 +33,9 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
     """
     pixels = pixels_of(directions, 2**20)
     order = np.argsort(pixels)  # neighbours in memory make the searches several times as fast
-    spacing = _spacing(pixels[order])
+    spacing = _spacing(occupied := pixels[order])
     tree, radius = search_tree(directions.T[order]), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
-    nside, pixels, distance = _pixels_near(tree, radius, (1 + clustered) * radius)
+    nside, pixels, distance = _pixels_near(tree, occupied, radius, (1 + clustered) * radius)
     size, empty = np.sqrt(pixel_area(nside)), distance > radius
     near = distance < radius + 2.5 * size
     depth, owner = _depths(pixels, nside, distance, empty & near, radius + 3 * size)
@@ -55,21 +55,28 @@ def guess_footprint(directions: Array, clustered: bool) -> Guess:
     return Guess(SkyMap(nside, inner, np.ones(len(inner))), SkyMap(nside, outer, np.ones(len(outer))))
 
 
-def _pixels_near(tree: Any, radius: float, reach: float) -> tuple[int, Array, Array]:
+def _pixels_near(tree: Any, occupied: Array, radius: float, reach: float) -> tuple[int, Array, Array]:
     """NSIDE, the nested pixels within about `reach` of an object, and the distance from each to the nearest object.
 
-    The pixels are refined until they are a small part of the `radius`. Where a coarse pixel lies wholly within that
-    radius of an object, its distance is given as 0, and is not measured again.
+    The pixels are refined until they are a small part of the `radius`. A distance below that radius may be given
+    as another such value. `occupied` are the pixels of the tree's objects at NSIDE 2^20, in ascending order.
     """
     nside, pixels, distance = 1, np.arange(12), np.full(12, np.nan)
     while True:
         size, unknown = np.sqrt(pixel_area(nside)), np.isnan(distance)
+        is_last = size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20
+        enough = radius if is_last else radius - PIXEL_RADIUS * size  # for all of a coarse pixel to be within radius
         centres = centres_of(pixels[unknown], nside).T
-        distance[unknown] = tree.query(centres, distance_upper_bound=reach + 2.5 * size, workers=threads.count())[0]
+        # An object in the pixel, or the next one in the nested order, is mostly near enough, and needs no search.
+        middles = (2 * pixels[unknown] + 1) * (2**20 // nside) ** 2 // 2
+        found = np.linalg.norm(tree.data.take(occupied.searchsorted(middles), axis=0, mode="clip") - centres, axis=1)
+        far, limit = found >= enough, reach + 2.5 * size
+        found[far] = tree.query(centres[far], distance_upper_bound=limit, workers=threads.count())[0]
+        distance[unknown] = found
         pixels, distance = pixels[distance < np.inf], distance[distance < np.inf]
-        if size < 1.4 * radius / _PIXELS_PER_RADIUS or nside >= 2**20:
+        if is_last:
             return nside, pixels, distance
-        distance = np.where(distance + PIXEL_RADIUS * size < radius, 0.0, np.nan).repeat(4)
+        distance = np.where(distance < enough, 0.0, np.nan).repeat(4)
         nside, pixels = 2 * nside, (4 * pixels[:, None] + np.arange(4)).ravel()
 
 
@@ -130,8 +137,9 @@ def _spacing(pixels: Array) -> float:
 
     `pixels` are the objects' at NSIDE 2^20, in ascending order.
     """
+    differing = pixels[1:] ^ pixels[:-1]  # two neighbours share a pixel of a level if these bits are all below it
     for level in range(21):
-        counts = np.diff(np.flatnonzero(np.diff(pixels >> 2 * level, prepend=-1, append=-1)))
-        if counts.mean() >= 12:
+        if len(pixels) >= 12 * (1 + np.count_nonzero(differing >= 4**level)):
             break
+    counts = np.diff(np.flatnonzero(np.diff(pixels >> 2 * level, prepend=-1, append=-1)))
     return float(np.sqrt(pixel_area(2 ** (20 - level)) / np.percentile(counts, 60)))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..model.grid import Array
+from .sky import in_batches
 
 
 @dataclass(frozen=True)
@@ -22,11 +23,13 @@ class Points:
     @cached_property
     def distance(self) -> Array:
         x, y, z = self.position
-        return np.sqrt(x * x + y * y + z * z)
+        return in_batches(lambda part: np.sqrt(x[part] ** 2 + y[part] ** 2 + z[part] ** 2), len(self))
 
     @cached_property
     def directions(self) -> Array:
-        return np.where(self.distance > 0, self.position / np.maximum(self.distance, 1e-30), np.eye(3)[:, :1])
+        directions = self.position / np.maximum(self.distance, 1e-30)
+        directions[0, self.distance == 0] = 1
+        return directions
 
     def where(self, kept: Array | slice) -> "Points":
         if isinstance(kept, np.ndarray) and kept.dtype == bool and kept.all():

@@ -33,11 +33,11 @@ class Angular:
         if self.min_height:
             values[galactic_height(directions) < self.min_height] = 0
         for each in self.maps:
-            live = np.flatnonzero(values)
+            live = slice(None) if values.all() else np.flatnonzero(values)
             values[live] *= each.at(directions[:, live])
         for each in self.vetoes:
             live = np.flatnonzero(values)
-            values[live[each.at(directions[:, live]) > 0]] = 0
+            values[live] *= each.at(directions[:, live]) <= 0
         return values
 
     @property
@@ -49,7 +49,8 @@ class Angular:
         inside = np.ones(directions.shape[1], bool) if self.searched is None else self.searched.at(directions) > 0
         # The map that is searched lies within the estimated footprint, since both come from the same objects.
         others = replace(self, maps=self.given_maps)
-        inside[inside] = others.at(directions[:, inside]) > 0
+        if others.maps or others.vetoes or others.min_height:
+            inside[inside] = others.at(directions[:, inside]) > 0
         return inside
 
     def outline(self, angle: float) -> "Angular":
@@ -170,6 +171,8 @@ class Selection:
             directions, distance = centres[:, j, i] / distance[j, i], distance[j, i]
             even = is_far_from_edge(directions, np.arcsin(np.minimum(reach / distance, 1))) & (distance > reach)
             wanted = ~even | angular.is_searched(directions)
+            if not wanted.any():
+                return
             j, i, even = j[wanted], i[wanted], even[wanted]
 
             cells = np.broadcast_arrays(x[i, None, None, :], y[j, None, :, None], z[k, :, None, None])

@@ -38,17 +38,18 @@ def galactic_height(directions: Array) -> Array:
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return _in_batches(
+    return in_batches(
         lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order), directions.shape[1]
     )
 
 
 def centres_of(pixels: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return _in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
+    return in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
 
 
-def _in_batches(task: Callable[[slice], Array], count: int) -> Array:
+def in_batches(task: Callable[[slice], Array], count: int) -> Array:
+    """Join the results for parts of some points along the last axis. Small parts stay in the processor's cache."""
     return np.concatenate(threads.each(task, threads.spans(count, 2**16) or [slice(0)]), axis=-1)
 
 
@@ -105,9 +106,24 @@ class SkyMap:
         """For equatorial unit vectors (3, n)."""
         if len(self.pixels) == 0:
             return np.zeros(directions.shape[1])
-        pixels = pixels_of(TO_GALACTIC @ directions if self.frame == "galactic" else directions, self.nside, self.order)
-        places = self.pixels.searchsorted(pixels).clip(max=len(self.pixels) - 1)
-        return np.where(self.pixels[places] == pixels, self.values[places], 0.0)
+        starts, values = self._steps
+
+        def look_up(part: slice) -> Array:
+            own = TO_GALACTIC @ directions[:, part] if self.frame == "galactic" else directions[:, part]
+            return values[starts.searchsorted(pixels_of(own, self.nside, self.order), "right")]
+
+        return in_batches(look_up, directions.shape[1])
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        """The pixels at which the value changes, and the value before each and after the last.
+
+        A footprint has far fewer steps than pixels, so they are quicker to search.
+        """
+        changes = np.flatnonzero((np.diff(self.pixels) > 1) | (self.values[1:] != self.values[:-1])) + 1
+        firsts, lasts = np.append(0, changes), np.append(changes - 1, -1)
+        starts = np.column_stack([self.pixels[firsts], self.pixels[lasts] + 1]).ravel()
+        return starts, np.append(0.0, np.column_stack([self.values[firsts], np.zeros(len(firsts))]))
 
 
 @dataclass(frozen=True, kw_only=True)

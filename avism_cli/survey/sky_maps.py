@@ -61,7 +61,7 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
                 raise AvismError(
                     f"this veto map does not state its layout; give {Option('mask-frame')} and {Option('mask-order')}"
                 )
-            log.info("%s: a %s map in %s order", path, frame, order)
+            log.info("%s: a map in %s coordinates and %s order", path, frame, order)
             return SkyMap(nside, pixels, values, order, frame)
         frames = _candidates(stated_frame, frame, ("equatorial", "galactic"), Option("mask-frame"))
         orders = _candidates(
@@ -78,7 +78,7 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
             )
         best = maps[ranked[0][1]]
         log.info(
-            "%s: a %s map in %s order%s",
+            "%s: a map in %s coordinates and %s order%s",
             path,
             best.frame,
             best.order,

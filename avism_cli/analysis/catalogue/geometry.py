@@ -11,7 +11,7 @@ from ...outputs.subset import kept_rows
 from ...runtime import threads
 from ...runtime.kernels.jit import helper, kernel
 
-_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _SUMS = 0, 1, 4, 13, 14, 15, 16
+_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _AT_FACE, _SUMS = 0, 1, 4, 13, 14, 15, 16, 17
 _FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
 _STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
 
@@ -25,6 +25,7 @@ class Geometry(NamedTuple):
     touches_mask: Array
     ellipticity: Array
     inverse_porosity: Array
+    touches_face: Array  # of an open box
 
 
 def geometry_of(results: FinishedRun, number: int) -> Geometry:
@@ -47,15 +48,27 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
         np.empty((0, 0, 0), bool) if mask is None else mask.T,
     )
 
-    def add(part: slice) -> tuple[Array, Array]:
-        sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)
-        _add_cells(arrays, results.periodic, rows, centres, part.start, part.stop, sums, minima)
-        return sums, minima
+    @threads.using_chosen()
+    def add_up(only_in_mask: bool) -> tuple[Array, Array]:
+        """The sums of each void, and its lowest delta with that cell's x, y and z."""
 
-    sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)  # delta, and its cell's x, y, z
-    with threads.using_chosen():
+        def add(part: slice) -> tuple[Array, Array]:
+            sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)
+            wanted = (
+                arrays[2][part].any(axis=2) if only_in_mask else np.ones((part.stop - part.start, grid.cells), bool)
+            )
+            _add_cells(arrays, results.periodic, rows, centres, part.start, wanted, sums, minima)
+            return sums, minima
+
+        sums, minima = add(slice(0, 0))
         for more, lower in threads.in_turn(add, threads.spans(level.cells, 8), min(threads.count(), 16), "shapes"):
             sums, minima = sums + more, np.where(lower[:, :1] < minima[:, :1], lower, minima)
+        return sums, minima
+
+    # Most rows of a survey's map are outside its mask, and need not be read if the voids' volumes are found without.
+    sums, minima = add_up(only_in_mask=mask is not None)
+    if mask is not None and not np.allclose(sums[:, _CELLS], voids["volume"] / grid.spacing**3, rtol=1e-6, atol=0.1):
+        sums, minima = add_up(only_in_mask=False)
     cells = np.maximum(sums[:, [_CELLS]], 1)
     mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)
     variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
@@ -76,17 +89,8 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
         touches_mask=sums[:, _AT_MASK] > 0,
         ellipticity=np.where(listed, voids["ellipticity"], 1 - c / a),
         inverse_porosity=np.where(listed, voids["inverse_porosity"], cells[:, 0] / (4 / 3 * np.pi * a * b * c)),
+        touches_face=sums[:, _AT_FACE] > 0,
     )
-
-
-def voids_at_faces(results: FinishedRun, number: int) -> Array:
-    """The IDs that lie beside the faces of an open box."""
-
-    def measure() -> Array:
-        labels, sides = uncut(results).map(number).labels, (slice(_FACE_LAYERS), slice(-_FACE_LAYERS, None))
-        return np.unique([np.moveaxis(labels, axis, 0)[side] for axis in range(3) for side in sides])
-
-    return np.empty(0, np.int32) if results.periodic else remembered(results, ("faces", number), measure)
 
 
 def ellipticities(results: FinishedRun, number: int) -> Array:
@@ -102,14 +106,15 @@ def _add_cells(
     rows: Array,
     centres: Array,
     first: int,
-    end: int,
+    wanted: Array,
     sums: Array,
     minima: Array,
 ) -> None:
+    """`wanted` has a flag for each row of the planes from `first` on."""
     (labels, delta, mask), size = arrays, len(arrays[0])
-    for z in range(first, end):
+    for z in range(first, first + len(wanted)):
         for y in range(size):
-            for x in range(size):
+            for x in range(size if wanted[z - first, y] else 0):
                 label = labels[z, y, x]
                 if not 0 < label < len(rows) or rows[label] < 0:  # avism.x can leave a void in the map alone
                     continue
@@ -120,6 +125,7 @@ def _add_cells(
                     apart(z, centre[2], size, periodic),
                 )
                 own[_CELLS] += 1
+                own[_AT_FACE] += not periodic and (min(x, y, z) < _FACE_LAYERS or max(x, y, z) >= size - _FACE_LAYERS)
                 for a in range(3):
                     own[_FIRST + a] += offset[a]
                     for b in range(3):

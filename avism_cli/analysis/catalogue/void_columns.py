@@ -16,7 +16,7 @@ from ..scale import Scale
 from ..sources_of_run import sky_origin
 from ..spheres.finding import require_threshold
 from .cores import cores_of
-from .geometry import geometry_of, voids_at_faces
+from .geometry import geometry_of
 from .thresholds import threshold_spheres
 from .tracer_columns import CONTENTS, contents_of
 
@@ -58,7 +58,7 @@ class Catalogue:
             "level": lambda: np.full(len(self._voids), level),
             **{name: partial(self._voids.__getitem__, name) for name in VOID.names or ()},
             **{name: partial(self._shape, name) for name in ("ellipticity", "inverse_porosity", "touches_mask")},
-            "touches_face": self._touches_face,
+            "touches_face": partial(self._shape, "touches_face"),
             **{name: partial(self._on_sky, name) for name in SKY},
             "mask_share": partial(self._shape, "mask_share"),
             **{axis: partial(self._shape, "semi_axes", i) for i, axis in enumerate("abc")},
@@ -108,9 +108,6 @@ class Catalogue:
 
     def _core(self, axis: int) -> Array:
         return cores_of(self._results, self._level)[:, axis]
-
-    def _touches_face(self) -> Array:
-        return np.isin(self._voids["id"], voids_at_faces(self._results, self._level))
 
     def _on_sky(self, name: str) -> Array:
         if (origin := sky_origin(self._results)) is None:

@@ -20,7 +20,7 @@ class Head(NamedTuple):
 
 def read_head(above: dict[int, str], split: Callable[[str], list[str]], rows: list[list[str]], width: int) -> Head:
     """Read the header from the lines above the data, which come by their index. It can stand in a comment."""
-    blank, candidates = [""] * width, []
+    blank, candidates, remark = [""] * width, [], ""
     for index, line in above.items():
         text = line.lstrip("# ") if is_comment(line) else line
         if is_comment(line) and re.match(r"\d+\s*[-).:\s]", text):  # it describes one column
@@ -31,6 +31,8 @@ def read_head(above: dict[int, str], split: Callable[[str], list[str]], rows: li
             if len(names) > width and names[:2] == ["ID", "DescID"] and names[-1] == "PID":
                 del names[width - 1 : -1]  # Rockstar's find_parents drops the last columns, but keeps their names
             known = any(map(_KNOWN_NAMES.match, names))
+            if known and len(names) > width:
+                remark = remark or f", since line {index + 1} has more names than the rows have values"
             may_be_short = known or not is_comment(line)
             if width - 2 * may_be_short <= len(names) <= width and 2 * sum(map(bool, names)) > width:
                 if not _RULE.fullmatch(text):
@@ -44,7 +46,7 @@ def read_head(above: dict[int, str], split: Callable[[str], list[str]], rows: li
                     candidates.append((merit, index, names))
                 break
     if not candidates:
-        return Head(blank, blank, [])
+        return Head(blank, blank, [], remark)
     _, header, names = max(candidates)
     if len(names) < width and (names := _completed(names, rows, width)) == blank:
         return Head(blank, blank, [header], f", since line {header + 1} has fewer names than the rows have values")

@@ -25,7 +25,6 @@ from .windows import (
     new_scratch,
     place_in_tile,
     sum_weights,
-    tile_cells,
     window,
 )
 
@@ -71,18 +70,27 @@ def deposit(
         scratch = new_scratch(max(TILE))
         for x, y, z in reached:
             _fill((position, mass, support, weights), reach, lattice, wraps, (x, y, z), *sums, scratch)
-        if sums[1].any():  # pages that no particle reaches are never touched, and take no memory
-            field[_shared(block, tile[::-1])] += tile_cells(sums[1])[_shared(tile[::-1], block)]
+        x0, y0, z0 = (own.start - whole.start for own, whole in zip(tile, block[::-1], strict=True))
+        _add_tile(sums[1], (x0, y0, z0), field)
 
     threads.each(fill, list(product(*(threads.spans(grid.cells, side) for side in TILE))), "density")
     return field
 
 
-def _shared(block: tuple[slice, ...], other: tuple[slice, ...]) -> tuple[slice, ...]:
-    """The cells that two blocks share, counted from the first one's corner."""
-    return tuple(
-        slice(max(a.start, b.start) - a.start, min(a.stop, b.stop) - a.start) for a, b in zip(block, other, strict=True)
-    )
+@kernel
+def _add_tile(sums: Array, first: tuple[int, int, int], field: Array) -> None:
+    """The tile starts at the cell x, y, z of the field, and may reach beyond it.
+
+    Pages that no particle reaches are never touched, and take no memory.
+    """
+    x0, y0, z0 = first
+    for z in range(max(-z0, 0), min(TILE[2], field.shape[0] - z0)):
+        for y in range(max(-y0, 0), min(TILE[1], field.shape[1] - y0)):
+            row = field[z0 + z, y0 + y]
+            for x in range(max(-x0, 0), min(TILE[0], len(row) - x0)):
+                place = np.uint64(place_in_tile(x, y, z))
+                if sums[place] != 0:
+                    row[np.uint64(x0 + x)] += sums[place]
 
 
 @kernel

@@ -62,12 +62,6 @@ def new_scratch(cells: int) -> Scratch:
     )
 
 
-def tile_cells(tile: Array) -> Array:
-    """A tile as an ordinary array [z, y, x]."""
-    bricks = tile.reshape(_BRICKS_Z, _BRICKS_Y, _BRICKS_X, BRICK_Z, BRICK_Y, BRICK_X)
-    return bricks.transpose(0, 3, 1, 4, 2, 5).reshape(TILE[::-1])
-
-
 @helper
 def place_in_tile(x: int, y: int, z: int) -> int:
     lane = (z % BRICK_Z * BRICK_Y + y % BRICK_Y) * BRICK_X + x % BRICK_X
