@@ -284,7 +284,7 @@ def flow_errors(simulation: Path, tree: Any, run: Path | None = None) -> tuple[A
     return np.reshape(in_all, (-1, 2)), np.reshape(typical, (-1, 2))
 
 
-def _as_grids(simulation: Path, numbers: tuple[int, ...], folder: Path) -> Path:
+def as_grids(simulation: Path, numbers: tuple[int, ...], folder: Path) -> Path:
     """The snapshots as cubes of density and velocity, by cloud in cell on the simulation's own grid."""
     config = read_config(simulation / "config/voids.dat")
     cells = config.grids[0].cells
@@ -313,7 +313,7 @@ def flows(simulation: Path, numbers: tuple[int, ...]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name, config in (
             ("particles", simulation / layout.CONFIG),
-            ("grids", _as_grids(simulation, numbers, Path(scratch))),
+            ("grids", as_grids(simulation, numbers, Path(scratch))),
         ):
             avism_cli.run(config, output_dir=(run := Path(scratch, name)), snapshots=numbers, method="isotropic")
             in_all, typical = flow_errors(simulation, avism_cli.track(run, flows=True), run)

@@ -79,6 +79,13 @@ def test_the_size_function_of_known_radii(tmp_path):
     assert avism_cli.size_function(output)["count"].sum() == avism_cli.summary(output)["voids"][0] == 6
 
 
+def test_the_mean_delta_of_a_summary_is_that_of_all_void_cells(finished):
+    fields = finished.map()
+    assert avism_cli.summary(finished)["mean_delta"][0] == pytest.approx(
+        fields.delta[fields.labels > 0].mean(), abs=1e-5
+    )
+
+
 def test_selection_by_sphere_and_box(finished):
     labels, position = finished.map(0).labels, cell_centres(24, 200)
     regions = {

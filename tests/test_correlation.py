@@ -108,3 +108,26 @@ def test_the_command_writes_units_a_covariance_and_a_plot(tmp_path, fields, rand
 def test_tracers_that_fill_a_part_of_a_periodic_box_are_refused(found, random):
     with pytest.raises(avism_cli.AvismError, match="only a part"):
         avism_cli.correlate(found, as_table(random.uniform(-40, 40, (3, 2000)) * 0.678))
+
+
+def test_the_errors_are_a_jackknifes_without_the_part_that_follows_the_density(found, random):
+    """Eight voids are eight regions, the octants. Each octant has a density of its own."""
+    centres, density = 40 * np.indices((2, 2, 2)).reshape(3, -1) - 20.0, random.uniform(0.7, 1, 8)
+    position = random.uniform(-40, 40, (3, 100_000))
+    position = position[:, random.random(100_000) < density[[4, 2, 1] @ (position > 0)]]
+    voids = as_table(centres) | {"radius": np.full(8, 9.0)}
+    table = avism_cli.correlate(found, as_table(position), voids=voids, shells=2, reach=2, each_void=True)
+    shares = np.bincount([4, 2, 1] @ (position > 0)) / position.shape[1]
+    for name, own in (("xi0", "void_contrast"), ("enclosed", "void_enclosed")):
+        without = (table.arrays[own].sum(axis=0) - table.arrays[own]) / 7
+        residuals = np.polyfit(shares, without, 1, full=True)[1]
+        np.testing.assert_allclose(table[f"{name}_error"], np.sqrt(7 / 8 * residuals * 7 / 6), rtol=0.02)
+        assert table[f"{name}_error"][1] < 0.3 * np.sqrt(7) * without[:, 1].std()
+
+
+def test_a_shell_with_a_handful_of_randoms_is_not_measured(random):
+    sky = poisson(random, 4000)
+    found = avism_cli.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], method="basins", cells=16)
+    one = {"ra": [180.0], "dec": [30.0], "redshift": [0.06], "radius": [20.0]}
+    table = avism_cli.correlate(found, voids=one, shells=[0, 12.5, 40], absolute=True)  # 12 randoms, and 370
+    assert np.isfinite(table["enclosed"]).all() and np.isnan(table["xi0"]).tolist() == [True, False]

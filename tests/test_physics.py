@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 from astropy.table import Table
 from support import BOX, REAL, lumpy_particles, needs_real_data, refuses, succeeds
-from validation import flow_errors, top_hat_excess
+from validation import as_grids, flow_errors, top_hat_excess
 
 import avism_cli
 from avism_cli import AvismError
 from avism_cli.analysis.sources_of_run import input_of
 from avism_cli.outputs.any_run import as_results
+from avism_cli.survey.lattice import even_points
 
 EDGES = np.array([0.3, 0.6, 1.2, 2.4])
 
@@ -159,6 +160,17 @@ def test_a_top_hat_void_has_the_excess_of_its_formula():
     np.testing.assert_allclose(measured, expected, rtol=0.02)
 
 
+def test_with_voids_alike_the_surface_density_is_the_mean_of_the_voids_own(box):
+    table = avism_cli.correlate(box[0], projected=True, shells=EDGES / 2, stacking="voids", each_void=True)
+    for name in ("sigma", "delta_sigma"):
+        np.testing.assert_allclose(table[name], table.arrays[f"void_{name}"].mean(axis=0))
+
+
+def test_tracers_without_masses_share_the_matter_of_the_box(box):
+    table = avism_cli.correlate(box[0], {"pos": even_points(10**5).T * BOX - BOX / 2}, projected=True, shells=[0.5, 1])
+    assert table["sigma"] == pytest.approx(0.31 * 2.77537e11 * 0.678**2 * BOX / 1e12, rel=0.01)
+
+
 def test_what_cannot_be_projected_is_named(box, survey):
     for found, options, words in [
         (survey[0], {"projected": True}, "periodic box"),
@@ -208,6 +220,13 @@ def universe(tmp_path_factory):
 def test_the_flows_are_those_of_the_true_paths(universe):
     in_all, typical = flow_errors(universe, avism_cli.track(universe, flows=True))
     assert np.abs(in_all).max() < 0.03 and typical.max() < 0.05
+
+
+def test_the_voids_of_grids_have_their_masses_and_roughly_the_true_flows(universe, tmp_path):
+    avism_cli.run(as_grids(universe, (9, 10), tmp_path), snapshots=[9, 10], method="isotropic")
+    tree, voids = avism_cli.track(tmp_path, flows=True), avism_cli.Output(tmp_path, 10).voids()
+    np.testing.assert_allclose(tree["mass"][tree["snapshot"] == 10], voids["mass"], rtol=0.01)
+    assert np.abs(flow_errors(universe, tree, tmp_path)[0]).max() < 0.2  # in a box of only 32^3 cells
 
 
 def test_the_commands_give_flows_lensing_and_the_evolution(universe, tmp_path):

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from astropy.cosmology import Flatw0waCDM
+from scipy.integrate import solve_ivp
 from support import REAL, load, needs_real_data, refuses, succeeds
 
 import avism_cli
 from avism_cli.analysis.catalogue.comparison import match_voids
-from avism_cli.model.parameters import Cosmology
+from avism_cli.model.parameters import Cosmology, DarkEnergy
 from avism_cli.survey.reconstruction import Reconstruction, reconstruct
 from avism_cli.survey.sight import Sight
 
@@ -69,3 +71,21 @@ def test_real_haloes_come_nearer_to_their_real_space_voids(tmp_path):
 
     truth, before, after = labels(real), labels(seen), labels(seen, reconstruct=True, bias=1.1, line_of_sight="z")
     assert match_voids(truth, after).shared >= match_voids(truth, before).shared + 0.05
+
+
+@pytest.mark.parametrize(("w0", "wa"), [(-1, 0), (-0.6, 0), (-1.3, -0.5)])
+def test_the_growth_rate_and_the_velocities_follow_the_dark_energy(w0, wa):
+    """The truth is the equation of linear growth, integrated to a redshift of 0.5."""
+    universe = Flatw0waCDM(67.8, 0.31, w0=w0, wa=wa)
+
+    def slope(log_a, rate):
+        z = np.exp(-log_a) - 1
+        return 1.5 * universe.Om(z) - rate**2 - rate * (0.5 - 1.5 * universe.w(z) * universe.Ode(z))
+
+    growth = solve_ivp(slope, np.log([1e-3, 1 / 1.5]), [1.0], rtol=1e-6).y[0, -1]
+    start = lattice(32, 400)
+    psi = np.array([[1], [0], [0]]) * np.sin(2 * np.pi / 400 * start[0])
+    asked = Reconstruction(1, 11, True, DarkEnergy(w0, wa))
+    found = reconstruct((start + psi, np.ones(32**3)), None, Sight(400, True, 2), asked, Cosmology(), 0.5)
+    assert found.applied.growth == pytest.approx(growth, rel=0.005)
+    np.testing.assert_allclose(found.velocity, universe.H(0.5).value / 1.5 * growth * psi, atol=2)

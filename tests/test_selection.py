@@ -12,6 +12,7 @@ from support import REAL, ROOT, finished, load, needs_real_data, particle_run, r
 import avism_cli
 from avism_cli import AvismError, Output, convert_particles, convert_snapshot, convert_survey, correlate
 from avism_cli.survey.footprint import guess_footprint
+from avism_cli.survey.origin import read_origin
 from avism_cli.survey.sky import unit_vectors
 
 SMALL = {"cells": 64, "method": "basins"}
@@ -39,6 +40,23 @@ def test_each_part_is_scaled_to_its_galaxies(start, joined, tmp_path, random):
     convert_survey(galaxies, tmp_path, randoms=vstack(randoms) if joined else randoms, cells=16)
     snapshot = load(tmp_path)[1]
     assert snapshot.randoms.mass[:20000].sum() / snapshot.randoms.mass.sum() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_caps_randoms_are_scaled_to_its_galaxies_weights(tmp_path, random):
+    parts = [(130, 170), (200, 240)]
+    galaxies = [
+        {**sky(random, 3000, ra), "weight": np.full(3000, each)} for ra, each in zip(parts, (1, 3), strict=True)
+    ]
+    convert_survey(galaxies, tmp_path, randoms=[sky(random, 20000, ra) for ra in parts], cells=16)
+    weights = load(tmp_path)[1].randoms.mass
+    assert weights[:20000].sum() / weights.sum() == pytest.approx(0.25, abs=0.01)
+
+
+def test_the_randoms_that_are_made_follow_the_galaxies_mean_weight(tmp_path, random):
+    galaxies = sky(random, 8000)
+    convert_survey({**galaxies, "weight": np.exp(20 * galaxies["z"])}, tmp_path, cells=16)
+    origin, randoms = read_origin(tmp_path / "input_data/origin.json"), load(tmp_path)[1].randoms
+    np.testing.assert_allclose(randoms.mass, np.exp(20 * origin.to_sky(randoms.position)[2]), rtol=0.03)
 
 
 def test_weights_that_only_the_randoms_have_are_used(mismatches, tmp_path):

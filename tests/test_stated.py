@@ -162,6 +162,8 @@ def test_index_columns_and_short_chunks_shift_nothing(tmp_path):
         np.testing.assert_allclose(positions(table, tmp_path, position=selection, box=50), XYZ - 25, atol=1e-4)
     with pytest.raises(AvismError, match="only numbers the rows"):
         positions(tmp_path / "numbers.csv", tmp_path, position="1-3")
+    with pytest.raises(AvismError, match="line 1 has more names"):
+        positions(text(tmp_path / "t.csv", "x,y,z,mass", *XYZ), tmp_path)
     with pytest.raises(AvismError, match="fewer names"):
         positions(text(tmp_path / "t.csv", "x,y,z", XYZ[2], *XYZ), tmp_path)
 

@@ -54,7 +54,7 @@ class SelectionFigure(NamedTuple):
     def render(self, suffix: str) -> bytes:
         figure, file = new_figure((9, 8), laid_out=False), io.BytesIO()
         sky, depth = figure.subplots(2, height_ratios=(3, 2))
-        figure.subplots_adjust(0.12, 0.12, 0.97, 0.96, hspace=0.25)
+        figure.subplots_adjust(0.15, 0.12, 0.97, 0.96, hspace=0.25)
         self._draw_sky(sky)
         depth.stairs(self.density, self.edges, color="0.3", baseline=None, label="galaxies")
         depth.plot(*self.model, color=COLOURS[0], label="model")
