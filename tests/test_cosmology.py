@@ -4,12 +4,14 @@ from itertools import product
 
 import numpy as np
 import pytest
-from astropy.cosmology import Flatw0waCDM
+from astropy.cosmology import FlatLambdaCDM, Flatw0waCDM
 from astropy.table import Table
 from support import BOX, bubbles, cell_centres, finished, load, lumpy_particles, poisson, share_inside, vectors
 
 import avism_cli
+from avism_cli.model.parameters import Cosmology
 from avism_cli.survey.lattice import even_points
+from avism_cli.survey.origin import Origin
 
 SHIFTS = np.array(list(product((-1, 0, 1), repeat=3)))
 
@@ -177,3 +179,11 @@ def test_with_the_right_w0_and_wa_a_survey_gives_back_its_true_positions(random,
     distance = Flatw0waCDM(67.8, 0.31, w0=-0.75, wa=-0.9).comoving_distance(voids["redshift"]).value
     np.testing.assert_allclose(np.linalg.norm(vectors(voids, ""), axis=1), distance, rtol=1e-6)
     assert (voids.meta["w0"], voids.meta["wa"]) == (-0.75, -0.9)
+
+
+def test_the_distances_are_astropys_to_the_last_bit(random):
+    """The released converters took them from there."""
+    redshifts = np.expm1(np.linspace(0, np.log1p(20), 20001))
+    for hubble, omega_matter in [(0.678, 0.31), *random.uniform([0.5, 0.1], [1, 0.5], (40, 2)).round(4).tolist()]:
+        ours = Origin("redshift", "", cosmology=Cosmology(hubble, omega_matter)).distance(redshifts)
+        assert np.array_equal(ours, FlatLambdaCDM(100 * hubble, omega_matter).comoving_distance(redshifts).value)

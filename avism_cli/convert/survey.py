@@ -318,7 +318,8 @@ def prepare_survey(
         redshift_range=(max(reader.limits[0], 0.0), end),
         even_randoms=given is None,
     )
-    expected = _in_box(randoms.position + offset[:, None], grid), randoms.weight
+    # Only a reconstruction needs more digits than the file keeps.
+    expected = _shifted(randoms.position, offset, grid, float if reconstruction else np.float32), randoms.weight
     if reconstruction:
         reconstruction = replace(reconstruction.for_spacing(per_volume ** (-1 / 3), unit), dark_energy=dark_energy)
     config = replace(
@@ -344,7 +345,7 @@ def prepare_survey(
             points = fitted_mock(points, selection, theirs, cuts, place)
         if not own_randoms:
             return _placed(points, place, grid, expected, reconstruction)
-        in_box = _in_box(theirs.position + offset[:, None], grid), theirs.weight
+        in_box = _shifted(theirs.position, offset, grid), theirs.weight
         return replace(_placed(points, place, grid, in_box, reconstruction), randoms=[*in_box[0], in_box[1]])
 
     first = _placed(galaxies, place, grid, expected, reconstruction)
@@ -370,7 +371,7 @@ def _placed(
     galaxies: Points, place: Origin, grid: Grid, randoms: tuple[Array, Array], reconstruction: Reconstruction | None
 ) -> Tracers:
     """The galaxies in the box, and in real space if that is asked for. `randoms` has box positions and weights."""
-    position = _in_box(galaxies.position + np.array(place.offset)[:, None], grid)
+    position = _shifted(galaxies.position, np.array(place.offset), grid)
     redshift = float(place.redshift_at(galaxies.distance).mean())
     if reconstruction is None:
         return Tracers([*position, galaxies.weight], redshift, place, None)
@@ -380,6 +381,17 @@ def _placed(
     place = replace(place, sight=found.sight, reconstruction=found.applied)
     place = replace(place, velocity=None if velocity is None else "reconstructed")
     return Tracers([*position, *(() if velocity is None else velocity), galaxies.weight], redshift, place, found.shifts)
+
+
+def _shifted(position: Array, offset: Array, grid: Grid, dtype: type = float) -> Array:
+    """Positions around the observer as positions in the box."""
+    shifted: Array = np.empty(position.shape, dtype)
+
+    def shift(part: slice) -> None:
+        shifted[:, part] = _in_box(position[:, part] + offset[:, None], grid)
+
+    threads.each(shift, threads.spans(position.shape[1], 2**16))
+    return shifted
 
 
 def _in_box(position: Array, grid: Grid) -> Array:

@@ -11,7 +11,7 @@ from .points import Points
 
 _SIDE = 48  # of a grid around the unit sphere. Its cells span 2.4 degrees, so a gap of 8 degrees always parts two caps.
 _FEWEST = 100  # galaxies; a smaller part of the sky counts to the nearest cap
-_SAMPLE, _BATCH = 10**6, 2**20
+_SAMPLE, _BATCH = 10**6, 2**16
 
 
 @dataclass(frozen=True)
@@ -63,4 +63,6 @@ def scaled(galaxies: Points, randoms: Points, groups: tuple[Array, Array]) -> tu
     found, expected = np.bincount(groups[0], galaxies.weight, count), np.bincount(groups[1], randoms.weight, count)
     both = (found > 0) & (expected > 0)
     factors = np.divide(found / found.sum(), expected / expected.sum(), out=np.ones(count), where=both)
-    return replace(randoms, weight=randoms.weight * factors[groups[1]]), factors
+    weight = factors[groups[1]]
+    weight *= randoms.weight
+    return replace(randoms, weight=weight), factors

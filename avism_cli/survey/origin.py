@@ -138,10 +138,11 @@ def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Arra
     redshifts, special = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001)), import_extra("scipy.special", "astro")
     if dark_energy.is_constant and cosmology.omega_matter < 1:
         # The integral has a closed form, which spares the import of astropy.cosmology, which takes most of a second.
+        # It is rounded as in astropy: among 1e8 coordinates, a change in the last bit would alter some as float32.
         ratio = ((1 - cosmology.omega_matter) / cosmology.omega_matter) ** (1 / 3)
         x = ratio / (1 + redshifts)
         integral = 2 * np.sqrt(x) * special.hyp2f1(1 / 6, 1 / 2, 7 / 6, -(x**3))
-        hubble_distance = 299792.458 / (100 * cosmology.hubble)
+        hubble_distance = 299792458 / (100 * cosmology.hubble) * 1e-3
         return redshifts, hubble_distance / np.sqrt(ratio * cosmology.omega_matter) * (integral[0] - integral)
     models, matter = import_extra("astropy.cosmology", "astro"), (100 * cosmology.hubble, cosmology.omega_matter)
     if dark_energy.is_constant:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..model.grid import Array
-from .sky import in_batches
+from ..runtime import threads
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,13 @@ class Points:
 
     @cached_property
     def distance(self) -> Array:
-        x, y, z = self.position
-        return in_batches(lambda part: np.sqrt(x[part] ** 2 + y[part] ** 2 + z[part] ** 2), len(self))
+        (x, y, z), distance = self.position, np.empty(len(self))
+
+        def measure(part: slice) -> None:
+            distance[part] = np.sqrt(x[part] ** 2 + y[part] ** 2 + z[part] ** 2)
+
+        threads.each(measure, threads.spans(len(self), 2**16))
+        return distance
 
     @cached_property
     def directions(self) -> Array:

@@ -38,17 +38,17 @@ def galactic_height(directions: Array) -> Array:
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return in_batches(
+    return _in_batches(
         lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order), directions.shape[1]
     )
 
 
 def centres_of(pixels: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
+    return _in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
 
 
-def in_batches(task: Callable[[slice], Array], count: int) -> Array:
+def _in_batches(task: Callable[[slice], Array], count: int) -> Array:
     """Join the results for parts of some points along the last axis. Small parts stay in the processor's cache."""
     return np.concatenate(threads.each(task, threads.spans(count, 2**16) or [slice(0)]), axis=-1)
 
@@ -112,7 +112,7 @@ class SkyMap:
             own = TO_GALACTIC @ directions[:, part] if self.frame == "galactic" else directions[:, part]
             return values[starts.searchsorted(pixels_of(own, self.nside, self.order), "right")]
 
-        return in_batches(look_up, directions.shape[1])
+        return _in_batches(look_up, directions.shape[1])
 
     @cached_property
     def _steps(self) -> tuple[Array, Array]:

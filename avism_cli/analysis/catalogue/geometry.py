@@ -54,9 +54,9 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
 
         def add(part: slice) -> tuple[Array, Array]:
             sums, minima = np.zeros((len(voids), _SUMS)), np.full((len(voids), 4), np.inf)
-            wanted = (
-                arrays[2][part].any(axis=2) if only_in_mask else np.ones((part.stop - part.start, grid.cells), bool)
-            )
+            wanted = np.ones((part.stop - part.start, grid.cells), bool)
+            if only_in_mask:
+                wanted[:] = arrays[2][part].any(axis=2)
             _add_cells(arrays, results.periodic, rows, centres, part.start, wanted, sums, minima)
             return sums, minima
 
@@ -67,7 +67,9 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
 
     # Most rows of a survey's map are outside its mask, and need not be read if the voids' volumes are found without.
     sums, minima = add_up(only_in_mask=mask is not None)
-    if mask is not None and not np.allclose(sums[:, _CELLS], voids["volume"] / grid.spacing**3, rtol=1e-6, atol=0.1):
+    if mask is not None and not np.allclose(
+        sums[:, _CELLS], voids["volume"] / float(grid.dx) ** 3, rtol=1e-7, atol=0.1
+    ):
         sums, minima = add_up(only_in_mask=False)
     cells = np.maximum(sums[:, [_CELLS]], 1)
     mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)

@@ -40,7 +40,7 @@ Box = tuple[Corner, Corner]  # the lowest and the highest x, y and z of some cel
 SIDE = 8  # cells
 _BRICK = BRICK_Z, BRICK_Y, BRICK_X
 # The first cells z, y, x of a block's bricks, in an order in which each brick touches the one before.
-_PATH = _BRICK * np.array([(3 - z if x else z, 3 - y if z % 2 else y, x) for x, z, y in np.ndindex(2, 4, 4)])
+_PATH: Array = np.array([(3 - z if x else z, 3 - y if z % 2 else y, x) for x, z, y in np.ndindex(2, 4, 4)]) * _BRICK
 # Factors for squared radii. The guess for a brick is that of the last one times 1 + _SCATTER / sqrt(k).
 _SCATTER, _NEXT_GUESS, _SPARE = 1.1, np.float32(1.3), np.float32(1.1)
 _NO_LIST = -1  # in place of the length of a list that cannot be used
@@ -196,7 +196,7 @@ def _gap(coordinates: Lanes, low: np.float32, high: np.float32) -> Lanes:
 
 
 @helper
-def _box_gap2(node: Array, box: Box) -> float:
+def _box_gap2(node: Array, box: Box) -> np.float32:
     total = np.float32(0)
     for axis in range(3):
         total += max(box[0][axis] - node[3 + axis], node[axis] - box[1][axis], np.float32(0)) ** 2
