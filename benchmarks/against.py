@@ -29,10 +29,14 @@ class _Contest:
 
         The folder to write is "earlier" or "now". It stands for {} in the arguments, or else it is the last.
         """
-        turns = [
-            [self._run(side, place, arguments, cold) for side in self._sources]
-            for _ in range(self._repeats + (not cold))  # a first turn compiles
-        ][-self._repeats :]
+        turns = []
+        for turn in range(self._repeats + (not cold)):  # a first turn compiles
+            # A run is slowed by the files that the run before it has written, so the sides go first in turn.
+            runs = {
+                side: self._run(side, place, arguments, cold) for side in sorted(self._sources, reverse=turn % 2 > 0)
+            }
+            turns.append([runs[side] for side in self._sources])
+        turns = turns[-self._repeats :]
         then, now = (median(list(runs)) for runs in zip(*turns, strict=True))
         ratios = [first.seconds / second.seconds for first, second in turns]
         click.echo(
