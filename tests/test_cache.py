@@ -193,28 +193,24 @@ def test_warmup_compiles_every_kernel_once():
     assert {name for name, signatures in counts.items() if signatures == "0"} == set()
 
 
-@pytest.mark.skipif("+avx512f" not in get_host_cpu_features().flatten(), reason="this CPU has only the one width")
 @pytest.mark.slow
-def test_vectors_of_256_bits_give_the_bytes_of_512(tmp_path, columns):
-    narrow = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
-    expected = run(particle_run(tmp_path, columns, velocity_scheme="sph", max_level=1, write_cubes=True))
-    clouds = run(tmp_path, settings={"density_scheme": "tsc", "velocity_scheme": "tsc"}, method="stable")
-    assert "compiling" in succeeds("run", cwd=tmp_path, env=narrow | {"NUMBA_CACHE_DIR": tmp_path}, timeout=600).stdout
-    assert written(tmp_path / "output_files") == expected
-    options = "--set", "density_scheme=tsc", "--set", "velocity_scheme=tsc", "--method", "stable"
-    succeeds("run", *options, cwd=tmp_path, env=narrow | {"NUMBA_CACHE_DIR": tmp_path}, timeout=600)
-    assert written(tmp_path / "output_files") == clouds
+def test_a_cold_start_with_vectors_of_256_bits(tmp_path, columns):
+    """A helper compiles the finder while the run grids, and the bytes are those of this CPU's widest vectors."""
+    env = {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+    if "+avx512f" in get_host_cpu_features().flatten():
+        env |= {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
 
+    def compiles_and_agrees(*options):
+        succeeds("run", *options, "--output-dir", "wide", cwd=tmp_path)
+        assert "compiling" in succeeds("run", *options, cwd=tmp_path, env=env, timeout=600).stdout
+        assert written(tmp_path / "output_files") == written(tmp_path / "wide") != {}
 
-@pytest.mark.slow
-def test_a_helper_compiles_the_finder_while_the_run_grids(tmp_path, columns):
-    if len(usable_cpus()) < 2:
-        pytest.skip("this machine has one core")
-    expected, env = run(particle_run(tmp_path, columns, density_scheme="tsc")), {"NUMBA_CACHE_DIR": tmp_path / "cache"}
-    succeeds("run", cwd=tmp_path, env=env, timeout=600)
-    assert written(tmp_path / "output_files") == expected
-    stages = [
-        path.name.split(".")[1] for path in sorted(tmp_path.rglob("*.bin"), key=lambda path: path.stat().st_mtime)
-    ]
-    assert "gridding" in stages[stages.index("finder") :]
-    assert not list(tmp_path.rglob("*sphere_growth*.bin")) + list(tmp_path.rglob("*deposit*.bin"))
+    particle_run(tmp_path, columns, velocity_scheme="sph", max_level=1, write_cubes=True)
+    clouds = "--set", "density_scheme=tsc", "--set", "velocity_scheme=tsc"
+    compiles_and_agrees("--set", "density_scheme=tsc")
+    entries = sorted(tmp_path.rglob("*.bin"), key=lambda path: path.stat().st_mtime)
+    stages = [path.name.split(".")[1] for path in entries]
+    assert "gridding" in stages[stages.index("finder") :] or len(usable_cpus()) == 1
+    assert not [path for path in entries if "sphere_growth" in path.name or "deposit" in path.name]
+    compiles_and_agrees()
+    compiles_and_agrees(*clouds, "--method", "stable")
