@@ -95,8 +95,15 @@ def _against_randoms(data: Array, randoms: Array, mask: Array) -> Array:
         ratio.clip(*_SURVEY_RANGE, out=data[part])
         data[part] *= mask[part]
 
+    def inside(field: Array) -> Array:
+        """`field[mask]`, gathered on all threads."""
+        threads.each(lambda z: np.copyto(sample[starts[z] : starts[z + 1]], field[z][mask[z]]), range(len(mask)))
+        return sample
+
+    starts = np.cumsum([0, *threads.each(lambda z: np.count_nonzero(mask[z]), range(len(mask)))])
+    sample = np.empty(starts[-1], data.dtype)
     for field in (data, randoms):
-        _divide_by_mean(field, field[mask])
+        _divide_by_mean(field, inside(field))
     threads.each(divide, threads.slabs(len(data)))
-    _divide_by_mean(data, data[mask])
+    _divide_by_mean(data, inside(data))
     return data

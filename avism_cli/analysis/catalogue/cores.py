@@ -66,10 +66,11 @@ def measure_cores(results: FinishedRun, number: int) -> Array:
         scratch = np.zeros((2, side, side, side + WIDTH), np.float32), np.empty(side, np.float32)
         _locate(coarse, labels, grid.periodic, rows, (ids, centres, reaches, widths), scratch, cores)
 
+    by_place = np.lexsort((centres // 64).T)  # the patches of neighbours overlap, and so are still in the cache
     for halving in range(halvings.max(initial=-1) + 1):
         if halving:
             coarse = _halved(*coarse), _NO_MASK
-        rows = np.flatnonzero(halvings == halving)
+        rows = by_place[halvings[by_place] == halving]
         threads.each(locate, [rows[part] for part in threads.spans(len(rows), 64)], "cores")
     return grid.wrapped((cores + 0.5) * grid.spacing - grid.box / 2)
 
@@ -157,9 +158,11 @@ def _copy_patch(
         while i < side and (periodic or (0 <= z < cells and 0 <= y < cells and first[0] + i < cells)):
             x = (first[0] + i) % cells
             count, plane, row = min(side - i, cells - x), z % cells, y % cells
+            source, target = delta[plane, row, x:], patch[k, j, i:]
             for step in range(count):
-                if not len(mask) or mask[plane, row, x + step]:
-                    patch[k, j, i + step] = delta[plane, row, x + step]
+                target[step] = source[step]
+            for step in range(count if len(mask) else 0):
+                target[step] = target[step] if mask[plane, row, np.uint64(x + step)] else 0
             i += count
 
 
@@ -207,8 +210,9 @@ def _lowest(means: Array, patch: _Placing, own: int, only_minima: bool) -> tuple
     lowest, at = np.inf, (0, 0, 0)
     for z in range(1, len(means) - 1):
         for y in range(1, len(means) - 1):
+            row = means[z, y]
             for x in range(1, len(means) - 1):
-                if means[z, y, x] >= lowest or (only_minima and _is_on_slope(means, x, y, z)):
+                if row[np.uint64(x)] >= lowest or (only_minima and _is_on_slope(means, x, y, z)):
                     continue
                 if _label(patch, (float(x), float(y), float(z))) == own:
                     lowest, at = means[z, y, x], (x, y, z)

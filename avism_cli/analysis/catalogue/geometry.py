@@ -11,7 +11,10 @@ from ...outputs.subset import kept_rows
 from ...runtime import threads
 from ...runtime.kernels.jit import helper, kernel
 
-_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _AT_FACE, _SUMS = 0, 1, 4, 13, 14, 15, 16, 17
+_Run = tuple[int, int, int, int]  # z, y, the first x and the x after the last, of cells that have one label
+
+_CELLS, _FIRST, _SECOND, _FACES, _MASKED, _AT_MASK, _AT_FACE, _SUMS = 0, 1, 4, 10, 11, 12, 13, 14
+_MATRIX = _SECOND + np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # the sums have each second moment once
 _FACE_LAYERS = 3  # avism.x keeps its voids out of the outermost two
 _STEPS = ((0, 0, 1), (0, 0, -1), (0, 1, 0), (0, -1, 0), (1, 0, 0), (-1, 0, 0))
 
@@ -72,7 +75,7 @@ def measure_geometry(results: FinishedRun, number: int) -> Geometry:
     ):
         sums, minima = add_up(only_in_mask=False)
     cells = np.maximum(sums[:, [_CELLS]], 1)
-    mean, second = sums[:, _FIRST:_SECOND] / cells, (sums[:, _SECOND:_FACES] / cells).reshape(-1, 3, 3)
+    mean, second = sums[:, _FIRST:_SECOND] / cells, sums[:, _MATRIX] / cells[:, :, None]
     variances, vectors = np.linalg.eigh(second - mean[:, :, None] * mean[:, None, :] + np.eye(3) / 12)  # a cell's own
     directions = vectors.transpose(0, 2, 1)[:, ::-1]
     leading = np.take_along_axis(directions, np.abs(directions).argmax(axis=2, keepdims=True), axis=2)
@@ -116,39 +119,60 @@ def _add_cells(
     (labels, delta, mask), size = arrays, len(arrays[0])
     for z in range(first, first + len(wanted)):
         for y in range(size):
-            for x in range(size if wanted[z - first, y] else 0):
-                label = labels[z, y, x]
-                if not 0 < label < len(rows) or rows[label] < 0:  # avism.x can leave a void in the map alone
-                    continue
-                own, centre = sums[rows[label]], centres[rows[label]]
-                offset = (
-                    apart(x, centre[0], size, periodic),
-                    apart(y, centre[1], size, periodic),
-                    apart(z, centre[2], size, periodic),
-                )
-                own[_CELLS] += 1
-                own[_AT_FACE] += not periodic and (min(x, y, z) < _FACE_LAYERS or max(x, y, z) >= size - _FACE_LAYERS)
-                for a in range(3):
-                    own[_FIRST + a] += offset[a]
-                    for b in range(3):
-                        own[_SECOND + 3 * a + b] += offset[a] * offset[b]
-                lowest = minima[rows[label]]
-                if delta[z, y, x] < lowest[0] and (not len(mask) or mask[z, y, x]):
-                    lowest[0], lowest[1], lowest[2], lowest[3] = delta[z, y, x], x, y, z
-                if len(mask):
-                    _add_faces(labels, mask, z, y, x, own)
+            line, end = labels[z, y], 0
+            while end < size and wanted[z - first, y]:
+                start, label = end, line[end]
+                while end < size and line[np.uint64(end)] == label:
+                    end += 1
+                if 0 < label < len(rows) and rows[label] >= 0:  # avism.x can leave a void in the map alone
+                    run, row = (z, y, start, end), rows[label]
+                    _add_moments(run, centres[row], size, periodic, sums[row])
+                    _lower_minimum(run, delta, mask, minima[row])
+                    if len(mask):
+                        _add_faces(run, labels, mask, sums[row])
 
 
 @helper
-def _add_faces(labels: Array, mask: Array, z: int, y: int, x: int, sums: Array) -> None:
+def _add_moments(run: _Run, centre: Array, size: int, periodic: bool, sums: Array) -> None:
+    """The sums are taken cell by cell, in variables, which is several times as fast as in the array."""
+    z, y, start, end = run
+    dy, dz = apart(y, centre[1], size, periodic), apart(z, centre[2], size, periodic)
+    sx, sy, sz, xx, xy, xz, yy, yz, zz = sums[_FIRST:_FACES]
+    for x in range(start, end):
+        dx = apart(x, centre[0], size, periodic)
+        sx, sy, sz = sx + dx, sy + dy, sz + dz
+        xx, xy, xz, yy, yz, zz = xx + dx * dx, xy + dx * dy, xz + dx * dz, yy + dy * dy, yz + dy * dz, zz + dz * dz
+    for place, value in enumerate((sx, sy, sz, xx, xy, xz, yy, yz, zz)):
+        sums[_FIRST + place] = value
+    sums[_CELLS] += end - start
+    sums[_AT_FACE] += not periodic and (min(start, y, z) < _FACE_LAYERS or max(end - 1, y, z) >= size - _FACE_LAYERS)
+
+
+@helper
+def _lower_minimum(run: _Run, delta: Array, mask: Array, lowest: Array) -> None:
+    z, y, start, end = run
+    for x in range(start, end):
+        if delta[z, y, x] < lowest[0] and (not len(mask) or mask[z, y, x]):
+            lowest[0], lowest[1], lowest[2], lowest[3] = delta[z, y, x], x, y, z
+
+
+@helper
+def _add_faces(run: _Run, labels: Array, mask: Array, sums: Array) -> None:
+    (z, y, start, end), size = run, len(labels)
+    label, inside, faces, masked_faces, at_mask = labels[z, y, start], mask[z, y], 0, 0, 0
     for dz, dy, dx in _STEPS:
-        k, j, i = z + dz, y + dy, x + dx
-        in_box = min(k, j, i) >= 0 and max(k, j, i) < len(labels)
-        masked = not mask[z, y, x] or (in_box and not mask[k, j, i])
-        surface = not in_box or labels[k, j, i] != labels[z, y, x]
-        sums[_FACES] += surface
-        sums[_MASKED] += surface and masked
-        sums[_AT_MASK] += masked
+        row_in_box = 0 <= z + dz < size and 0 <= y + dy < size
+        k, j = (z + dz, y + dy) if row_in_box else (z, y)
+        other_labels, other_inside = labels[k, j], mask[k, j]
+        for x in range(start, end):
+            in_box = row_in_box and 0 <= x + dx < size
+            other = np.uint64(x + dx if in_box else x)
+            masked = not (inside[np.uint64(x)] & other_inside[other])
+            surface = (not in_box) | (other_labels[other] != label)
+            faces, masked_faces, at_mask = faces + surface, masked_faces + (surface & masked), at_mask + masked
+    sums[_FACES] += faces
+    sums[_MASKED] += masked_faces
+    sums[_AT_MASK] += at_mask
 
 
 @helper

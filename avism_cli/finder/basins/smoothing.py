@@ -8,6 +8,7 @@ from ...model.grid import Array
 from ...model.inputs import Fields
 from ...runtime import threads
 from ...runtime.kernels.jit import kernel
+from ...runtime.kernels.lanes import WIDTH, load, spread, store
 from ..structures.frame import Frame
 
 OUTSIDE = np.float32(1000)  # about the value beyond a mask, where it falls towards the inside
@@ -55,8 +56,9 @@ def _blur(field: Array, taps: Array, frame: Frame) -> None:
         size, first = field.shape[axis], frame.corner[axis]
         own = places[: size + 2 * reach]
         sources = own % size if frame.wraps else np.where((own >= 0) & (own < size), own, -1)
-        copy = np.empty((field.shape[min(axis, 1)], field.shape[2] + 2 * reach), np.float32)
-        _blur_lines(field, axis, part.start, part.stop, taps, sources, scale[first : first + size], copy)
+        rows, columns = field.shape[min(axis, 1)], field.shape[2] + 2 * reach + 2 * WIDTH
+        scratch = np.zeros((rows + 1, columns), np.float32), np.empty(columns, np.float32)
+        _blur_lines(field, axis, part.start, part.stop, taps, sources, scale[first : first + size], *scratch)
 
     for axis in range(3):
         threads.each(partial(along, axis), threads.shares(field.shape[int(axis == 0)]), "smoothing")
@@ -64,23 +66,27 @@ def _blur(field: Array, taps: Array, frame: Frame) -> None:
 
 @kernel
 def _blur_lines(
-    field: Array, axis: int, first: int, end: int, taps: Array, sources: Array, scale: Array, copy: Array
+    field: Array, axis: int, first: int, end: int, taps: Array, sources: Array, scale: Array, copy: Array, sums: Array
 ) -> None:
-    size = field.shape[2]
+    """`copy` has room for the rows of one sheet, and then a row of zeros for what lies beyond the array."""
+    size, rows, columns = field.shape[2], len(copy) - 1, copy.shape[1]
     for index in range(first, end):
-        for j in range(len(copy)):
+        for j in range(rows):
             row, kept = field[j, index] if axis == 0 else field[index, j], copy[j]
             for x in range(len(sources) if axis == 2 else 0):
                 kept[x] = row[np.uint64(sources[x])] if sources[x] >= 0 else 0
             for x in range(0 if axis == 2 else size):
                 kept[x] = row[x]
-        for j in range(len(copy)):
+        for j in range(rows):
+            for x in range(0, size, 2 * WIDTH):  # two sums at once, since each addition waits for the one before
+                left = right = spread(0)
+                for tap in range(len(taps)):
+                    source = j if axis == 2 else sources[np.uint64(j + tap)]
+                    start = (source if source >= 0 else rows) * columns + x + (tap if axis == 2 else 0)
+                    left += load(copy, start) * taps[tap]
+                    right += load(copy, start + WIDTH) * taps[tap]
+                store(sums, x, left)
+                store(sums, x + WIDTH, right)
             row = field[j, index] if axis == 0 else field[index, j]
-            row[:] = 0
-            for tap in range(len(taps)):
-                if axis == 2 or sources[j + tap] >= 0:
-                    values, weight = copy[j, tap:] if axis == 2 else copy[sources[j + tap], 0:], taps[tap]
-                    for x in range(size):
-                        row[x] += weight * values[x]
             for x in range(size):
-                row[x] *= scale[x if axis == 2 else j]
+                row[x] = sums[x] * scale[x if axis == 2 else j]
