@@ -6,7 +6,7 @@ from support import ROOT, avism
 
 @pytest.mark.slow
 def test_kernels_stay_inside_their_arrays():
-    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk"
+    names = "gridding", "finder", "stable", "basins", "isotropic", "correlation", "bulk", "export"
     files = [f"tests/test_{name}.py" for name in names]
     files += [
         "tests/test_spheres.py::test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one[False--0.7]",

@@ -188,8 +188,9 @@ def test_a_run_with_cached_kernels_does_not_import_numba(tmp_path, columns):
 
 
 def test_warmup_compiles_every_kernel_once():
-    counts = dict(map(str.split, succeeds("-c", EVERY_KERNEL, command=[sys.executable]).stdout.splitlines()))
-    assert len(counts) > 30
+    done = succeeds("-c", EVERY_KERNEL, command=[sys.executable])
+    counts = dict(map(str.split, done.stdout.splitlines()))
+    assert len(counts) > 30 and not done.stderr
     assert {name for name, signatures in counts.items() if signatures == "0"} == set()
 
 

@@ -55,7 +55,7 @@ def warm_up() -> Path:
 def _particles() -> None:
     positions, velocities = np.random.default_rng(0).uniform(-50, 50, (2, 5000, 3))
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
-    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="sph", method="stable")
+    find_voids_in_particles(positions, box=100, cells=12, periodic=False, density_scheme="sph")
     find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
 
 
