@@ -134,7 +134,7 @@ def _add_cells(
 
 @helper
 def _add_moments(run: _Run, centre: Array, size: int, periodic: bool, sums: Array) -> None:
-    """The sums are taken cell by cell, in variables, which is several times as fast as in the array."""
+    """The sums are taken cell by cell, in variables, which is faster than in the array."""
     z, y, start, end = run
     dy, dz = apart(y, centre[1], size, periodic), apart(z, centre[2], size, periodic)
     sx, sy, sz, xx, xy, xz, yy, yz, zz = sums[_FIRST:_FACES]
