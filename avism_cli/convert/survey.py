@@ -386,12 +386,7 @@ def _placed(
 def _shifted(position: Array, offset: Array, grid: Grid, dtype: type = float) -> Array:
     """Positions around the observer as positions in the box."""
     shifted: Array = np.empty(position.shape, dtype)
-
-    def shift(part: slice) -> None:
-        shifted[:, part] = _in_box(position[:, part] + offset[:, None], grid)
-
-    threads.each(shift, threads.spans(position.shape[1], 2**16))
-    return shifted
+    return threads.filled(shifted, lambda part: _in_box(position[:, part] + offset[:, None], grid))
 
 
 def _in_box(position: Array, grid: Grid) -> Array:

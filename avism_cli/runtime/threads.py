@@ -108,6 +108,16 @@ def each(task: Callable[[Item], Result], items: Sequence[Item], label: str = "")
     return [results[index] for index in range(len(items))]
 
 
+def filled(result: Array, values: Callable[[slice], Array]) -> Array:
+    """Fill an array along its last axis, in parts that are small enough to stay in the processor's cache."""
+
+    def fill(part: slice) -> None:
+        result[..., part] = values(part)
+
+    each(fill, spans(result.shape[-1], 2**16))
+    return result
+
+
 def meanwhile(task: Callable[[], Result]) -> Callable[[], Result]:
     """Start a task on a thread of its own. The call that is returned waits for its result."""
     if _pool.get()[0] is None:

@@ -83,14 +83,12 @@ class Origin:
 
     def from_sky(self, ra: Array, dec: Array, redshift: Array) -> Array:
         """Positions (3, n) in a survey's box, from RA and Dec in degrees and the redshift."""
-        position, _ = np.empty((3, len(ra))), self.distance(0.0)  # the threads find the table of distances ready
+        self.distance(0.0)  # the threads then find the table of distances ready
 
-        def place(part: slice) -> None:
-            vectors = unit_vectors(ra[part], dec[part]) * self.distance(redshift[part])
-            position[:, part] = vectors + np.array(self.offset)[:, None]
+        def place(part: slice) -> Array:
+            return unit_vectors(ra[part], dec[part]) * self.distance(redshift[part]) + np.array(self.offset)[:, None]
 
-        threads.each(place, threads.spans(len(ra), 2**17))
-        return position
+        return threads.filled(np.empty((3, len(ra))), place)
 
     def distance(self, redshift: Any) -> Array:
         return np.interp(redshift, *_distance_table(self.cosmology, self.dark_energy))

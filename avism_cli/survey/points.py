@@ -22,13 +22,8 @@ class Points:
 
     @cached_property
     def distance(self) -> Array:
-        (x, y, z), distance = self.position, np.empty(len(self))
-
-        def measure(part: slice) -> None:
-            distance[part] = np.sqrt(x[part] ** 2 + y[part] ** 2 + z[part] ** 2)
-
-        threads.each(measure, threads.spans(len(self), 2**16))
-        return distance
+        x, y, z = self.position
+        return threads.filled(np.empty(len(self)), lambda part: np.sqrt(x[part] ** 2 + y[part] ** 2 + z[part] ** 2))
 
     @cached_property
     def directions(self) -> Array:

@@ -9,8 +9,6 @@ from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
 
-_BATCH = 2**18
-
 
 @dataclass(frozen=True)
 class Sight:
@@ -61,6 +59,4 @@ class Sight:
         def interpolate(part: slice) -> Array:
             return ndimage.map_coordinates(field, self.index(position[:, part], field.shape), order=1, mode=mode)
 
-        return np.concatenate(
-            [np.empty(0, field.dtype), *threads.each(interpolate, threads.spans(position.shape[1], _BATCH))]
-        )
+        return threads.filled(np.empty(position.shape[1], field.dtype), interpolate)

@@ -38,19 +38,14 @@ def galactic_height(directions: Array) -> Array:
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return _in_batches(
-        lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order), directions.shape[1]
-    )
+    pixels = np.empty(directions.shape[1], np.int64)
+    return threads.filled(pixels, lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order))
 
 
 def centres_of(pixels: Array, nside: int, order: str = "nested") -> Array:
     healpix = import_extra("astropy_healpix", "astro")
-    return _in_batches(lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)), len(pixels))
-
-
-def _in_batches(task: Callable[[slice], Array], count: int) -> Array:
-    """Join the results for parts of some points along the last axis. Small parts stay in the processor's cache."""
-    return np.concatenate(threads.each(task, threads.spans(count, 2**16) or [slice(0)]), axis=-1)
+    centres = np.empty((3, len(pixels)))
+    return threads.filled(centres, lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)))
 
 
 def search_tree(points: Array) -> Any:
@@ -112,7 +107,7 @@ class SkyMap:
             own = TO_GALACTIC @ directions[:, part] if self.frame == "galactic" else directions[:, part]
             return values[starts.searchsorted(pixels_of(own, self.nside, self.order), "right")]
 
-        return _in_batches(look_up, directions.shape[1])
+        return threads.filled(np.empty(directions.shape[1]), look_up)
 
     @cached_property
     def _steps(self) -> tuple[Array, Array]:
