@@ -14,7 +14,7 @@ from ..config.advice import doubts
 from ..convert import resolution
 from ..convert.contents import TRACER_NEIGHBOURS
 from ..convert.sky_cuts import SkyCuts
-from ..convert.survey import prepare_survey
+from ..convert.survey_box import prepare_survey
 from ..folder.record import settings_of
 from ..formats.arguments import public
 from ..formats.files import StrPath
