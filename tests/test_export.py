@@ -1,5 +1,6 @@
 """Shapes, units and coordinates of what is exported."""
 
+import csv
 from dataclasses import replace
 
 import h5py
@@ -76,3 +77,12 @@ def test_the_cells_of_a_void_count_also_in_rows_that_are_wholly_masked(fields):
     assert len(whole) and cut["touches_mask"].all()
     for name in ("a", "b", "c", "touches_face"):
         assert np.array_equal(cut[name], whole[name])
+
+
+def test_a_carriage_return_in_a_name_stays_in_its_cell(columns, tmp_path):
+    found = avism_cli.find_voids_in_particles(columns[:3].T, box=80, cells=16, periodic=True)
+    table = {"pos": np.zeros((2, 3)), "name": np.array(["a\r=1+1", "b"])}
+    avism_cli.members_of_table(found, table, tmp_path / "members.csv", name="name")
+    with (tmp_path / "members.csv").open(newline="") as file:
+        rows = list(csv.reader(file))
+    assert len(rows) == 3 and "a\r=1+1" in rows[1]

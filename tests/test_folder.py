@@ -14,6 +14,7 @@ from support import DATA, ROOT, avism, finished, refuses, run, smooth_fields, su
 
 import avism_cli
 from avism_cli import AvismError, Output, convert_grid, convert_particles, convert_snapshot, convert_survey
+from avism_cli.folder import record
 
 RELEASED = ROOT / "tests/released/2ee6a31"
 
@@ -109,9 +110,9 @@ def test_a_mocks_truth_scores_only_its_own_run(tmp_path, box):
 
 
 def test_a_damaged_record_is_named(box):
-    record = box.folder / "run00001.json"
-    assert json.loads(record.read_text())["version"] == avism_cli.__version__ != "0.1.0"
-    os.truncate(record, 200)
+    stored = box.folder / "run00001.json"
+    assert json.loads(stored.read_text())["version"] == avism_cli.__version__ != "0.1.0"
+    os.truncate(stored, 200)
     refuses(["run00001.json", "cut off"], "export", box.run_folder, "-o", box.run_folder / "voids.csv")
     run(box.run_folder, resume=True)
     assert Output(box.folder).settings["method"] == "basins"
@@ -269,3 +270,21 @@ def test_any_sequence_of_commands_gives_a_clean_folders_answers_or_a_refusal(con
             else:
                 assert converted != ran or clean[step, ran] is None or step in ("track", "noise")
     assert answered > 40
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_result_is_stale_by_its_inputs_content_and_not_by_its_time(large, columns, tmp_path, monkeypatch):
+    if large:
+        monkeypatch.setattr(record, "_LARGE", 1000)
+        monkeypatch.setattr(record, "_PIECE", 4)
+    avism_cli.run(avism_cli.convert_particles({"pos": columns[:3].T}, tmp_path / "run", box=80))
+    copy = shutil.copytree(tmp_path / "run", tmp_path / "copy", copy_function=shutil.copyfile)
+    assert avism_cli.correlate(copy)["xi0"].tolist() == avism_cli.correlate(tmp_path / "run")["xi0"].tolist()
+    before = (copy / "output_files/voids00001").stat().st_mtime_ns
+    avism_cli.run(copy / "config/voids.dat", resume=True)
+    assert (copy / "output_files/voids00001").stat().st_mtime_ns == before
+    with (copy / "input_data/bin_file_part00001").open("r+b") as file:
+        file.seek(104)
+        file.write(np.float32(1.25).tobytes())
+    with pytest.raises(AvismError, match="has changed since the run"):
+        avism_cli.correlate(copy)

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import vstack
+from astropy.table import Table, vstack
 from support import BOX, finished, load, lumpy_particles, poisson, refuses, run, succeeds, written
 
 import avism_cli
@@ -144,3 +144,18 @@ def test_boxes_become_snapshots_that_equal_their_own_conversions(random, tmp_pat
     }.items():
         with pytest.raises(AvismError, match=words):
             avism_cli.convert_particles([tables[0], other], tmp_path / "bad", each=True, box=BOX)
+
+
+def test_tables_of_mocks_are_paired_by_their_sources(tmp_path):
+    for seed in (1, 2, 10):
+        (tmp_path / f"seed{seed}").mkdir()
+        position = lumpy_particles(np.random.default_rng(seed))[:3].T
+        for name in ("gal", "other"):
+            np.savetxt(tmp_path / f"seed{seed}/{name}.csv", position, delimiter=",", header="x,y,z")
+    tables = [tmp_path / f"seed{seed}/gal.csv" for seed in (1, 2, 10)]
+    avism_cli.run(avism_cli.convert_particles(tables, tmp_path / "run", each=True, box=80))
+    for name, given in [("own", []), ("gal", sorted(tables)), ("other", sorted(tmp_path.glob("*/other.csv")))]:
+        succeeds("correlate", "run", *given, "--snapshots", "all", "--shells", 4, "-o", f"{name}.fits", cwd=tmp_path)
+        xi0 = Table.read(tmp_path / f"{name}.fits", hdu=1)["xi0"]
+        np.testing.assert_allclose(xi0, Table.read(tmp_path / "own.fits", hdu=1)["xi0"], atol=1e-3)
+    assert xi0[0] < -0.5

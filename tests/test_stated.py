@@ -12,7 +12,7 @@ from astropy import units as u
 from astropy.table import MaskedColumn, QTable, Table
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import LIGHT_SPEED, load, write
+from support import LIGHT_SPEED, REAL, load, needs_real_data, write
 
 import avism_cli
 from avism_cli import AvismError, Output, convert_grid, convert_particles, convert_survey
@@ -234,3 +234,12 @@ def test_any_weight_or_unit_gives_a_value_or_our_error(formula):
     with suppress(AvismError):
         assert evaluate(formula, lambda name: np.ones(2)).shape in ((), (2,))
     assert (unit := parse_unit(formula)) is None or unit.text == formula
+
+
+@needs_real_data
+def test_two_kinds_of_particle_are_joined(tmp_path):
+    kinds = [f"{REAL}/swift/snap_0001.hdf5:PartType{kind}" for kind in (0, 1)]
+    convert_particles(kinds, tmp_path)
+    config, snapshot = load(tmp_path)
+    omega = snapshot.particles.mass.sum(dtype=float) / config.box**3 / (2.77537e11 * config.hubble**2)
+    assert len(snapshot.particles) == 16000 and omega == pytest.approx(0.3089, rel=0.01)
