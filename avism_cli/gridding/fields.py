@@ -88,6 +88,8 @@ def _divide_by_mean(field: Array, sample: Array) -> float:
 
 def _against_randoms(data: Array, randoms: Array, mask: Array) -> Array:
     """The data become the density."""
+    starts = np.cumsum([0, *threads.each(lambda z: np.count_nonzero(mask[z]), range(len(mask)))])
+    sample = np.empty(starts[-1], data.dtype)
 
     def divide(part: slice) -> None:
         with np.errstate(over="ignore"):
@@ -100,8 +102,6 @@ def _against_randoms(data: Array, randoms: Array, mask: Array) -> Array:
         threads.each(lambda z: np.copyto(sample[starts[z] : starts[z + 1]], field[z][mask[z]]), range(len(mask)))
         return sample
 
-    starts = np.cumsum([0, *threads.each(lambda z: np.count_nonzero(mask[z]), range(len(mask)))])
-    sample = np.empty(starts[-1], data.dtype)
     for field in (data, randoms):
         _divide_by_mean(field, inside(field))
     threads.each(divide, threads.slabs(len(data)))
