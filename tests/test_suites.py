@@ -61,6 +61,18 @@ def test_the_calls_on_arrays_give_the_same_voids_for_any_h(position, random):
     )
 
 
+@pytest.mark.parametrize(
+    ("method", "scales", "warnings"), [("avism", "mpc/h", 1), ("avism", "mpc", 0), ("isotropic", "mpc/h", 0)]
+)
+def test_the_default_method_warns_in_a_suite(position, tmp_path, caplog, method, scales, warnings):
+    in_memory(position, 0.5, method=method, scales=scales)
+    assert warnings_in(caplog).count("for a suite, use --method isotropic") == warnings
+    np.savetxt(tmp_path / "haloes.csv", position, delimiter=",", header="x,y,z")
+    options = "--box", SIDE, "--length-unit", "mpc/h", "--hubble", 0.5, "--method", method, "--scales", scales
+    done = succeeds("convert", "particles", "haloes.csv", "run", *options, cwd=tmp_path)
+    assert (done.stdout + done.stderr).count("for a suite, use --method isotropic") == warnings
+
+
 def test_a_given_length_stays_in_mpc(position):
     header = avism_cli.summary(in_memory(position, 0.5, smoothing=15, thresholds=Thresholds(min_radius=5))).meta
     assert (header["smooth"], header["rmin"]) == (15, 5) and header["gradient"] == pytest.approx(0.25 * 0.5 / 0.678)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..config import Config
 from ..config.advice import PER_CELL_AND_NEIGHBOUR, doubts_of_grid
+from ..model.errors import Option
 from ..model.grid import MAX_CELLS
 from ..model.methods import RULES, Method
 from ..model.parameters import SMOOTHING, Thresholds
@@ -33,6 +34,12 @@ def with_scales(config: Config, unit: float) -> Config:
     scaled: dict[str, Any] = {name: value * unit ** powers[name] for name, value in defaults.items()}
     listed = ", ".join(f"{name} = {value:.4g}" for name, value in scaled.items())
     log.info("the defaults are fixed in Mpc/h, which in Mpc gives %s", listed or "no change")
+    if config.rules.avism_x:
+        log.warning(
+            "with the method %s, the same structure in Mpc/h can give about a tenth more or fewer voids for another h; "
+            "for a suite, use %s",
+            *(config.method, Option("method", "isotropic")),
+        )
     return replace(config, **scaled)
 
 
