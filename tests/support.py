@@ -1,5 +1,6 @@
 """Running the real command, and writing inputs without the help of the package's own writers."""
 
+import logging
 import os
 import struct
 import subprocess
@@ -215,7 +216,7 @@ def bubbles(cells, *shapes):
 
 def load(folder):
     config = read_config(folder / "config/voids.dat")
-    return config, open_snapshot(config, folder, 1).load(Share())
+    return config, open_snapshot(config, folder, config.first).load(Share())
 
 
 def poisson(random, count, ra=(120, 240), dec=(0, 60), depth=0.08):
@@ -238,7 +239,7 @@ def finished(convert, *arguments, **options):
 
 
 def warnings_in(caplog):
-    return "\n".join(record.getMessage() for record in caplog.records if record.levelname == "WARNING")
+    return "\n".join(record.getMessage() for record in caplog.records if record.levelno >= logging.WARNING)
 
 
 def vectors(table, prefix=""):

@@ -27,13 +27,11 @@ from finder_files import (
     trees,
     velociraptor,
 )
-from support import REAL, needs_real_data, refuses, warnings_in
+from support import REAL, load, needs_real_data, refuses, warnings_in
 
 import avism_cli
 from avism_cli import AvismError
 from avism_cli.catalogues.gaps import find_gaps
-from avism_cli.config import read_config
-from avism_cli.readers import Share, open_snapshot
 
 
 @pytest.fixture(autouse=True)
@@ -50,8 +48,7 @@ def cases(tmp_path_factory):
 
 
 def loaded(config_path):
-    config = read_config(config_path)
-    return config, open_snapshot(config, config_path.parents[1], config.first).load(Share())
+    return load(config_path.parents[1])
 
 
 FINDERS = [rockstar, packed_rockstar, parents, trees, ahf, ahf_with_its_log, velociraptor, comoving_velociraptor]
