@@ -7,13 +7,12 @@ imported when they are first used, so that the command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "1.0.0"
 
 if TYPE_CHECKING:
     from . import read_voids as read_voids
     from .analysis.catalogue.comparison import compare as compare
     from .analysis.catalogue.cuts import select as select
-    from .analysis.catalogue.cuts import significant as significant
     from .analysis.catalogue.exporting import export as export
     from .analysis.catalogue.membership import members as members
     from .analysis.catalogue.membership import members_of_table as members_of_table
@@ -56,7 +55,7 @@ _NAMES = {
     "analysis.catalogue.mock_score": ["score_mock"],
     "analysis.stacks.correlation": ["correlate"],
     "analysis.stacks.covariance": ["average"],
-    "analysis.catalogue.cuts": ["select", "significant"],
+    "analysis.catalogue.cuts": ["select"],
     "analysis.catalogue.exporting": ["export"],
     "analysis.catalogue.membership": ["members", "members_of_table"],
     "analysis.stacks.profiles": ["radial_profiles"],

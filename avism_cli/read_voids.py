@@ -13,6 +13,7 @@ from .folder.layout import output_name
 from .formats.files import StrPath
 from .model.errors import AvismError
 from .model.grid import Array
+from .outputs.listings import read_levels_as_written
 from .run.output import Box, Output, Sphere
 
 __all__ = ["read_cubes", "read_void_catalogue", "read_void_map"]
@@ -78,7 +79,7 @@ def read_void_catalogue(
             "meandens": level.mean_density,
             "voids": _formatted(output.voids(level.number, region), _VOID_KEYS, output_format),
         }
-        for level in output.levels
+        for level in read_levels_as_written(output.folder / output_name("voids", output.snapshot))
     ]
     return ({**details, "L0": first.box}, levels) if ret_details else levels
 

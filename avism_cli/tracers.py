@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .model.errors import AvismError, Option
 from .model.grid import Array
 from .runtime import threads
 
@@ -89,8 +90,11 @@ class Tracers:
         """Take all the tracers, or a random half, third and so on, so that about `limit` are left at most."""
         return self.where(sampled(self.position, len(self) // (len(self) // limit + 1)))
 
-    def without_repeats(self) -> "Tracers":
-        """Merge the tracers that share a position, if over 1% do. Such tracers are one another's only neighbours."""
+    def without_repeats(self, may_merge: bool) -> "Tracers":
+        """Merge the tracers that share a position, if over 1% do. Such tracers are one another's only neighbours.
+
+        Rows that a join has repeated would add noise, so they are refused unless the user has said how to count them.
+        """
         x, y, z = np.ascontiguousarray(self.position, np.float32).view(np.uint32)
         hashes = (x.astype(np.uint64) << np.uint64(32) | y) * _HASH_FACTOR + z
         hashes.sort()
@@ -100,9 +104,14 @@ class Tracers:
         _, first_rows, place_of_row = np.unique(places, return_index=True, return_inverse=True)
         repeats = len(self) - len(first_rows)
         merging = repeats > 0.01 * len(self)
+        found = f"{repeats} of {len(self)} objects repeat the position of another"
+        if merging and not may_merge:
+            raise AvismError(
+                f"{found}; remove the repeated rows. If each row is an object of its own, give {Option('weight')}, "
+                "which can be none"
+            )
         if repeats:
-            outcome = "merged, with their weights added" if merging else "kept"
-            log.warning("%d of %d objects repeat the position of another, and are %s", repeats, len(self), outcome)
+            log.info("%s, and are %s", found, "merged, with their weights added" if merging else "kept")
         if not merging:
             return self
         order, weight = np.argsort(first_rows), np.bincount(place_of_row, self.weight)

@@ -9,11 +9,20 @@ from ..formats.units import Scale, Units
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
+from ..model.parameters import Cosmology
 from ..run.run import Run
 
 Header = dict[str, Any]
 
 FINDER_KEYS = ("cells", "nngb", "width", "smooth", "gradient", "rmin")  # the settings that have a scale
+# For each option that nobody may have stated, the value that is then assumed, and the keys that would state it.
+_ASSUMED = {
+    "hubble": f"h = {Cosmology.hubble}",
+    "omega-matter": f"Omega_m = {Cosmology.omega_matter}",
+    "redshift": "z = 0",
+    "mass-unit": "masses in Msun",
+}
+_KEYS = {"hubble": ["hubble"], "omega-matter": ["omega_m"], "redshift": ["redshift", "zeff"]}
 
 
 def header_of(run: Run, scale: Scale, level: int | None = None, centres: Array | None = None) -> Header:
@@ -44,7 +53,10 @@ def header_of(run: Run, scale: Scale, level: int | None = None, centres: Array |
         header |= _about_finder(run, scale, level)
     if level is not None and len(run.levels) > 1:
         header["level"] = level
-    return {name: value for name, value in header.items() if value is not None}
+    if config and config.assumptions:
+        header["assumed"] = "; ".join(_ASSUMED.get(option, option) for option in config.assumptions)
+    unknown = [key for option in run.unknown_options for key in _KEYS.get(option, ())]
+    return {name: value for name, value in header.items() if value is not None and name not in unknown}
 
 
 def _about_tracers(run: Run, scale: Scale) -> Header:

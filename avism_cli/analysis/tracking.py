@@ -108,8 +108,8 @@ def _in_folder(path: Path) -> list[Step]:
     return steps
 
 
-def _check_same_simulation(earlier: Run, later: Run, same_epoch: bool) -> None:
-    """Refuse or warn if two snapshots are not of one simulation.
+def _check_same_simulation(earlier: Run, later: Run) -> None:
+    """Refuse two snapshots that are not of one simulation.
 
     Structure stays in its place as it grows, so the densities of one simulation's snapshots are correlated.
     """
@@ -124,10 +124,10 @@ def _check_same_simulation(earlier: Run, later: Run, same_epoch: bool) -> None:
     # The correlation without a shift, against its spread over all shifts of one field.
     shifted = np.fft.irfftn(np.fft.rfftn(a - a.mean()) * np.fft.rfftn(b - b.mean()).conj(), a.shape, (0, 1, 2))
     if shifted[0, 0, 0] < min(_MIN_CORRELATION * shifted.std(), 0.3 * a.size * a.std() * b.std()):
-        unrelated = f"the densities of {earlier.name} and {later.name} are unrelated"
-        if same_epoch:
-            raise AvismError(f"{unrelated} and at one redshift; track the snapshots of one simulation")
-        log.warning("%s; the links mean nothing unless they are snapshots of one simulation", unrelated)
+        raise AvismError(
+            f"the densities of {earlier.name} and {later.name} are unrelated; track the snapshots of one simulation, "
+            "and add snapshots in between if these are far apart in time"
+        )
 
 
 @public()
@@ -137,9 +137,9 @@ def track(
     *,
     level: int | None = None,
     where: str | Sequence[str] | None = None,
-    threshold: float | None = None,
     units: Units = "mpc",
     flows: bool = False,
+    overwrite: bool = False,
 ) -> ResultTable:
     """Link the voids of consecutive snapshots by the cells that they share.
 
@@ -153,13 +153,13 @@ def track(
         The level of the voids. The default is the first.
     where : str or list of str, optional
         Conditions, as for `select`, that are applied to each snapshot.
-    threshold : float, optional
-        The density contrast of the threshold radii, if `where` names them.
     units : {"mpc", "mpc/h"}
         The unit of the radii and the masses.
     flows : bool
         Add each void's `mass`, the `mass_gained` from outside all voids since the snapshot before, and the `mass_lost`
         to there by the next one. They follow from the velocities of the run's particles or cells.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -174,10 +174,10 @@ def track(
     >>> tree = avism_cli.track("simulation", where="radius > 10")
     """
     steps, tables, earlier, tracks = _steps_of(series), list[Array](), None, 0
-    require_table_target(path, steps[0].open())
+    require_table_target(path, overwrite, steps[0].open())
     with threads.using_chosen():
         for index, step in enumerate(steps):
-            later = as_run(select(step.open(), where, units=units, threshold=threshold))
+            later = as_run(select(step.open(), where, units=units))
             voids = later.voids(level)
             rows = np.zeros(len(voids), [*TRACK.descr, *((name, "f8") for name in FLOWS if flows), *_PLACE])
             rows["centre_x"], rows["centre_y"], rows["centre_z"] = later.grid().wrapped(geometric_centres(voids)).T
@@ -193,7 +193,7 @@ def track(
             rows["id"], rows["radius"], rows["density"] = voids["id"], voids["radius"], voids["density"]
             if earlier is not None:
                 _link(earlier, later, level, tables[-1], rows)
-                _check_same_simulation(earlier, later, step.redshift == steps[index - 1].redshift)
+                _check_same_simulation(earlier, later)
             new = np.flatnonzero(rows["track"] == 0)
             new = new[np.argsort(-rows["radius"][new], kind="stable")]
             rows["track"][new] = tracks + 1 + np.arange(len(new))
@@ -206,7 +206,7 @@ def track(
     header = {name: value for name, value in header.items() if name not in ("redshift", "zeff")}
     table = ResultTable.of(rows, scale.names(stated), header | {"nvoids": len(rows)})
     if path is not None:
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     return table
 
 
@@ -234,17 +234,19 @@ def _choose(table: Array, name: str, own: Array, other: Array, cells: Array, oth
 
 
 def _measure_flows(run: Run, redshift: float, level: int | None, before: Neighbour, after: Neighbour) -> Array:
-    """Measure the `FLOWS` (3, voids) in Msun. A flow is NaN where there is no snapshot on that side."""
+    """Measure the `FLOWS` (3, voids) in Msun. A flow is NaN where there is no near snapshot on that side."""
     config, number, ids = run.config, run.level(level).number, run.voids(level)["id"]
     if not config.has_velocity or np.isnan(redshift):
         raise AvismError(f"{run.name}: {Option('flows')} needs velocities and redshifts, and this run lacks them")
-    step = 1 / (1 + after[1]) - 1 / (1 + redshift) if after else 0.0
-    if step > _LONGEST_STEP:
+    if after and _is_long_step(redshift, after[1]):
         log.warning(
-            "%s: the next snapshot is %.2f later in the scale factor. Beyond %.1f the paths bend, so the flows are "
-            "rough; add snapshots in between",
-            *(run.name, step, _LONGEST_STEP),
+            "%s: the next snapshot is over %.1f later in the scale factor, where the paths bend, so the flows between "
+            "them are NaN; add snapshots in between",
+            *(run.name, _LONGEST_STEP),
         )
+        after = None
+    if before and _is_long_step(redshift, before[1]):
+        before = None
     sums, own = np.zeros((3, len(ids))), run.uncut
     for position, velocity, mass in _moving_masses(run.read_input(), config.box, config.cosmology.background_density):
         labels = own.labels_at(position, number)
@@ -256,8 +258,15 @@ def _measure_flows(run: Run, redshift: float, level: int | None, before: Neighbo
                 drift = LIGHT_SPEED * comoving_drift(config.cosmology, redshift, other[1])
                 then = other[0].uncut.labels_at(position[:, inside] + drift * velocity[:, inside], number)
                 sums[row] += np.bincount(labels, mass * (then == 0), size)[ids]
-    sums[[False, before is None, after is None]] = np.nan
+    if before is None:
+        sums[1] = np.nan
+    if after is None:
+        sums[2] = np.nan
     return sums
+
+
+def _is_long_step(redshift: float, other: float) -> bool:
+    return abs(1 / (1 + redshift) - 1 / (1 + other)) > _LONGEST_STEP
 
 
 def _moving_masses(snapshot: Snapshot, box: float, mean_density: float) -> Iterator[tuple[Array, Array, Array]]:

@@ -13,6 +13,7 @@ from ..config import Config
 from ..config.settings import config_warnings
 from ..convert import resolution
 from ..convert.contents import TRACER_NEIGHBOURS
+from ..convert.resolution import Choices
 from ..convert.sky_cuts import SkyCuts
 from ..convert.survey_box import prepare_survey
 from ..folder.record import settings_of
@@ -30,17 +31,16 @@ from ..model.kept import KeptParticles
 from ..model.methods import Method
 from ..model.parameters import (
     LIGHT_SPEED,
-    SMOOTHING,
     Cosmology,
     DarkEnergy,
     DensityScheme,
     Scales,
     Scheme,
     Thresholds,
-    unit_of_defaults,
+    settings_given,
 )
 from ..readers import Share, Source
-from ..readers.checks import check_particles
+from ..readers.checks import BoxSample, check_particles, require_whole_box
 from ..readers.floats import as_float32, require_finite
 from ..runtime import threads as thread_pool
 from ..runtime.progress import timing
@@ -61,14 +61,14 @@ def find_voids_in_particles(
     cells: int | None = None,
     periodic: bool,
     levels: int = 1,
-    density_scheme: DensityScheme = "sph",
+    density_scheme: DensityScheme | None = None,
     velocity_scheme: Scheme = "sph",
     neighbours: int | None = 32,
     thresholds: Thresholds = Thresholds(),
-    cosmology: Cosmology = Cosmology(),
-    redshift: float = 0.0,
-    method: Method = "avism",
-    smoothing: float = SMOOTHING,
+    cosmology: Cosmology | None = None,
+    redshift: float | None = None,
+    method: Method | None = None,
+    smoothing: float | None = None,
     scales: Scales = "mpc",
     threads: int | None = None,
 ) -> list[Found]:
@@ -86,30 +86,31 @@ def find_voids_in_particles(
         The side of the box in comoving Mpc.
     cells : int, optional
         The number of cells along each side of the first level. By default, the cells follow the particles' spacing as
-        in `convert_particles`, and so do a smoothing and a minimum radius that are left at their defaults.
+        in `convert_particles`.
     periodic : bool
         Whether the box wraps at its faces.
     levels : int
         The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
-    density_scheme : {"sph", "gaussian", "tsc"}
-        How the particles are put on the grid: by SPH, a Gaussian of 0.8 spacings, or triangular-shaped clouds.
+    density_scheme : {"sph", "gaussian", "tsc"}, optional
+        How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     velocity_scheme : {"sph", "tsc"}
         The same for their velocities. With a Gaussian density, they get that Gaussian too.
     neighbours : int or None
         The number of neighbours for SPH. None takes the 16 of `convert_particles`.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology
-        The Hubble constant and the density of matter.
-    redshift : float
-        The redshift of the box.
-    method : {"avism", "isotropic", "stable", "basins"}
-        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
-    smoothing : float
-        The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    cosmology : Cosmology, optional
+        The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
+    redshift : float, optional
+        The redshift of the box. By default, 0 is assumed.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    smoothing : float, optional
+        The smoothing of the watershed in Mpc, for "isotropic". The default is 8 Mpc, adapted to the input.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
-        A threshold or a smoothing that differs from its default stays in Mpc.
+        A threshold or a smoothing that you give stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -125,27 +126,22 @@ def find_voids_in_particles(
     if velocity_scheme not in get_args(Scheme):
         raise AvismError(f"the velocity's scheme is 'sph' or 'tsc', not {velocity_scheme!r}")
     neighbours = TRACER_NEIGHBOURS if neighbours is None else neighbours
+    choices = Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing))
     config = replace(
-        Config.of(box, periodic, cosmology, thresholds),
-        coarse_size=(resolution.COARSEST_GRID if cells is None else cells,) * 3,
+        _config_of(box, periodic, cosmology, redshift),
+        coarse_size=(resolution.COARSEST_GRID,) * 3,
         max_level=levels - 1,
         has_velocity=velocities is not None,
         velocity_scheme=velocity_scheme,
-        density_scheme=density_scheme,
         neighbours=neighbours,
-        method=method,
-        smoothing=smoothing,
-    ).checked()
-    count = len(np.atleast_1d(positions))
+    )
+    config = choices.with_method(config, velocities is not None).checked()
+    count, epoch = len(np.atleast_1d(positions)), redshift or 0.0
     if count < (neighbours if config.schemes.uses_sph else 1):
         raise AvismError(f"{count} particles are fewer than the {neighbours} neighbours; lower the neighbour count")
-    unit = unit_of_defaults(scales, cosmology.hubble)
-    if cells is None:
-        config = resolution.for_tracers(config, count, 1.0, None, unit, None if smoothing == SMOOTHING else smoothing)
-    else:
-        config = resolution.with_scales(config, unit)
+    config = resolution.for_tracers(config, count, 1.0, choices)
 
-    mass = np.asarray(cosmology.background_density * box**3 / count if masses is None else masses)
+    mass = np.asarray(config.cosmology.background_density * box**3 / count if masses is None else masses)
     given = np.asarray(positions), None if velocities is None else np.asarray(velocities), mass
 
     def load(share: object) -> Snapshot:
@@ -154,9 +150,9 @@ def find_voids_in_particles(
             None if given[1] is None else _copy("velocities", given[1], (count, 3)) / LIGHT_SPEED,
             _copy("masses", np.full(count, mass) if masses is None else mass, (count,)),
         )
-        return Snapshot(max(redshift, 0.0), particles)
+        return Snapshot(max(epoch, 0.0), particles)
 
-    return _find(config, Source([], redshift, load, count), threads, given=given)
+    return _find(config, Source([], epoch, load, count), threads, given=given)
 
 
 @public(velocity="velocity", box="length", smoothing="length")
@@ -169,10 +165,10 @@ def find_voids_in_fields(
     levels: int = 1,
     mask: ArrayLike | None = None,
     thresholds: Thresholds = Thresholds(),
-    cosmology: Cosmology = Cosmology(),
-    redshift: float = 0.0,
-    method: Method = "avism",
-    smoothing: float = SMOOTHING,
+    cosmology: Cosmology | None = None,
+    redshift: float | None = None,
+    method: Method | None = None,
+    smoothing: float | None = None,
     scales: Scales = "mpc",
     threads: int | None = None,
 ) -> list[Found]:
@@ -194,17 +190,18 @@ def find_voids_in_fields(
         Positive inside a survey. It has the shape of the first level.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology
-        The Hubble constant and the density of matter.
-    redshift : float
-        The redshift of the box.
-    method : {"avism", "isotropic", "stable", "basins"}
-        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
-    smoothing : float
-        The smoothing of the watershed in Mpc, for "isotropic" and "basins".
+    cosmology : Cosmology, optional
+        The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
+    redshift : float, optional
+        The redshift of the box. By default, 0 is assumed.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    smoothing : float, optional
+        The smoothing of the watershed in Mpc, for "isotropic". The default is 8 Mpc, adapted to the input.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
-        A threshold or a smoothing that differs from its default stays in Mpc.
+        A threshold or a smoothing that you give stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -218,19 +215,16 @@ def find_voids_in_fields(
     >>> coarse, fine = avism_cli.find_voids_in_fields(delta, velocity, box=300, periodic=True, levels=2)
     """
     shape = np.shape(delta)
-    if len(shape) != 3:
+    if len(shape) != 3 or len(set(shape)) > 1:
         raise AvismError(f"delta has the shape {shape}, not (N, N, N)")
     config = replace(
-        Config.of(box, periodic, cosmology, thresholds),
-        kind="grid",
-        input_size=(shape[0], shape[1], shape[2]),
+        _config_of(box, periodic, cosmology, redshift),
         min_level=1 - levels,
         survey=mask is not None,
         has_velocity=velocity is not None,
-        method=method,
-        smoothing=smoothing,
-    ).checked()
-    config = resolution.with_scales(config, unit_of_defaults(scales, cosmology.hubble))
+    )
+    choices = Choices(method, scales=scales, settings=settings_given(thresholds, smoothing))
+    config, epoch = resolution.for_grid(config, shape[0], choices), redshift or 0.0
 
     def load(share: object) -> Snapshot:
         flow = None if velocity is None else np.asarray(velocity)
@@ -239,10 +233,10 @@ def find_voids_in_fields(
         components = None if flow is None else [_copy("the velocity", part, shape) / LIGHT_SPEED for part in flow]
         inside = None if mask is None else checked_mask(_copy("the mask", mask, config.grids[0].shape))
         return Snapshot(
-            max(redshift, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
+            max(epoch, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
         )
 
-    return _find(config, Source([], redshift, load, mesh_values=4 * shape[0] ** 3), threads)
+    return _find(config, Source([], epoch, load, mesh_values=4 * shape[0] ** 3), threads)
 
 
 @public(
@@ -272,11 +266,11 @@ def find_voids_in_survey(
     cells: int | None = None,
     levels: int = 1,
     thresholds: Thresholds = Thresholds(),
-    cosmology: Cosmology = Cosmology(),
+    cosmology: Cosmology | None = None,
     w0: float = -1.0,
     wa: float = 0.0,
-    method: Method = "avism",
-    density_scheme: DensityScheme = "sph",
+    method: Method | None = None,
+    density_scheme: DensityScheme | None = None,
     smoothing: float | None = None,
     scales: Scales = "mpc",
     threads: int | None = None,
@@ -304,27 +298,28 @@ def find_voids_in_survey(
     bias : float, optional
         The galaxies' linear bias. If it is given, the galaxies are moved to real space.
     reconstruction_smoothing : float or {"positions", "isotropy"}, optional
-        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single galaxies nearest
-        to their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "isotropy", makes the stacked voids round,
+        as a fit of their quadrupole needs. "positions" puts single objects nearest to their true places.
     cells : int, optional
         The number of cells along each side of the first level. The default follows the galaxies' spacing.
     levels : int
         The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology
-        The Hubble constant and the density of matter.
+    cosmology : Cosmology, optional
+        The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
     w0, wa : float
         The equation of state of dark energy, w = w0 + wa (1 - a).
-    method : {"avism", "isotropic", "stable", "basins"}
-        "avism" gives the voids of avism.x, and "isotropic" gives voids that do not show the grid.
-    density_scheme : {"sph", "gaussian", "tsc"}
-        How the tracers are put on the grid. "gaussian" is much faster than "sph", and finds fewer voids in shot noise.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    density_scheme : {"sph", "gaussian", "tsc"}, optional
+        How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     smoothing : float, optional
         The smoothing of the watershed in Mpc. The default follows the galaxies' spacing.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
-        A threshold or a smoothing that differs from its default stays in Mpc.
+        A threshold or a smoothing that you give stays in Mpc.
     threads : int, optional
         The number of threads. The default is that of `run`.
 
@@ -335,7 +330,7 @@ def find_voids_in_survey(
 
     Examples
     --------
-    >>> survey = avism_cli.find_voids_in_survey(ra, dec, redshift, method="isotropic")
+    >>> survey = avism_cli.find_voids_in_survey(ra, dec, redshift)
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
     columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
@@ -343,18 +338,11 @@ def find_voids_in_survey(
         GalaxyReader(columns, None, (min_redshift, max_redshift)),
         table,
         SkyCuts(mask, None, None, min_latitude, randoms, vetoes=as_sources(veto) if veto else ()),
-        Reconstruction.of(False, bias, reconstruction_smoothing, False),
-        replace(
-            Config.of(1, False, cosmology, thresholds),
-            max_level=levels - 1,
-            method=method,
-            density_scheme=density_scheme,
-        ),
-        cells=cells,
+        Reconstruction.of(bias, reconstruction_smoothing, False),
+        replace(_config_of(1, False, cosmology, 0.0), max_level=levels - 1),
+        Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing)),
         seed=0,
-        smoothing=smoothing,
         dark_energy=DarkEnergy(w0, wa),
-        scales=scales,
     )
     placed, selection = survey.first, survey.selection
     assert selection.randoms is not None
@@ -369,6 +357,11 @@ def find_voids_in_survey(
 
     source = Source([], placed.redshift, load, len(placed.tracers), len(selection.randoms), filled=selection.share)
     return _find(survey.config, source, threads, placed.origin, placed.shifts)
+
+
+def _config_of(box: float, periodic: bool, cosmology: Cosmology | None, redshift: float | None) -> Config:
+    assumed = [*(("hubble", "omega-matter") if cosmology is None else ()), *(("redshift",) if redshift is None else ())]
+    return Config.of(box, periodic, cosmology or Cosmology(), assumed)
 
 
 def _copy(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Array:
@@ -408,6 +401,7 @@ def _find(
         randoms = None if snapshot.randoms is None else KeptParticles.of(snapshot.randoms)
         if given and snapshot.particles:
             check_particles(snapshot.particles, config.box, config.periodic)
+            require_whole_box([BoxSample.of(snapshot.particles)], config)
         for warning in config_warnings(
             config, source.particles, 1.0 if snapshot.mask is None else float(snapshot.mask.mean())
         ):
@@ -419,6 +413,6 @@ def _find(
             "equal_masses": given is not None and given[2].ndim == 0,
         }
         provenance = Provenance(record, snapshot.mask, tracers, randoms, shifts)
-        fields = grid_snapshot(snapshot, config, source)
+        fields = grid_snapshot(snapshot, config, source, origin)
         del snapshot
         return find_in_memory(fields, config, provenance)

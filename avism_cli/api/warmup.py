@@ -3,7 +3,6 @@
 import compileall
 from importlib.util import find_spec
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
@@ -24,10 +23,10 @@ from ..formats.tables.bulk import BLANKS, mark_clean_lines, read_numbers
 from ..gridding.out_of_core.layers import reached
 from ..gridding.overlap import add_cells
 from ..gridding.sph.leaves import sort_into_leaves
+from ..gridding.widening import TracerWeights, Widening
 from ..jobs.warm_ups import warm_ups
 from ..model.errors import AvismError
 from ..model.grid import Grid
-from ..model.methods import Method
 from ..run.output import as_run
 from ..runtime import memory, threads
 from ..runtime.kernels import helpers
@@ -55,9 +54,9 @@ def warm_up() -> Path:
 
 def _particles() -> None:
     positions, velocities = np.random.default_rng(0).uniform(-50, 50, (2, 5000, 3))
-    find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2)
-    find_voids_in_particles(positions, box=100, cells=12, periodic=False, density_scheme="sph")
-    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc", method="stable")
+    find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2, method="avism")
+    find_voids_in_particles(positions, box=100, cells=12, periodic=False, density_scheme="sph", method="avism")
+    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc")
     find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="gaussian")
 
 
@@ -68,6 +67,11 @@ def _small_kernels() -> None:
     add_cells(np.zeros((1, 2, 2, 2)), np.full((3, 1), 0.5), np.ones(1), np.ones((1, 1)))
     if find_spec("astropy_healpix"):
         PolygonIndex(Polygons(np.array([[0, 0, 1, 1e-4]]), np.arange(2), np.ones(1))).find(np.eye(3))
+    grid, cube = Grid(4, 4.0, False), np.ones((4, 4, 4), np.float32)
+    widening = Widening.of(
+        cube, cube > 0, TracerWeights(cube[:1, :1, :1], cube[:1, :1, :1]), grid.whole, (grid, grid), 1.0
+    )
+    widening._replace(steps=widening.steps + 1).apply(cube, cube.copy(), cube.copy(), cube > 0)
     line, clean = np.frombuffer(b"1\n", np.uint8), np.ones(1, bool)
     mark_clean_lines(line, BLANKS, 1, clean)
     read_numbers(line, BLANKS, clean, np.zeros(1, int), np.zeros((1, 1)))
@@ -80,7 +84,9 @@ def _small_kernels() -> None:
 def _analysis() -> None:
     random = np.random.default_rng(0)
     delta, *velocity = random.normal(size=(4, 8, 8, 8))
-    found = find_voids_in_fields(delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)))
+    found = find_voids_in_fields(
+        delta, velocity, box=100, periodic=False, levels=2, mask=np.ones((4, 4, 4)), method="fortran"
+    )
     shell_sums(found[0].map, None, False, np.zeros((1, 3)), np.ones(1), 1)
     geometry_of(as_run(found), 0)
     positions = random.uniform(-50, 50, (5000, 3))
@@ -93,7 +99,7 @@ def _analysis() -> None:
 
 def _spheres() -> None:
     delta = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) / 12 - 1
-    cores_of(as_run(find_voids_in_fields(delta, box=100, periodic=True, method="stable")), 0)
+    cores_of(as_run(find_voids_in_fields(delta, box=100, periodic=True)), 0)
     tracers, corner = Tracers(np.random.default_rng(0).uniform(-50, 50, (3, 8000)), np.ones(8000)), np.full(3, -50.0)
     band = Band.of(45, 50, corner, -2 * corner)
     coverage = tabulate(MaskBlock.of(Selection(Grid(1, 100, False))), tracers, band)
@@ -102,7 +108,7 @@ def _spheres() -> None:
 
 
 def _finder() -> None:
-    for method in get_args(Method):
+    for method in ("avism", "isotropic"):
         warm_ups(Config(method=method, periodic=True))[0]()
 
 

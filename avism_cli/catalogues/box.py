@@ -42,7 +42,7 @@ from .finders import (
     recognise,
     unread_subhalo_file,
 )
-from .universe import choose_universe, epoch_in_columns, name_unused_keys
+from .universe import choose_universe, epoch_in_columns, require_stated
 from .weights import Weighting
 
 log = logging.getLogger("avism")
@@ -70,7 +70,8 @@ class TableOptions:
     omega_matter: float | None = None
     redshift: float | None = None
     subhaloes: bool | None = None  # None takes what a halo finder lists
-    knows_box: bool = True  # whether the user gave the box, or wants an open one
+    box: float | None = None
+    periodic: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ class BoxTable:
     row_name: Callable[[int], str]  # for a message
     stated: Metadata  # by the first table
     is_light_cone: bool  # whether the halo finder says so
+    assumed: list[str]  # the options for which a default has been taken
 
 
 class ColumnChoice(NamedTuple):
@@ -99,8 +101,8 @@ class BoxReader:
 
     _MASS_REMEDY = f"cut it with {Option('min-mass', 0)}"
 
-    def __init__(self, options: TableOptions, preset: Preset, default_weight: str = "none") -> None:
-        self._options, self._preset, self._weighting = options, preset, Weighting(options.weight, default_weight)
+    def __init__(self, options: TableOptions, preset: Preset) -> None:
+        self._options, self._preset, self._weighting = options, preset, Weighting(options.weight, finds_column=False)
         self._is_first = True
         self._columns = ColumnChoice("none", "none", "none")
         self._finder: HaloFinder | None = None
@@ -143,7 +145,11 @@ class BoxReader:
         units = [self._length_unit(table, column) for column in position]
         units += [self._velocity_unit(table, column) for column in velocity]
         units += [column_unit(table, each, "mass", self._options.mass_unit, self._preset.mass_unit) for each in mass]
-        self._check_units(table, name, units, assumed)
+        if len(set(units[:3])) > 1:
+            listed = ", ".join(quote(unit.text) for unit in units[:3])
+            raise AvismError(f"the coordinates are in {listed}; give them one unit")
+        assumed = self._with_assumed_units(units, assumed)
+        self._require_stated(table, units, assumed)
         if self._is_first:
             log.info("units: %s", ", ".join(dict.fromkeys(f"{unit.kind} in {unit.text}" for unit in units)))
         rows = np.flatnonzero(kept)
@@ -179,6 +185,7 @@ class BoxReader:
             lambda row: f"{name}: {row_name(int(rows[row]))}",
             table.metadata,
             self._is_light_cone,
+            assumed,
         )
 
     def _with_finders_conventions(self, table: Table, name: Path) -> Table:
@@ -220,12 +227,14 @@ class BoxReader:
             mass = "equal shares" if chosen.mass == "none" else repr(chosen.mass)
             log.info("position from %r, velocity from %s, mass from %s", chosen.position, velocity, mass)
             return chosen
-        for selection, given, find in [
-            (self._columns.velocity, self._options.velocity, _usual_velocity),
-            (self._columns.mass, self._options.mass, _usual_mass),
+        for selection, given, find, option in [
+            (self._columns.velocity, self._options.velocity, _usual_velocity, "velocity"),
+            (self._columns.mass, self._options.mass, _usual_mass, "mass"),
         ]:
             if selection == "none" and not given and find(table) != "none":
-                log.warning("%s: %r is not used, because the first table has no such column", name, find(table))
+                raise AvismError(
+                    f"has {find(table)!r}, which the first table lacks; add it there, or give {Option(option, 'none')}"
+                )
         return self._columns
 
     def _find_columns(self, table: Table, position: str | None, velocity: str | None, option: str) -> ColumnChoice:
@@ -310,38 +319,30 @@ class BoxReader:
         self._left_out[f"a mass below {min_mass:g}" if min_mass else "no mass"] += int((real & ~kept).sum())
         return kept
 
-    def _check_units(self, table: Table, name: Path, units: list[Unit], assumed: list[str]) -> None:
-        """Refuse or name what a table leaves open.
-
-        `assumed` lists the options of the universe for which a default has been taken.
-        """
-        if len(set(units[:3])) > 1:
-            listed = ", ".join(quote(unit.text) for unit in units[:3])
-            raise AvismError(f"the coordinates are in {listed}; give them one unit")
-        if not self._is_first:
-            return
-        if any(unit.a for unit in units) and "redshift" in assumed:
-            raise AvismError(
-                f"the units hold the scale factor, and the file states no redshift; give {Option('redshift')}"
-            )
+    def _with_assumed_units(self, units: list[Unit], assumed: list[str]) -> list[str]:
+        """Add the options for the units that nobody has stated. A preset states all but the redshift."""
         if self._preset.is_public:
-            assumed = [option for option in assumed if option == "redshift"]
-        else:
-            defaults = {unit.kind for unit in units if unit.text.endswith(DEFAULT_MARK)}
-            assumed = [*assumed, *(f"{kind}-unit" for kind in ("length", "mass") if kind in defaults)]
-            if table.metadata.box is None and not self._options.knows_box:
-                assumed.append("box")
-        if self._finder is None or self._finder is ROCKSTAR:
-            name_unused_keys(name, table.metadata.keys, assumed)
-        elif assumed:
-            # Ask for what a halo finder does not state. A user who picks the columns gets defaults, and a warning.
-            lacking = (
-                f"this catalogue of {self._finder.name} does not state all that is needed; give "
-                f"{' and '.join(map(Option, assumed))}. Its positions are taken in {units[0].text}"
-            )
-            if not (self._options.position or self._preset.is_public):
-                raise AvismError(lacking)
-            log.warning("%s: %s, unless you give --length-unit; defaults are taken for the rest", name, lacking)
+            return [option for option in assumed if option == "redshift"]
+        defaults = {unit.kind for unit in units if unit.text.endswith(DEFAULT_MARK)}
+        return [*assumed, *(f"{kind}-unit" for kind in ("length", "mass") if kind in defaults)]
+
+    def _require_stated(self, table: Table, units: list[Unit], assumed: list[str]) -> None:
+        """Refuse a table that leaves open what the positions depend on."""
+        matters = {
+            "length-unit": True,
+            "hubble": any(unit.h for unit in units),
+            "redshift": any(unit.a for unit in units),
+        }
+        # A halo finder's catalogue comes from a simulation, whose values the user knows.
+        is_of_finder = self._finder not in (None, ROCKSTAR) and not self._options.position
+        needed = [option for option in assumed if matters.get(option) or is_of_finder]
+        options, faces = self._options, []
+        if table.metadata.box is None:
+            if options.box is None and (options.periodic or (options.periodic is None and self._preset.is_public)):
+                faces.append("box")
+            if options.periodic is None and not self._preset.is_public:
+                faces.append("periodic")
+        require_stated(table.metadata.keys, assumed if self._is_first else [], needed + faces)
 
     def _check_all(self, parts: list[BoxTable], name: Path) -> None:
         if self._left_out.total() == self._rows:
@@ -349,8 +350,7 @@ class BoxReader:
             raise AvismError(f"{name}: no object is left, as {cause}")
         for reason, count in self._left_out.items():
             if count:
-                level = logging.WARNING if reason == "no mass" else logging.INFO
-                log.log(level, "left out %d of %d rows, which have %s", count, self._rows, reason)
+                log.info("left out %d of %d rows, which have %s", count, self._rows, reason)
         self._require_alike(parts)
 
     def _require_alike(self, parts: list[BoxTable]) -> None:

@@ -97,6 +97,10 @@ class GalaxyReader:
         """Give a reader with the same options, and with the range of redshifts that the first table has settled."""
         return GalaxyReader(self._asked, self._asked_weight, (limits[0] or self.limits[0], limits[1]), self._cone)
 
+    @property
+    def has_weight_option(self) -> bool:
+        return self._asked_weight is not None
+
     def galaxies(self, tables: Tables) -> Galaxies:
         """Read the galaxies.
 
@@ -110,7 +114,9 @@ class GalaxyReader:
         weighted = [name for name, formula in self._formulas.items() if formula != "none"]
         self.weight = self._formulas[weighted[0]] if weighted else "none"
         for name in self._formulas.keys() - weighted if weighted else ():
-            log.warning("%s has weights and %s has none, so the galaxies there have the weight 1", weighted[0], name)
+            raise AvismError(
+                f"{weighted[0]} has weights and {name} has none; add the column, or give {Option('weight', 'none')}"
+            )
         galaxies, redshifts = self._joined(parts, tables), np.concatenate([part.redshift for part, _ in parts])
         far = outlying_rows(redshifts, 0.0)
         if len(far):

@@ -20,7 +20,7 @@ from ..survey.origin import MAX_REDSHIFT, Origin
 from .box import BoxReader, BoxTable, ColumnChoice, TableOptions
 from .finders import Preset, recognise
 from .sources import SnapshotReading, catalogue_files, with_length_unit
-from .universe import choose_universe, redshifts_of_rows
+from .universe import choose_universe, redshifts_of_rows, require_stated
 from .weights import Weighting
 
 log = logging.getLogger("avism")
@@ -96,10 +96,9 @@ def _compare_depths(name: Path, redshifts: Array, stated: list[Array]) -> None:
     if stated:
         own, wanted = np.median(redshifts), np.median(np.concatenate(stated))
         if abs(own - wanted) > _SAME_DEPTH * wanted:
-            log.warning(
-                "%s: the distances give a median redshift of %.3g, but the table's own column gives %.3g; "
-                "check --length-unit, --observer and the cosmology",
-                *(name, own, wanted),
+            raise AvismError(
+                f"{name}: the distances give a median redshift of {own:.3g}, but the table's own column gives "
+                f"{wanted:.3g}; correct {Option('length-unit')}, {Option('observer')} or {Option('hubble')}"
             )
 
 
@@ -128,13 +127,15 @@ class _Reader(BoxReader):
             log.info("--hubble %g, --omega-matter %g", cosmology.hubble, cosmology.omega_matter)
         return cosmology, redshift, [option for option in assumed if option != "redshift"]
 
-    def _check_units(self, table: Table, name: Path, units: list[Unit], assumed: list[str]) -> None:
+    def _require_stated(self, table: Table, units: list[Unit], assumed: list[str]) -> None:
         if any(unit.a for unit in units) and not self._has_one_epoch:
             raise AvismError(
                 "the units hold the scale factor, which changes along a light cone; "
                 "save the comoving positions and the peculiar velocities as a table"
             )
-        super()._check_units(table, name, units, assumed)
+        # The cosmology is fiducial, as that of a survey is.
+        needed = [option for option in assumed if option == "length-unit"]
+        require_stated(table.metadata.keys, assumed if self._is_first and not needed else [], needed)
 
     def _log_finder(self, table: Table, advice: str = "") -> None:
         super()._log_finder(table)  # without advice, since `convert survey` has no option for subhaloes

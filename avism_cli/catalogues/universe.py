@@ -9,7 +9,7 @@ import numpy as np
 
 from ..formats.metadata import Metadata, contradicts, hold_against_file
 from ..formats.tables import Table
-from ..model.errors import AvismError, Option, quote
+from ..model.errors import AvismError, Option, Unstated, quote
 from ..model.grid import Array
 from ..model.parameters import Cosmology, checked_redshift
 
@@ -26,14 +26,6 @@ _LOOKALIKES = {
 }
 _SCALE_FACTOR, _REDSHIFT, _NUMBER = r"scale|scale_?factor|a_?exp", r"redshift|z_?snap", r"snap(shot)?_?(num|idx|id)?"
 _SMALLEST_BOX, _LARGEST_BOX = 1.5, 2e4  # Mpc
-
-
-class Usual(float):
-    """The default of an argument, which gives way to what the file states."""
-
-
-def if_given(value: float) -> float | None:
-    return None if isinstance(value, Usual) else value
 
 
 def choose_universe(
@@ -70,22 +62,27 @@ def warn_of_override(difference: str) -> None:
     log.warning("%s; the option overrides the file", difference)
 
 
-def name_unused_keys(name: Path, keys: Mapping[str, object], assumed: Iterable[str]) -> None:
-    """Warn where a default is `assumed` for an option, although the header seems to state its value."""
+def require_stated(keys: Mapping[str, object], assumed: Iterable[str], needed: Iterable[str]) -> None:
+    """Ask for the options that are `needed`, and for those `assumed` whose value a key of the header seems to state."""
+    missing, unknown_keys = list(needed), []
     for option in assumed:
         found = [key for key in keys if re.fullmatch(_LOOKALIKES[option], key.rpartition("/")[2], re.IGNORECASE)]
-        if found:
-            listed = ", ".join(quote(f"{key} = {str(keys[key]).strip()}") for key in found[:3])
-            log.warning(
-                "%s: the default is taken for --%s, but the header has %s, which avism does not know; give --%s",
-                *(name, option, listed, option),
-            )
+        missing += [option] if found else []
+        unknown_keys += [quote(f"{key} = {str(keys[key]).strip()}") for key in found[:3]]
+    remark = ""
+    if "length-unit" in missing and "hubble" in assumed and "hubble" not in missing:
+        remark = f", and also {Option('hubble')} if that unit holds h"
+    if unknown_keys:
+        remark += f". The header has {', '.join(unknown_keys)}, which avism does not know"
+    if missing:
+        raise Unstated(missing, remark)
 
 
-def warn_of_odd_box(side: float) -> None:
+def require_plausible_box(side: float) -> None:
     if not _SMALLEST_BOX < side < _LARGEST_BOX:
-        log.warning(
-            "the box has a side of %.6g Mpc, which no simulation of voids has; check --length-unit and --box", side
+        raise AvismError(
+            f"the box has a side of {side:.6g} Mpc, which no simulation of voids has; correct {Option('length-unit')} "
+            f"or {Option('box')}"
         )
 
 
@@ -100,11 +97,11 @@ def epoch_in_columns(table: Table, name: Path, wanted: float | None) -> tuple[fl
                 continue
             title = table.describe(column)
             if len(epochs) > max(len(values) / 10, 1) and not table.like("desc_?id"):  # which only a tree has
-                log.warning(
-                    "%s: column %s differs from row to row, and is not used; if this is a light cone, "
-                    "use `avism convert survey`, which takes x, y and z too",
-                    *(name, title),
-                )
+                if wanted is None:
+                    raise AvismError(
+                        f"column {title} differs from row to row, as in a light cone; use `avism convert survey`, "
+                        f"or give `avism convert particles` the {Option('redshift')} of the box"
+                    )
             elif pattern == _NUMBER and len(epochs) > 1:
                 raise AvismError(f"by column {title}, the table holds {len(epochs)} snapshots; save the rows of one")
             elif pattern != _NUMBER:

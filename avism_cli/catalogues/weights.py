@@ -24,19 +24,22 @@ class Weighting:
     """Where the weights come from. `given` is the value of `option`, and every column that it names must exist.
 
     Without it, the `inherited` formula of the galaxies or of the run counts, with 1 for a column that a table lacks.
-    Without that too, a table's own column `weight` counts. The formula "none" gives every object the weight 1.
+    Without that too, a table's own column `weight` counts if `finds_column`.
+    The formula "none" gives every object the weight 1.
     """
 
     given: str | None = None
     inherited: str | None = None
     option: str = Option("weight")
+    finds_column: bool = True
 
     def read(self, table: Table, name: Path, kept: Array, taken: Collection[Column] = ()) -> tuple[Array, str]:
         """Read the weights and their formula. They must be sound where `kept`. `taken` columns are other quantities."""
         formula = self.given or self.inherited
-        if formula is None:
+        if formula is None and self.finds_column:
             own = usual_columns(table, ["weight"], 1, "the weight", self.option)
             formula = table.selection_of(own) if own else "none"
+        formula = formula or "none"
         values, used = _evaluate(table, name, formula, kept, lenient=not self.given)
         if self.given and not used and re.search(r"[\d)] *[-+*/]", formula):
             raise AvismError(
@@ -44,13 +47,23 @@ class Weighting:
                 "names, or their numbers as in col7*col8"
             )
         if not self.given and not (self.inherited and used):
-            known = [*taken, *used, *(table.like("weight") if used else ())]
-            if unused := dict.fromkeys(table.describe(each) for each in table.like(_WEIGHT_LIKE) if each not in known):
-                log.warning(
-                    "%s: the columns %s are not used; if they are weights, give %s, such as 'A*(B+C-1)'",
-                    *(name, ", ".join(unused), self.option),
-                )
+            _require_no_other_weights(table, name, [*taken, *used], bool(used or self.inherited), self.option)
         return values, formula
+
+
+def _require_no_other_weights(table: Table, name: Path, known: list[Column], is_settled: bool, option: str) -> None:
+    """Refuse to pass over columns that look like weights. Without them, incomplete sky would fill with false voids.
+
+    The column `weight` is the total of any others. FKP weights only lower the variance, and can be left out.
+    """
+    others = [each for each in table.like(_WEIGHT_LIKE) if each not in known]
+    listed = ", ".join(dict.fromkeys(map(table.describe, others)))
+    if not is_settled and any("fkp" not in each.name.lower() for each in others):
+        raise AvismError(
+            f"the columns {listed} look like weights; give {option} with a formula such as 'A*(B+C-1)', or with none"
+        )
+    if others:
+        log.info("%s: the columns %s are not used as weights", name, listed)
 
 
 def _evaluate(table: Table, name: Path, formula: str, kept: Array, lenient: bool) -> tuple[Array, list[Column]]:

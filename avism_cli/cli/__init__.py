@@ -55,14 +55,14 @@ class _Commands(click.Group):
             with formatter.section(title):
                 formatter.write_dl([(f"{command.name:<9}", line) for command, line in commands.items()])
 
-    def main(self, *args: Any, **options: Any) -> Any:
+    def main(self, args: Any = None, *others: Any, **options: Any) -> Any:
         # Nothing here gains from threaded linear algebra, and its idle threads cost time and address space.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         # Importing the libraries makes a great many objects that all stay; looking for garbage among them is wasted.
         gc.set_threshold(500_000)
         try:
-            with one_line_errors():
-                return super().main(*args, **{**options, "standalone_mode": False})
+            with one_line_errors(sys.argv[1:] if args is None else args):
+                return super().main(args, *others, **{**options, "standalone_mode": False})
         finally:
             gc.freeze()
 

@@ -5,7 +5,7 @@ import shlex
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import reduce
 from pathlib import Path
@@ -14,11 +14,17 @@ from typing import Any
 import click
 
 from ..folder.layout import CONFIG
-from ..model.errors import AvismError, message_of, shown
-from ..model.methods import RULES
+from ..model.errors import AvismError, Unstated, message_of, shown
 
 PATH = click.Path(path_type=Path)
 _HEADINGS: dict[click.Parameter, str] = {}  # of the section of the help in which an option is listed
+_PLACEHOLDERS = {"periodic": "--periodic|--open", "length-unit": "--length-unit UNIT", "hubble": "--hubble H"}
+_UPGRADES = {  # what has taken the place of each option that a command no longer has
+    "--max-false-rate": "use --where 'false_rate <= 0.05'",
+    "--min-radius": "use --where 'radius >= 20'",
+    "--reconstruct": "--bias alone moves the tracers to real space",
+    "--threshold": "`avism spheres` lists the spheres at a density threshold",
+}
 
 
 def heading(title: str) -> Callable[[Any], Any]:
@@ -46,13 +52,15 @@ class SectionedCommand(click.Command):
 
 
 config_argument = click.argument("config", type=PATH, default=CONFIG)
-method_option = click.option(
-    "--method",
-    type=click.Choice(list(RULES)),
-    metavar="[avism|isotropic]",
-    help="avism, the default, gives the voids of avism.x. isotropic gives voids that do not show the grid, and is "
-    "recommended for new work.",
+_METHODS = "[avism|isotropic|fortran]"
+_MEANINGS = (
+    "avism is the method of the AVISM paper. isotropic gives voids that do not show the grid. fortran also repeats the "
+    "errors of avism.x."
 )
+method_option = click.option(
+    "--method", metavar=_METHODS, help=f"{_MEANINGS} Default: the config's, which is avism unless it names another."
+)
+recommended_method_option = click.option("--method", metavar=_METHODS, help=f"{_MEANINGS} Default: isotropic.")
 force_option = click.option("--force", "overwrite", is_flag=True, help="Replace files that exist.")
 threads_option = click.option(
     "--threads",
@@ -108,6 +116,8 @@ def describe(error: BaseException) -> str | None:
     """Give the one line that reports an error, or None if the error is a bug."""
     if isinstance(error, MemoryError):
         return f"out of memory ({str(error) or 'no size given'}); ask for more, or use a coarser grid or fewer threads"
+    if isinstance(error, click.NoSuchOption) and error.option_name in _UPGRADES:
+        return f"this command has no option {error.option_name}; {_UPGRADES[error.option_name]}"
     if isinstance(error, click.ClickException):
         return " ".join(error.format_message().split())
     if isinstance(error, AvismError):
@@ -116,7 +126,8 @@ def describe(error: BaseException) -> str | None:
 
 
 @contextmanager
-def one_line_errors() -> Iterator[None]:
+def one_line_errors(arguments: Sequence[str]) -> Iterator[None]:
+    """End the process on an error. `arguments` are those of the command line."""
     try:
         yield
     except click.exceptions.NoArgsIsHelpError as error:
@@ -129,6 +140,9 @@ def one_line_errors() -> Iterator[None]:
         message = describe(error)
         if message is None:
             raise
+        if isinstance(error, Unstated):
+            missing = " ".join(_PLACEHOLDERS.get(option, f"--{option} VALUE") for option in error.options)
+            message += f". The whole command is `avism {' '.join(shlex.join(arguments).splitlines())} {missing}`"
         click.echo(f"error: {message}", err=True)
         sys.exit(getattr(error, "exit_code", 1))
 

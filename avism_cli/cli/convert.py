@@ -6,13 +6,17 @@ from typing import Any
 import click
 
 from ..folder.layout import SELECTION_FIGURE
-from .common import PATH, SectionedCommand, force_option, heading, method_option, suggest_run, together
+from .common import PATH, SectionedCommand, force_option, heading, recommended_method_option, suggest_run, together
 
 _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
 _MASSES = click.Choice(["msun", "msun/h", "1e10msun", "1e10msun/h"], case_sensitive=False)
 
 _folder = click.argument("folder", type=PATH)
-_hubble = click.option("--hubble", type=float, help="H0 / (100 km/s/Mpc). Default: the file's, or else 0.678.")
+_hubble = click.option(
+    "--hubble",
+    type=float,
+    help="H0 / (100 km/s/Mpc). Default: the file's, or else 0.678. A box in a unit with h needs it.",
+)
 _omega_matter = click.option("--omega-matter", type=float, help="Omega_m today. Default: the file's, or else 0.31.")
 _snapshot_redshift = click.option(
     "--redshift", type=float, help="The redshift of the box. Default: the file's, or else 0."
@@ -30,13 +34,13 @@ _each = together(
     ),
 )
 _length_unit = click.option(
-    "--length-unit", type=_LENGTHS, help="The comoving unit of the positions. Default: the file's, or else mpc."
+    "--length-unit", type=_LENGTHS, help="The comoving unit of the positions. It is needed unless the file states it."
 )
 _cells = click.option("--cells", type=int, help="The number of cells along a side. Default: from the tracers' spacing.")
 _density_scheme = click.option(
     "--density-scheme",
     type=click.Choice(["sph", "gaussian", "tsc"], case_sensitive=False),
-    help="How the tracers are gridded. gaussian is faster, and finds fewer voids in shot noise. Default: sph.",
+    help="How the tracers are gridded. Default: sph, but gaussian for isotropic without velocities.",
 )
 _scales = click.option(
     "--scales",
@@ -63,13 +67,12 @@ class _Point(click.types.StringParamType):
 
 _reconstruction = together(
     click.option("--bias", type=float, help="The tracers' linear bias. With it, they are moved to real space."),
-    click.option("--reconstruct", is_flag=True, help="Move the tracers to real space. --bias implies this."),
     click.option(
         "--reconstruction-smoothing",
         type=_LengthOrAim(),
         metavar="MPC|AIM",
-        help="The reconstruction's smoothing in Mpc, or its aim. positions, the default, places single tracers best. "
-        "isotropy makes the stacked voids isotropic, as a fit needs.",
+        help="The reconstruction's smoothing in Mpc, or its aim. isotropy, the default, makes the stacked voids "
+        "round, as a fit needs. positions places single tracers best.",
     ),
     click.option("--reconstruct-velocities", is_flag=True, help="Also give the finder the reconstructed velocities."),
 )
@@ -92,14 +95,16 @@ def convert() -> None:
 @convert.command(cls=SectionedCommand, short_help="Haloes or galaxies in a box.")
 @click.argument("tables", type=PATH, nargs=-1, required=True)
 @_folder
-@method_option
+@recommended_method_option
 @_density_scheme
 @click.option(
     "--box",
     type=float,
     help="The side of the box in the length unit. Default: the file's, or else the objects' extent.",
 )
-@click.option("--periodic/--open", default=None, help="Whether the box wraps. Default: periodic if its side is known.")
+@click.option(
+    "--periodic/--open", default=None, help="Whether the box wraps. One is needed unless the file states its box."
+)
 @click.option("--min-mass", type=float, help="Leave out objects below this mass, in the mass unit.")
 @click.option(
     "--preset",
@@ -156,7 +161,7 @@ def particles(**options: Any) -> None:
     \b
     Examples:
       avism convert particles haloes.txt run --position 6-8 --velocity 9-11 --mass 2 \\
-          --box 128 --length-unit mpc/h --mass-unit msun/h --hubble 0.7 --omega-matter 0.25
+          --box 128 --periodic --length-unit mpc/h --mass-unit msun/h --hubble 0.7 --omega-matter 0.25
       avism convert particles groups_099/ run --preset tng-galaxies --min-mass 0.1
     """
     from .. import convert_particles
@@ -182,7 +187,7 @@ def particles(**options: Any) -> None:
     type=float,
     help="Leave out objects above this redshift. Default: where the sample becomes too sparse.",
 )
-@method_option
+@recommended_method_option
 @_density_scheme
 @_cells
 @force_option
@@ -258,7 +263,7 @@ def survey(**options: Any) -> None:
     Examples:
       avism convert survey galaxies.fits sdss --max-redshift 0.107
       avism convert survey haloes.fits cone --length-unit mpc/h --velocity vx,vy,vz
-      avism convert survey --each mock_*.fits mocks --randoms randoms.fits --method isotropic
+      avism convert survey --each mock_*.fits mocks --randoms randoms.fits
     """
     from .. import convert_survey
 
@@ -272,7 +277,7 @@ def survey(**options: Any) -> None:
 @_folder
 @click.option("--axes", metavar="ORDER", help="What the indices of the NumPy array stand for, such as xyz or zyx.")
 @click.option("--box", type=float, help="The longest side of the grid in the length unit.")
-@click.option("--periodic/--open", help="Whether the box wraps. Default: open.")
+@click.option("--periodic/--open", default=None, help="Whether the box wraps. One of them is needed.")
 @click.option(
     "--velocity",
     type=PATH,
@@ -287,13 +292,13 @@ def survey(**options: Any) -> None:
 @click.option(
     "--each", is_flag=True, help="Make each cube a snapshot, with its own --velocity in turn. Default: average them."
 )
-@method_option
+@recommended_method_option
 @force_option
 @heading("The cubes")
 @click.option(
     "--quantity", type=click.Choice(["delta", "density"]), help="A density is divided by its mean. Default: delta."
 )
-@click.option("--length-unit", type=_LENGTHS, help="The comoving unit of --box and --radius. Default: mpc.")
+@click.option("--length-unit", type=_LENGTHS, help="The comoving unit of --box and --radius. Default: the file's.")
 @click.option("--radius", type=float, help="Mask the cells further than this from the centre, in the length unit.")
 @heading("Cosmology")
 @_hubble
@@ -307,7 +312,8 @@ def grid(**options: Any) -> None:
 
     \b
     Examples:
-      avism convert grid fields.h5:delta run --velocity fields.h5:v --axes xyz --box 500 --periodic
+      avism convert grid fields.h5:delta run --velocity fields.h5:v --axes xyz \\
+          --box 500 --length-unit mpc --periodic
       avism convert grid twompp_density.npy run --preset 2m++ --velocity twompp_velocity.npy --radius 200
       avism convert grid mcmc_*.hdf5 run --preset manticore --box 1000 --radius 200
     """
@@ -327,9 +333,9 @@ def grid(**options: Any) -> None:
 @click.option(
     "--cells",
     type=int,
-    help="The number of cells along a side. Default: one cell per particle, or the base grid of a mesh.",
+    help="The number of cells along a side. Default: from the particles' spacing, or the base grid of a mesh.",
 )
-@method_option
+@recommended_method_option
 @_density_scheme
 @_scales
 @force_option

@@ -61,18 +61,15 @@ from .run_options import (
     help="The line of sight. Default: radial in a survey, and z in a box.",
 )
 @heading("Voids")
-@choice_options()
+@choice_options
 @level_option
 @stack_options
 @click.option(
     "--stacking",
     type=click.Choice(["pairs", "voids"]),
-    default="pairs",
-    show_default=True,
-    help="Every pair counts alike, or every void does.",
+    help="Every pair counts alike, or every void does. Default: voids, but pairs for the multipoles of --absolute.",
 )
 @click.option("--each-void", is_flag=True, help="Also write each void's own profile. It needs .fits or .hdf5.")
-@click.option("--min-radius", default=0.0, hidden=True, help="Short for --where 'radius >= X'.")
 @heading("Tracers")
 @click.option("--weight", help="A column, arithmetic on columns, or none. Default: as converted.")
 @click.option(
@@ -85,7 +82,7 @@ from .run_options import (
 @click.option(
     "--part-type",
     type=click.Choice(["dm", "gas", "matter"], case_sensitive=False),
-    help="The particles of a snapshot; matter takes every type by its mass. Default: the run's.",
+    help="The particles of a snapshot; matter takes every type by its mass. Default: the run's, or matter for lensing.",
 )
 @heading("Lensing")
 @click.option("--projected", is_flag=True, help="Write the surface density and its excess, in a periodic box.")
@@ -98,6 +95,7 @@ def correlate(
     path: Path,
     choice: Choice,
     figure: Path | None,
+    overwrite: bool,
     **options: Any,
 ) -> None:
     """Write the voids' cross-correlation with the tracers of TABLE, or else with the run's own tracers.
@@ -112,20 +110,22 @@ def correlate(
     """
     from ..run.targets import require_target
 
-    check_figure(figure)
+    check_figure(figure, overwrite)
     if snapshots is None:
-        shells = api.correlate(choice.open(run, snapshot), table, path, units=choice.units, **options)
+        shells = api.correlate(
+            choice.open(run, snapshot), table, path, units=choice.units, overwrite=overwrite, **options
+        )
         source = f"a jackknife of {shells.meta['nregions']} regions"
     else:
         if is_default("path"):
             path = path.with_suffix(".hdf5")
         if options["each_void"]:
             raise click.UsageError("--each-void lists the voids of one snapshot; give --snapshot, not --snapshots")
-        mocks = open_mocks(run, snapshot, snapshots, choice, options["voids"], path)
-        require_target(path, read=[*table, *options["randoms"]])
+        mocks = open_mocks(run, snapshot, snapshots, choice, options["voids"], [path], overwrite)
+        require_target(path, overwrite, read=[*table, *options["randoms"]])
         shells = mocks.correlate(table, units=choice.units, **options | {"covariance": False})
-        shells.write(path)
+        shells.write(path, overwrite=overwrite)
         source = f"{len(mocks.numbers)} snapshots" if mocks.epochs is None else "each snapshot's own jackknife"
     click.echo(f"Wrote {len(shells)} shells to {path}, with errors from {source}")
     if figure:
-        api.plot_correlation(shells, figure)
+        api.plot_correlation(shells, figure, overwrite=overwrite)

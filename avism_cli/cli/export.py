@@ -29,7 +29,7 @@ from .run_options import (
 @run_argument
 @snapshot_option
 @output_option("voids.csv")
-@choice_options("Add the radius at which the mean contrast around each void's minimum is this, such as -0.7.")
+@choice_options
 @coordinates_option
 @click.option("--tracers", is_flag=True, help="Add the number, mass, density and velocity of each void's tracers.")
 @click.option(
@@ -44,30 +44,31 @@ def export(
     path: Path,
     map_path: Path | None,
     choice: Choice,
+    overwrite: bool,
     **options: Any,
 ) -> None:
     """Write the catalogue with units, shapes, flags for voids at an edge, and a survey's sky coordinates.
 
     \b
     Examples:
-      avism export sdss -o voids.fits --where 'mask_share < 0.1' --threshold -0.7
+      avism export sdss -o voids.fits --where 'mask_share < 0.1'
       avism export sdss --map map.vtkhdf
     """
-    options |= {"units": choice.units, "threshold": choice.threshold}
+    options["units"] = choice.units
     choose = partial(choice.apply, coordinates=options["coordinates"])
     target = None if map_path and is_default("path") else path
     if snapshots is None:
-        table = api.export(choose(api.Output(run, snapshot)), target, map=map_path, **options)
+        table = api.export(choose(api.Output(run, snapshot)), target, map=map_path, overwrite=overwrite, **options)
     elif snapshot is not None or map_path:
         raise click.UsageError("--snapshot and --map are for one snapshot; leave them or --snapshots out")
     else:
         from ..analysis.stacks.mocks import Mocks
 
         mocks = Mocks.of(run, snapshots, choose)
-        check_tables([path], api.Output(run, mocks.numbers[0]))
+        check_tables([path], overwrite, api.Output(run, mocks.numbers[0]))
         table = mocks.joined(mocks.measure(partial(api.export, **options)))
         table.meta["nvoids"] = len(table)
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     if target:
         click.echo(f"Wrote {len(table)} voids to {path}")
     if map_path:
@@ -83,7 +84,7 @@ def export(
 @click.option(
     "--name", metavar="COLUMN", multiple=True, help="A column to copy to the result; give it once for each column."
 )
-@choice_options()
+@choice_options
 def members(
     run: Path, table: tuple[Path, ...], snapshot: int | None, path: Path, choice: Choice, **options: Any
 ) -> None:
@@ -108,7 +109,8 @@ def members(
 @coordinates_option
 @snapshot_option
 @level_option
-@choice_options("The maximum mean density contrast in a sphere. Default: -0.7.")
+@click.option("--threshold", default=-0.7, show_default=True, help="The maximum mean density contrast in a sphere.")
+@choice_options
 def spheres(run: Path, snapshot: int | None, path: Path, choice: Choice, **options: Any) -> None:
     """List the largest sphere that has a mean density contrast, then the largest that overlaps none, and so on.
 
@@ -118,8 +120,6 @@ def spheres(run: Path, snapshot: int | None, path: Path, choice: Choice, **optio
     Example:
       avism spheres sdss --threshold -0.7 -o spheres.fits
     """
-    if choice.threshold is not None:
-        options["threshold"] = choice.threshold
     results = choice.apply(api.Output(run, snapshot), options["coordinates"])
     table = api.spheres(results, path, units=choice.units, **options)
     click.echo(f"Wrote {len(table)} spheres to {path}")

@@ -27,7 +27,12 @@ from .run_options import Choice, choice_options, level_option, output_option, ru
 @click.option("--at", type=float, help="The slice's place on that axis. Default: the middle, or a wedge in a survey.")
 @click.option("--dec", type=float, help="The declination of a survey's wedge. Default: where the wedge is largest.")
 @click.option("--level", type=int, help="Draw only this level. Default: all.")
-@choice_options("Draw the size function of the spheres that have this mean density contrast, such as -0.7.")
+@click.option(
+    "--threshold",
+    type=float,
+    help="Draw the size function of the spheres that have this mean density contrast, such as -0.7.",
+)
+@choice_options
 def plot(run: Path, snapshot: int | None, path: Path, choice: Choice, **options: Any) -> None:
     """Draw a slice of the density with the voids' outlines, the size function and the profiles.
 
@@ -35,7 +40,7 @@ def plot(run: Path, snapshot: int | None, path: Path, choice: Choice, **options:
     Example:
       avism plot sdss -o sdss.png
     """
-    api.plot(choice.open(run, snapshot), path, units=choice.units, threshold=choice.threshold, **options)
+    api.plot(choice.open(run, snapshot), path, units=choice.units, **options)
     click.echo(f"Wrote {path}")
 
 
@@ -44,13 +49,13 @@ def plot(run: Path, snapshot: int | None, path: Path, choice: Choice, **options:
 @snapshot_option
 @output_option("voids.html", ".html")
 @level_option
-@choice_options()
-def view(run: Path, snapshot: int | None, path: Path, level: int | None, choice: Choice) -> None:
+@choice_options
+def view(run: Path, snapshot: int | None, path: Path, choice: Choice, **options: Any) -> None:
     """Write a web page that shows the voids in three dimensions. It needs no server or network.
 
     \b
     Example:
       avism view sdss -o sdss.html
     """
-    api.view(choice.open(run, snapshot), path, level=level, units=choice.units)
+    api.view(choice.open(run, snapshot), path, units=choice.units, **options)
     click.echo(f"Wrote {path}; open it in a browser")

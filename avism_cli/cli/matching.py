@@ -7,7 +7,7 @@ import click
 
 import avism_cli as api
 
-from .common import PATH
+from .common import PATH, force_option
 from .run_options import (
     TABLE_FORMATS,
     Choice,
@@ -26,26 +26,23 @@ from .run_options import (
 @run_argument
 @output_option("tree.csv")
 @level_option
-@choice_options()
+@choice_options
 @click.option("--flows", is_flag=True, help="Add each void's mass, and what it gains from and loses to the outside.")
 @click.option("--plot", "figure", type=PATH, help="Draw the largest voids' radius and density to a .png or .pdf file.")
-def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path | None, flows: bool) -> None:
+def track(run: Path, path: Path, choice: Choice, figure: Path | None, overwrite: bool, **options: Any) -> None:
     """Link the voids of consecutive snapshots by the cells that they share.
 
     \b
     Example:
       avism track run -o tree.fits --plot tree.png
     """
-    check_figure(figure)
+    check_figure(figure, overwrite)
     if choice.redshift_range:
         raise click.UsageError("--redshift-range is for a survey, and track is for a simulation; leave it out")
-    conditions = [*choice.where, *([] if choice.max_false_rate is None else [f"false_rate <= {choice.max_false_rate}"])]
-    table = api.track(
-        run, path, level=level, where=conditions, threshold=choice.threshold, units=choice.units, flows=flows
-    )
+    table = api.track(run, path, where=choice.where, units=choice.units, overwrite=overwrite, **options)
     click.echo(f"Wrote {len(table)} voids on {table['track'].max(initial=0)} tracks to {path}")
     if figure:
-        api.plot_tracks(table, figure)
+        api.plot_tracks(table, figure, overwrite=overwrite)
 
 
 @click.command()
@@ -54,6 +51,7 @@ def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path
 @click.option(
     "--output", "-o", "path", type=PATH, help=f"Write the pairs, or the recurrences, to a {TABLE_FORMATS} file."
 )
+@force_option
 @snapshot_option
 @series_option("Find the voids of A again in these snapshots of B, such as 1-100 or all. The cuts apply only to A.")
 @click.option(
@@ -61,7 +59,7 @@ def track(run: Path, path: Path, level: int | None, choice: Choice, figure: Path
 )
 @level_option
 @list_options
-@choice_options()
+@choice_options
 def compare(
     a: Path,
     b: Path,

@@ -12,6 +12,7 @@ from .common import (
     SectionedCommand,
     config_argument,
     describe,
+    force_option,
     heading,
     memory_options,
     method_option,
@@ -40,6 +41,7 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 @click.option("--output-dir", type=PATH, help="The folder to write to. Default: output_files/ beside the inputs.")
 @threads_option
 @click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
+@click.option("--force", "overwrite", is_flag=True, help="Replace other results. Default: move them into a subfolder.")
 @heading("Long jobs")
 @click.option("--resume", is_flag=True, help="Skip snapshots that were finished with the same settings and inputs.")
 @click.option("--keep-going", is_flag=True, help="Go on after a bad snapshot, and list it at the end.")
@@ -111,6 +113,7 @@ def _run_with_mpi(split_snapshot: bool, quiet: bool, options: dict[str, Any]) ->
 @click.option("--trials", default=5, show_default=True, help="The number of Poisson catalogues.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="The seed of their random numbers.")
 @threads_option
+@force_option
 def noise(run: Path, snapshot: int | None, **options: Any) -> None:
     """Run the same settings on Poisson catalogues, to give each void a significance and a false rate.
 

@@ -9,7 +9,7 @@ import click
 
 import avism_cli as api
 
-from .common import PATH, parse_snapshots, together
+from .common import PATH, force_option, parse_snapshots, together
 
 TABLE_FORMATS = ".csv, .fits or .hdf5"
 
@@ -73,11 +73,11 @@ list_options = together(
 stack_options = together(
     click.option(
         "--centre",
-        type=click.Choice(["geometric", "minimum", "core"]),
+        type=click.Choice(["geometric", "core"]),
         default="geometric",
         show_default=True,
-        help="A void's centre is the mean of its cells, its lowest cell, or its minimum after smoothing over half its "
-        "radius. The core is the steadiest.",
+        help="A void's centre is the mean of its cells, or its minimum after smoothing over half its radius. The core "
+        "is steadier.",
     ),
     click.option(
         "--voids",
@@ -91,7 +91,8 @@ stack_options = together(
 
 def output_option(default: str, formats: str = TABLE_FORMATS) -> Any:
     help_text = f"The file to write. Its name ends in {formats}."
-    return click.option("--output", "-o", "path", type=PATH, default=default, show_default=True, help=help_text)
+    output = click.option("--output", "-o", "path", type=PATH, default=default, show_default=True, help=help_text)
+    return together(output, force_option)
 
 
 class Choice(NamedTuple):
@@ -99,21 +100,18 @@ class Choice(NamedTuple):
 
     where: tuple[str, ...]
     redshift_range: tuple[float, float] | None
-    max_false_rate: float | None
-    threshold: float | None
     units: Any
 
     def apply(self, results: Any, coordinates: Any = "box") -> Any:
-        if self.max_false_rate is not None:
-            results = api.significant(results, self.max_false_rate)
-        meaning = {"units": self.units, "coordinates": coordinates, "threshold": self.threshold}
-        return api.select(results, self.where, redshift_range=self.redshift_range, **meaning)
+        return api.select(
+            results, self.where, redshift_range=self.redshift_range, units=self.units, coordinates=coordinates
+        )
 
     def open(self, run: Path, snapshot: int | None) -> Any:
         return self.apply(api.Output(run, snapshot))
 
 
-def choice_options(threshold_help: str = "The density contrast of threshold_radius in --where.") -> Any:
+def choice_options(command: Callable[..., None]) -> Any:
     """Add the options that choose voids. The command gets these options together, as `choice`."""
     options = together(
         click.option(
@@ -129,13 +127,6 @@ def choice_options(threshold_help: str = "The density contrast of threshold_radi
             help="Use only a survey's voids and volume between these redshifts.",
         ),
         click.option(
-            "--max-false-rate",
-            type=float,
-            hidden=True,
-            help="Short for --where 'false_rate <= X'. It needs `avism noise`.",
-        ),
-        click.option("--threshold", type=float, help=threshold_help),
-        click.option(
             "--units",
             type=click.Choice(["mpc", "mpc/h"], case_sensitive=False),
             default="mpc",
@@ -144,15 +135,12 @@ def choice_options(threshold_help: str = "The density contrast of threshold_radi
         ),
     )
 
-    def decorate(command: Callable[..., None]) -> Any:
-        @wraps(command)
-        def with_choice(**given: Any) -> None:
-            choice = Choice(**{name: given.pop(name) for name in Choice._fields})
-            command(choice=choice, **given)
+    @wraps(command)
+    def with_choice(**given: Any) -> None:
+        choice = Choice(**{name: given.pop(name) for name in Choice._fields})
+        command(choice=choice, **given)
 
-        return options(with_choice)
-
-    return decorate
+    return options(with_choice)
 
 
 def is_default(name: str) -> bool:
@@ -160,7 +148,13 @@ def is_default(name: str) -> bool:
 
 
 def open_mocks(
-    run: Path, snapshot: int | None, snapshots: list[int], choice: Choice, voids: Path | None, *paths: Path | None
+    run: Path,
+    snapshot: int | None,
+    snapshots: list[int],
+    choice: Choice,
+    voids: Path | None,
+    paths: Iterable[Path | None],
+    overwrite: bool,
 ) -> Any:
     """Open the snapshots of --snapshots. `paths` are the tables that are going to be written."""
     from ..analysis.stacks.mocks import Mocks
@@ -170,26 +164,26 @@ def open_mocks(
     if voids is not None:
         raise click.UsageError("--voids lists the voids of one snapshot; give --snapshot, not --snapshots")
     mocks = Mocks.of(run, snapshots, choice.apply)
-    check_tables(paths, api.Output(run, mocks.numbers[0]), with_arrays=mocks.epochs is None)
+    check_tables(paths, overwrite, api.Output(run, mocks.numbers[0]), with_arrays=mocks.epochs is None)
     return mocks
 
 
 def check_tables(
-    paths: Iterable[Path | None], output: Any, read: Iterable[Path] = (), with_arrays: bool = False
+    paths: Iterable[Path | None], overwrite: bool, output: Any, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     """Refuse a table that could not be written, before the work."""
     from ..run.output import as_run
     from ..run.targets import require_table_target
 
     for path in paths:
-        require_table_target(path, as_run(output), read, with_arrays)
+        require_table_target(path, overwrite, as_run(output), read, with_arrays)
 
 
-def check_figure(path: Path | None) -> None:
+def check_figure(path: Path | None, overwrite: bool) -> None:
     from ..formats.pictures import require_figure_target
 
     if path is not None:
-        require_figure_target(path)
+        require_figure_target(path, overwrite)
 
 
 class CountOrEdges(click.types.IntParamType):

@@ -8,7 +8,7 @@ import click
 
 import avism_cli as api
 
-from .common import PATH, SectionedCommand, heading, print_table
+from .common import PATH, SectionedCommand, force_option, heading, print_table
 from .run_options import (
     TABLE_FORMATS,
     Choice,
@@ -29,10 +29,11 @@ from .run_options import (
 @run_argument
 @click.option("--save-sizes", type=PATH, help=f"Write the size function to a {TABLE_FORMATS} file.")
 @click.option("--save-profiles", type=PATH, help=f"Write the profiles to a {TABLE_FORMATS} file.")
+@force_option
 @snapshot_option
 @mocks_option
 @heading("Voids")
-@choice_options("Give the size function of the spheres that have this mean density contrast, such as -0.7.")
+@choice_options
 @level_option
 @heading("Size function")
 @click.option(
@@ -43,14 +44,12 @@ from .run_options import (
     show_default=True,
     help="The number of bins of the size function, or their edges in the --units, such as 15,20,30,45.",
 )
+@click.option("--threshold", type=float, help="Count the spheres that have this mean density contrast, such as -0.7.")
 @sphere_options
 @heading("Profiles")
 @click.option("--shells", default=15, show_default=True, help="The number of shells of the profiles.")
 @click.option("--reach", default=3.0, show_default=True, help="The profiles' outer edge, in void radii.")
 @stack_options
-@click.option(
-    "--min-radius", default=0.0, hidden=True, help="Short for --where 'radius >= X', but for the profiles only."
-)
 def stats(
     run: Path,
     snapshot: int | None,
@@ -62,6 +61,8 @@ def stats(
     choice: Choice,
     min_inside: float,
     weight: str | None,
+    threshold: float | None,
+    overwrite: bool,
     **of_profiles: Any,
 ) -> None:
     """Print a summary, the size function and the stacked radial profiles.
@@ -75,13 +76,11 @@ def stats(
       avism stats mocks --snapshots all --threshold -0.7
     """
     from ..analysis.stacks.covariance import warn_if_singular
-    from ..run.compat import with_released_column_names
     from ..run.output import as_run
     from ..run.targets import require_distinct
 
     require_distinct(save_sizes, save_profiles)
     units = choice.units
-    threshold = choice.threshold
     voids = of_profiles["voids"]
     must_have_profiles = bool(save_profiles)
     of_sizes: dict[str, Any] = {
@@ -99,14 +98,14 @@ def stats(
 
     if snapshots is None:
         output = api.Output(run, snapshot)
-        check_tables((save_sizes, save_profiles), output, [voids] if voids else [])
+        check_tables((save_sizes, save_profiles), overwrite, output, [voids] if voids else [])
         results = choice.apply(output)
         summary, sizes = api.summary(results, units=units), api.size_function(results, level, **of_sizes)
         profiles, title, are_averaged = profiles_of(results), f"Snapshot {output.snapshot}", False
     else:
         if not (save_sizes or save_profiles):
             save_sizes, save_profiles = Path("sizes.hdf5"), Path("profiles.hdf5")
-        mocks = open_mocks(run, snapshot, snapshots, choice, voids, save_sizes, save_profiles)
+        mocks = open_mocks(run, snapshot, snapshots, choice, voids, (save_sizes, save_profiles), overwrite)
         summary_of = partial(api.summary, units=units)
         summary, sizes, profiles = mocks.statistics(summary_of, profiles_of, level=level, **of_sizes)
         output, are_averaged = api.Output(run, mocks.numbers[0]), mocks.epochs is None
@@ -125,9 +124,8 @@ def stats(
         source = "" if output.has_velocities else ", from linear theory"
         click.echo(f"\nStacked profiles of {voids or own_voids}; divergence in {profiles.units['divergence']}{source}")
         print_table(profiles)
-        profiles = with_released_column_names(profiles) if units == "mpc" else profiles
     for table, path in ((sizes, save_sizes), (profiles, save_profiles)):
         if path and table is not None:
             warn_if_singular(table)
-            table.write(path)
+            table.write(path, overwrite=overwrite)
             click.echo(f"Wrote {path}")

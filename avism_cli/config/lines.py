@@ -38,6 +38,7 @@ class LoadedConfig:
     config: Config
     notes: list[str]
     warnings: list[str]
+    unread: list[str]  # the lines that look like settings but set nothing, each with its remedy
 
 
 def read_config(path: Path) -> Config:
@@ -57,8 +58,10 @@ def read_with_settings(path: Path, settings: Mapping[str, object]) -> LoadedConf
 def parse_config(raw: bytes, given: Mapping[str, Any] | None = None) -> LoadedConfig:
     text, given = decode_lines(raw), given or {}
     values, places = _fit_by_line_number(text) or _fit_by_order(_value_lines(text))
-    (named, named_places), warnings = _named_lines(text, max(number for number, _ in places.values()))
+    (named, named_places), unread = _named_lines(text, max(number for number, _ in places.values()))
     config, places = Config(**{**values, **named, **given}), places | named_places
+    stated = {name.replace("_", "-") for name in {*named, *given}}
+    config = replace(config, assumed=",".join(option for option in config.assumed.split(",") if option not in stated))
     for name, expected in config.faults():
         if name in given:
             raise AvismError(f"expected {expected}, but was given {as_line(config, name)}")
@@ -67,8 +70,8 @@ def parse_config(raw: bytes, given: Mapping[str, Any] | None = None) -> LoadedCo
         raise _UnexpectedLine(places[name], expected)
     sources = {name: f"line {line[0]}" for name, line in named_places.items()} | dict.fromkeys(given, "the options")
     notes = [f"{as_line(config, name)}, from {source}" for name, source in sources.items()]
-    warnings += [f"{as_line(config, name)} has no effect on this run" for name in sources if config.ignores(name)]
-    return LoadedConfig(config, notes, warnings)
+    warnings = [f"{as_line(config, name)} has no effect on this run" for name in given if config.ignores(name)]
+    return LoadedConfig(config, notes, warnings, unread)
 
 
 def _given_value(field: str, value: object) -> Any:
@@ -79,26 +82,28 @@ def _given_value(field: str, value: object) -> Any:
 
 
 def _named_lines(text: list[str], last_value: int) -> tuple[Fit, list[str]]:
-    """List the `name = value` lines below the line `last_value`, and warnings about any that do not count."""
-    values, places, warnings = {}, {}, []
+    """List the `name = value` lines below the line `last_value`, and what is wrong with any that set nothing."""
+    values, places, unread = {}, {}, []
     for number, line in enumerate(text, 1):
         if not (named := _NAMED.fullmatch(line)):
             continue
         if number <= last_value:  # it stands where a label does, and may be one
             with suppress(AvismError):
                 parse_value(field_of(named[1]), named[2])
-                warnings.append(f"line {number}: {quote(line)} is ignored; move it below the last line of values")
+                unread.append(
+                    f"line {number}: {quote(line)} stands where a label does; move it below the last line of values"
+                )
             continue
         try:
             field = field_of(named[1])
         except AvismError as error:
-            warnings.append(f"line {number} is ignored: {error}")
+            unread.append(f"line {number}: {error}. A remark starts with #")
             continue
         try:
             values[field], places[field] = parse_value(field, named[2]), (number, line)
         except AvismError as error:
             raise AvismError(f"line {number}: {error}, but found {quote(line)}; start a remark with #") from None
-    return (values, places), warnings
+    return (values, places), unread
 
 
 def _fit_by_line_number(text: list[str]) -> Fit | None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..formats.files import leading_numbers
 from ..model.errors import AvismError, quote
+from ..model.methods import Method
 from .layouts import CURRENT
 from .settings import Config
 
@@ -44,7 +45,8 @@ def parse_value(field: str, text: str) -> Any:
         numbered = {str(number): choice for number, choice in enumerate(_NUMBERED.get(field, ()))}
         choices: dict[str, Any] = _FLAGS if kind is bool else {choice: choice for choice in get_args(kind)} | numbered
         if word not in choices:
-            raise AvismError(f"expected {'yes or no' if kind is bool else ' or '.join(get_args(kind))}")
+            offered = get_args(Method if field == "method" else kind)
+            raise AvismError(f"expected {'yes or no' if kind is bool else ' or '.join(offered)}")
         return choices[word]
 
     count, items = len(get_args(kind)) or 1, re.split(r"[\s,]+", word)

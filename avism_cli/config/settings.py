@@ -1,24 +1,23 @@
 """The settings of a run, what follows from them, and the values that make sense."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import astuple, dataclass
-from typing import Literal, get_args
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import MAX_CELLS, MIN_CELLS, Grid
-from ..model.methods import RULES, Method, Rules
+from ..model.methods import RULES, Rules, StoredMethod, require_method
 from ..model.parameters import (
     MIN_WIDTH_PER_SPACING,
     SMOOTHING,
     WIDTH_PER_SPACING,
     Cosmology,
     DensityScheme,
+    Limits,
     Scheme,
     Schemes,
-    Thresholds,
 )
 
 Kind = Literal["masclet", "particles", "grid", "hdf5"]
@@ -46,12 +45,12 @@ class Config:
     box: float = 100.0
     periodic: bool = False
     most_cubes: int = 5_000_000  # this, most_particles and masclet_sizes size avism.x's arrays and are not used
-    centre_threshold: float = Thresholds.centre
-    edge_threshold: float = Thresholds.edge
-    gradient_threshold: float = Thresholds.gradient
+    centre_threshold: float = Limits.centre
+    edge_threshold: float = Limits.edge
+    gradient_threshold: float = Limits.gradient
     divergence_threshold: float = 0.0
-    min_radius: float = Thresholds.min_radius
-    min_parent_radius: float = Thresholds.min_parent_radius
+    min_radius: float = Limits.min_radius
+    min_parent_radius: float = Limits.min_parent_radius
     kind: Kind = "particles"
     input_size: tuple[int, int, int] = (128, 128, 128)
     files: int = 1
@@ -69,7 +68,7 @@ class Config:
     masclet_divergence: Matter = "all"
     masclet_density: Matter = "all"
     # These have no line of their own, and are set by name. Each default is the behaviour from before it existed.
-    method: Method = "avism"
+    method: StoredMethod = "avism"
     smoothing: float = SMOOTHING
     map_records: bool = False
     no_map: bool = False
@@ -78,23 +77,31 @@ class Config:
     override_header: bool = False
     cosmic_mean: bool = False  # the weights of the randoms are masses at the cosmic mean, to which delta is relative
     density_width: float = 0.0  # of the Gaussian density in Mpc; 0 stands for 0.8 spacings
+    # The options for which a converter has taken a default, because neither the user nor the file stated a value.
+    assumed: str = ""
 
     @classmethod
-    def of(cls, box: float, periodic: bool, cosmology: Cosmology, thresholds: Thresholds) -> "Config":
-        if not all(map(math.isfinite, astuple(thresholds))):
-            raise AvismError(f"expected finite thresholds, but found {thresholds}")
+    def of(cls, box: float, periodic: bool, cosmology: Cosmology, assumed: Iterable[str] = ()) -> "Config":
         return cls(
             hubble=float(cosmology.hubble),
             omega_matter=float(cosmology.omega_matter),
             box=float(box),
             periodic=bool(periodic),
-            centre_threshold=thresholds.centre,
-            edge_threshold=thresholds.edge,
-            gradient_threshold=thresholds.gradient,
-            divergence_threshold=thresholds.divergence,
-            min_radius=thresholds.min_radius,
-            min_parent_radius=thresholds.min_parent_radius,
+            assumed=",".join(assumed),
         )
+
+    @classmethod
+    def of_settings(cls, settings: Mapping[str, Any]) -> "Config":
+        """Make the config from the settings of a run's record. A setting that they lack has its default."""
+        values = {field.name: settings[field.name] for field in fields(cls) if field.name in settings}
+        sizes: dict[str, Any] = {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
+        return cls(**values | sizes)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """The options that are `assumed`, but for an h or an Omega_m that the user has edited since."""
+        edited = {"hubble": self.hubble != Config.hubble, "omega-matter": self.omega_matter != Config.omega_matter}
+        return [option for option in self.assumed.split(",") if option and not edited.get(option)]
 
     @property
     def snapshots(self) -> range:
@@ -119,8 +126,8 @@ class Config:
         return Cosmology(self.hubble, self.omega_matter)
 
     @property
-    def thresholds(self) -> Thresholds:
-        return Thresholds(
+    def thresholds(self) -> Limits:
+        return Limits(
             self.centre_threshold,
             self.edge_threshold,
             self.gradient_threshold,
@@ -132,6 +139,11 @@ class Config:
     @property
     def rules(self) -> Rules:
         return RULES[self.method]
+
+    @property
+    def meets_errors_of_avism_x(self) -> bool:
+        """Whether the methods `avism` and `fortran` give different voids for this kind of input."""
+        return self.survey or (self.periodic and self.schemes.density == "sph")
 
     @property
     def schemes(self) -> Schemes:
@@ -166,14 +178,13 @@ class Config:
 
     def checked(self) -> "Config":
         """Return this config if it is valid. Use this for settings that come from arguments and not from a file."""
+        require_method(self.method)
         for name, expected in self.faults():
             raise AvismError(f"expected {expected}, but found {getattr(self, name)}")
         return self
 
     def faults(self) -> Iterator[tuple[str, str]]:
         """List each setting that cannot work, and what is expected of it. Settings that the input does not use pass."""
-        if self.method not in get_args(Method):
-            raise AvismError(f"there is no method {self.method!r}; choose {' or '.join(get_args(Method))}")
         if self.density_scheme not in get_args(DensityScheme):
             raise AvismError(f"there is no density scheme {self.density_scheme!r}; choose sph, gaussian or tsc")
         if self.every == 0:

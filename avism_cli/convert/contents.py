@@ -20,19 +20,19 @@ from ..folder.record import (
     CONVERSION_FORMAT,
     Conversion,
     digest,
+    link_signature,
     read_conversion,
     read_record,
     refuse_overwriting,
     run_digest,
+    sampled_digest,
 )
 from ..formats.mask import write_mask
 from ..formats.records import write_records
-from ..model.errors import AvismError, Option, writing
+from ..model.errors import AvismError, writing
 from ..model.grid import Array
 from ..model.parameters import checked_redshift
-from ..readers.binary import passes_for_float64
-from ..run import compat
-from ..runtime.drafts import FileSet, require_writable
+from ..runtime.drafts import FileSet, require_free
 from ..selection.selection import Selection
 from ..tracers import Tracers
 
@@ -62,10 +62,7 @@ def particle_header(count: int, redshift: float) -> FileWriter:
 
 
 def _particle_header(count: int, redshift: float) -> bytes:
-    stored = np.float32(checked_redshift(redshift))
-    if passes_for_float64(struct.unpack("<d", bytes(4) + stored.tobytes())[0]):
-        stored = np.nextafter(stored, np.float32(0))  # so that the header can be read in only one way
-    return struct.pack("<qf", count, stored)
+    return struct.pack("<qf", count, checked_redshift(redshift))
 
 
 def randoms_file(randoms: Tracers) -> FileWriter:
@@ -98,11 +95,7 @@ def _records(header: bytes, arrays: Iterable[Array]) -> FileWriter:
 def require_room(folder: Path, overwrite: bool, names: Iterable[str] = (layout.CONFIG, layout.CONVERSION)) -> None:
     """Refuse a folder that cannot take these files. A converter asks before it reads anything."""
     for name in names:
-        if os.path.lexists(folder / name) and not overwrite and name != layout.CONVERSION:
-            raise AvismError(
-                f"{folder / name}: exists already; choose another folder, or replace it with {Option('force')}"
-            )
-        require_writable(folder / name, makes_folders=True)
+        require_free(folder / name, overwrite or name == layout.CONVERSION, makes_folders=True)
 
 
 def write_folder(
@@ -124,9 +117,7 @@ def write_folder(
     for name, content in contents.items():
         if not isinstance(content, Path):
             refuse_overwriting(folder / name, sources)
-    earlier = read_conversion(folder) or Conversion(
-        {name: _signature(folder / name) for name in compat.files_of_first_release(folder)}
-    )
+    earlier = read_conversion(folder) or Conversion()
     others = {name: signature for name, signature in earlier.files.items() if name not in contents}
     stale = sorted({*_removable(folder, others, sources), *in_the_way}) if overwrite else []
 
@@ -144,8 +135,9 @@ def write_folder(
         changed = {name for name in files if files[name] != (earlier.files.get(name) or _signature(folder / name))}
         conversion = Conversion(
             files if overwrite else others | files,
-            [os.path.relpath(source.resolve(), folder.resolve()) for source in sources],
+            _ways_within_project(folder, [content for content in contents.values() if isinstance(content, Path)]),
             _outdated_runs(folder, changed | set(stale), earlier),
+            [[source.resolve().name, sampled_digest(source)] for source in sources if source.is_file()],
         )
         stored = {"format": CONVERSION_FORMAT, "version": __version__, **asdict(conversion)}
         drafts[layout.CONVERSION].write_text(json.dumps(stored, indent=1) + "\n")
@@ -154,6 +146,16 @@ def write_folder(
     if stale:
         log.info("removed what the last conversion wrote and this one does not use: %s", ", ".join(stale))
     return folder / layout.CONFIG
+
+
+def _ways_within_project(folder: Path, targets: list[Path]) -> list[str]:
+    """Give the relative paths of the links' targets, by which they are found if the project is moved.
+
+    A path that leads through the top of the file system, or into a home folder, would only show the user's folders.
+    """
+    folder, tops = folder.resolve(), {Path("/"), *Path("~").expanduser().resolve().parents}
+    within = [target for target in targets if Path(os.path.commonpath([folder, target])) not in tops]
+    return [os.path.relpath(target, folder) for target in within]
 
 
 def _drafts(folder: Path, names: list[str], stack: ExitStack) -> dict[str, Path]:
@@ -168,7 +170,7 @@ def _drafts(folder: Path, names: list[str], stack: ExitStack) -> dict[str, Path]
 
 
 def _signature(path: Path) -> str:
-    return f"link to {path.readlink()}" if path.is_symlink() else digest(path) if path.is_file() else ""
+    return link_signature(str(path.readlink())) if path.is_symlink() else digest(path) if path.is_file() else ""
 
 
 def _removable(folder: Path, files: dict[str, str], sources: list[Path]) -> list[str]:

@@ -15,7 +15,6 @@ from ..folder import layout
 from ..formats.metadata import Metadata, hold_against_file
 from ..formats.records import frame_record
 from ..model.errors import AvismError, Option, reading
-from ..model.parameters import Thresholds
 from ..readers.floats import as_float32
 from ..runtime import memory
 from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot
@@ -34,7 +33,7 @@ def config_for(series: Sequence[OpenSnapshot], kind: int, given: Metadata) -> Co
     _require_series(series)
     _require_no_override(first, given)
     config = replace(
-        Config.of(float(f"{first.box:.8g}"), True, first.cosmology, Thresholds()),
+        Config.of(float(f"{first.box:.8g}"), True, first.cosmology),
         has_velocity=True,
         total_matter=kind == MATTER,
     )

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
-from ..catalogues.universe import Usual, choose_universe, if_given, name_unused_keys, warn_of_odd_box, warn_of_override
+from ..catalogues.universe import choose_universe, require_plausible_box, require_stated, warn_of_override
 from ..config import Config
 from ..folder import layout
 from ..formats.arguments import public
@@ -17,22 +17,24 @@ from ..formats.metadata import Metadata, hold_against_file
 from ..formats.tables import Tables, as_sources, files_of, is_given, name_of, open_arrays
 from ..formats.tables.opening import metadata_of
 from ..formats.units import LengthUnit, Unit, named_unit
-from ..model.errors import AvismError, Option, quote
+from ..model.errors import AvismError, Option, quote, reading
 from ..model.grid import MAX_CELLS, Array, Grid
 from ..model.methods import Method
-from ..model.parameters import Cosmology, Scales, Thresholds, unit_of_defaults
+from ..model.parameters import Cosmology, Scales
 from ..readers.floats import as_float32
 from ..runtime import memory
 from ..selection.selection import Selection
 from . import contents as files
 from . import resolution
 from .contents import Content, require_room, write_folder
+from .resolution import Choices
 from .series import as_mocks
 
 log = logging.getLogger("avism")
 
 _TWO_MASS_SPACING = 400 / 256  # Mpc/h
 _MANTICORE_HUBBLE = 0.681
+_PRESET_UNITS = {"2m++": "mpc/h", "manticore": "mpc"}
 
 
 @public(cubes="table", velocity="table")
@@ -43,15 +45,15 @@ def convert_grid(
     preset: Literal["2m++", "manticore"] | None = None,
     axes: str | None = None,
     velocity: Tables = (),
-    quantity: Literal["delta", "density"] = "delta",
+    quantity: Literal["delta", "density"] | None = None,
     box: float | None = None,
     length_unit: LengthUnit | None = None,
-    periodic: bool = False,
+    periodic: bool | None = None,
     radius: float | None = None,
     hubble: float | None = None,
-    omega_matter: float = Usual(Cosmology.omega_matter),
-    redshift: float = Usual(0.0),
-    method: Method = "avism",
+    omega_matter: float | None = None,
+    redshift: float | None = None,
+    method: Method | None = None,
     scales: Scales = "mpc",
     overwrite: bool = False,
     each: bool = False,
@@ -72,25 +74,26 @@ def convert_grid(
     velocity : path, array, or a list of three
         In km/s: one array of shape (3, N, N, N) or (N, N, N, 3), or the cubes of vx, vy and vz. Without it, the
         divergence comes from linear theory.
-    quantity : {"delta", "density"}
-        A density is divided by its mean.
+    quantity : {"delta", "density"}, optional
+        The default is delta. A density is divided by its mean.
     box : float, optional
         The longest side, in the length unit. The default is the file's, or that of the preset "2m++".
     length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
-        The comoving unit of `box` and `radius`. The default is Mpc, or Mpc/h for "2m++".
-    periodic : bool
-        Whether the box wraps at its faces.
+        The comoving unit of `box` and `radius`. It is needed unless the file or a preset states it.
+    periodic : bool, optional
+        Whether the box wraps at its faces. It is needed unless there is a `radius`, or the preset "2m++".
     radius : float, optional
         Mask the cells that are further than this from the centre. It is in the length unit.
     hubble : float, optional
-        The Hubble constant in units of 100 km/s/Mpc. The default is the file's, or else 0.678, or 0.681 for
-        "manticore".
-    omega_matter : float
-        The density of matter today. Unless it is given, the file's is preferred.
-    redshift : float
-        The redshift of the box. Unless it is given, the file's is preferred.
-    method : {"avism", "isotropic", "stable", "basins"}
-        The method to write into the config.
+        The Hubble constant in units of 100 km/s/Mpc. It is needed if the unit holds h, unless the file or a preset
+        states it.
+    omega_matter : float, optional
+        The density of matter today. The default is the file's, or else 0.31.
+    redshift : float, optional
+        The redshift of the box. The default is the file's, or else 0.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
@@ -105,48 +108,54 @@ def convert_grid(
 
     Examples
     --------
-    >>> config = avism_cli.convert_grid("fields.h5:delta", "grid", axes="xyz", box=500, periodic=True)
+    >>> config = avism_cli.convert_grid("delta.npy", "grid", axes="xyz", box=500, length_unit="mpc", periodic=True)
     """
     if preset not in (None, "2m++", "manticore"):
         raise AvismError(f"there is no preset {preset!r}; choose 2m++ or manticore")
-    if quantity not in ("delta", "density"):
+    if quantity not in (None, "delta", "density"):
         raise AvismError(f"there is no quantity {quantity!r}; choose delta or density")
     require_room(Path(folder), overwrite)
     sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
     name, metadata = name_of(sources[0]), metadata_of(sources[0])
-    given = Metadata(hubble, if_given(omega_matter), if_given(redshift))
-    cosmology, redshift = _universe(
-        name, metadata, given, _MANTICORE_HUBBLE if preset == "manticore" else Cosmology.hubble
-    )
+    given, choices = Metadata(hubble, omega_matter, redshift), Choices(method, scales=scales)
+    cosmology, redshift, assumed = _universe(metadata, given, preset == "manticore")
     hubble = cosmology.hubble
     axes = (axes or ("xyz" if preset else "")).lower()
-    if sorted(axes) != ["x", "y", "z"]:
+    if axes and sorted(axes) != ["x", "y", "z"]:
         raise AvismError(
             f"say what the array's indices stand for: {Option('axes', 'xyz')} for [x, y, z], or "
             f"{Option('axes', 'zyx')} for [z, y, x]"
         )
-    box, unit = _box_and_unit(name, metadata, box, length_unit or ("mpc/h" if preset == "2m++" else None), hubble)
-    if box is None and preset != "2m++":
-        raise AvismError(f"give the side of the box with {Option('box')}")
-    scale = unit.factor(hubble)
+    unit_name = length_unit or _PRESET_UNITS.get(preset or "")
+    stated_unit = metadata.box_unit if metadata.box_unit and metadata.box_unit.kind == "length" else None
+    unit = named_unit(unit_name, "length") if unit_name else stated_unit
+    holds_h = any(each and each.h for each in (unit, stated_unit))
+    is_missing = {
+        "axes": not axes,
+        "box": box is None and not metadata.box and preset != "2m++",
+        "length-unit": unit is None,
+        "hubble": "hubble" in assumed and holds_h and preset is None,  # the distances of 2M++ are from redshifts
+        "periodic": periodic is None and radius is None and preset != "2m++",
+    }
+    with reading(name):
+        require_stated(metadata.keys, assumed, [option for option, missing in is_missing.items() if missing])
+    assert unit is not None
+    scale, periodic = unit.factor(hubble), bool(periodic)
+    own_box = metadata.box * (stated_unit or unit).factor(hubble) / scale if metadata.box else None
+    if difference := hold_against_file(f"the box in {unit.text}", box, own_box, Option("box"), may_differ=True):
+        warn_of_override(difference)
+    box = own_box if box is None else box
 
-    reader = _CubeReader(preset == "manticore", quantity == "density", axes, periodic, hubble)
+    reader = _CubeReader(preset == "manticore", quantity, axes, periodic, hubble)
     groups = _realisations(sources, velocity) if each else [(sources, velocity)]
     stored, padding = reader.read(groups[0][0], groups[0][1], redshift)
     cells, has_velocity = len(stored[0]), len(stored) > 1
     side = float(f"{scale * (cells * _TWO_MASS_SPACING if box is None else box):.8g}")
-    warn_of_odd_box(side)
-    config = replace(
-        Config.of(side, periodic, cosmology, Thresholds()),
-        kind="grid",
-        coarse_size=(cells,) * 3,
-        input_size=(cells,) * 3,
-        has_velocity=has_velocity,
-        last=len(groups),
-        survey=radius is not None or padding is not None,
-        method=method,
-    )
-    config = resolution.with_scales(config, unit_of_defaults(scales, hubble))
+    require_plausible_box(side)
+    is_masked = radius is not None or padding is not None
+    config = Config.of(side, periodic, cosmology, assumed)
+    config = replace(config, has_velocity=has_velocity, last=len(groups), survey=is_masked)
+    config = resolution.for_grid(config, cells, choices)
     contents: dict[str, Content] = {
         layout.CONFIG: files.config_file(config),
         layout.grid(): files.grid_file(stored, redshift),
@@ -199,7 +208,7 @@ class _CubeReader:
     """How the user's arrays become the fields of one snapshot."""
 
     has_momenta: bool  # as the files of Manticore do
-    is_density: bool
+    quantity: str | None
     axes: str
     periodic: bool
     hubble: float
@@ -217,45 +226,33 @@ class _CubeReader:
             field, flow = _mean(sources), _velocity(velocity, self.hubble, redshift)
             _require_alike(name, field, flow)
             if flow and len(sources) > 1:
-                log.warning(
+                log.info(
                     "the mean of %d densities is mixed with one velocity; it should be their mean too", len(sources)
                 )
-        if self.has_momenta or self.is_density:
+        if self.has_momenta or self.quantity == "density":
             if field.min() < 0 or field.max() == 0:
                 raise AvismError(f"{name}: a density cannot be negative or all zero; is this delta?")
             field = field / float(field.mean(dtype=np.float64)) - 1
-        elif field.min() >= 0:
-            log.warning("%s: delta is nowhere negative; if this is a density, say --quantity density", name)
+        elif field.min() >= 0 and self.quantity is None:
+            raise AvismError(
+                f"{name}: its values are nowhere negative, as those of a density are; give "
+                f"{Option('quantity', 'density')} or {Option('quantity', 'delta')}"
+            )
         if field.shape != (max(field.shape),) * 3 and self.periodic:
             raise AvismError(
                 f"{name}: its shape is {field.shape}, and only a cube can wrap, since padding would part opposite "
-                f"faces; leave {Option('periodic')} out, and the grid is padded and masked"
+                f"faces; give {Option('open')}, and the grid is padded and masked"
             )
         return _as_cubes([each.transpose([self.axes.index(axis) for axis in "zyx"]) for each in (field, *flow)])
 
 
-def _universe(name: Path, stated: Metadata, given: Metadata, usual_hubble: float) -> tuple[Cosmology, float]:
-    """Give the cosmology and the redshift. A given redshift may be negative, as in the files of avism.x."""
+def _universe(stated: Metadata, given: Metadata, is_manticore: bool) -> tuple[Cosmology, float, list[str]]:
+    """Give what `choose_universe` does. A given redshift may be negative, as in the files of avism.x."""
+    if is_manticore and stated.hubble is None and given.hubble is None:
+        stated = replace(stated, hubble=_MANTICORE_HUBBLE)
     not_negative = replace(given, redshift=given.redshift and max(given.redshift, 0))
-    cosmology, redshift, assumed = choose_universe(stated, not_negative, Cosmology(usual_hubble), may_override=True)
-    name_unused_keys(name, stated.keys, assumed)
-    return cosmology, redshift if given.redshift is None else given.redshift
-
-
-def _box_and_unit(
-    name: Path, metadata: Metadata, box: float | None, length_unit: str | None, hubble: float
-) -> tuple[float | None, Unit]:
-    """Give the side of the box, if it is known, and the unit of that and of the radius."""
-    stated = metadata.box_unit if metadata.box_unit and metadata.box_unit.kind == "length" else None
-    unit = named_unit(length_unit or "mpc", "length")
-    if box is None and metadata.box and not (stated or length_unit):
-        raise AvismError(f"{name}: states a box of {metadata.box:g}, but not its unit; give {Option('length-unit')}")
-    own = metadata.box * (stated or unit).factor(hubble) / unit.factor(hubble) if metadata.box else None
-    if difference := hold_against_file(f"the box in {unit.text}", box, own, Option("box"), may_differ=True):
-        warn_of_override(difference)
-    elif box is not None and not (length_unit or stated):
-        name_unused_keys(name, metadata.keys, ["length-unit"])
-    return own if box is None else box, unit
+    cosmology, redshift, assumed = choose_universe(stated, not_negative, Cosmology(), may_override=True)
+    return cosmology, redshift if given.redshift is None else given.redshift, assumed
 
 
 def _part(source: Any, name: str) -> Any:

@@ -13,8 +13,8 @@ from ..formats.hdf5 import is_hdf5_file
 from ..formats.metadata import Metadata, hold_against_file
 from ..formats.units import LengthUnit, Unit, named_unit
 from ..model.background import CRITICAL_DENSITY
-from ..model.errors import AvismError, Option, reading
-from ..model.parameters import Cosmology, Thresholds
+from ..model.errors import AvismError, Option, Unstated, reading
+from ..model.parameters import Cosmology
 from ..readers.floats import as_float32
 from ..readers.linked import fit_to_config, standard_stem
 from ..snapshots.gadget.chunk import USUAL_LENGTHS, split_chunk
@@ -109,14 +109,17 @@ def _config(first: OpenSnapshot, sample: _Sample, given: Metadata) -> Config:
     if len({part.kind for part in first.parts}) > 1:
         log.debug("the kinds of particle are weighed while they are copied")
     elif mass and not 1e-4 < omega(unit) < 3:
-        log.warning("the particles have Omega = %.3g, so the box or a unit may be wrong", omega(unit))
+        raise AvismError(
+            f"the particles have Omega = {omega(unit):.3g}, so the box or a unit is wrong; correct them with "
+            f"{Option('box')} or {Option('length-unit')}"
+        )
     elif mass:
         log.info("the particles have Omega = %.3g", omega(unit))
     else:
-        log.warning("the file states no mass, so the particles share the box's matter equally")
+        log.info("the file states no mass, so the particles share the box's matter equally")
     side = float(f"{box * unit.factor(cosmology.hubble):.8g}")
     return replace(
-        Config.of(side, True, cosmology, Thresholds()),
+        Config.of(side, True, cosmology),
         kind="hdf5",
         hdf5_reader=cast(Any, first.reader),
         dark_matter_mass=float(f"{mass or cosmology.background_density * side**3 / count:.8g}"),
@@ -132,16 +135,11 @@ def _box_and_cosmology(first: OpenSnapshot, sample: _Sample, given: Metadata) ->
     hubble = header.hubble if given.hubble is None else given.hubble
     omega_matter = header.omega_matter if given.omega_matter is None else given.omega_matter
     if box is None or hubble is None or omega_matter is None:
-        options = {
-            f"{Option('box')}, in the unit of the positions": box,
-            Option("hubble"): hubble,
-            Option("omega-matter"): omega_matter,
-        }
-        missing = " and ".join(option for option, value in options.items() if value is None)
-        reach = f" (the positions reach {sample.reach:g})" if box is None else ""
-        raise AvismError(f"the header does not state all that is needed; give {missing}{reach}")
+        options = {"box": box, "hubble": hubble, "omega-matter": omega_matter}
+        remark = f". The box is in the unit of the positions, which reach {sample.reach:g}" if box is None else ""
+        raise Unstated([option for option, value in options.items() if value is None], remark)
     cosmology = Cosmology(hubble, omega_matter)
-    Config.of(1, True, cosmology, Thresholds()).checked()
+    Config.of(1, True, cosmology).checked()
     holds_all = box > 0 and sample.reach <= 1.001 * box
     is_too_large = given.box and first.particles <= _SAMPLE and 0 < sample.reach < 0.8 * box
     if not holds_all or is_too_large:

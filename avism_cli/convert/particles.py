@@ -18,20 +18,21 @@ from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..model.methods import Method
-from ..model.parameters import DensityScheme, Scales, unit_of_defaults
+from ..model.parameters import DensityScheme, Scales
 from ..selection.selection import RANDOMS_PER_TRACER, Selection
 from ..survey.origin import Origin
 from ..survey.reconstruction import Aim, Reconstruction
 from . import contents as files
 from . import resolution
 from .contents import require_room, write_folder
+from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
 from .table_box import TableBox
 
 log = logging.getLogger("avism")
 
 
-@public(also={"table": "tables"}, tables="table", reconstruction_smoothing="length")
+@public(tables="table", reconstruction_smoothing="length")
 def convert_particles(
     tables: Tables,
     folder: StrPath,
@@ -51,14 +52,13 @@ def convert_particles(
     hubble: float | None = None,
     omega_matter: float | None = None,
     redshift: float | None = None,
-    reconstruct: bool = False,
     bias: float | None = None,
     line_of_sight: Literal["x", "y", "z"] | None = None,
     reconstruction_smoothing: float | Aim | None = None,
     reconstruct_velocities: bool = False,
     cells: int | None = None,
-    method: Method = "avism",
-    density_scheme: DensityScheme = "sph",
+    method: Method | None = None,
+    density_scheme: DensityScheme | None = None,
     scales: Scales = "mpc",
     overwrite: bool = False,
     subhaloes: bool | None = None,
@@ -73,7 +73,6 @@ def convert_particles(
     ----------
     tables : table or list of tables
         A path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
-        This argument can also be named `table`, as in the other functions.
     folder : path
         The run folder to write.
     each : bool
@@ -89,40 +88,39 @@ def convert_particles(
     weight : str, optional
         A column, or arithmetic on columns, that multiplies the mass.
     length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
-        The comoving unit of the positions. The default is what the table states, or else Mpc.
+        The comoving unit of the positions. It is needed unless the table states it.
     mass_unit : {"msun", "msun/h", "1e10msun", "1e10msun/h"}, optional
         The unit of the masses. The default is what the table states, or else Msun.
     box : float, optional
         The side of the box, in the length unit. The default is what the table states, or else the objects' extent.
     periodic : bool, optional
-        By default, the box is periodic if its side is known.
+        Whether the box wraps at its faces. It is needed unless the table states its box.
     centring : {"auto", "corner", "none", "data"}
         Positions run from 0 to L, are centred on 0, or are to be centred on their range. "auto" takes what fits.
     min_mass : float, optional
         Leave out lighter objects. It is in the mass unit.
     hubble : float, optional
-        The Hubble constant in units of 100 km/s/Mpc. The default is what the table states, or else 0.678.
+        The Hubble constant in units of 100 km/s/Mpc. It is needed if a unit holds h, unless the table states it.
     omega_matter : float, optional
         The density of matter today. The default is what the table states, or else 0.31.
     redshift : float, optional
         The redshift of the box. The default is what the table states, or else 0.
-    reconstruct : bool
-        Move the objects to real space by linear theory. This needs `bias` and `line_of_sight`.
     bias : float, optional
-        The objects' linear bias. Giving it implies `reconstruct`.
+        The objects' linear bias. If it is given, they are moved to real space by linear theory.
     line_of_sight : {"x", "y", "z"}, optional
         The axis along which the objects are in redshift space.
     reconstruction_smoothing : float or {"positions", "isotropy"}, optional
-        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single objects nearest to
-        their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "isotropy", makes the stacked voids round,
+        as a fit of their quadrupole needs. "positions" puts single objects nearest to their true places.
     reconstruct_velocities : bool
         Reconstruct, and also give the finder the reconstructed velocities.
     cells : int, optional
         The number of cells along each side. The default follows the objects' spacing.
-    method : {"avism", "isotropic", "stable", "basins"}
-        The method to write into the config.
-    density_scheme : {"sph", "gaussian", "tsc"}
-        How the tracers are put on the grid. "gaussian" is much faster than "sph", and finds fewer voids in shot noise.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    density_scheme : {"sph", "gaussian", "tsc"}, optional
+        How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
@@ -140,11 +138,12 @@ def convert_particles(
 
     Examples
     --------
-    >>> config = avism_cli.convert_particles("haloes.csv", "box", box=500, length_unit="mpc/h", method="isotropic")
+    >>> config = avism_cli.convert_particles("haloes.csv", "box", box=500, length_unit="mpc", periodic=True)
     """
-    reconstruction = Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities)
+    reconstruction = Reconstruction.of(bias, reconstruction_smoothing, reconstruct_velocities)
     if (line_of_sight in ("x", "y", "z")) != bool(reconstruction):
         raise AvismError(f"{Option('bias')} and {Option('line-of-sight')} x, y or z go together; give both, or neither")
+    choices = Choices(method, density_scheme, cells, scales)
     require_room(Path(folder), overwrite)
     options = TableOptions(
         position=position,
@@ -158,7 +157,8 @@ def convert_particles(
         omega_matter=omega_matter,
         redshift=redshift,
         subhaloes=subhaloes,
-        knows_box=box is not None or periodic is False,
+        box=box,
+        periodic=periodic,
     )
     snapshots = SnapshotReading(partial(with_length_unit, length_unit), position, whole=False)
 
@@ -176,11 +176,11 @@ def convert_particles(
     if mass == "none":
         table = replace(table, stated=replace(table.stated, particle_mass=None))
     as_survey = partial(_survey_command, tables, Path(folder), table.origin, length_unit, method, each)
-    cube = TableBox(table, name_of(sources[0]), box, periodic, centring, defaults.is_public, as_survey)
+    cube = TableBox(table, name_of(sources[0]), box, periodic, centring, as_survey)
     has_cosmology = (hubble or table.stated.hubble) and (omega_matter or table.stated.omega_matter)
     cosmic_density = cube.cosmic_density(as_stated=bool(has_cosmology) and weight is None and min_mass is None)
     count, filled, sight_axis = len(cube.first), 1 - cube.unfilled, "xyz".index(line_of_sight or "z")
-    unit = unit_of_defaults(scales, cube.config.hubble)
+    unit = choices.unit(cube.config)
     if reconstruction:
         reconstruction = reconstruction.for_spacing((count / cube.side**3 / filled) ** (-1 / 3), unit)
 
@@ -195,11 +195,10 @@ def convert_particles(
         most_particles=count * (2 * RANDOMS_PER_TRACER if cube.unfilled else 1),
         has_velocity=first.tracers.velocity is not None,
         neighbours=files.TRACER_NEIGHBOURS,
-        method=method,
-        density_scheme=density_scheme,
         cosmic_mean=cosmic_density is not None,
     )
-    config = resolution.for_tracers(config, count, filled, cells, unit)
+    config = choices.with_method(config, table.tracers.velocity is not None)
+    config = resolution.for_tracers(config, count, filled, choices)
     grid = config.grids[0]
     selection = (
         Selection.of_region(cube.region, grid, count, filled, cosmic_density) if cube.unfilled else Selection(grid)
@@ -212,7 +211,13 @@ def convert_particles(
 
 
 def _survey_command(
-    tables: list[Any], folder: Path, read: Origin, length_unit: str | None, method: str, each: bool, observer: Array
+    tables: list[Any],
+    folder: Path,
+    read: Origin,
+    length_unit: str | None,
+    method: str | None,
+    each: bool,
+    observer: Array,
 ) -> str:
     """Give the command that converts the same tables as a light cone, with the columns and units that were `read`."""
     unit = length_unit or (read.length_unit or "").lower()
@@ -224,7 +229,7 @@ def _survey_command(
         "weight": read.weight,
         "hubble": f"{read.cosmology.hubble:g}",
         "omega-matter": f"{read.cosmology.omega_matter:g}",
-        "method": None if method == "avism" else method,
+        "method": method,
     }
     words = [str(table) if isinstance(table, Path) else "TABLE" for table in tables] + [str(folder)]
     words += [word for name, value in options.items() if value for word in (f"--{name}", value)]

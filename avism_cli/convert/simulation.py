@@ -17,11 +17,12 @@ from ..formats.units import LengthUnit, named_unit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import MAX_CELLS
 from ..model.methods import Method
-from ..model.parameters import DensityScheme, PartType, Scales, unit_of_defaults
+from ..model.parameters import DensityScheme, PartType, Scales
 from ..snapshots import open_snapshots
 from ..snapshots.snapshot import MATTER, OpenSnapshot, kind_of
 from . import copying, linking, resolution
 from .contents import require_room
+from .resolution import Choices
 
 log = logging.getLogger("avism")
 
@@ -37,8 +38,8 @@ def convert_snapshot(
     hubble: float | None = None,
     omega_matter: float | None = None,
     cells: int | None = None,
-    method: Method = "avism",
-    density_scheme: DensityScheme = "sph",
+    method: Method | None = None,
+    density_scheme: DensityScheme | None = None,
     scales: Scales = "mpc",
     overwrite: bool = False,
 ) -> Path:
@@ -64,11 +65,12 @@ def convert_snapshot(
     omega_matter : float, optional
         The density of matter today. The default is the header's.
     cells : int, optional
-        The number of cells along each side. The default is one cell per particle, or the base grid of a mesh.
-    method : {"avism", "isotropic", "stable", "basins"}
-        The method to write into the config.
-    density_scheme : {"sph", "gaussian", "tsc"}
-        How the tracers are put on the grid. "gaussian" is much faster than "sph", and finds fewer voids in shot noise.
+        The number of cells along each side. The default follows the particles' spacing, or is a mesh's base grid.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    density_scheme : {"sph", "gaussian", "tsc"}, optional
+        How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
     overwrite : bool
@@ -83,7 +85,7 @@ def convert_snapshot(
     --------
     >>> config = avism_cli.convert_snapshot(yt.load("output_00080"), "gas", part_type="gas", cells=256)
     """
-    kind = kind_of(part_type)
+    kind, choices = kind_of(part_type), Choices(method, density_scheme, cells, scales)
     require_room(Path(folder), overwrite)
     series = _numbered(open_snapshots(as_sources(paths), kind))
     first = next(iter(series.values()))
@@ -93,16 +95,16 @@ def convert_snapshot(
         if first.reader and way is copying:
             series, given = linking.completed(series, given), Metadata()
         config = way.config_for(list(series.values()), kind, given)
-        config = _with_numbers(replace(config, method=method, density_scheme=density_scheme), list(series))
-    unit = unit_of_defaults(scales, config.hubble)
+        config = _with_numbers(config, list(series))
     if first.base_cells:
-        if density_scheme != "sph":
+        if density_scheme is not None:
             raise AvismError(
                 f"the gas of a mesh code becomes a grid, which has no {Option('density-scheme')}; leave it out"
             )
-        config = resolution.for_mesh(config, min(first.base_cells, MAX_CELLS) if cells is None else cells, unit)
+        config = resolution.for_grid(config, cells or min(first.base_cells, MAX_CELLS), choices)
     else:
-        config = resolution.for_particles(config, config.most_particles, cells, unit)
+        config = choices.with_method(config, config.has_velocity)
+        config = resolution.for_particles(config, config.most_particles, choices)
     for number, each in series.items():
         log.info("snapshot %d: %s, %s at z = %.4g", number, each.path, each.code, each.redshift)
     path = way.write(Path(folder), config, series, kind, overwrite)

@@ -90,7 +90,7 @@ def select(
             galaxies = _kept(galaxies, near, f"{found}; {Option('max-redshift')} overrules that", logging.WARNING)
             randoms = randoms and randoms.where(randoms.distance <= end)
         else:
-            log.warning("--max-redshift keeps %d galaxies %s", (~near).sum(), found)
+            log.info("--max-redshift keeps %d galaxies %s", (~near).sum(), found)
     radial = RadialSelection.of(galaxies.distance, galaxies.weight, angular.area)
     if randoms is not None:
         radial = replace(radial, edges=np.linspace(randoms.distance.min(), randoms.distance.max(), len(radial.edges)))
@@ -151,7 +151,7 @@ def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin
         selection = "an even footprint times a smooth n(z)"
         remedy = f"give the survey's {Option('randoms')} or {Option('mask')}, or convert its parts one by one"
     message = f"{discrepancy.describe(origin.redshift_at, 'galaxies', selection)}; {remedy}"
-    if discrepancy.is_gross and given:
+    if discrepancy.is_gross or not (given or cuts.mask):
         raise AvismError(message)
     log.warning("%s", message)
 

@@ -11,14 +11,15 @@ from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime import threads
 from ..selection.filling import PROBES, FilledRegion
-from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot, kind_name
+from ..snapshots.snapshot import MATTER, Batch, OpenSnapshot, kind_name
 from ..tracers import even_points_in_box
 
 log = logging.getLogger("avism")
 
 _SAMPLE = 2**16  # particles
 _LINEAR = 0.15  # the largest amplitude of a wave for which linear theory is trusted
-_USUAL_FLOW = (0.7, 1.4)  # as a share of linear theory's
+_USUAL_FLOW, _POSSIBLE_FLOW = (0.7, 1.4), (0.2, 5.0)  # as a share of linear theory's
+_POSSIBLE_MASS = (1e-4, 1.2)  # as a share of Omega_m; a subsample has only a part of the mass
 _READ_WHOLE, _PIECE = 2**24, 2**20  # particles
 _SINGLE_ROWS, _KEPT = 8192, 2**17
 
@@ -67,17 +68,20 @@ class SnapshotCheck:
         if self._kind == MATTER:
             shares = (f"{kind_name(kind)} {omega * mass / self._mass:.4g}" for kind, mass in self._mass_of.items())
             found += f" ({', '.join(shares)})"
-        if (0.01 if self._kind == GAS else 0.5) < omega / cosmology.omega_matter < 1.05:
+        remedy = "so a unit is wrong; correct it in the snapshot's header or its parameter file"
+        if not _POSSIBLE_MASS[0] < omega / cosmology.omega_matter < _POSSIBLE_MASS[1]:
+            raise AvismError(f"{found}, but Omega_m is {cosmology.omega_matter:.3g}, {remedy}")
+        log.info("%s", found)
+        flow = self._flow_over_theory()
+        if flow is None:
+            return
+        found = f"{snapshot.path}: the longest waves have {flow:.2f} times the velocity of linear theory"
+        if not _POSSIBLE_FLOW[0] < flow < _POSSIBLE_FLOW[1]:
+            raise AvismError(f"{found}, {remedy}")
+        if _USUAL_FLOW[0] < flow < _USUAL_FLOW[1]:
             log.info("%s", found)
         else:
-            log.warning("%s, but Omega_m is %.3g, so a unit may be wrong", found, cosmology.omega_matter)
-        flow = self._flow_over_theory()
-        if flow is not None:
-            found = f"{snapshot.path}: the longest waves have {flow:.2f} times the velocity of linear theory"
-            if _USUAL_FLOW[0] < flow < _USUAL_FLOW[1]:
-                log.info("%s", found)
-            else:
-                log.warning("%s, so a unit of length or velocity may be wrong", found)
+            log.warning("%s; unless gravity is modified or the box is small, check the unit of velocity", found)
 
     def _require_whole_box(self) -> None:
         snapshot = self._snapshot

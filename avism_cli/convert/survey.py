@@ -10,7 +10,6 @@ from typing import Any, BinaryIO, Literal
 from ..catalogues.box import TableOptions
 from ..catalogues.galaxies import GalaxyReader
 from ..catalogues.light_cones import LightCone
-from ..catalogues.universe import Usual, if_given
 from ..config import Config
 from ..folder import layout
 from ..formats.arguments import public
@@ -20,7 +19,7 @@ from ..formats.tables import Tables, as_sources, files_of, is_given
 from ..formats.units import AngleUnit, LengthUnit
 from ..model.errors import AvismError, Option
 from ..model.methods import Method
-from ..model.parameters import Cosmology, DarkEnergy, DensityScheme, Scales, Thresholds
+from ..model.parameters import Cosmology, DarkEnergy, DensityScheme, Scales
 from ..runtime import threads
 from ..runtime.drafts import whole_file
 from ..runtime.helper_process import HelperProcess
@@ -29,6 +28,7 @@ from ..survey.columns import SkyColumns
 from ..survey.reconstruction import Aim, Reconstruction
 from . import contents as files
 from .contents import Content, require_room, write_folder
+from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
 from .sky_cuts import SkyCuts
 from .survey_box import Survey, prepare_survey
@@ -57,18 +57,17 @@ def convert_survey(
     min_latitude: float | None = None,
     min_redshift: float | None = None,
     max_redshift: float | None = None,
-    reconstruct: bool = False,
     bias: float | None = None,
     reconstruction_smoothing: float | Aim | None = None,
     reconstruct_velocities: bool = False,
-    hubble: float = Usual(Cosmology.hubble),
-    omega_matter: float = Usual(Cosmology.omega_matter),
+    hubble: float | None = None,
+    omega_matter: float | None = None,
     w0: float = -1.0,
     wa: float = 0.0,
     cells: int | None = None,
     seed: int = 0,
-    method: Method = "avism",
-    density_scheme: DensityScheme = "sph",
+    method: Method | None = None,
+    density_scheme: DensityScheme | None = None,
     figure: StrPath | None = None,
     scales: Scales = "mpc",
     overwrite: bool = False,
@@ -116,29 +115,28 @@ def convert_survey(
         Leave out the sky within so many degrees of the Galactic plane.
     min_redshift, max_redshift : float, optional
         Leave out the objects beyond these redshifts. By default, the survey ends where it becomes too sparse.
-    reconstruct : bool
-        Move the galaxies to real space by linear theory. This needs `bias`.
     bias : float, optional
-        The galaxies' linear bias. Giving it implies `reconstruct`.
+        The galaxies' linear bias. If it is given, they are moved to real space by linear theory.
     reconstruction_smoothing : float or {"positions", "isotropy"}, optional
-        The smoothing of the reconstruction in Mpc, or its aim. The default, "positions", puts single galaxies nearest
-        to their true places. "isotropy" makes the stacked voids isotropic, as a fit of their quadrupole needs.
+        The smoothing of the reconstruction in Mpc, or its aim. The default, "isotropy", makes the stacked voids round,
+        as a fit of their quadrupole needs. "positions" puts single objects nearest to their true places.
     reconstruct_velocities : bool
         Reconstruct, and also give the finder the reconstructed velocities.
-    hubble : float
-        The Hubble constant in units of 100 km/s/Mpc. Unless it is given, that of a light cone's file is preferred.
-    omega_matter : float
-        The density of matter today. The universe is flat. Unless it is given, a light cone's own is preferred.
+    hubble : float, optional
+        The Hubble constant in units of 100 km/s/Mpc. The default is a light cone's own, or else 0.678.
+    omega_matter : float, optional
+        The density of matter today. The universe is flat. The default is a light cone's own, or else 0.31.
     w0, wa : float
         The equation of state of dark energy, w = w0 + wa (1 - a).
     cells : int, optional
         The number of cells along each side, at least 8. The default follows the galaxies' spacing.
     seed : int
         Selects another set of quasi-random points, if the randoms are made here.
-    method : {"avism", "isotropic", "stable", "basins"}
-        The method to write into the config.
-    density_scheme : {"sph", "gaussian", "tsc"}
-        How the tracers are put on the grid. "gaussian" is much faster than "sph", and finds fewer voids in shot noise.
+    method : {"avism", "isotropic", "fortran"}, optional
+        The default is "isotropic", whose voids do not show the grid. "avism" is the method of the AVISM paper, and
+        "fortran" also repeats the errors of avism.x.
+    density_scheme : {"sph", "gaussian", "tsc"}, optional
+        How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     figure : path, optional
         A .png or .pdf file in which to draw the footprint and n(z).
     scales : {"mpc", "mpc/h"}
@@ -153,7 +151,7 @@ def convert_survey(
         The three columns of a light cone's comoving positions. A table without RA is taken as a light cone, with the
         columns x,y,z or those of its halo finder. The redshifts then follow from the distances.
     length_unit : {"mpc", "mpc/h", "kpc", "kpc/h"}, optional
-        The unit of those positions. The default is what the table states, or else Mpc.
+        The unit of those positions. It is needed unless the table states it.
     observer : three floats, optional
         The position of a light cone's observer, in the length unit. The default is 0, 0, 0.
     velocity : str, optional
@@ -167,22 +165,26 @@ def convert_survey(
 
     Examples
     --------
-    >>> config = avism_cli.convert_survey("galaxies.fits", "survey", randoms="randoms.fits", method="isotropic")
+    >>> config = avism_cli.convert_survey("galaxies.fits", "survey", randoms="randoms.fits")
     """
     if redshift and cz:
         raise AvismError("give a redshift column or a cz column, not both")
     velocity = None if velocity == "none" else velocity
     if velocity and reconstruct_velocities:
         raise AvismError(f"give {Option('velocity')} or {Option('reconstruct-velocities')}, not both")
-    of_cone = TableOptions(
-        position, velocity, length_unit=length_unit, hubble=if_given(hubble), omega_matter=if_given(omega_matter)
-    )
+    of_cone = TableOptions(position, velocity, length_unit=length_unit, hubble=hubble, omega_matter=omega_matter)
     cone = LightCone(of_cone, observer, DarkEnergy(w0, wa))
+    choices = Choices(method, density_scheme, cells, scales)
+    given = {"hubble": hubble, "omega_matter": omega_matter}
+    cosmology = Cosmology(**{name: value for name, value in given.items() if value is not None})
+    assumed = [name.replace("_", "-") for name, value in given.items() if value is None]
     require_room(Path(folder), overwrite)
     table, randoms = as_sources(table), as_sources(randoms) if is_given(randoms) else None
     in_folder = figure is not None and Path(figure).absolute() == Path(folder).absolute() / layout.SELECTION_FIGURE
     if figure is not None:
-        require_figure_target(Path(figure), makes_folders=Path(figure).parent.absolute() == Path(folder).absolute())
+        require_figure_target(
+            Path(figure), overwrite, makes_folders=Path(figure).parent.absolute() == Path(folder).absolute()
+        )
     columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
     mocks = as_mocks(table, each, tables_per_mock)
     own_randoms = _randoms_of_mocks(mocks, mock_randoms, randoms)
@@ -193,16 +195,11 @@ def convert_survey(
             GalaxyReader(columns, weight, (min_redshift, max_redshift), cone),
             mocks[0] if mocks else table,
             cuts,
-            Reconstruction.of(reconstruct, bias, reconstruction_smoothing, reconstruct_velocities),
-            replace(
-                Config.of(1, False, Cosmology(float(hubble), float(omega_matter)), Thresholds()),
-                method=method,
-                density_scheme=density_scheme,
-            ),
-            cells=cells,
+            Reconstruction.of(bias, reconstruction_smoothing, reconstruct_velocities),
+            Config.of(1, False, cosmology, assumed),
+            choices,
             seed=seed,
             dark_energy=cone.dark_energy,
-            scales=scales,
             draw=drawing.start if figure else None,
         )
         contents = _contents(survey, mocks, own_randoms)

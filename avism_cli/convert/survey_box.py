@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,11 @@ from ..config import Config
 from ..formats.tables import Tables, is_given, name_of
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Grid
-from ..model.parameters import MIN_WIDTH_PER_SPACING, DarkEnergy, Scales, unit_of_defaults
+from ..model.parameters import DarkEnergy
 from ..readers.floats import as_float32
 from ..runtime import threads
 from ..selection.figure import SelectionFigure
-from ..selection.fit import share_without_randoms
 from ..selection.selection import RANDOMS_PER_TRACER, Selection, require_mask_memory, require_some_cells
-from ..selection.sky_model import RadialSelection, SelectionFunction
 from ..survey.line_of_sight import LineOfSight
 from ..survey.origin import MAX_REDSHIFT, Origin
 from ..survey.reconstruction import Reconstruction, reconstruct
@@ -26,12 +25,13 @@ from . import contents as files
 from . import resolution
 from .series import PlacedTable, in_real_space
 from .sky_cuts import SkyCuts, fitted, fitted_mock, select, within_selection
+from .survey_depth import mask_shallow_parts
 
 log = logging.getLogger("avism")
 
 
 _MARGIN = 3  # cells around the data, since the finder keeps two cells away from an open face
-_NOTABLE_HOLES = 0.002  # as a share of the mask
+_NOTABLE_HOLES, _NOTABLY_SHALLOW = 0.002, 0.1  # as shares of the mask
 
 
 @dataclass(frozen=True)
@@ -51,25 +51,27 @@ def prepare_survey(
     cuts: SkyCuts,
     reconstruction: Reconstruction | None,
     config: Config,
+    choices: resolution.Choices,
     *,
-    cells: int | None,
     seed: int,
-    smoothing: float | None = None,
     dark_energy: DarkEnergy = DarkEnergy(),
-    scales: Scales = "mpc",
     draw: Callable[[SelectionFigure], None] | None = None,
 ) -> Survey:
     """Read a survey, and place it in a box that fits it.
 
     `draw` is given the figure as soon as that is known.
     """
-    replace(config, coarse_size=(8 if cells is None else cells,) * 3).checked()
+    cells = choices.cells
+    if cells is not None and cells < resolution.COARSEST_GRID:
+        raise AvismError(f"{cells} cells leave no room inside the margins; give at least {Option('cells', 8)}")
+    replace(config, coarse_size=(cells or resolution.COARSEST_GRID,) * 3).checked()
     may_shorten = not np.isfinite(reader.limits[1])
     read = reader.galaxies(table)
     origin = reader.origin(config.cosmology, dark_energy)
     config = replace(config, hubble=float(origin.cosmology.hubble), omega_matter=float(origin.cosmology.omega_matter))
-    unit = unit_of_defaults(scales, config.hubble)
-    before_cuts, given = _round_observer(read, origin), None
+    config = choices.with_method(replace(config, survey=True), read.velocity is not None)
+    unit = choices.unit(config)
+    before_cuts, given = _round_observer(read, origin, reader), None
     del read
     if is_given(cuts.randoms):
         given = _read_randoms(reader, cuts.randoms, cuts, origin)
@@ -78,26 +80,35 @@ def prepare_survey(
         draw(SelectionFigure.of(model, origin, len(galaxies), before_cuts.position))
     randoms = given or Tracers(*model.even_points(RANDOMS_PER_TRACER * len(galaxies), seed))
 
-    def fit() -> Tracers:
-        if given:
-            _warn_of_uneven_depth(model, given)
-        return fitted(galaxies, randoms, given is not None, cuts, origin)
-
-    fitting = threads.meanwhile(fit)
+    fitting = threads.meanwhile(partial(fitted, galaxies, randoms, given is not None, cuts, origin))
     per_volume, config = len(galaxies) / model.volume, replace(config, neighbours=files.TRACER_NEIGHBOURS)
     outlines = galaxies.position, given.position if given else model.outline
     low = np.min([each.min(axis=1) for each in outlines], axis=0)
     high = np.max([each.max(axis=1) for each in outlines], axis=0)
     extent, offset = float((high - low).max()), -(low + high) / 2
-    # Unless the user has given the cells, they are reduced until the galaxies inside the mask support them.
-    wanted: int | None = cells or resolution.cells_for(extent, per_volume, config, unit) + 2 * _MARGIN
-    while wanted:
-        grid = _grid_around(extent, wanted, unit)
-        require_mask_memory(grid)
-        mask, config = model.mask(grid, offset), replace(config, box=grid.box, coarse_size=grid.shape)
-        require_some_cells(mask)
-        filled = np.count_nonzero(mask) / mask.size
-        wanted = None if cells else resolution.fewer_cells(config, len(galaxies), filled)
+
+    def masked_grid(per_volume: float) -> tuple[Grid, Array, float]:
+        """Unless the user has given the cells, they are reduced until the galaxies inside the mask support them."""
+        wanted: int | None = cells or resolution.cells_for(extent, per_volume, config, unit) + 2 * _MARGIN
+        while wanted:
+            grid = _grid_around(extent, wanted, unit)
+            require_mask_memory(grid)
+            mask = model.mask(grid, offset)
+            require_some_cells(mask)
+            shallow = mask_shallow_parts(mask, grid, offset, given, model.radial) if given else 0.0
+            on_grid = replace(config, box=grid.box, coarse_size=grid.shape)
+            wanted = (
+                None if cells else resolution.fewer_cells(on_grid, len(galaxies), np.count_nonzero(mask) / mask.size)
+            )
+        return grid, mask, shallow
+
+    grid, mask, shallow = masked_grid(per_volume)
+    if shallow:
+        log.info("the depth varies over the sky, so %.1f%% of the volume has no randoms and is masked", 100 * shallow)
+        per_volume /= 1 - shallow
+    if shallow > _NOTABLY_SHALLOW and not cells:
+        grid, mask, _ = masked_grid(per_volume)
+    config, filled = replace(config, box=grid.box, coarse_size=grid.shape), np.count_nonzero(mask) / mask.size
     in_holes = model.share_in_holes(mask, grid, offset)
     if in_holes > _NOTABLE_HOLES:
         log.info(
@@ -106,8 +117,7 @@ def prepare_survey(
     spacing = per_volume ** (-1 / 3)
     must_thin = in_holes > _NOTABLE_HOLES and config.density_scheme == "sph"
     randoms = _thinned(fitting(), len(galaxies), spacing) if must_thin else fitting()
-    config = resolution.suited(config, per_volume, cells is not None, unit, smoothing)
-    _warn_of_sparse_shells(model.radial, config.density_width, origin)
+    config = resolution.suited(config, per_volume, choices)
     end = min(reader.limits[1], MAX_REDSHIFT)
     if may_shorten and galaxies.distance.max() < before_cuts.distance.max():
         end = float(origin.redshift_at(galaxies.distance.max())) * (1 + 1e-9)
@@ -122,7 +132,6 @@ def prepare_survey(
         reconstruction = replace(reconstruction.for_spacing(spacing, unit), dark_energy=dark_energy)
     config = replace(
         config,
-        survey=True,
         most_particles=max(len(galaxies), len(randoms)),
         has_velocity=galaxies.velocity is not None or bool(reconstruction and reconstruction.with_velocities),
     ).checked()
@@ -133,7 +142,7 @@ def prepare_survey(
             reader.for_another_table(origin.redshift_range),
             replace(origin, offset=(0.0, 0.0, 0.0)),
         )
-        points = _round_observer(mock_reader.galaxies(mock), at_observer)
+        points = _round_observer(mock_reader.galaxies(mock), at_observer, reader)
         with reading(name_of(mock[0])):
             if mock_reader.weight != origin.weight:
                 raise AvismError(
@@ -165,34 +174,6 @@ def _read_randoms(reader: GalaxyReader, tables: Tables, cuts: SkyCuts, origin: O
     return Tracers(origin.from_sky(read.ra, read.dec, read.redshift), read.weight, table=table_of_each)
 
 
-def _warn_of_sparse_shells(radial: RadialSelection, width: float, origin: Origin) -> None:
-    """Warn where a Gaussian density of this width, if there is one, mostly shows the shot noise."""
-    is_sparse = width * np.cbrt(radial.density) < MIN_WIDTH_PER_SPACING
-    volumes = np.diff(radial.edges**3)
-    share = volumes[is_sparse].sum() / volumes.sum()
-    if width and share > 0.02:
-        low, high = origin.redshift_at(
-            radial.edges[[np.argmin(is_sparse), len(is_sparse) - np.argmin(is_sparse[::-1])]]
-        )
-        log.warning(
-            "in %.0f%% of the volume, the galaxies are too sparse for the Gaussian of %.3g Mpc, and shot noise will "
-            "make many voids; they are dense enough from --min-redshift %.3g to --max-redshift %.3g",
-            *(100 * share, width, low, high),
-        )
-
-
-def _warn_of_uneven_depth(model: SelectionFunction, randoms: Tracers) -> None:
-    """The mask is a footprint times a range of distances. Warn if the randoms fill only a part of that."""
-    empty = share_without_randoms(Tracers(*model.even_points(2**15, 0)), randoms)
-    if empty > 0.01:
-        log.warning(
-            "the survey's depth varies over the sky: at least %.0f%% of the mask has no randoms, and will hold false "
-            "voids; keep the redshifts that all of it reaches with --min-redshift and --max-redshift, convert each "
-            "region alone, or give a cut-out of a box to `avism convert particles`",
-            100 * empty,
-        )
-
-
 def _thinned(randoms: Tracers, galaxies: int, spacing: float) -> Tracers:
     """Keep so many randoms that SPH smooths them as much as the galaxies. More would make a hole an overdensity.
 
@@ -208,9 +189,9 @@ def _thinned(randoms: Tracers, galaxies: int, spacing: float) -> Tracers:
     return randoms.where(np.sort(by_block[np.arange(0, len(randoms) - 1, step).astype(int)]))
 
 
-def _round_observer(galaxies: Galaxies, origin: Origin) -> Tracers:
+def _round_observer(galaxies: Galaxies, origin: Origin, reader: GalaxyReader) -> Tracers:
     position = origin.from_sky(galaxies.ra, galaxies.dec, galaxies.redshift)
-    return Tracers(position, galaxies.weight, galaxies.velocity).without_repeats()
+    return Tracers(position, galaxies.weight, galaxies.velocity).without_repeats(may_merge=reader.has_weight_option)
 
 
 def _placed(
@@ -239,7 +220,4 @@ def _shifted(points: Tracers, offset: Array, grid: Grid, dtype: type = float) ->
 
 
 def _grid_around(extent: float, cells: int, unit: float) -> Grid:
-    if cells < resolution.COARSEST_GRID:
-        log.warning("%d cells leave no room inside the margins, so the grid has %d", cells, resolution.COARSEST_GRID)
-        cells = resolution.COARSEST_GRID
     return Grid(cells, unit * float(f"{extent / unit * cells / (cells - 2 * _MARGIN):.5g}"), False)

@@ -1,7 +1,7 @@
 """The cube that holds a table's objects: its size and centre, whether it wraps, and which parts of it are empty."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,19 +9,17 @@ import numpy as np
 
 from ..catalogues.box import BoxTable
 from ..catalogues.placement import Centring, Offset, Placement
-from ..catalogues.universe import warn_of_odd_box, warn_of_override
+from ..catalogues.universe import require_plausible_box, warn_of_override
 from ..config import Config
 from ..formats.metadata import hold_against_file
 from ..formats.tables.quantities import outlying_rows
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..model.inputs import Particles
-from ..model.parameters import Thresholds
-from ..readers.checks import OVERHANG, check_particles
+from ..readers.checks import OVERHANG, check_particles, require_no_ghosts
 from ..readers.floats import as_float32
 from ..runtime import threads
-from ..selection.filling import FilledRegion, Gap
-from ..selection.hollows import Hollow
+from ..selection.filling import FilledRegion
 from ..survey.line_of_sight import LineOfSight
 from ..survey.reconstruction import Reconstruction, reconstruct
 from ..tracers import Tracers, even_points_in_box
@@ -34,7 +32,6 @@ log = logging.getLogger("avism")
 _MAX_SPILLED = 0.05  # as a share of the objects, and of the box
 _NO_VOLUME = 0.999  # of a box, outside the objects' hull
 _MARGIN = 3  # spacings around the objects, since the finder keeps two cells away from an open face
-_LARGEST_EMPTY_BLOCK = 40.0  # Mpc; voids leave only a few blocks of this side empty
 
 
 class TableBox:
@@ -47,7 +44,6 @@ class TableBox:
         box: float | None,
         periodic: bool | None,
         centring: Centring,
-        is_public: bool,
         as_survey: Callable[[Array], str],
     ) -> None:
         """`as_survey` gives the command that converts the table as a light cone, for an observer in its own unit."""
@@ -59,17 +55,16 @@ class TableBox:
                 )
             _require_enough(table)
             side = _stated_side(table, box, periodic)
-            wraps = (side is not None or is_public) if periodic is None else periodic
-            if wraps and side is None:
-                raise AvismError(f"a periodic box needs its size; give {Option('box')} in the table's length unit")
+            wraps = periodic is not False  # the reader has asked for the option, unless the file states a box
         if side is None:
             _refuse_outliers(table)
             side = float(np.ptp(table.tracers.position, axis=1).max() * 1.001)
             centring = "data" if centring == "auto" else centring
-        warn_of_odd_box(side)
+        with reading(name):
+            require_plausible_box(side)
         self._table_side, self._first_table, self._must_wrap = side, table, periodic is True
         # The config of a box that the objects fill. It is replaced below if they do not.
-        self._full = Config.of(float(f"{side:.8g}"), wraps, table.origin.cosmology, Thresholds()).checked()
+        self._full = Config.of(float(f"{side:.8g}"), wraps, table.origin.cosmology, table.assumed).checked()
         self._placement = Placement.for_converter(table.tracers.position, side, centring, wraps)
         tracers = self._in_box(table)
 
@@ -114,10 +109,19 @@ class TableBox:
             raise AvismError(
                 f"{self._name}: {hollow}, as in the shell of a light cone; convert it with {self._as_survey(observer)}"
             )
-        _warn_of_empty_parts(outside, region.gaps, hollow, self._full.periodic, self._must_wrap)
-        region.gaps = [] if self._must_wrap else [*region.gaps, *([hollow] if hollow else [])]
-        if self._must_wrap:
-            return 0.0
+        region.gaps += [hollow] if hollow else []
+        region.gaps += filter(None, [region.find_empty_space()])
+        empty_parts = [*([f"the objects leave {outside:.0%} of the cube empty"] if outside else []), *region.gaps]
+        if empty_parts and self._must_wrap:
+            raise AvismError(
+                f"{self._name}: {empty_parts[0]}, and that would count as void; check {Option('box')}, add any missing "
+                f"rows or files, or give {Option('open')} to mask it"
+            )
+        for part in empty_parts:
+            if self._full.periodic:
+                log.warning("%s, so that is masked and the box is open; are rows or files missing?", part)
+            else:
+                log.info("%s, so that is masked", part)
         if not region.gaps and not self._centre.any():
             return outside
         share = 1 - float(region.contains(even_points_in_box(2**16, self.side)).mean())
@@ -149,8 +153,6 @@ class TableBox:
         _require_enough(mock)
         _require_like(mock, self._first_table)
         tracers = self._in_box(mock)
-        if self._must_wrap:
-            return tracers
         region = FilledRegion(_weighted(tracers).position, self._full.box)
         share = region.share_outside()
         gaps = [] if self.unfilled or share else region.find_gaps()
@@ -170,9 +172,11 @@ class TableBox:
         placed = _weighted(replace(tracers, position=self._centred(tracers.position)))
         if self._centre.any():
             placed = placed.where(np.abs(placed.position).max(axis=0) < self.side / 2)
+        for gap in self.region.gaps:
+            placed = placed.where(~gap.contains(placed.position))
         if len(placed) < len(tracers):
             log.info(
-                "left out %d objects, which have a weight of 0 or lie outside the grid", len(tracers) - len(placed)
+                "left out %d objects, which have a weight of 0 or lie outside the mask", len(tracers) - len(placed)
             )
         if table.mass is not None:
             return placed
@@ -190,23 +194,17 @@ class TableBox:
         """Give the mass in Msun with which the objects would make up the matter of the table's whole box."""
         return self._full.cosmology.background_density * self._table_side**3 / len(table.tracers)
 
-    def _check_for_empty_blocks(self, position: Array) -> None:
-        share, side = self.region.empty_blocks(position)
-        if not share:
-            return
-        found = f"{share:.0%} of the volume among the objects is empty in blocks of {side:.3g} Mpc"
-        remedy = f"for a part of the sky, give the true observer to {self._as_survey(np.zeros(3))}"
-        if side > _LARGEST_EMPTY_BLOCK and not self.config.periodic:
-            raise AvismError(f"{self._name}: {found}, which no voids explain; {remedy}")
-        log.warning("%s, and will count as void; %s", found, remedy)
-
     def finish(
         self, table: BoxTable, tracers: Tracers, reconstruction: Reconstruction | None, sight_axis: int
     ) -> PlacedTable:
         """Check a table's placed objects, and move them to real space if that is asked for."""
         box, periodic, redshift = self.config.box, self.config.periodic, table.origin.redshift or 0.0
         check_particles(Particles(tracers.position, None, tracers.weight), box, periodic)
-        self._check_for_empty_blocks(tracers.position)
+        if not self.unfilled and (empty := FilledRegion(tracers.position, box).describe_empty_part()):
+            raise AvismError(
+                f"{empty}, and that would count as void; add any missing rows or files, shift a zoom away from the "
+                f"faces, or give {Option('open')} without {Option('box')}"
+            )
         if tracers.velocity is not None:
             tracers = replace(tracers, velocity=as_float32(tracers.velocity, "a velocity"))
         origin = replace(table.origin, offset=self._offset, even_randoms=True)
@@ -229,11 +227,14 @@ class TableBox:
         if mass is None:
             mass = np.full(len(tracers), self._equal_share(table))
         elif 7 < mass.min() < mass.max() < 30:
-            log.warning(
-                "the masses are all from 7 to 30 Msun; if they are logarithms, put [log(Msun)] after the column's name"
+            raise AvismError(
+                f"{self._name}: the masses are all from 7 to 30 Msun, as logarithms are; give {Option('mass', 'none')} "
+                f"with a {Option('weight')} such as '10**mvir', or put [log(Msun)] after the column's name"
             )
+        require_no_ghosts(mass.min(), mass.max())
         position = _inside(table, self._placement.to_box(tracers.position), self._full)
-        tracers = replace(tracers, position=position, weight=mass * tracers.weight).without_repeats()
+        tracers = replace(tracers, position=position, weight=mass * tracers.weight)
+        tracers = tracers.without_repeats(may_merge=table.origin.weight is not None)
         if len(tracers) < TRACER_NEIGHBOURS:
             raise AvismError(f"the objects are at only {len(tracers)} places; at least {TRACER_NEIGHBOURS} are needed")
         position, mass = as_float32(tracers.position, "a position"), as_float32(tracers.weight, "a mass")
@@ -326,22 +327,3 @@ def _no_volume() -> AvismError:
     return AvismError(
         f"the objects fill no volume to speak of; check the columns, and that {Option('box')} is in their unit"
     )
-
-
-def _warn_of_empty_parts(
-    outside: float, gaps: Sequence[Gap | Hollow], hollow: Hollow | None, could_wrap: bool, must_wrap: bool
-) -> None:
-    if outside and must_wrap:
-        log.warning("%.0f%% of the periodic box is empty, and will count as void; --open would mask it", 100 * outside)
-    elif outside:
-        advice = ", so the box is open; if it should be full, check that --box is in the table's unit"
-        log.warning(
-            "the objects leave %.0f%% of the cube empty, which is masked%s", 100 * outside, advice if could_wrap else ""
-        )
-    outcome = (
-        "it will count as void unless you leave --periodic out" if must_wrap else "it is masked, and the box is open"
-    )
-    for gap in gaps:
-        log.warning("%s. Some rows or files may be missing; %s", gap, outcome)
-    if hollow:
-        log.warning("%s, which no void explains; %s", hollow, outcome)

@@ -31,6 +31,7 @@ def plot(
     units: Units = "mpc",
     threshold: float | None = None,
     level: int | None = None,
+    overwrite: bool = False,
 ) -> Any:
     """Draw a slice of the density with the voids' outlines, the size function and the stacked profiles.
 
@@ -56,6 +57,8 @@ def plot(
         A density contrast between -1 and 0, for the size function of the `spheres` with that contrast.
     level : int, optional
         Draw only the density and the voids of this level. The default is the voids of all levels.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -82,7 +85,7 @@ def plot(
         "sizes": ([["sizes"]], (COLUMN, 2.7)),
         "profiles": ([[name] for name in profiles], (COLUMN, 1 + 1.6 * len(profiles))),
     }[panel]
-    with drawing(path, size) as figure:
+    with drawing(path, overwrite, size) as figure:
         axes = figure.subplot_mosaic(layout, width_ratios=(2, 1) if panel == "all" else None)
         if as_wedge:
             draw_wedge(axes["slice"], run, dec, scale)

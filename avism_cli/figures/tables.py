@@ -15,7 +15,9 @@ from ..model.grid import Array
 
 
 @public(table="table")
-def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units = "mpc") -> Any:
+def plot_correlation(
+    table: Array, path: StrPath | None = None, *, units: Units = "mpc", overwrite: bool = False
+) -> Any:
     """Draw each multipole on an axis of its own, and the outflow and xi(r, mu) if the table has them.
 
     A projected table gives the surface density and its excess.
@@ -28,6 +30,8 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
         A .png or .pdf file to write the figure to.
     units : {"mpc", "mpc/h"}
         The unit of the table's lengths, if the table does not state it.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -49,7 +53,7 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
         epochs = [table[table["snapshot"] == number] for number in np.unique(table["snapshot"])]
         names = [name for name in names if name != "xi_mu"]
     count = len(labels) + 1 if "xi_mu" in names else len(labels)
-    with drawing(path, (COLUMN, 0.5 + 1.15 * count)) as figure:
+    with drawing(path, overwrite, (COLUMN, 0.5 + 1.15 * count)) as figure:
         panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
         for axes, (name, label) in zip(panels, labels.items(), strict=False):
             if name != "sigma":
@@ -74,7 +78,9 @@ def plot_correlation(table: Array, path: StrPath | None = None, *, units: Units 
 
 
 @public(table="table")
-def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc") -> Any:
+def plot_tracks(
+    table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc", overwrite: bool = False
+) -> Any:
     """Draw the radius and the mean density of the largest voids along their main branches.
 
     If the table has flows, those of all voids are drawn below, as shares of the voids' mass.
@@ -89,6 +95,8 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
         The number of voids. They are the largest of the last snapshot.
     units : {"mpc", "mpc/h"}
         The unit of the table's radii, if the table does not state it.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -101,7 +109,7 @@ def plot_tracks(table: Array, path: StrPath | None = None, *, count: int = 10, u
     with_flows = "mass_lost" in _columns(table, ["track"], "track")
     last = table[np.isin(table["snapshot"], table["snapshot"][-1:])]
     against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
-    with drawing(path, (COLUMN, 5.6 if with_flows else 4.2)) as figure:
+    with drawing(path, overwrite, (COLUMN, 5.6 if with_flows else 4.2)) as figure:
         top, middle, *_ = panels = figure.subplots(3 if with_flows else 2, sharex=True)
         for number in last["track"][np.argsort(-last["radius"])[:count]]:
             rows = table[table["track"] == number]

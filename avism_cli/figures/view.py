@@ -54,7 +54,14 @@ class View:
 
 
 @public()
-def view(output: AnyRun, path: StrPath | None = None, *, level: int | None = None, units: Units = "mpc") -> View:
+def view(
+    output: AnyRun,
+    path: StrPath | None = None,
+    *,
+    level: int | None = None,
+    units: Units = "mpc",
+    overwrite: bool = False,
+) -> View:
     """Make a web page with the voids as surfaces in three dimensions, a filter by radius and a slice of the density.
 
     Parameters
@@ -67,6 +74,8 @@ def view(output: AnyRun, path: StrPath | None = None, *, level: int | None = Non
         The level of the voids. The default is the first.
     units : {"mpc", "mpc/h"}
         The unit of lengths.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -80,7 +89,7 @@ def view(output: AnyRun, path: StrPath | None = None, *, level: int | None = Non
     run = as_run(output)
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
         raise AvismError(f"{path}: end the name in .html")
-    require_target(path, run)
+    require_target(path, overwrite, run)
     library = import_extra("plotly.offline", "view").get_plotlyjs()
     scale, info = run.scale(units), run.level(level)
     epoch = "" if run.redshift is None else f", redshift {run.redshift:.3g}"

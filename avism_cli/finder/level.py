@@ -1,7 +1,6 @@
 """One level from fields to catalogue: the steps of each method, and the properties of the voids that they give."""
 
 import logging
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,14 +9,15 @@ import numpy as np
 from ..model.catalogue import CUBE, VOID, LabelledLevel, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
-from ..model.methods import RULES, Method, Rules
-from ..model.parameters import SMOOTHING, Thresholds
+from ..model.methods import Rules
+from ..model.parameters import SMOOTHING, Limits
 from ..runtime import threads
 from ..runtime.kernels.jit import kernel
 from ..runtime.progress import stage
 from .basins.splitting import split_by_basins
 from .cleanup import fill_holes, join_twins
-from .cubes.choosing import grow_cubes, rank_cubes
+from .cubes.choosing import grow_cubes
+from .cubes.ranking import rank
 from .merging import Merged, merge
 from .properties import Centres, find_centres, find_centroids, measure_shapes, rounded_centres
 from .sphere_growth import deepest_seeds, inscribe_cubes, void_runs, wall_distances
@@ -34,7 +34,7 @@ class _Search(NamedTuple):
     """What the steps of a method work on."""
 
     fields: Fields
-    thresholds: Thresholds
+    thresholds: Limits
     rules: Rules
     frame: Frame
     above: LabelledLevel | None
@@ -62,27 +62,17 @@ class _Voids(NamedTuple):
 def find_level(
     fields: Fields,
     number: int,
-    thresholds: Thresholds,
-    method: Method,
+    thresholds: Limits,
+    rules: Rules,
     above: LabelledLevel | None,
     with_cubes: bool,
     smoothing: float = SMOOTHING,
 ) -> LabelledLevel:
     """Find one level's voids, inside those of the level `above` if any. This releases the divergence."""
-    rules = RULES[method]
     search = _Search(fields, thresholds, rules, frame_for(fields, rules), above, smoothing, with_cubes)
-    voids = _STEPS[rules.steps](search)
+    voids = _basins_of_spheres(search) if rules.spheres else _merged_cubes(search)
     with stage("clean-up"):
         return _catalogue(search, voids, number)
-
-
-def _merged_cubes(search: _Search) -> _Voids:
-    return _grow_and_merge(search)[0]
-
-
-def _basins_of_cubes(search: _Search) -> _Voids:
-    voids, parents = _grow_and_merge(search)
-    return _split(search, voids.merged.runs, lambda *_: voids.cubes, parents)._replace(order=voids.order)
 
 
 def _basins_of_spheres(search: _Search) -> _Voids:
@@ -93,49 +83,34 @@ def _basins_of_spheres(search: _Search) -> _Voids:
         runs = void_runs(distances.copy() if search.with_cubes else distances, fields, thresholds, frame)
         # What is not needed again is given up, since the memory peaks while the voids are split.
         distances, parents = distances if search.with_cubes else np.empty(0), parents if search.above else None
-    voids = _split(search, runs, partial(deepest_seeds, fields, thresholds, frame), parents)
-    if search.with_cubes:
-        inscribe_cubes(voids.cubes, distances, frame)
-    return voids._replace(min_cells=max(search.min_cells, _MIN_CELLS))
-
-
-_STEPS: dict[str, Callable[[_Search], _Voids]] = {
-    "merged cubes": _merged_cubes,
-    "basins of cubes": _basins_of_cubes,
-    "basins of spheres": _basins_of_spheres,
-}
-
-
-def _grow_and_merge(search: _Search) -> tuple[_Voids, Array | None]:
-    """The voids of merged cubes, and each cell's parent if there is a level above."""
-    frame, rules = search.frame, search.rules
-    with stage("cubes"):
-        parents, searched = _parents(search)
-        cubes = grow_cubes(search.fields, search.thresholds, frame, rules, parents, searched)
-        parents = parents if search.above else None
-    with stage("merging"):
-        order = rank_cubes(cubes, rules)
-        cubes = take(cubes, order)
-        cube_parents = _parents_of(cubes, parents, frame)
-        merged = merge(cubes, order, cube_parents, frame, rules.ties_by_fields)
-        void_parents = cube_parents[merged.founders] if search.above else np.zeros(len(merged.founders), np.int32)
-    with stage("clean-up"):
-        centres, shapes, merged_into = _clean_up(
-            cubes, order, merged, search.fields.grid, frame, search.min_cells, rules
-        )
-    return _Voids(merged, cubes, order, void_parents, centres, shapes, merged_into, search.min_cells), parents
-
-
-def _split(search: _Search, runs: Runs, cubes_of: Callable[..., Array], parents: Array | None) -> _Voids:
-    """Share the void cells among the basins of the smoothed density."""
-    frame = search.frame
     with stage("basins"):
-        merged, cubes, void_parents = split_by_basins(runs, cubes_of, search.fields, frame, parents, search.smoothing)
+        seeds_of = partial(deepest_seeds, fields, thresholds, frame)
+        merged, cubes, void_parents = split_by_basins(runs, seeds_of, fields, frame, parents, search.smoothing)
         merged_into = np.arange(len(merged.founders) + 1, dtype=np.int32)
         groups = group_runs(merged.runs, merged_into > 0)
         centres = find_centroids(merged.runs, groups, frame)
         shapes = measure_shapes(merged.runs, groups, centres.places, centres.cuts)[1:]
-    return _Voids(merged, cubes, np.arange(len(cubes)), void_parents, centres, shapes, merged_into, search.min_cells)
+    if search.with_cubes:
+        inscribe_cubes(cubes, distances, frame)
+    min_cells = max(search.min_cells, _MIN_CELLS)
+    return _Voids(merged, cubes, np.arange(len(cubes)), void_parents, centres, shapes, merged_into, min_cells)
+
+
+def _merged_cubes(search: _Search) -> _Voids:
+    frame = search.frame
+    with stage("cubes"):
+        parents, searched = _parents(search)
+        cubes = grow_cubes(search.fields, search.thresholds, frame, search.rules, parents, searched)
+        parents = parents if search.above else None
+    with stage("merging"):
+        order = rank(cubes[:, HALF_WIDTH])
+        cubes = take(cubes, order)
+        cube_parents = _parents_of(cubes, parents, frame)
+        merged = merge(cubes, cube_parents, frame)
+        void_parents = cube_parents[merged.founders] if search.above else np.zeros(len(merged.founders), np.int32)
+    with stage("clean-up"):
+        centres, shapes, merged_into = _clean_up(cubes, order, merged, search.fields.grid, frame, search.min_cells)
+    return _Voids(merged, cubes, order, void_parents, centres, shapes, merged_into, search.min_cells)
 
 
 def _catalogue(search: _Search, found: _Voids, number: int) -> LabelledLevel:
@@ -213,19 +188,19 @@ def _radius_by_id(above: LabelledLevel | None) -> Array:
 
 
 def _clean_up(
-    cubes: Array, order: Array, merged: Merged, grid: Grid, frame: Frame, min_cells: float, rules: Rules
+    cubes: Array, order: Array, merged: Merged, grid: Grid, frame: Frame, min_cells: float
 ) -> tuple[Centres, tuple[Array, Array], Array]:
     """For each label its centre, its ellipticity and inverse porosity, and the label that it ends up as."""
     runs, labels = merged.runs, np.arange(len(merged.founders) + 1, dtype=np.int32)
     members = group(merged.labels, len(labels))
-    centres = find_centres(cubes, members, frame)
+    centres = find_centres(cubes, members)
     cells, ellipticity, inverse_porosity = measure_shapes(
         runs, group_runs(runs, labels > 0), centres.places, centres.cuts
     )
     merged_into = np.where(cells >= max(_MIN_CELLS, min_cells), labels, 0)
     rename(runs, merged_into)
 
-    fill_holes(runs, frame.wraps, rules.ties_by_fields)
+    fill_holes(runs)
     if frame.padding:
         merged_into = join_twins(
             runs, frame, grid, rounded_centres(centres.places, cubes, order, merged, members, grid)
@@ -284,7 +259,7 @@ def frame_for(fields: Fields, rules: Rules) -> Frame:
     grid = fields.grid
     if not grid.periodic:
         return Frame(grid.cells, corner=fields.corner)
-    if rules.pads:
+    if not rules.spheres:
         return Frame(grid.cells, (-grid.padding,) * 3, grid.padding)
     return Frame(grid.cells, _anchor(fields.density), wraps=True)
 

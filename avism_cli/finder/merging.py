@@ -14,12 +14,11 @@ import numpy as np
 
 from ..model.grid import Array
 from ..runtime import threads
-from ..runtime.kernels.arithmetic import wide
 from ..runtime.kernels.calling import WIDTH
 from ..runtime.kernels.jit import helper, kernel
-from ..runtime.kernels.lanes import absolute, bits, load, maximum, minimum, spread
+from ..runtime.kernels.lanes import absolute, bits, load, maximum, spread
 from ..runtime.kernels.words import lower_to, prefetch, trailing_zeros
-from .structures.frame import Frame, around, unpack, wrap
+from .structures.frame import Frame, around, unpack
 from .structures.grouping import final_label, take
 from .structures.runs import Runs, encode
 from .structures.tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
@@ -36,7 +35,7 @@ class Merged(NamedTuple):
     runs: Runs  # the cells' labels
 
 
-def merge(cubes: Array, ids: Array, parents: Array, frame: Frame, lowest_id_wins: bool) -> Merged:
+def merge(cubes: Array, parents: Array, frame: Frame) -> Merged:
     """The cubes are in rank order. Those of different `parents` never merge; that list is empty if all have one."""
     tiles, recruiters = make_tiles(cubes, frame), np.empty(len(cubes), np.int32)
     parts = threads.spans(len(cubes), 2**17)
@@ -55,7 +54,7 @@ def merge(cubes: Array, ids: Array, parents: Array, frame: Frame, lowest_id_wins
 
     each_tile(tiles, recruit, "merging")
     nearest = np.concatenate(each_tile(tiles, look, "joining"))
-    founders, labels = _assign(nearest, recruiters, ids, lowest_id_wins)
+    founders, labels = _assign(nearest, recruiters)
     return Merged(founders, labels, recruiters, encode(tiles, recruiters, labels))
 
 
@@ -64,7 +63,7 @@ def _new_entries(room: int) -> tuple[Array, Array]:
     return np.empty((4, room + WIDTH), np.float32), np.empty(room, np.int32)
 
 
-def _assign(nearest: Array, recruiters: Array, ids: Array, lowest_id_wins: bool) -> tuple[Array, Array]:
+def _assign(nearest: Array, recruiters: Array) -> tuple[Array, Array]:
     """The founders' turns, and each cube's label. Only the few cubes that are their own recruiters go in order."""
     parts, links = threads.spans(len(recruiters), 2**17), np.empty_like(recruiters)
 
@@ -73,7 +72,7 @@ def _assign(nearest: Array, recruiters: Array, ids: Array, lowest_id_wins: bool)
         return part.start + np.flatnonzero(recruiters[part] == np.arange(part.start, part.stop))
 
     leaders = np.concatenate([np.empty(0, np.int64), *threads.each(own_recruiters, parts)])
-    _join(take(nearest, np.argsort(nearest[:, _CUBE])), ids, lowest_id_wins, links)
+    _join(take(nearest, np.argsort(nearest[:, _CUBE])), links)
     founders, labels = leaders[links[leaders] == leaders], np.empty_like(recruiters)
     labels[founders] = np.arange(1, len(founders) + 1)
     threads.each(lambda part: _label(links, part.start, part.stop, labels), parts)
@@ -88,7 +87,7 @@ def _recruit(
 
     Returns 0, or the room for entries that was lacking.
     """
-    size, count, period = tiles.size, len(places) - 2, np.float32(tiles.size if tiles.wraps else 4 * tiles.size)
+    size, count = tiles.size, len(places) - 2
     for tile in range(first, end):
         members = tiles.near.members[tiles.near.starts[tile] : tiles.near.starts[tile + 1]]
         places[:] = 0
@@ -96,32 +95,32 @@ def _recruit(
             prefetch(tiles.cubes[members[min(index + 16, len(members) - 1)]], 0)
             prefetch(recruiters, turn)
             _, _, x, width = unpack(tiles.cubes, turn)
-            for i in range(*reached(x, width + 1, size, tiles.wraps)):
-                places[wrap(i, count) + 2] += 1
+            for i in range(*reached(x, width + 1, size)):
+                places[i + 2] += 1
         for i in range(2, len(places)):
             places[i] += places[i - 1]
         if places[-1] > len(turns):
             return places[-1]
         for turn in members:
             z, y, x, width = unpack(tiles.cubes, turn)
-            for i in range(*reached(x, width + 1, size, tiles.wraps)):
-                at = np.uint64(places[wrap(i, count) + 1])
+            for i in range(*reached(x, width + 1, size)):
+                at = np.uint64(places[i + 1])
                 boxes[0, at], boxes[1, at], boxes[2, at], boxes[3, at], turns[at] = z, y, x, width + 1, turn
-                places[wrap(i, count) + 1] += 1
+                places[i + 1] += 1
         for i in range(count):
             for entry in range(places[i] + 1, places[i + 1]):
-                lower_to(recruiters, turns[entry], _earliest(boxes, turns, places[i], entry, parents, period))
+                lower_to(recruiters, turns[entry], _earliest(boxes, turns, places[i], entry, parents))
     return 0
 
 
 @helper
-def _earliest(boxes: Array, turns: Array, first: int, entry: int, parents: Array, period: np.float32) -> int:
+def _earliest(boxes: Array, turns: Array, first: int, entry: int, parents: Array) -> int:
     """The first turn from `first` on that merges with the entry. At the latest that is its own."""
     while True:
         gap = spread(0)
         for axis in range(3):
             apart = absolute(load(boxes[axis], first) - boxes[axis, np.uint64(entry)])
-            gap = maximum(gap, minimum(apart, period - apart))
+            gap = maximum(gap, apart)
         close = bits(gap <= load(boxes[3], first) + boxes[3, np.uint64(entry)])
         while close:
             other = turns[np.uint64(first + trailing_zeros(close))]
@@ -147,15 +146,15 @@ def _look(tiles: Tiles, first: int, end: int, parents: Array, recruiters: Array,
 def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: Array, rows: Array, count: int) -> int:
     """Among those within or beside the cube. Past the end of `rows`, they are only counted."""
     (z, y, x, width), (z0, y0), size = unpack(tiles.cubes, turn), corner_of(tiles, tile), tiles.size
-    start, least, (first, end) = count, 1 << 62, around(x, width + 1, size, tiles.wraps)
-    for k in range(*around(z, width + 1, size, tiles.wraps)):
-        for j in range(*around(y, width + 1, size, tiles.wraps)) if 0 <= wrap(k, size) - z0 < SIDE else range(0):
+    start, least, (first, end) = count, 1 << 62, around(x, width + 1, size)
+    for k in range(*around(z, width + 1, size)):
+        for j in range(*around(y, width + 1, size)) if 0 <= k - z0 < SIDE else range(0):
             across = (k - z) ** 2 + (j - y) ** 2
-            if across > least or not 0 <= wrap(j, size) - y0 < SIDE:
+            if across > least or not 0 <= j - y0 < SIDE:
                 continue
-            row = canvas[wrap(k, size) - z0, wrap(j, size) - y0]
+            row = canvas[k - z0, j - y0]
             for i in range(first, end):
-                recruiter, distance2 = row[np.uint64(wrap(i, size))], across + (i - x) ** 2
+                recruiter, distance2 = row[np.uint64(i)], across + (i - x) ** 2
                 if (
                     recruiter < turn
                     and distance2 <= least
@@ -170,12 +169,12 @@ def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: A
 
 
 @kernel
-def _join(nearest: Array, ids: Array, lowest_id_wins: bool, links: Array) -> None:
-    """Link each cube in the list to the founder of its nearest cell's void. A tie goes by ID, or by storage order."""
+def _join(nearest: Array, links: Array) -> None:
+    """Link each cube in the list to the founder of its nearest cell's void. A tie goes by storage order."""
     best = (0, 0)
     for row in range(len(nearest)):
         cube, founder = nearest[row, _CUBE], final_label(links, nearest[row, _RECRUITER])
-        merit = nearest[row, _DISTANCE], wide(ids[founder]) if lowest_id_wins else nearest[row, _CELL]
+        merit = nearest[row, _DISTANCE], nearest[row, _CELL]
         if row == 0 or cube != nearest[row - 1, _CUBE] or merit < best:
             links[cube], best = founder, merit
 

@@ -28,13 +28,13 @@ class Centres(NamedTuple):
     spans: Array  # whether it reaches all the way around the box on any axis
 
 
-def find_centres(cubes: Array, groups: Groups, frame: Frame) -> Centres:
+def find_centres(cubes: Array, groups: Groups) -> Centres:
     """The mean of each void's cube centres, weighted by their whole volumes. `groups` has its cubes."""
     count = len(groups.starts) - 1
     centres = Centres(np.zeros((count, 3)), np.zeros((count, 3), np.int64), np.zeros(count, bool))
 
     def find(part: slice) -> None:
-        _find_centres(cubes, groups, frame.wraps, part.start, part.stop, np.empty(frame.size, np.int64), centres)
+        _find_centres(cubes, groups, part.start, part.stop, centres.places)
 
     threads.each(find, by_size(groups))
     return centres
@@ -78,32 +78,18 @@ def rounded_centres(centres: Array, cubes: Array, ids: Array, merged: Merged, gr
 
 
 @kernel
-def _find_centres(
-    cubes: Array, groups: Groups, wraps: bool, first: int, end: int, thickness: Array, centres: Centres
-) -> None:
-    size = len(thickness)
+def _find_centres(cubes: Array, groups: Groups, first: int, end: int, places: Array) -> None:
     for void in range(first, end):
         members = groups.members[groups.starts[void] : groups.starts[void + 1]]
         for cube in members:
             prefetch(cubes[cube], 0)
-        for axis in range(3 * (len(members) > 0)):
-            if wraps:
-                thickness[:] = 0
-                for cube in members:
-                    centre, width = wide(cubes[cube, axis]), wide(cubes[cube, HALF_WIDTH])
-                    for plane in range(centre - width, centre + width + 1):
-                        thickness[wrap(plane, size)] += (2 * width + 1) ** 2
-                centres.cuts[void, axis], length = _longest_valley(thickness)
-                # Cubes merge across a gap of one cell.
-                centres.spans[void] |= thickness[centres.cuts[void, axis]] > 0 or length == 1
+        for axis in range(3 if len(members) else 0):
             total = volumes = 0
             for cube in members:
-                centre, volume = wide(cubes[cube, axis]), (2 * wide(cubes[cube, HALF_WIDTH]) + 1) ** 3
-                total, volumes = (
-                    total + volume * (centre + size * (centre < centres.cuts[void, axis])),
-                    volumes + volume,
-                )
-            centres.places[void, axis] = total / volumes
+                volume = (2 * wide(cubes[cube, HALF_WIDTH]) + 1) ** 3
+                total += volume * wide(cubes[cube, axis])
+                volumes += volume
+            places[void, axis] = total / volumes
 
 
 @kernel
@@ -120,7 +106,7 @@ def _find_centroids(
             for x in range(low, high):
                 thickness[2, x] += 1
         for axis in range(3):
-            cut, total, cells = _longest_valley(thickness[axis])[0] if wraps else 0, 0, 0
+            cut, total, cells = _longest_valley(thickness[axis]) if wraps else 0, 0, 0
             for plane in range(size):
                 total, cells = (
                     total + thickness[axis, plane] * (plane + size * (plane < cut)),
@@ -131,8 +117,8 @@ def _find_centroids(
 
 
 @helper
-def _longest_valley(thickness: Array) -> tuple[int, int]:
-    """The middle and the length of the longest stretch of planes that have the least thickness."""
+def _longest_valley(thickness: Array) -> int:
+    """The middle of the longest stretch of planes that have the least thickness."""
     size, least = len(thickness), thickness[0]
     for value in thickness:
         least = min(least, value)
@@ -141,7 +127,7 @@ def _longest_valley(thickness: Array) -> tuple[int, int]:
         length = length + 1 if thickness[wrap(plane, size)] == least else 0
         if longest < length <= size:
             middle, longest = wrap(plane - length // 2, size), length
-    return middle, longest
+    return middle
 
 
 @kernel

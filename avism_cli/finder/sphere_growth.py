@@ -12,9 +12,9 @@ from functools import partial
 
 import numpy as np
 
-from ..model.grid import Array, Computed, Planes
+from ..model.grid import Array, Planes
 from ..model.inputs import Fields
-from ..model.parameters import Thresholds
+from ..model.parameters import Limits
 from ..runtime import threads
 from ..runtime.kernels.arithmetic import wide
 from ..runtime.kernels.jit import helper, kernel
@@ -29,7 +29,7 @@ _FAR = MAX_RADIUS**2
 _BEYOND = np.ceil(np.square((np.sqrt(np.arange(_FAR + 1)) - 0.25).clip(0))).astype(np.uint16)
 
 
-def wall_distances(fields: Fields, thresholds: Thresholds, parents: Array | None, searched: Array) -> Array:
+def wall_distances(fields: Fields, thresholds: Limits, parents: Array | None, searched: Array) -> Array:
     """Each cell's squared distance in cells to the nearest wall.
 
     Whatever lies outside an open box, the mask or the `searched` parents is wall, and so are the parents' borders.
@@ -59,12 +59,15 @@ def wall_distances(fields: Fields, thresholds: Thresholds, parents: Array | None
 
 def distances_from(is_target: Planes, periodic: bool) -> Array:
     """Each cell's squared distance in cells to the nearest target, up to the square of `MAX_RADIUS`."""
-    distances = threads.whole(Computed(len(is_target), lambda part: ~is_target[part] * np.uint16(_FAR)), np.uint16)
+    distances = np.empty((len(is_target), *is_target[0:1].shape[1:]), np.uint16)
+    threads.each(
+        lambda part: np.multiply(~is_target[part], np.uint16(_FAR), distances[part]), threads.slabs(len(distances))
+    )
     _add_distances(distances, periodic, _FAR)
     return distances
 
 
-def void_runs(distances: Array, fields: Fields, thresholds: Thresholds, frame: Frame) -> Runs:
+def void_runs(distances: Array, fields: Fields, thresholds: Limits, frame: Frame) -> Runs:
     """The cells inside the spheres, with the label 1. This uses the distances up."""
     size, limit, counts = frame.size, _seed_limit(thresholds), np.zeros(frame.size**2 + 1, np.int64)
     threads.each(
@@ -81,9 +84,7 @@ def void_runs(distances: Array, fields: Fields, thresholds: Thresholds, frame: F
     return join_planes(size, counts, threads.each(list_plane, range(size)))
 
 
-def deepest_seeds(
-    fields: Fields, thresholds: Thresholds, frame: Frame, runs: Runs, smoothed: Array, labels: int
-) -> Array:
+def deepest_seeds(fields: Fields, thresholds: Limits, frame: Frame, runs: Runs, smoothed: Array, labels: int) -> Array:
     """For each label that has a seed, the one of the lowest smoothed density, as a cube of one cell. Lowest first."""
     groups = group_runs(runs, np.arange(labels) > 0)
     seeds, depths = np.zeros((labels, 4), np.uint16), np.full(labels, np.inf, np.float32)
@@ -101,7 +102,7 @@ def inscribe_cubes(seeds: Array, distances: Array, frame: Frame) -> None:
     seeds[:, HALF_WIDTH] = np.sqrt((_BEYOND[frame.at(distances, seeds)] - 1) // 3)
 
 
-def _seed_limit(thresholds: Thresholds) -> np.float32:
+def _seed_limit(thresholds: Limits) -> np.float32:
     return np.float32(thresholds.centre) + np.float32(1)
 
 

@@ -1,6 +1,7 @@
 """The names of the files in a run folder. No other module spells one."""
 
 import os
+import re
 from pathlib import Path
 
 from ..model.errors import AvismError, Option
@@ -15,7 +16,7 @@ MOCK_TRUTH, CONVERSION = f"{INPUTS}/mock_truth.json", f"{INPUTS}/conversion.json
 SELECTION_FIGURE = "selection.png"
 
 # In the order in which they appear: whoever finds the catalogue finds its map, and with the record everything.
-OUTPUT_KINDS = ("map", "shapes", "cubes", "mask", "displacement", "randoms", "tracers", "voids", "record")
+OUTPUT_KINDS = ("map", "shapes", "cubes", "mask", "displacement", "randoms", "tracers", "noise", "voids", "record")
 
 
 def particles(number: int = 1) -> str:
@@ -59,6 +60,16 @@ def run_folder(config_path: Path) -> Path:
 def output_folder(path: Path) -> Path:
     """Give the output folder. `path` is a run folder, or an output folder already."""
     return path / OUTPUTS if (path / OUTPUTS).is_dir() else path
+
+
+def replaced_folder(outputs: Path, index: int) -> Path:
+    """Name a subfolder for the results that a new run has taken the place of."""
+    return outputs / f"replaced_{index:03d}"
+
+
+def written_in(outputs: Path) -> Path:
+    """Give the folder that results were first written to, from which their record leads to the inputs."""
+    return outputs.parent if re.fullmatch(r"replaced_\d{3,}", outputs.name) else outputs
 
 
 def finished_snapshots(folder: Path) -> list[int]:

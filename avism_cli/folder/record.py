@@ -28,12 +28,12 @@ from .layout import OUTPUT_KINDS, output_name
 
 log = logging.getLogger("avism")
 
-FORMAT = 1
+FORMAT = 2
 
 _LARGE = 2**23  # bytes
 _PIECES, _PIECE = 256, 4096  # that are sampled of a large file, and their bytes
 _NO_EFFECT = ("first", "last", "every", "most_cubes", "most_particles", "masclet_sizes")
-CONVERSION_FORMAT = 1
+CONVERSION_FORMAT = 2
 
 
 def settings_of(config: Config) -> dict[str, Any]:
@@ -161,7 +161,17 @@ def read_record(folder: Path, number: int) -> dict[str, Any]:
             raise AvismError(damage)
         if record.get("origin"):
             Origin.of(record["origin"])  # which fails if the origin is damaged
-        return record
+        return _upgraded(record)
+
+
+def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
+    """Give a record today's meaning. In format 1, the method `avism` had the errors that only `fortran` now repeats."""
+    settings = record["settings"]
+    if record.get("format", 1) == 1 and settings:
+        config = Config.of_settings(settings)
+        if config.method == "avism" and config.meets_errors_of_avism_x:
+            return record | {"settings": settings | {"method": "fortran"}}
+    return record
 
 
 def is_finished(
@@ -190,10 +200,19 @@ def _has_same_settings(record: dict[str, Any], made_from: dict[str, Any]) -> boo
     """
     if settings_of(Config()) | record["settings"] != made_from["settings"]:
         return False
+    if record.get("format", 1) == 1 and _has_other_fields_now(Config.of_settings(record["settings"])):
+        return False
     if "digests" not in record:
         return True
     origin = _as_recorded(Origin.of(record["origin"])) if record.get("origin") else None
     return origin == made_from.get("origin") and record["digests"] == made_from["digests"]
+
+
+def _has_other_fields_now(config: Config) -> bool:
+    """Say whether these settings give other fields than they did in a record of format 1."""
+    if config.is_gaussian:
+        return config.survey or config.has_velocity
+    return config.survey and config.has_mesh and not config.rules.avism_x
 
 
 def _has_same_inputs(
@@ -216,12 +235,12 @@ def _has_whole_outputs(record: dict[str, Any], folder: Path, number: int) -> boo
     return all(path.is_file() and path.stat().st_size == size for path, size in sizes.items())
 
 
-def outputs_of(folder: Path, number: int) -> FileSet:
+def outputs_of(folder: Path, number: int, with_noise: bool = True) -> FileSet:
     """Give a snapshot's output files, whether or not the run writes each of them."""
     return FileSet(
         folder,
         f"{number:05d}",
-        tuple(output_name(kind, number) for kind in OUTPUT_KINDS),
+        tuple(output_name(kind, number) for kind in OUTPUT_KINDS if with_noise or kind != "noise"),
         folder / output_name("voids", number),
         f"another job is writing snapshot {number} there; give each job its own {Option('shard')} or "
         f"{Option('output-dir')}, "
@@ -234,8 +253,13 @@ class Conversion:
     """Paths are relative to the run folder."""
 
     files: dict[str, str] = field(default_factory=dict)  # each with its `_signature`
-    sources: list[str] = field(default_factory=list)
+    sources: list[str] = field(default_factory=list)  # the linked snapshots that lie in the same project
     outdated_runs: list[str] = field(default_factory=list)  # each as its `run_digest`
+    tables: list[list[str]] = field(default_factory=list)  # the base name and `sampled_digest` of each file read
+
+    def has_read(self, path: Path) -> bool:
+        digests = [known for name, known in self.tables if name == path.resolve().name]
+        return bool(digests) and sampled_digest(path) in digests
 
 
 def read_conversion(folder: Path) -> Conversion | None:
@@ -243,9 +267,18 @@ def read_conversion(folder: Path) -> Conversion | None:
     try:
         stored = json.loads((folder / layout.CONVERSION).read_bytes())
         files = {name: str(signature) for name, signature in stored["files"].items() if _is_inside(name)}
-        return Conversion(files, list(map(str, stored["sources"])), list(stored["outdated_runs"]))
+        for name, signature in files.items():
+            if signature.startswith("link to "):  # format 1 has the target itself
+                files[name] = link_signature(signature.removeprefix("link to "))
+        tables = [[name, known] for name, known in stored.get("tables", [])]
+        return Conversion(files, list(map(str, stored["sources"])), list(stored["outdated_runs"]), tables)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None
+
+
+def link_signature(target: str) -> str:
+    """Identify a link without showing the user's folders."""
+    return f"link {hashlib.sha256(os.fsencode(target)).hexdigest()}"
 
 
 def refuse_overwriting(path: Path, inputs: Iterable[Path]) -> None:

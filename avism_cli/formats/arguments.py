@@ -36,14 +36,11 @@ _CLASSES: dict[Any, tuple[Any, str]] = {
 }
 
 
-def public(
-    also: Mapping[str, str] | None = None, **kinds: str
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Make a function fit for users: it takes astropy quantities, and its errors name its arguments.
 
     Every argument is passed through `plain`. `kinds` names the kind of each argument that is no pure number. One of the
-    kind "table" is passed on as it is, for a reader that knows about units and masks. `also` maps the name that an
-    argument has in the other functions to its name in this one.
+    kind "table" is passed on as it is, for a reader that knows about units and masks.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -51,9 +48,6 @@ def public(
 
         @wraps(function)
         def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-            for usual, own in (also or {}).items():
-                if usual in options and own not in options:
-                    options[own] = options.pop(usual)
             bound = signature.bind(*arguments, **options)
             bound.apply_defaults()
             given = bound.arguments

@@ -7,19 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from ..model.errors import AvismError, import_extra
-from ..runtime.drafts import require_writable, whole_file
+from ..runtime.drafts import require_free, whole_file
 from .files import StrPath
 
 COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7")  # told apart with any colour vision
 COLUMN, PAGE = 3.5, 7.2  # the widths of a journal's column and page, in inches
 
 
-def require_figure_target(path: Path, makes_folders: bool = False) -> None:
+def require_figure_target(path: Path, overwrite: bool, makes_folders: bool = False) -> None:
     if path.suffix.lower() not in (".png", ".pdf"):
         raise AvismError(f"{path}: the suffix picks the format; end the name in .png or .pdf")
     if find_spec("matplotlib") is None:
         import_extra("matplotlib", "plot")  # which names the extra
-    require_writable(path, makes_folders=makes_folders)
+    require_free(path, overwrite, makes_folders=makes_folders)
 
 
 @contextmanager
@@ -37,10 +37,10 @@ def new_figure(size: tuple[float, float], laid_out: bool = True) -> Any:
 
 
 @contextmanager
-def drawing(path: StrPath | None, size: tuple[float, float]) -> Iterator[Any]:
+def drawing(path: StrPath | None, overwrite: bool, size: tuple[float, float]) -> Iterator[Any]:
     """Yield a matplotlib Figure, and then write it to a .png or .pdf `path`."""
     if path is not None:
-        require_figure_target(Path(path))
+        require_figure_target(Path(path), overwrite)
     with journal_style():
         figure = new_figure(size)
         yield figure

@@ -10,10 +10,11 @@ from ..runtime import threads
 from ..runtime.kernels.jit import helper, kernel
 
 
-def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
+def divergence(velocity: Sequence[Planes], grid: Grid, mask: Array | None = None) -> Array:
     """Central differences of vx, vy and vz. A task goes through its own planes, and holds only a few at a time.
 
-    The match with avism.x depends on every float32 operation here and on their order.
+    The match with avism.x depends on every float32 operation here and on their order. With a `mask`, the cells
+    beside its edge use only their neighbours inside it.
     """
     (vx, vy, vz), cells, result = velocity, grid.cells, np.empty(grid.shape, np.float32)
 
@@ -27,10 +28,12 @@ def divergence(velocity: Sequence[Planes], grid: Grid) -> Array:
             _differentiate(vx[z : z + 1][0], vy[z : z + 1][0], along_z, face, grid.periodic, grid.dx, result[z])
 
     threads.each(add, threads.shares(cells, 4), "divergence")
+    if mask is not None:
+        _keep_inside(result, velocity, mask, grid)
     return result
 
 
-def keep_inside(result: Array, velocity: Sequence[Array], mask: Array, grid: Grid) -> None:
+def _keep_inside(result: Array, velocity: Sequence[Planes], mask: Array, grid: Grid) -> None:
     """Take the divergence again in the cells beside a mask, from their neighbours inside it alone.
 
     The velocity outside is not known. A difference across the edge would turn the bulk motion into a divergence.
@@ -45,17 +48,34 @@ def keep_inside(result: Array, velocity: Sequence[Array], mask: Array, grid: Gri
         return moved, ~mask[tuple(moved)]
 
     def mend(z: int) -> None:
-        y, x = np.nonzero(mask[z])
-        cells = np.array([np.full_like(y, z), y, x])
-        cells = cells[:, np.any([neighbour(cells, axis, step)[1] for axis in range(3) for step in (-1, 1)], axis=0)]
-        total = np.zeros(cells.shape[1])
+        around = [
+            (z + step) % grid.cells if grid.periodic else min(max(z + step, 0), grid.cells - 1) for step in (-1, 1)
+        ]
+        wide = np.pad(mask[z], 1, "wrap" if grid.periodic else "edge")
+        is_deep = (
+            mask[around[0]] & mask[around[1]] & wide[:-2, 1:-1] & wide[2:, 1:-1] & wide[1:-1, :-2] & wide[1:-1, 2:]
+        )
+        y, x = np.nonzero(mask[z] & ~is_deep)
+        if len(y) == 0:
+            return
+        cells, total = np.array([np.full_like(y, z), y, x]), np.zeros(len(y))
         for axis, component in enumerate(velocity[::-1]):
             low, high = (np.where(out, cells, moved) for moved, out in (neighbour(cells, axis, s) for s in (-1, 1)))
             steps = (low[axis] != cells[axis]).astype(int) + (high[axis] != cells[axis])
-            total += (component[tuple(high)] - component[tuple(low)]) / (np.maximum(steps, 1) * grid.spacing)
-        result[tuple(cells)] = total
+            total += (_values_at(component, high) - _values_at(component, low)) / (np.maximum(steps, 1) * grid.spacing)
+        result[z, y, x] = total
 
     threads.each(mend, range(grid.cells))
+
+
+def _values_at(field: Planes, cells: Array) -> Array:
+    """Look up cells (3, n) that lie in a few planes."""
+    z, y, x = cells
+    values = np.empty(len(z), np.float32)
+    for plane in np.unique(z).tolist():
+        chosen = z == plane
+        values[chosen] = field[plane : plane + 1][0][y[chosen], x[chosen]]
+    return values
 
 
 def linear_divergence(density: Array, cosmology: Cosmology, redshift: float) -> Array:

@@ -26,9 +26,14 @@ def smoothed(sums: Array, grid: Grid, width: float, part: Part | None) -> list[A
     sigma = _sampled_sigma((width / grid.spacing) ** 2 - _CLOUD_VARIANCE)
     for field in (mass, *flow):
         reach = int(np.ceil((_MASS_REACH if field is mass else _FLOW_REACH) * sigma))
-        sources = [np.pad(np.arange(size), reach, "wrap" if grid.periodic else "symmetric") for size in field.shape]
-        blur(field, gaussian_taps(sigma, reach), sources, [np.ones(size, np.float32) for size in field.shape])
+        smooth(field, sigma, reach, grid.periodic)
     return [mass, *flow]
+
+
+def smooth(field: Array, sigma: float, reach: int, periodic: bool) -> None:
+    """Smooth a float32 field in place. The lengths are in cells."""
+    sources = [np.pad(np.arange(size), reach, "wrap" if periodic else "symmetric") for size in field.shape]
+    blur(field, gaussian_taps(sigma, reach), sources, [np.ones(size, np.float32) for size in field.shape])
 
 
 def _sampled_sigma(variance: float) -> float:

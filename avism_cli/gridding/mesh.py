@@ -15,15 +15,15 @@ from .divergence import divergence
 Pair = tuple[Array | None, Array | None]  # density and divergence, where the mesh has what they need
 
 
-def on_grid(mesh: Mesh, patches: Sequence[list[Mesh]], grid: Grid) -> Pair:
-    """The mesh's fields in new arrays, or in its own where the grid is its own."""
+def on_grid(mesh: Mesh, patches: Sequence[list[Mesh]], grid: Grid, mask: Array | None = None) -> Pair:
+    """The mesh's fields in new arrays, or in its own where the grid is its own. `mask` is that of `divergence`."""
     cells = len(mesh.density if mesh.density is not None else (mesh.velocity or [])[0])
     base = Grid(cells, grid.box, grid.periodic)
     if grid.cells > cells:
         return _refined(mesh, patches, base, grid)
     return (
         None if mesh.density is None else threads.whole(_block_means(mesh.density, base, grid), np.float32),
-        None if mesh.velocity is None else divergence([_block_means(v, base, grid) for v in mesh.velocity], grid),
+        None if mesh.velocity is None else divergence([_block_means(v, base, grid) for v in mesh.velocity], grid, mask),
     )
 
 

@@ -10,7 +10,7 @@ from ..model.inputs import Particles
 from ..model.parameters import Schemes
 from ..runtime.progress import stage
 from . import gaussian, tsc
-from .divergence import divergence, keep_inside
+from .divergence import divergence
 from .sph import searches, tree
 from .sph.deposit import deposit
 from .sph.leaves import reorder
@@ -36,12 +36,11 @@ class Task:
 
     def divergence(self, velocity: list[Array], grid: Grid) -> Array | None:
         """The divergence of the particles' velocity, if there is one."""
-        if not velocity:
-            return None
-        result = divergence(velocity, grid)
-        if self.inside_only and (mask := self.mask_on(grid)) is not None:
-            keep_inside(result, velocity, mask, grid)
-        return result
+        return divergence(velocity, grid, self.edge_on(grid)) if velocity else None
+
+    def edge_on(self, grid: Grid) -> Array | None:
+        """The mask, if the divergence is to stay inside it."""
+        return self.mask_on(grid) if self.inside_only else None
 
     def smoothed(self, sums: Array, grid: Grid, may_crop: bool = True) -> list[Array]:
         """The sums of the clouds, after the Gaussian if there is one."""

@@ -44,6 +44,7 @@ def run(
     scratch: StrPath | None = None,
     at_once: int | None = None,
     no_map: bool = False,
+    overwrite: bool = False,
 ) -> dict[int, list[Level]]:
     """Find the voids of every snapshot that a config names and write their files, as `avism run` does.
 
@@ -57,7 +58,7 @@ def run(
         The folder to write to. The default is output_files/ in the run folder.
     snapshots : list of int, optional
         The snapshots' numbers, in place of the config's.
-    method : {"avism", "isotropic", "stable", "basins"}, optional
+    method : {"avism", "isotropic", "fortran"}, optional
         The method, in place of the config's.
     settings : dict, optional
         Settings that override the config by name, such as ``{"cells": 256, "neighbours": 20}``.
@@ -81,6 +82,9 @@ def run(
     no_map : bool
         Write no map, but keep what `export`, `select`, `size_function`, `spheres` and `correlate` need of it. For a
         grid, the last two need the map itself.
+    overwrite : bool
+        Replace results that this run would not write again, such as those of avism.x or of other settings. By default,
+        they are moved into a subfolder.
 
     Returns
     -------
@@ -103,6 +107,7 @@ def run(
         method=method,
         map_records=map_records,
         no_map=no_map,
+        overwrite=overwrite,
     )
     return run_batch(plan, threads, resume, keep_going, at_once=at_once)
 
@@ -148,8 +153,6 @@ def run_batch(
                     if resume and plan.is_finished(number, source):
                         log.info("snapshot %d: finished already, skipped", number)
                         results[number] = read_levels(plan.output / output_name("voids", number))
-                    else:
-                        plan.warn_of_replacing(number)
                 uses[number] = MemoryUse(0, count, plan.budget.scratch)
                 if number not in results and splitting:
                     uses[number] = plan_rank(plan.config, source, count, plan.budget, on_node, splitting.size, leads)

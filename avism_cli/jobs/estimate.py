@@ -11,7 +11,7 @@ COMPILER = 260e6  # bytes for Numba, which the plain path always loads
 PROGRAM = 130e6 + (1.3 * COMPILER if reason_for_plain_path() else 0)
 PER_THREAD = 4e6
 _SLAB_BUFFERS, _PER_BUCKET = 40e6, 200  # the former includes freed blocks that the C library keeps
-_SEEDS, _GROWING_SEEDS = 0.49, 0.3  # as shares of the cells
+_SEEDS = 0.49  # as a share of the cells
 _GHOSTS = 1.35  # what a rank holds, over its share of the particles
 _MPI = 30e6  # its library and buffers
 _EXCHANGE = 9  # bytes for each particle that a rank holds, for the lists of ghosts
@@ -35,7 +35,8 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
     if source.particles:
         gridding += share * (_gridding(config.schemes, held, cells, copied) + 16 * source.randoms)
     if source.randoms:
-        for_randoms = share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied) + 14 * cells
+        for_randoms = share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied)
+        for_randoms += (18 if config.is_gaussian else 14) * cells
         gridding = max(gridding, for_randoms)
     return PER_THREAD * threads + max(PROGRAM + gridding + mask, finder_memory(config, source) if finds else 0)
 
@@ -72,13 +73,12 @@ def _finding(config: Config) -> float:
     cells = finest.cells**3
     if rules.spheres:
         return (14 + (2 if config.write_cubes else 0) + (5 if has_levels else 0)) * cells
-    frame = (finest.cells + 2 * finest.padding) ** 3 if config.periodic and rules.pads else cells
-    seeds = (_SEEDS if rules.pads else _GROWING_SEEDS) * frame
+    frame = (finest.cells + 2 * finest.padding) ** 3 if config.periodic else cells
+    seeds = _SEEDS * frame
     parents = 4 if config.survey or has_levels else 0  # bytes per cell
     listing = (10 + parents) * cells + max(4 * seeds, (1 + parents) * cells)
     ranking = (6 + parents) * cells + (8 if frame < 2**32 else 12) * seeds + 0.5 * frame
-    splitting = (15 + parents) * cells if rules.splits else 0
-    return max(listing, ranking, splitting)
+    return max(listing, ranking)
 
 
 def _gridding(schemes: Schemes, particles: int, cells: int, batch: int) -> float:
@@ -108,11 +108,8 @@ def excess_for(fields: Fields, config: Config) -> float:
     rules, padding = config.rules, fields.grid.padding if config.periodic else 0
     frame = (1 + 2 * padding / fields.grid.cells) ** 3
     if rules.spheres:
-        per_cell = 45 * flips
-    elif rules.pads:
-        per_cell = 12 * frame * max(seeds - _SEEDS, 0) + 20 * flips
+        smoothing = max(config.smoothing / config.grids[0].spacing, 0.35)
+        per_cell = 45 * flips + 25 * seeds * (3 * minima) ** 2 / smoothing**1.7
     else:
-        per_cell = 10 * max(seeds - _GROWING_SEEDS, 0) + (25 * flips if rules.splits else 0)
-    if rules.splits:
-        per_cell += 25 * seeds * (3 * minima) ** 2 / max(config.smoothing / config.grids[0].spacing, 0.35) ** 1.7
+        per_cell = 12 * frame * max(seeds - _SEEDS, 0) + 20 * flips
     return per_cell * fields.density.size

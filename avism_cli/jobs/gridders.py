@@ -15,17 +15,16 @@ from ..config import Config
 from ..gridding.out_of_core.ranks import grid_in_slabs
 from ..gridding.out_of_core.stored import grid_from_disk
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles
-from ..model.errors import Option, writing
+from ..model.errors import Option, reading, writing
 from ..model.grid import Array
 from ..model.inputs import Particles, Share, Snapshot, Source
 from ..model.slabs import SlabSizes
-from ..readers.checks import warn_if_unfilled
+from ..readers.checks import BoxSample, require_whole_box
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, track
 from .budget import MemoryUse
 
 log = logging.getLogger("avism")
-_SAMPLE = 2**16
 
 
 def load_for_gridding(
@@ -38,7 +37,11 @@ def load_for_gridding(
     if team:
         return source.load(Share(team.rank, team.size)), partial(grid_in_slabs, team, use.per_rank), None
     if not use.capacity and config.batches(max(source.particles, source.randoms)) <= 1:
-        return source.load(Share()), grid_particles, None
+        snapshot = source.load(Share())
+        if snapshot.particles is not None:
+            with reading(source.files[0]):
+                require_whole_box([BoxSample.of(snapshot.particles)], config)
+        return snapshot, grid_particles, None
 
     def load_particles(share: Share) -> Particles | None:
         return (source.load_tracers or source.load)(share).particles
@@ -112,20 +115,20 @@ class Batches:
 
     def __init__(self, load: Callable[[Share], Particles | None], count: int, config: Config) -> None:
         self._load, self._count, self._config = load, count, config
-        self._unchecked = config.periodic and count > 1
+        self._unchecked = not config.survey
 
     def __call__(self) -> Iterator[Particles]:
-        random, samples, buffer = np.random.default_rng(0), [], _Buffer()
+        samples, buffer = [], _Buffer()
         for index in range(self._count):
             with stage("reading"):
                 batch = self._load(Share(index, self._count, buffer.allocate))
             if batch:
                 if self._unchecked:
-                    samples.append(batch.position[:, random.integers(0, len(batch), -(-_SAMPLE // self._count))])
+                    samples.append(BoxSample.of(batch, self._count))
                 yield batch
         if self._unchecked:
-            sample, self._unchecked = np.hstack(samples), False
-            warn_if_unfilled(sample, float(sample.min()), float(sample.max()), self._config.box)
+            self._unchecked = False
+            require_whole_box(samples, self._config)
 
 
 class _Buffer:

@@ -1,6 +1,7 @@
 """The order of the stages for one snapshot: read, grid, find, write."""
 
 import logging
+from collections.abc import Iterable
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -9,28 +10,33 @@ import numpy as np
 from ..config import Config
 from ..finder.level import find_level
 from ..folder.layout import MASK, RANDOMS, output_name
-from ..folder.record import outputs_of, write_record
+from ..folder.record import write_record
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.out_of_core.ranks import TooMany
 from ..gridding.out_of_core.stored import Crowded
 from ..gridding.particles import Gridder, Task, grid_particles
+from ..gridding.widening import TracerWeights
 from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
-from ..model.errors import AvismError, Option
+from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Planes
-from ..model.inputs import Fields, Snapshot
+from ..model.inputs import Fields, Particles, Snapshot
 from ..outputs.maps import Delta
 from ..outputs.shapes_file import Shapes, write_shapes
 from ..outputs.writer import writing_files
 from ..readers import Source
+from ..readers.checks import BoxSample, require_whole_box
 from ..runtime import memory, threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage, take_times, timing
+from ..survey.origin import Origin
 from .budget import MemoryUse, require_room_to_find
 from .estimate import peak_memory, rank_memory
-from .gridders import GriddedRandoms, load_for_gridding
+from .gridders import Batches, GriddedRandoms, load_for_gridding
 from .plan import Plan
 
 log = logging.getLogger("avism")
+
+_TRACERS_AT_ONCE = 2**20
 
 
 def process(
@@ -50,9 +56,14 @@ def process(
             if kept and RANDOMS in made_from["digests"]:
                 key = made_from["digests"].get(MASK), made_from["digests"].get(RANDOMS), use.capacity, width
                 for_randoms = kept.gridder(for_randoms or gridder, key)
+        if team and snapshot.particles is not None:
+            samples = team.gather(BoxSample.of(snapshot.particles, team.size))
+            with in_step(), reading(source.files[0]):
+                require_whole_box(samples, config)
         with in_step():
             try:
-                fields = grid_snapshot(snapshot, config, source, gridder, for_randoms)
+                origin = Origin.of(made_from["origin"]) if made_from.get("origin") else None
+                fields = grid_snapshot(snapshot, config, source, origin, gridder, for_randoms)
             except NoMass as error:
                 raise AvismError(f"{source.files[0]}: {error}") from None
             except Crowded as error:
@@ -72,7 +83,7 @@ def process(
         with in_step():
             if fields:
                 require_room_to_find(config, source, fields[-1], use)
-                with outputs_of(plan.output, number).replacing() as draft:
+                with plan.replacing(number, source) as draft:
                     levels = _find_and_write(fields, config, draft, number)
                     write_record(
                         draft, number, {"redshift": source.redshift, "run_folder": plan.way_to_inputs, **made_from}
@@ -85,20 +96,27 @@ def grid_snapshot(
     snapshot: Snapshot,
     config: Config,
     source: Source,
+    origin: Origin | None,
     gridder: Gridder = grid_particles,
     for_randoms: Gridder | None = None,
 ) -> list[Fields]:
     is_ours = not config.rules.avism_x
-    if snapshot.mask is not None and snapshot.particles is not None and config.schemes.velocity and not is_ours:
-        log.warning(
-            "as in avism.x, the divergence beside the mask is taken across its edge, so it depends on the bulk motion; "
-            "the other methods, such as --method isotropic, avoid that"
-        )
     width = config.width_for(source.particles, source.filled)
     task = Task(
         config.grids, config.schemes, snapshot.mask, config.periodic and is_ours, inside_only=is_ours, width=width
     )
-    return make_fields(snapshot, task, config.cosmology, gridder, for_randoms, config.cosmic_mean)
+    weights = None
+    if width and snapshot.randoms is not None and (origin is None or origin.is_on_sky):
+        weights = TracerWeights.of(_all_tracers(snapshot, source, config), config.grids[0], width)
+    return make_fields(snapshot, task, config.cosmology, gridder, for_randoms, config.cosmic_mean, weights)
+
+
+def _all_tracers(snapshot: Snapshot, source: Source, config: Config) -> Iterable[Particles]:
+    """Give a survey's tracers in batches. They are read again if the snapshot holds only a part of them."""
+    load = source.load_tracers
+    if load is None or len(snapshot.particles or ()) == source.particles:
+        return filter(None, [snapshot.particles])
+    return Batches(lambda share: load(share).particles, source.particles // _TRACERS_AT_ONCE + 1, config)()
 
 
 def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: int) -> list[Level]:
@@ -140,7 +158,7 @@ def _find(fields: Fields, config: Config, above: LabelledLevel | None) -> Labell
     """Find the voids of the level after the one `above`, or of the first level."""
     number = above.level.number + 1 if above else config.min_level
     smoothing = config.smoothing / 2 ** (number - config.min_level)
-    found = find_level(fields, number, config.thresholds, config.method, above, config.write_cubes, smoothing)
+    found = find_level(fields, number, config.thresholds, config.rules, above, config.write_cubes, smoothing)
     log.info("%s", found.level)
     if fields.mask is not None:
         log.info(
@@ -149,29 +167,4 @@ def _find(fields: Fields, config: Config, above: LabelledLevel | None) -> Labell
             found.level.filling_fraction / (np.count_nonzero(fields.mask) / fields.grid.cells**3),
         )
     log.info("level %d: %s", number, take_times())
-    if above is None and config.periodic and config.rules.avism_x and config.schemes.density == "sph":
-        _warn_of_seam(found.labels)
     return found
-
-
-def _warn_of_seam(labels: Planes) -> None:
-    """Warn of false voids on the faces.
-
-    The default's SPH deposit stops at periodic faces. It shows where more void cells lie on them than anywhere.
-    """
-    places = [0, len(labels) - 1, *np.linspace(len(labels) / 6, len(labels) * 5 / 6, 12).astype(int)]
-
-    def void_cells(part: slice) -> Array:
-        void = labels[part] > 0
-        across = [void[plane - part.start].sum() if part.start <= plane < part.stop else 0 for plane in places]
-        return void[:, places].sum(axis=(0, 2)) + void[:, :, places].sum(axis=(0, 1)) + across
-
-    shares = np.sum(threads.each(void_cells, threads.slabs(len(labels))), axis=0) / (3 * len(labels) ** 2)
-    faces, inside = shares[:2].mean(), shares[2:]
-    if faces > max(2 * inside.mean(), inside.max()):
-        log.warning(
-            "voids fill %.1f%% of the periodic faces but %.1f%% of the interior. The default method's SPH density "
-            "does not wrap, which can leave such a seam of false voids; use --method stable",
-            100 * faces,
-            100 * inside.mean(),
-        )

@@ -1,9 +1,11 @@
 """What a run is going to do, and the checks that come before it. None of it needs LLVM, so bad input fails fast."""
 
+import itertools
 import logging
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,10 +14,11 @@ from typing import Any
 from ..config import Config, read_with_settings
 from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT, config_warnings
-from ..folder.layout import OUTPUTS, output_name, run_folder
-from ..folder.record import Conversion, is_finished, provenance, read_conversion
+from ..folder.layout import OUTPUTS, output_name, replaced_folder, run_folder, written_in
+from ..folder.record import Conversion, is_finished, outputs_of, provenance, read_conversion
 from ..formats.files import StrPath
 from ..model.errors import AvismError, writing
+from ..model.methods import require_method
 from ..outputs.listings import is_from_fortran, read_levels
 from ..outputs.shapes_file import read_shapes
 from ..readers import Source, open_snapshot
@@ -33,10 +36,11 @@ class Plan:
     output: Path
     snapshots: list[int]
     budget: Budget
+    overwrite: bool = False  # whether results that this run would not write again may be replaced
 
     @property
     def way_to_inputs(self) -> str:
-        return os.path.relpath(self.folder.resolve(), self.output.resolve())
+        return os.path.relpath(self.folder.resolve(), written_in(self.output.resolve()))
 
     def provenance(self, number: int, source: Source) -> dict[str, Any]:
         return provenance(self.config, source.files, self.folder, number)
@@ -45,6 +49,8 @@ class Plan:
         if not is_finished(self.output, number, self.provenance(number, source), self.folder, self._written):
             return False
         try:
+            if is_from_fortran(self.output / output_name("voids", number)):
+                return False
             if self.config.no_map:
                 levels = read_levels(self.output / output_name("voids", number))
                 read_shapes(self.output / output_name("shapes", number), levels)
@@ -52,10 +58,17 @@ class Plan:
             return False
         return True
 
-    def warn_of_replacing(self, number: int) -> None:
-        path = self.output / output_name("voids", number)
-        if path.is_file() and is_from_fortran(path):
-            log.warning("%s: these results of avism.x are replaced; --output-dir keeps them for a comparison", path)
+    @contextmanager
+    def replacing(self, number: int, source: Source) -> Iterator[Path]:
+        """Yield the folder in which to write a snapshot's results. Other results in their place go to a subfolder."""
+        files, is_repeat = outputs_of(self.output, number), self.is_finished(number, source)
+        with outputs_of(self.output, number, with_noise=not is_repeat).replacing() as draft:
+            yield draft
+            if files.exists_in(self.output) and not (self.overwrite or is_repeat):
+                folders = (replaced_folder(self.output, index) for index in itertools.count(1))
+                folder = next(each for each in folders if not (each.is_file() or files.exists_in(each)))
+                files.move_to(folder)
+                log.warning("snapshot %d: the results that were in %s are now in %s", number, self.output, folder)
 
     @cached_property
     def _written(self) -> dict[str, str]:
@@ -93,14 +106,18 @@ def make_plan(
     settings: Mapping[str, object] | None = None,
     memory: str | float | None = None,
     scratch: StrPath | None = None,
+    overwrite: bool = False,
     **own_options: object,
 ) -> Plan:
     """Plan a run from the arguments of `run`. `own_options` are the settings that have an option of their own."""
     path = Path(config)
     read, folder = read_with_settings(path, _joined(settings, own_options)), run_folder(path)
+    require_method(read.config.method)
+    if read.unread and not read.config.rules.avism_x:  # avism.x reads no such lines
+        raise AvismError(f"{path}: {read.unread[0]}")
     for note in read.notes:
         log.info("%s", note)
-    for warning in read.warnings:
+    for warning in (*read.warnings, *read.unread):
         log.warning("%s: %s", path, warning)
     numbers = list(dict.fromkeys(map(int, read.config.snapshots if snapshots is None else snapshots)))
     if not numbers or not all(0 <= number <= MAX_SNAPSHOT for number in numbers):
@@ -112,7 +129,7 @@ def make_plan(
         numbers = numbers[index % count :: count]
     output = folder / OUTPUTS if output_dir is None else Path(output_dir)
     budget = Budget(None if memory is None else parse_size(memory), output if scratch is None else Path(scratch))
-    return Plan(read.config, path, folder, output, numbers, budget)
+    return Plan(read.config, path, folder, output, numbers, budget, overwrite)
 
 
 def _joined(settings: Mapping[str, object] | None, options: dict[str, object]) -> dict[str, object]:

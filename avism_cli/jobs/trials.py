@@ -37,7 +37,9 @@ _COLUMNS = [("level", int), ("id", int), ("significance", float), ("false_rate",
 
 
 @public()
-def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None = None) -> ResultTable:
+def noise(
+    output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None = None, overwrite: bool = False
+) -> ResultTable:
     """Compare the voids with those that the same settings find in Poisson catalogues.
 
     The result is stored with the run, where `export`, `size_function` and `select` find it.
@@ -52,6 +54,8 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
         The seed of their random numbers.
     threads : int, optional
         The number of threads. The default is that of `run`.
+    overwrite : bool
+        Replace the noise that is stored with this run.
 
     Returns
     -------
@@ -70,7 +74,7 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
     config = replace(run.config, write_cubes=False, cosmic_mean=False)  # a trial has no structure, at any scale
     if config.has_mesh:
         raise AvismError(f"{run.name}: noise is for tracers, and this run's input is a grid; it has no false rates")
-    run.require_room_for_noise()
+    run.require_room_for_noise(overwrite)
     with thread_pool.using_chosen(threads):
         snapshot = run.read_input()
         poisson, random = _PoissonCatalogues(snapshot, config, run.origin), np.random.default_rng(seed)
@@ -81,10 +85,10 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
         def trial(draw: tuple[Snapshot, Any]) -> list[tuple[int, Array, Array]]:
             drawn, counts = draw
             with progress.about(None):  # what a trial says of its voids could be mistaken for news of the data's
-                levels = find_in_memory(grid_snapshot(drawn, config, source), config, Provenance({}, None))
+                levels = find_in_memory(grid_snapshot(drawn, config, source, run.origin), config, Provenance({}, None))
             log.info("%d voids", len(levels[0].level.voids))
             return [
-                (each.level.number, each.level.voids["radius"], counts.significance(each.level, each.map.labels))
+                (each.level.number, each.level.voids, counts.significance(each.level, each.map.labels))
                 for each in levels
             ]
 
@@ -93,14 +97,14 @@ def noise(output: AnyRun, *, trials: int = 5, seed: int = 0, threads: int | None
         sharing = together.Sharing.of(trials, thread_pool.count(), peak_memory(config, source, 1))
         draws = (poisson.draw(random) for _ in range(trials))
         names = [f"trial {n + 1} of {trials}" for n in range(trials)]
-        for number, radii, significances in chain.from_iterable(together.each(trial, draws, names, sharing)):
-            found[number].append((radii, significances))
+        for number, voids, significances in chain.from_iterable(together.each(trial, draws, names, sharing)):
+            found[number].append((voids, significances))
 
     stored = {}
     for level in run.levels:
         own = poisson.counts.significance(level, run.labels(level.number))
-        radii, significances = map(np.concatenate, zip(*found[level.number], strict=True))
-        stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, radii, significances)
+        voids, significances = map(np.concatenate, zip(*found[level.number], strict=True))
+        stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, voids, significances)
     run.keep_noise(stored)
     noises = {int(number): Noise.of(each) for number, each in stored.items()}
     for result in noises.values():

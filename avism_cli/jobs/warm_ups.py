@@ -7,7 +7,6 @@ import numpy as np
 from ..config import Config
 from ..model.grid import Grid
 from ..model.inputs import Fields
-from ..model.parameters import Thresholds
 from ..runtime.kernels.helpers import WarmUp
 
 _CELLS, _BOX = 16, 100.0
@@ -29,7 +28,7 @@ def _find(config: Config) -> None:
     waves = np.sin(np.indices((_CELLS,) * 3, np.float32) * np.float32(4 * np.pi / _CELLS)).sum(axis=0)
     density, mask = np.exp(waves / 2), np.ones(waves.shape, bool) if config.survey else None
     fields = Fields(Grid(_CELLS, _BOX, config.periodic), density, -1.5 - waves, 1.0, 0.0, mask)
-    find_level(fields, 0, Thresholds(), config.method, None, config.write_cubes)
+    find_level(fields, 0, config.thresholds, config.rules, None, config.write_cubes)
 
 
 def _deposit() -> None:

@@ -4,7 +4,7 @@ import errno
 import importlib
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -52,6 +52,19 @@ class AvismError(Exception):
         return shown(message_of(self), self._in_python)
 
 
+class Unstated(AvismError):
+    """Options that must be given, because the input does not state their values. The command shows itself with them."""
+
+    def __init__(self, options: Iterable[str], remark: str = "") -> None:
+        self.options = list(dict.fromkeys(options))
+        either = f"either {Option('periodic')} or {Option('open')}"
+        wanted = [either if option == "periodic" else Option(option) for option in self.options]
+        super().__init__(f"the file does not state all that is needed; give {' and '.join(wanted)}{remark}")
+
+    def __reduce__(self) -> tuple[type[AvismError], tuple[str]]:
+        return AvismError, (message_of(self),)
+
+
 def message_of(error: AvismError) -> str:
     """Give the message as it was written, for use in another error."""
     return " ".join(Exception.__str__(error).splitlines())
@@ -64,7 +77,8 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except AvismError as error:
         message = message_of(error)
-        raise AvismError(message if message.startswith(f"{path}: ") else f"{path}: {message}") from None
+        error.args = (message if message.startswith(f"{path}: ") else f"{path}: {message}",)
+        raise error from None
     except FileNotFoundError:
         raise AvismError(f"{path}: no such file; check its name and folder") from None
     except IsADirectoryError:

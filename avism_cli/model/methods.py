@@ -1,34 +1,39 @@
 """The methods and their rules. All other code reads these rules, and never compares a method's name."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
-Method = Literal["avism", "stable", "basins", "isotropic"]
+from .errors import AvismError, Option, quote
+
+Method = Literal["avism", "isotropic", "fortran"]
+StoredMethod = Literal[Method, "stable", "basins"]  # stored runs can name the last two, which cannot be run
 
 
 class Rules(NamedTuple):
-    # The function of `finder/level.py` that goes from the fields to the voids' cells.
-    steps: Literal["merged cubes", "basins of cubes", "basins of spheres"]
-    # The voids are those of avism.x. Its SPH deposit stops at periodic faces, and its divergence ignores a mask.
-    avism_x: bool = False
-    # Ties among seeds, cubes, nearest voids and the voids around a hole go by the fields, not by storage order.
-    ties_by_fields: bool = True
-    # A cube that comes within two cells of the frame's edge is dropped, rather than stopped at the edge.
-    drops_at_edge: bool = False
-    # Beside a mask, walls are left out in an order that depends on the direction.
-    mask_opens_walls: bool = False
-    # A periodic box is padded with copies of itself, rather than wrapped.
-    pads: bool = False
+    # The void cells are those of spheres, and not of merged cubes.
+    spheres: bool = False
     # The voids are split by the basins of the smoothed density, so the smoothing matters.
     splits: bool = False
-    # The void cells are those of spheres, which need several cells from one tracer to the next.
-    spheres: bool = False
+    # The errors of avism.x are repeated. Its SPH deposit stops at periodic faces, its divergence is taken across the
+    # edge of a mask, it overlooks some walls beside a mask, and it takes the empty parts of a box for voids.
+    avism_x: bool = False
 
 
-RULES: dict[Method, Rules] = {
-    "avism": Rules(
-        "merged cubes", avism_x=True, ties_by_fields=False, drops_at_edge=True, mask_opens_walls=True, pads=True
-    ),
-    "isotropic": Rules("basins of spheres", splits=True, spheres=True),
-    "stable": Rules("merged cubes"),
-    "basins": Rules("basins of cubes", splits=True),
+RULES: dict[StoredMethod, Rules] = {
+    "avism": Rules(),
+    "isotropic": Rules(spheres=True, splits=True),
+    "fortran": Rules(avism_x=True),
+    "stable": Rules(),
+    "basins": Rules(splits=True),
 }
+
+
+def require_method(method: str) -> None:
+    """Refuse a method with which no voids can be found."""
+    if method in get_args(Method):
+        return
+    if method in RULES:
+        raise AvismError(
+            f"the method {method} has been removed; use {Option('method', 'isotropic')}, whose voids do not depend "
+            "on rounding either"
+        )
+    raise AvismError(f"there is no method {quote(str(method))}; choose {' or '.join(get_args(Method))}")

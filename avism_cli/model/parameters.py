@@ -11,7 +11,7 @@ from .errors import AvismError, Option
 Scheme = Literal["tsc", "sph"]
 DensityScheme = Literal["tsc", "sph", "gaussian"]  # the last smooths the clouds of TSC, for the velocity too
 Scales = Literal["mpc", "mpc/h"]
-Centre = Literal["geometric", "minimum", "core"]  # of a void
+Centre = Literal["geometric", "core"]  # of a void
 PartType = Literal["dm", "gas", "matter"]
 Coordinates = Literal["box", "table"]  # those of the box, or those of the table that was converted
 
@@ -77,6 +77,18 @@ class DarkEnergy:
 
 
 @dataclass(frozen=True)
+class Limits:
+    """The values of the finder block in voids.dat, as the finder takes them. `Thresholds` describes each."""
+
+    centre: float = -0.6
+    edge: float = 10.0
+    gradient: float = 0.25
+    divergence: float = 0.0
+    min_radius: float = 3.0
+    min_parent_radius: float = 3.0
+
+
+@dataclass(frozen=True)
 class Thresholds:
     """What counts as a void. These are the values of the finder block in voids.dat.
 
@@ -86,26 +98,35 @@ class Thresholds:
         A cell can be a seed if its density contrast is below this value.
     edge : float
         A void stops growing where the density contrast reaches this value.
-    gradient : float
-        A void stops growing where the density contrast rises by this much per Mpc.
+    gradient : float, optional
+        A void stops growing where the density contrast rises by this much per Mpc. The default is 0.25.
     divergence : float
         A void stops growing where the velocity divergence, in c/Mpc, is below this value.
-    min_radius : float
-        Voids with a smaller radius, in Mpc, are removed.
-    min_parent_radius : float
-        Voids with a smaller radius, in Mpc, are not searched for sub-voids.
+    min_radius : float, optional
+        Voids with a smaller radius, in Mpc, are removed. The default is 3 Mpc, or more for sparse tracers.
+    min_parent_radius : float, optional
+        Voids with a smaller radius, in Mpc, are not searched for sub-voids. The default is 3 Mpc.
 
     Examples
     --------
     >>> deep = avism_cli.Thresholds(centre=-0.8, min_radius=5)
     """
 
-    centre: float = -0.6
-    edge: float = 10.0
-    gradient: float = 0.25
-    divergence: float = 0.0
-    min_radius: float = 3.0
-    min_parent_radius: float = 3.0
+    centre: float = Limits.centre
+    edge: float = Limits.edge
+    gradient: float | None = None
+    divergence: float = Limits.divergence
+    min_radius: float | None = None
+    min_parent_radius: float | None = None
+
+
+def settings_given(thresholds: Thresholds, smoothing: float | None) -> dict[str, float]:
+    """Give the values that a caller has given, by their names in the config."""
+    values = {name if "radius" in name else f"{name}_threshold": value for name, value in vars(thresholds).items()}
+    given = {name: value for name, value in values.items() if value is not None}
+    if not all(map(math.isfinite, given.values())):
+        raise AvismError(f"expected finite thresholds, but found {thresholds}")
+    return given if smoothing is None else given | {"smoothing": smoothing}
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from ..runtime import threads
 
 _ROWS_AT_ONCE = 2**16
 _BLANK = ord(" ")
+_FORTRAN_MASS_UNIT = 10.98**3  # Msun; the masses of avism.x lack the cube of its internal unit of length
 
 
 def write_voids_head(file: BinaryIO, levels: range, first: Grid) -> None:
@@ -38,6 +39,14 @@ def write_cubes(file: BinaryIO, level: Level, cubes: Array) -> None:
 
 
 def read_levels(path: Path) -> list[Level]:
+    """Read a catalogue, with its masses in Msun."""
+    levels = read_levels_as_written(path)
+    for level in levels if is_from_fortran(path) else ():
+        level.voids["mass"] *= _FORTRAN_MASS_UNIT
+    return levels
+
+
+def read_levels_as_written(path: Path) -> list[Level]:
     with _lines(path) as lines:
         count, _, _, cells, _, _, box = next(lines).split()
         return [_read_level(lines, int(cells) << index, float(box)) for index in range(int(count))]

@@ -62,7 +62,8 @@ class BinaryForm:
 def open_particles(config: Config, folder: Path, number: int) -> Source:
     path = folder / layout.particles(number)
     with reading(path), path.open("rb") as file:
-        form, warnings = _choose_header(path, find_forms(file, PARTICLE_HEADERS, (7, 4)))
+        # A round redshift in int32 + float64 has the bytes of another in the standard header, which avism.x reads.
+        form = find_forms(file, PARTICLE_HEADERS, (7, 4))[0]
         if (len(form.columns) == 7) != config.has_velocity:
             raise _velocity_mismatch(config)
     redshift = max(form.redshift, 0.0)
@@ -70,7 +71,7 @@ def open_particles(config: Config, folder: Path, number: int) -> Source:
     def load(share: Share) -> Snapshot:
         return Snapshot(redshift, read_particles(path, form, config, share))
 
-    return Source([path], redshift, load, form.count, notes=form.notes(path, PARTICLE_HEADERS[0]), warnings=warnings)
+    return Source([path], redshift, load, form.count, notes=form.notes(path, PARTICLE_HEADERS[0]))
 
 
 def read_particles(path: Path, form: BinaryForm, config: Config, share: Share) -> Particles:
@@ -91,9 +92,9 @@ def open_grid(config: Config, folder: Path, number: int) -> Source:
         moving, large = len(form.columns) == 4, file_size(file) > memory.limit(1)[0] / 2
         if config.has_velocity and not moving:
             raise _velocity_mismatch(config)
-    warnings = []
+    notes = form.notes(path, _GRID_HEADERS[0])
     if moving and not config.has_velocity:
-        warnings.append(f"{path} has velocities though the config says it has none; they are used, as in avism.x")
+        notes.append(f"{path} has velocities though the config says it has none; they are used, as in avism.x")
     redshift = max(form.redshift, 0.0)
 
     def load(share: Share) -> Snapshot:
@@ -104,8 +105,7 @@ def open_grid(config: Config, folder: Path, number: int) -> Source:
         density, *velocity = planes
         return Snapshot(redshift, mesh=Mesh(density, velocity or None))
 
-    notes = form.notes(path, _GRID_HEADERS[0])
-    return Source([path], redshift, load, notes=notes, warnings=warnings)
+    return Source([path], redshift, load, notes=notes)
 
 
 def find_forms(
@@ -220,25 +220,6 @@ def _implausibility(file: BinaryIO, form: BinaryForm) -> float:
         with np.errstate(invalid="ignore"):
             exponents.append(np.abs(np.frexp(sample)[1]).mean())
     return float(np.mean(exponents))
-
-
-def passes_for_float64(redshift: float) -> bool:
-    """Say whether a header that can be read both ways is taken as int32 + float64 with this redshift."""
-    return 0 < redshift <= 3 and redshift != 2 and redshift % 0.25 == 0  # 2.0 is the same either way
-
-
-def _choose_header(path: Path, forms: list[BinaryForm]) -> tuple[BinaryForm, list[str]]:
-    """Choose between two readings of a header.
-
-    A round redshift in int32 + float64 has the bytes of an unusual one in int64 + float32: 1.0 those of 1.875.
-    """
-    standard, other = forms[0], forms[-1]
-    if other.redshift == standard.redshift or not passes_for_float64(other.redshift):
-        return standard, []
-    return other, [
-        f"{path}: the header reads as z = {other.redshift:g} (int32 + float64), which is used, and as "
-        f"z = {standard.redshift:g} (int64 + float32); write it as int64 + float64 to leave no doubt"
-    ]
 
 
 def add_survey(source: Source, config: Config, folder: Path, number: int) -> Source:

@@ -1,19 +1,20 @@
 """What particles and masks must satisfy, wherever they come from."""
 
-import logging
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..model.errors import AvismError
+from ..config import Config
+from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.inputs import Particles
 from ..runtime import threads
 from ..selection.filling import FilledRegion
 
-log = logging.getLogger("avism")
-
 OVERHANG = 1e-4  # how far beyond a face a particle may lie, as a share of the box
 _HEAVIEST_HALO = 1e16  # Msun
+_SAMPLE = 2**16  # particles
 
 
 def check_particles(
@@ -32,21 +33,12 @@ def check_particles(
     if heaviest == 0 and whole:
         raise AvismError("all masses are zero; give each particle a mass, or 1 to count them alike")
 
-    if lightest < _HEAVIEST_HALO and heaviest > 100 * _HEAVIEST_HALO:
-        log.warning(
-            "some particles have %.3g Msun, and set the mean density, so all the others will count as void; "
-            "if they mark the outside of a survey, leave them out, and let `avism convert survey` make a mask",
-            heaviest,
-        )
-
     low, high, half = min(low for low, _ in ranges), max(high for _, high in ranges), np.float32(box) / 2
     if max(-low, high) > box * (0.5 + slack):
         raise AvismError(
             f"positions run from {low:.6g} to {high:.6g}, outside the box of {-box / 2:.6g} to {box / 2:.6g} Mpc; "
             + (remedy or _likely_cause(low, high, box))
         )
-    if periodic and whole:
-        warn_if_unfilled(particles.position, low, high, box)
     for column, (minimum, maximum) in zip(particles.position, ranges, strict=True):
         if minimum < -half or maximum >= half:
             _bring_inside(column, half, periodic)
@@ -58,17 +50,41 @@ def _range_of(column: Array) -> tuple[float, float]:
     return float(np.min(ranges)), float(np.max(ranges))
 
 
-def warn_if_unfilled(position: Array, low: float, high: float, box: float) -> None:
-    """Warn if particles fill only a part of a periodic box. `position` may be a sample; `low` and `high` bound all."""
-    if position.shape[1] > 1000 and high - low < 0.9 * box:
-        log.warning(
-            "positions run only from %.6g to %.6g in a periodic box of %.6g Mpc; are they in Mpc/h?", low, high, box
+class BoxSample(NamedTuple):
+    """What `require_whole_box` needs of some particles."""
+
+    position: Array
+    lightest: float
+    heaviest: float
+
+    @classmethod
+    def of(cls, particles: Particles, parts: int = 1) -> "BoxSample":
+        """Sample the particles, which are one of so many equal parts of a snapshot."""
+        count, rows = -(-_SAMPLE // parts), np.arange(min(len(particles), _SAMPLE))
+        if len(particles) > count:
+            rows = np.random.default_rng(0).choice(len(particles), count, replace=False, shuffle=False)
+        lightest, heaviest = _range_of(particles.mass) if len(particles) else (np.inf, 0.0)
+        return cls(particles.position[:, rows], lightest, heaviest)
+
+
+def require_whole_box(samples: Sequence[BoxSample], config: Config) -> None:
+    """Refuse particles that would make a void of the space in which there are no data."""
+    if config.survey or config.has_mesh or config.rules.avism_x:
+        return
+    as_avism_x = f"{Option('method', 'fortran')} runs them as avism.x does"
+    require_no_ghosts(min(each.lightest for each in samples), max(each.heaviest for each in samples), f". {as_avism_x}")
+    if found := FilledRegion(np.hstack([each.position for each in samples]), config.box).describe_empty_part():
+        raise AvismError(
+            f"{found}, and would count as void. If the positions are in Mpc/h, give them in Mpc. For a zoom or a "
+            f"cut-out, `avism convert particles --open` masks the empty part. {as_avism_x}"
         )
-    elif empty := FilledRegion(position, box).share_in_empty_blocks():
-        log.warning(
-            "%.0f%% of the periodic box holds no particle, as in a zoom or a cut-out, and will count as void; "
-            "`avism convert particles` masks it, unless it is given --periodic",
-            100 * empty,
+
+
+def require_no_ghosts(lightest: float, heaviest: float, more_advice: str = "") -> None:
+    if lightest < _HEAVIEST_HALO and heaviest > 100 * _HEAVIEST_HALO:
+        raise AvismError(
+            f"some particles have {heaviest:.3g} Msun and set the mean density, so all others would count as void; if "
+            f"they mark the outside of a survey, leave them out, and use `avism convert survey`{more_advice}"
         )
 
 

@@ -1,6 +1,6 @@
 """The rules that exist only for the files of avism.x or of an earlier release of avism.
 
-avism.x leaves no record of a run. The first release kept no list of converted files, and its records have no digests.
+avism.x leaves no record of a run. The records of the first release have no digests.
 Nothing here applies to a folder that this version has converted and run.
 """
 
@@ -14,16 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from ..config import read_config
 from ..folder import layout
 from ..folder.record import read_record
-from ..formats.tables import ResultTable
 from ..model.catalogue import Level
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..outputs.listings import is_from_fortran
 from ..readers import open_snapshot
-from ..survey.origin import Origin, read_origin
+from ..survey.origin import Origin
 from .inputs import InputFiles
 
 log = logging.getLogger("avism")
@@ -46,16 +44,10 @@ def settings_without_record(folder: Path, number: int, inputs: InputFiles, first
     if config is None or config.grids[0].cells != first.cells or not np.isclose(config.box, first.box):
         return {}
     if is_from_fortran(folder / layout.output_name("voids", number)):
-        return {**vars(config), "method": "avism"}
+        return {**vars(config), "method": "fortran"}
     path = folder / layout.output_name("record", number)
     log.warning("%s is missing, so the config's settings are taken for the run's", path)
     return vars(config)
-
-
-def warn_of_masses(path: Path) -> None:
-    """Warn if a catalogue has the masses of avism.x, which lack the cube of its internal unit of length."""
-    if is_from_fortran(path):
-        log.warning("%s: is from avism.x, whose masses are not in Msun; multiply the column mass by 1323.75", path)
 
 
 def looks_periodic(labels: Array) -> bool:
@@ -112,20 +104,6 @@ class InputsWithoutDigests(InputFiles):
             )
 
 
-def files_of_first_release(folder: Path) -> list[str]:
-    """List what a converter of the first release wrote. An origin or a mock's truth implies the other files."""
-    names = [layout.MOCK_TRUTH, layout.particles()] if (folder / layout.MOCK_TRUTH).exists() else []
-    with suppress(AvismError):
-        if origin := read_origin(folder / layout.ORIGIN):
-            names += [layout.ORIGIN, layout.DISPLACEMENT]
-            config = read_config(folder / layout.CONFIG)
-            if config.kind == "particles":
-                names.append(layout.particles())
-            if config.kind == "particles" and config.survey and (origin.is_on_sky or origin.even_randoms):
-                names += [layout.MASK, layout.RANDOMS, layout.SELECTION_FIGURE]
-    return [name for name in names if not (folder / name).is_symlink()]
-
-
 def scale_of_first_release(origin: Origin | None) -> float | None:
     """Give the Mpc per unit of a folder of the first release, whose converter did not read a table's own units."""
     is_of_first_release = origin is not None and not origin.is_on_sky and origin.redshift is None
@@ -138,11 +116,3 @@ def may_be_smoothed_for_positions(origin: Origin) -> bool:
     A folder that does not record its reconstruction's smoothing is from a release with only that default.
     """
     return origin.reconstruction is None or origin.reconstruction.aim == "positions"
-
-
-def with_released_column_names(profiles: ResultTable) -> ResultTable:
-    """Drop the units of the profiles.
-
-    `avism stats` has always stored the profiles in Mpc without units, and a CSV header would show them.
-    """
-    return ResultTable.of(profiles, {}, profiles.meta, profiles.arrays)

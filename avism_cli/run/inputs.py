@@ -27,7 +27,7 @@ class InputFiles:
 
     def __init__(self, outputs: Path, number: int, record: dict[str, Any]) -> None:
         self._outputs, self._number, self._record = outputs, number, record
-        self.folder = (outputs.resolve() / str(record.get("run_folder", ".."))).resolve()
+        self.folder = (layout.written_in(outputs.resolve()) / str(record.get("run_folder", ".."))).resolve()
 
     @cached_property
     def config(self) -> Config | None:
@@ -53,11 +53,11 @@ class InputFiles:
     def saved_from_memory(self) -> bool:
         return self._record.get("inputs") == {}
 
-    @property
-    def protected(self) -> list[Path]:
-        """The user's data that the run depends on, which no result may overwrite."""
+    def protected(self, target: Path) -> list[Path]:
+        """List the user's data that the run depends on. The `target` is among them if it is a converted table."""
         snapshots = (path for name in layout.SIMULATIONS.values() for path in (self.folder / name).rglob("*"))
-        return [*self._files, *snapshots, *(self.folder / name for name in self._conversion.sources)]
+        sources = [self.folder / name for name in self._conversion.sources]
+        return [*self._files, *snapshots, *sources, *([target] if self._conversion.has_read(target) else [])]
 
     def origin(self) -> Origin | None:
         if "origin" in self._record:

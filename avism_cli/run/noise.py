@@ -2,6 +2,7 @@
 
 import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from ..folder.layout import output_name
 from ..folder.record import run_digest
 from ..formats.files import stored_json
+from ..model.catalogue import geometric_centres
+from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime.drafts import whole_file
 
@@ -30,6 +33,7 @@ class Noise:
     trials: int
     noise_radius: Array
     noise_significance: Array
+    noise_centres: Array | None = None  # (n, 3); the files of earlier releases lack them
     comparable: bool = True  # False if the run's voids were cut in a way that those of the trials cannot be
 
     @classmethod
@@ -39,7 +43,8 @@ class Noise:
         )
         trials = int(stored["trials"])
         rates = _false_rates(own, noise, trials, int(stored.get("min_count", 0)))
-        return cls(np.array(stored["ids"], int), own, rates, trials, radius, noise)
+        centres = np.array(stored["noise_centres"], float).reshape(-1, 3) if "noise_centres" in stored else None
+        return cls(np.array(stored["ids"], int), own, rates, trials, radius, noise, centres)
 
     def subset(self, own: Array, of_trials: Array | None) -> "Noise":
         """Keep some voids. The false rates stay those of the whole catalogue."""
@@ -47,7 +52,10 @@ class Noise:
         if of_trials is None:
             return replace(kept, comparable=False)
         return replace(
-            kept, noise_radius=self.noise_radius[of_trials], noise_significance=self.noise_significance[of_trials]
+            kept,
+            noise_radius=self.noise_radius[of_trials],
+            noise_significance=self.noise_significance[of_trials],
+            noise_centres=None if self.noise_centres is None else self.noise_centres[of_trials],
         )
 
     def rate_at(self, significance: Array) -> Array:
@@ -56,13 +64,14 @@ class Noise:
         return np.append(np.inf, self.false_rate[order])[self.significance[order].searchsorted(significance, "right")]
 
 
-def stored_noise(ids: Array, significance: Array, trials: int, radii: Array, significances: Array) -> dict[str, Any]:
+def stored_noise(ids: Array, significance: Array, trials: int, voids: Array, significances: Array) -> dict[str, Any]:
     """Give one level, as its file holds it. The last two arrays are for the voids of all the trials."""
     return {
         "ids": ids.tolist(),
         "significance": significance.tolist(),
         "trials": trials,
-        "noise_radius": radii.tolist(),
+        "noise_radius": voids["radius"].tolist(),
+        "noise_centres": geometric_centres(voids).round(3).tolist(),
         "noise_significance": significances.tolist(),
         "min_count": 1,
     }
@@ -85,6 +94,13 @@ def write_noise(folder: Path, number: int, levels: dict[str, Any]) -> None:
         draft.write_text(json.dumps({"format": FORMAT, "run": run_digest(folder, number), "levels": levels}) + "\n")
 
 
+def has_noise(folder: Path, number: int) -> bool:
+    """Say whether there is a sound file of noise that is about this run."""
+    with suppress(AvismError), stored_json(folder / output_name("noise", number), FORMAT, "") as stored:
+        return bool(stored["run"] == run_digest(folder, number))
+    return False
+
+
 def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
     """Read the stored noise of each level. It is None if there is no file, or if the file is about another run."""
     path = folder / output_name("noise", number)
@@ -94,7 +110,9 @@ def read_noise(folder: Path, number: int) -> dict[str, Any] | None:
         if stored["run"] == run_digest(folder, number):
             noises = [Noise.of(each) for each in stored["levels"].values()]
             if any((each.false_rate == 0).any() for each in noises):
-                log.info("%s gives false rates of 0, which no trials can show; `avism noise` corrects them", path)
+                log.info(
+                    "%s gives false rates of 0, which no trials can show; `avism noise --force` corrects them", path
+                )
             return dict(stored["levels"])
     log.warning("%s is about an earlier run, and is not used; run `avism noise` again", path)
     return None

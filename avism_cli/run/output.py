@@ -1,4 +1,4 @@
-"""The public faces of a `Run`: `Output`, and what `select` returns. No name here can ever be removed."""
+"""The public faces of a `Run`: `Output`, and what `select` returns."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from ..formats.arguments import plain, public
 from ..formats.files import StrPath
 from ..model.catalogue import Found, Level, Map
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..survey.origin import Origin
 from .noise import Noise
 from .run import Run
@@ -24,7 +24,7 @@ Point = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class Box:
-    """A rectangular region. It does not wrap in a periodic box.
+    """A rectangular region. It wraps in a periodic box.
 
     Parameters
     ----------
@@ -45,7 +45,7 @@ class Box:
 
 @dataclass(frozen=True)
 class Sphere:
-    """A spherical region. It does not wrap in a periodic box.
+    """A spherical region. It wraps in a periodic box.
 
     Parameters
     ----------
@@ -71,21 +71,38 @@ def _in_mpc(region: Box | Sphere) -> None:
         object.__setattr__(region, name, plain(value, name, "length"))
 
 
-def _cells_around(region: Box | Sphere, level: Level) -> tuple[slice, ...]:
-    """List the smallest block [x, y, z] that has every cell whose centre is in the region."""
+def _cells_around(region: Box | Sphere, grid: Grid) -> list[Array]:
+    """List the cells along x, y and z of the smallest block that has every cell whose centre is in the region.
+
+    In a periodic box, the indices can lie beyond the faces.
+    """
     if isinstance(region, Sphere):
         low, high = np.subtract(region.centre, region.radius), np.add(region.centre, region.radius)
     else:
-        low, high = np.array(region.low), np.array(region.high)
-    return tuple(map(slice, level.cell_centres.searchsorted(low), level.cell_centres.searchsorted(high, "right")))
+        low, high = np.array(region.low, float), np.array(region.high, float)
+    first, last = np.ceil(grid.index(low) - 1e-9), np.floor(grid.index(high) + 1e-9)
+    if grid.periodic:  # no cell is listed twice
+        is_whole = last - first + 1 >= grid.cells
+        first, last = np.where(is_whole, 0, first), np.where(is_whole, grid.cells - 1, last)
+    else:
+        first, last = first.clip(0, grid.cells), last.clip(-1, grid.cells - 1)
+    return [np.arange(int(start), int(end) + 1) for start, end in zip(first, last, strict=True)]
 
 
-def _ids_within(region: Box | Sphere, level: Level, labels: Array) -> Array:
+def _block_of(field: Array, cells: list[Array]) -> Array:
+    """Take a block of cells. It is a view of the field unless it crosses a face."""
+    if all(len(each) and 0 <= each[0] <= each[-1] < len(field) for each in cells):
+        return field[tuple(slice(each[0], each[-1] + 1) for each in cells)]
+    return field[np.ix_(*(each % len(field) for each in cells))]
+
+
+def _ids_within(region: Box | Sphere, grid: Grid, labels: Array) -> Array:
     """List the voids that have a cell centre in the region."""
-    block = _cells_around(region, level)
-    labels = labels[block]
+    cells = _cells_around(region, grid)
+    labels = _block_of(labels, cells)
     if isinstance(region, Sphere):
-        x, y, z = ((level.cell_centres[part] - centre) ** 2 for part, centre in zip(block, region.centre, strict=True))
+        offsets = (grid.centres[each % grid.cells] - centre for each, centre in zip(cells, region.centre, strict=True))
+        x, y, z = (grid.wrapped(offset) ** 2 for offset in offsets)
         labels = labels[x[:, None, None] + y[:, None] <= region.radius**2 - z]
     ids = np.unique(labels)
     return ids[ids > 0]
@@ -172,8 +189,8 @@ class Results:
         whole = self._run.map(level)
         if region is None:
             return whole
-        block = _cells_around(region, self.level(level))
-        return Map(whole.labels[block], whole.delta[block], whole.divergence[block])
+        cells = _cells_around(region, self._run.grid(level))
+        return Map(*(_block_of(field, cells) for field in (whole.labels, whole.delta, whole.divergence)))
 
     def mask(self, level: int | None = None) -> Array | None:
         """Give a survey's mask on one level.
@@ -205,10 +222,6 @@ class Results:
             It has the arrays `ids`, `significance` and `false_rate`. It is None if no trials have been run.
         """
         return self._run.noise(level)
-
-    def keep_noise(self, levels: dict[str, Any]) -> None:
-        """:meta private:"""
-        self._run.keep_noise(levels)
 
     @property
     def periodic(self) -> bool:
@@ -246,7 +259,7 @@ class Results:
         return self._run.store.shifts
 
     def _ids(self, level: int | None, region: Box | Sphere) -> Array:
-        return _ids_within(region, self.level(level), self.map(level).labels)
+        return _ids_within(region, self._run.grid(level), self.map(level).labels)
 
 
 class Output(Results):

@@ -5,9 +5,9 @@ The class is internal, so it is free to change. Users get the wrappers of `outpu
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar, get_args
+from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
 
@@ -23,16 +23,24 @@ from ..model.parameters import LIGHT_SPEED
 from ..readers import open_snapshot
 from ..readers.checks import check_particles
 from ..runtime import threads
-from ..runtime.drafts import require_writable
+from ..runtime.drafts import require_free
 from ..selection.selection import Selection
 from ..survey.origin import Origin
 from ..tracers import Tracers
 from . import compat
 from .inputs import InputFiles
-from .noise import Noise
+from .noise import Noise, has_noise
 from .stores import FolderStore, Store
 
 Value = TypeVar("Value")
+
+
+class PlaceCut(NamedTuple):
+    """A condition on a void's position alone, which therefore cuts the volume too."""
+
+    condition: str
+    scale: Scale
+    coordinates: str
 
 
 @dataclass(frozen=True)
@@ -41,8 +49,11 @@ class Cuts:
 
     conditions: tuple[str, ...] = ()
     distances: tuple[float, float] = (0.0, np.inf)  # in Mpc from the observer; the volume is cut to these too
-    by_position: bool = False  # whether a condition chooses by position or by the edge; the volume stays whole
     of_voids: bool = False  # whether there is any cut besides the range of distances
+    places: tuple[PlaceCut, ...] = ()
+    without_volume: str = ""  # a condition that ties the position to other columns, so that no one volume goes with it
+    # For each level, flags for the uncut voids that meet all conditions but those on touching an edge.
+    apart_from_edges: tuple[Array, ...] = field(default=(), compare=False)
 
     def __str__(self) -> str:
         several = len(self.conditions) > 1
@@ -118,13 +129,10 @@ class Run:
     def keep_noise(self, levels: dict[str, Any]) -> None:
         self.store.keep_noise(levels)
 
-    def require_room_for_noise(self) -> None:
+    def require_room_for_noise(self, overwrite: bool) -> None:
+        """Refuse to replace this run's stored noise. A file that is about an earlier run is of no use."""
         if isinstance(self.store, FolderStore):
-            require_writable(self.store.file("noise"))
-
-    def warn_of_masses(self) -> None:
-        if isinstance(self.store, FolderStore):
-            compat.warn_of_masses(self.store.file("voids"))
+            require_free(self.store.file("noise"), overwrite or not has_noise(self.store.folder, self.snapshot))
 
     def _index(self, level: int | None) -> int:
         """Give a level's place among those of the store."""
@@ -135,10 +143,7 @@ class Run:
     @cached_property
     def known_config(self) -> Config | None:
         """The config, or None for outputs of avism.x that have been parted from theirs."""
-        settings = self.store.settings
-        values = {field.name: settings[field.name] for field in fields(Config) if field.name in settings}
-        sizes: dict[str, Any] = {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
-        return Config(**values | sizes) if settings else None
+        return Config.of_settings(self.store.settings) if self.store.settings else None
 
     @property
     def config(self) -> Config:
@@ -160,7 +165,16 @@ class Run:
 
     @property
     def hubble(self) -> float | None:
-        return self.known_config.hubble if self.known_config else None
+        """The Hubble constant, if it is known. That of a survey is fiducial, and so is always known."""
+        if self.known_config is None or "hubble" in self.unknown_options:
+            return None
+        return self.known_config.hubble
+
+    @property
+    def unknown_options(self) -> list[str]:
+        """The options whose values nobody has stated. A survey's distances are defined by its cosmology."""
+        assumed = self.known_config.assumptions if self.known_config else []
+        return [] if assumed and self.known_origin and self.known_origin.is_on_sky else assumed
 
     @property
     def redshift(self) -> float | None:
@@ -176,6 +190,8 @@ class Run:
             raise AvismError(f"there are no units {units!r}; choose mpc or mpc/h")
         if units.lower() == "mpc":
             return Scale()
+        if "hubble" in self.unknown_options:
+            raise AvismError(f"{self.name}: its h was never stated; repeat `avism run` with --set hubble=H")
         if self.hubble is None:
             raise AvismError(f"{self.name}: its h is not known; put its config in config/voids.dat beside its folder")
         return Scale(self.hubble)

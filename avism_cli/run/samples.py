@@ -89,7 +89,7 @@ def _with_fitting_randoms(run: Run, tracers: Tracers, given: Tracers | None, as_
     """Take the `given` randoms or else the run's, and check that the tracers follow them."""
     selection = run.selection
     if run.config.cosmic_mean and tracers.mean_density == 1:
-        log.warning("the contrast of these tracers is relative to their own mean, and not to the cosmic mean")
+        log.info("the contrast of these tracers is relative to their own mean, and not to the cosmic mean")
     observed = selection.restrict(tracers)
     counted = selection.restrict(run.in_real_space(tracers)) if run.is_reconstructed and not as_observed else observed
     if not counted.weight.sum() > 0:

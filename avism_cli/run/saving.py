@@ -55,7 +55,7 @@ def save(found: Found | Sequence[Found], folder: StrPath, *, snapshot: int = 1, 
     levels, provenance = store.found, store.provenance
     if not 0 <= snapshot <= MAX_SNAPSHOT:
         raise AvismError(f"the snapshot's number is {snapshot}; choose one from 0 to {MAX_SNAPSHOT}")
-    if (place / output_name("voids", snapshot)).exists() and not overwrite:
+    if outputs_of(place, snapshot).exists_in(place) and not overwrite:
         raise AvismError(f"{place}: holds a snapshot {snapshot}; choose another number or folder, or overwrite=True")
 
     run, first, last = Run(store), levels[0].level, levels[-1].level

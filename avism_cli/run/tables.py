@@ -167,9 +167,8 @@ class TracerTables:
         columns = _sky_columns(table, origin, self._columns or _converted_columns(table, origin))
         sky = columns.read(table, origin.redshift_range)
         if unit := columns.other_angle_unit(table, sky):
-            log.warning(
-                "%s: the angles have no unit, and are taken as degrees; if they are in %s, put [%s] after their names",
-                *(file, unit, unit),
+            raise AvismError(
+                f"the angles have no unit, and could be in {unit}; put [deg] or [{unit}] after their names"
             )
         kept = sky.kept & (sky.redshift > 0)
         weight, formula = weighting.read(table, file, kept)
@@ -192,11 +191,13 @@ class _ReaderForRun(BoxReader):
         origin, self._scale = run.origin and run.origin.of_table, scale
         self._hubble, self._redshift = run.hubble, run.redshift
         if origin and origin.redshift is not None:
-            self._hubble, self._redshift = origin.cosmology.hubble, origin.redshift
+            self._redshift = origin.redshift
+            self._hubble = None if "hubble" in run.unknown_options else origin.cosmology.hubble
         # What a converter made of a Cartesian table.
         self._converted = origin if origin and not origin.is_on_sky else Origin("cartesian", columns="")
         velocity = None if self._converted.has_reconstructed_velocities else self._converted.velocity
-        super().__init__(options, Preset(self._converted.columns or None, velocity), default_weight)
+        super().__init__(options, Preset(self._converted.columns or None, velocity))
+        self._weighting = Weighting(options.weight, default_weight)
 
     def _with_epoch(self, table: Table, name: Path) -> tuple[Table, dict[str, Array]]:
         return (table, {}) if self._converted.observer else super()._with_epoch(table, name)
@@ -259,7 +260,7 @@ class _ReaderForRun(BoxReader):
         self._log_finder(table)
         return {}
 
-    def _check_units(self, table: Table, name: Path, units: list[Unit], assumed: list[str]) -> None:
+    def _require_stated(self, table: Table, units: list[Unit], assumed: list[str]) -> None:
         """Nothing is assumed, since the run supplies what a table does not state."""
 
     def _check_all(self, parts: list[BoxTable], name: Path) -> None:

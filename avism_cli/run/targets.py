@@ -7,25 +7,26 @@ from ..folder.record import refuse_overwriting
 from ..formats.files import StrPath
 from ..formats.tables import result
 from ..model.errors import AvismError
-from ..runtime.drafts import require_writable
+from ..runtime.drafts import require_free
 from .run import Run
 
 
-def require_target(path: StrPath | None, run: Run | None = None, read: Iterable[Path] = ()) -> None:
-    """Refuse a path that cannot be written, or that is one of the run's inputs or of the files that are `read`."""
-    if path is not None:
-        require_writable(Path(path))
-        if Path(path).exists():
-            inputs = run.input_files if run else None
-            refuse_overwriting(Path(path), [*read, *(inputs.protected if inputs else ())])
+def require_target(path: StrPath | None, overwrite: bool, run: Run | None = None, read: Iterable[Path] = ()) -> None:
+    """Refuse a path that is not free. The run's inputs and the files that are `read` are never replaced."""
+    if path is None:
+        return
+    if Path(path).is_file():
+        inputs = run.input_files if run else None
+        refuse_overwriting(Path(path), [*read, *(inputs.protected(Path(path)) if inputs else ())])
+    require_free(Path(path), overwrite)
 
 
 def require_table_target(
-    path: StrPath | None, run: Run | None = None, read: Iterable[Path] = (), with_arrays: bool = False
+    path: StrPath | None, overwrite: bool, run: Run | None = None, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     if path is not None:
         result.require_format(Path(path), with_arrays)
-    require_target(path, run, read)
+    require_target(path, overwrite, run, read)
 
 
 def require_distinct(*paths: StrPath | None) -> None:

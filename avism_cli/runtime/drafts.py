@@ -14,7 +14,6 @@ import errno
 import fcntl
 import hashlib
 import os
-import re
 import secrets
 import shutil
 import tempfile
@@ -24,9 +23,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..model.errors import AvismError, writing
-
-_DRAFT_OF_VERSION_0_1 = re.compile(r"\.[0-9a-f]{12}\.(.+)")
+from ..model.errors import AvismError, Option, writing
 
 _active: set["FileSet"] = set()
 _moving = threading.RLock()  # held while files change places, so that a signal never finds another thread halfway
@@ -62,6 +59,17 @@ class FileSet:
                     raise AvismError(f"{self.label}: {self.when_taken}") from None
                 raise
 
+    def move_to(self, folder: Path) -> None:
+        """Move the present files into a subfolder. The caller is within `replacing`, and so holds the lock."""
+        with _moving:
+            folder.mkdir(exist_ok=True)
+            for name in self.names:
+                with suppress(FileNotFoundError):
+                    (self.folder / name).rename(folder / name)
+
+    def exists_in(self, folder: Path) -> bool:
+        return any(os.path.lexists(folder / name) for name in self.names)
+
     def tidy(self) -> None:
         """Clear up after a killed process, if there was one."""
         if any(self.folder.glob(f".avism-{self.key}.*")):
@@ -82,11 +90,8 @@ class FileSet:
                     (placing / name).rename(self.folder / name)
             # NFS cannot remove an old file that is still open. As a draft, it is left for a later writer to remove.
             placing.rename(self._hidden(f"{secrets.token_hex(6)}.draft"))
-        for path in self.folder.glob(".*"):
-            if path.name.startswith(f".avism-{self.key}.") and path.suffix == ".draft":
-                shutil.rmtree(path, ignore_errors=True)
-            elif (old := _DRAFT_OF_VERSION_0_1.fullmatch(path.name)) and old[1] in self.names:
-                path.unlink(missing_ok=True)
+        for path in self.folder.glob(f".avism-{self.key}.*.draft"):
+            shutil.rmtree(path, ignore_errors=True)
 
     def release(self) -> None:
         with _moving:
@@ -132,6 +137,13 @@ def require_writable(path: Path, makes_folders: bool = False) -> None:
         if path.is_dir():
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
         tempfile.TemporaryFile(dir=folder).close()
+
+
+def require_free(path: Path, overwrite: bool, makes_folders: bool = False) -> None:
+    """Refuse a path that cannot be written, or where a file would be replaced without the user's consent."""
+    require_writable(path, makes_folders)
+    if os.path.lexists(path) and not overwrite:
+        raise AvismError(f"{path}: exists already; choose another name, or replace it with {Option('force')}")
 
 
 def settle_active() -> None:

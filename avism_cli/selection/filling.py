@@ -13,6 +13,7 @@ import numpy as np
 
 from ..model.grid import Array, Grid
 from ..tracers import even_points_in_box, sampled
+from .empty_space import EmptySpace, find_empty_space, window_sums
 from .hollows import Hollow, find_hollow
 
 PROBES = 20000  # points that measure a share of a volume
@@ -23,6 +24,8 @@ _STRAY = 0.02  # of the expected objects, which may lie just within a block's ri
 _USUAL = 0.5  # of the mean density, which the layers beside most faces must have
 
 
+_MIN_OBJECTS = 1000  # with fewer, nothing can be said of a box
+_MOSTLY_EMPTY = 0.6  # the galaxies of a small box leave fewer of its blocks empty
 _PER_BLOCK = 100  # objects; no void leaves a block empty that should hold so many
 # The hull is the space between the tracers' extremes along these directions.
 _DIRECTIONS = np.array([step for step in product(range(-2, 3), repeat=3) if step > (0, 0, 0)], np.float32)
@@ -58,7 +61,7 @@ class FilledRegion:
 
     def __init__(self, position: Array, box: float) -> None:
         self._position, self._count, self._box = position, position.shape[1], box
-        self.gaps: list[Gap | Hollow] = []
+        self.gaps: list[Gap | Hollow | EmptySpace] = []
 
     @cached_property
     def _extremes(self) -> list[tuple[float, float]]:
@@ -95,18 +98,32 @@ class FilledRegion:
         share = float(np.mean(np.bincount((z * side + y) * side + x, minlength=side**3) == 0))
         return share if share > 0.05 else 0.0
 
-    def empty_blocks(self, position: Array) -> tuple[float, float]:
-        """Give the share of the region in which these objects leave blocks empty, and the side of a block in Mpc.
+    def describe_empty_part(self) -> str | None:
+        """Say which part of the box the objects leave empty, if no void explains it. A full box is quickly told."""
+        position, box = self._sample, self._box
+        if self._count < _MIN_OBJECTS:
+            return None
+        grid = Grid(min(int(2 * np.cbrt(position.shape[1] / _PER_CELL)), 24), box, True)
+        is_occupied = np.zeros(grid.shape, bool)
+        is_occupied[tuple(grid.cell(position))] = True
+        if window_sums(is_occupied, 2).all():
+            return None
+        # Early on, particles still lie near their initial lattice, which ends half a spacing from each face.
+        probes = even_points_in_box(PROBES, box * (1 - 1 / np.cbrt(self._count)))
+        in_blocks = self.share_in_empty_blocks()
+        if share := self.share_outside(probes) or (in_blocks if in_blocks > _MOSTLY_EMPTY else 0):
+            return f"{share:.0%} of the box is empty"
+        found = next(iter(self.find_gaps()), None) or find_empty_space(self._position, box)
+        return None if found is None else str(found)
 
-        The share is 0 unless it is as large as in a shell, or in a cone with a gap.
-        """
-        box, side = self._box, min(int(np.cbrt(position.shape[1] / _PER_BLOCK)), _MAX_CELLS)
-        if side < 4:
-            return 0.0, box
-        counts = np.histogramdd(position.T, side, [(-box / 2, box / 2)] * 3)[0]
-        inside = self.contains((np.indices(counts.shape) + 0.5) * box / side - box / 2)
-        share = float((counts[inside] == 0).mean()) if inside.any() else 0.0
-        return share if share > 0.15 else 0.0, box / side
+    def find_empty_space(self) -> EmptySpace | None:
+        """Find the space that no void explains, unless the region leaves nearly all of it out already."""
+        found = find_empty_space(self._position, self._box)
+        if found is None:
+            return None
+        is_deep = np.roll(window_sums(~found.cells, 5), 2, (0, 1, 2)) == 0
+        probes = found.grid.centres[np.array(np.nonzero(is_deep))]
+        return found if self.contains(probes[:, :: probes.shape[1] // PROBES + 1]).any() else None
 
     def find_hollow(self, origin: Array, fills_box: bool) -> Hollow | None:
         """Find an empty ball that no void explains. `origin` is that of the table."""

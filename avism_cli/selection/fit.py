@@ -32,7 +32,7 @@ _GALAXIES, _RANDOMS = 300_000, 600_000  # at most so many are counted
 _SIDE = 48  # of a grid around the unit sphere. Its cells span 2.4 degrees, so a gap of 8 degrees always parts two caps.
 _MIN_GALAXIES = 100  # galaxies; a smaller part of the sky counts to the nearest cap
 _SAMPLE, _BATCH = 10**6, 2**16
-_PER_CELL, _PER_EMPTY_BLOCK = 5, 40  # randoms
+_PER_CELL = 5  # randoms
 
 
 @dataclass(frozen=True)
@@ -264,15 +264,3 @@ def _in_blocks(position: Array) -> Array:
     low = position.min(axis=1, keepdims=True)
     x, y, z = ((position - low) * (39.9 / max(np.ptp(position, axis=1).max(), 1e-30))).astype(np.uint16)
     return np.argsort((x * 40 + y) * 40 + z, kind="stable")
-
-
-def share_without_randoms(expected: Tracers, randoms: Tracers) -> float:
-    """Give the share of the `expected` points that lie in blocks where randoms are absent, and not by chance."""
-    enough = 4 * len(expected)  # more randoms do not make the blocks smaller
-    randoms = randoms.sample(2 * enough)  # a sample can hold as little as half its limit
-    low, high = expected.position.min(axis=1), expected.position.max(axis=1)
-    side = np.cbrt((high - low).prod() * _PER_EMPTY_BLOCK / min(len(randoms), enough))
-    edges = [np.arange(start, stop + side, side) for start, stop in zip(low, high, strict=True)]
-    wanted = np.histogramdd(expected.position.T, edges, weights=expected.with_total(len(randoms)).weight)[0]
-    is_empty = np.histogramdd(randoms.position.T, edges)[0] == 0
-    return float(wanted[is_empty & (wanted > _PER_EMPTY_BLOCK / 2)].sum() / wanted.sum())

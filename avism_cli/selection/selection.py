@@ -4,7 +4,6 @@ A converter makes a selection from a survey's selection function, or from the re
 mask and the randoms. A finished run gives the same selection back to every analysis.
 """
 
-import logging
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
@@ -16,8 +15,6 @@ from ..model.grid import Array, Grid
 from ..runtime import memory, threads
 from ..tracers import Tracers, even_points_in_box
 from .filling import PROBES, FilledRegion
-
-log = logging.getLogger("avism")
 
 RANDOMS_PER_TRACER = 8  # randoms are gridded with 8 times the neighbours, so this smooths them as much as the tracers
 _MAX_CHECKED = 2**17  # tracers
@@ -166,22 +163,15 @@ class Selection:
         """Refuse tracers that fill only a part of the box, or of the volume of the randoms if there are any."""
         tracers = tracers.where(tracers.weight > 0)
         region = FilledRegion(tracers.sample(_MAX_CHECKED).position, self.grid.box)
-        if self.randoms is None:
-            outside = region.share_outside()
-            empty = outside or region.share_in_empty_blocks()
-        else:
-            outside = empty = region.share_outside(self.randoms.position[:, :: len(self.randoms) // PROBES | 1])
-        if outside or empty > 0.25:
+        probes = None if self.randoms is None else self.randoms.position[:, :: len(self.randoms) // PROBES | 1]
+        outside = region.share_outside(probes)
+        found = f"{outside:.0%} of it is empty" if outside else None
+        if found is None and self.randoms is None:
+            found = region.describe_empty_part()
+        if found:
             raise AvismError(
-                f"the tracers fill only a part of the volume, and leave {empty:.0%} empty; "
-                f"check {Option('columns')}, {Option('scale')} and {Option('shift')}, or give {Option('randoms')} for "
-                "their part"
-            )
-        for gap in region.find_gaps() if self.randoms is None else ():
-            log.warning("among the tracers, %s; add the missing rows or files, or give --randoms", gap)
-        if empty:
-            log.warning(
-                "%.0f%% of the box holds no tracer; if they were not looked for there, give --randoms", 100 * empty
+                f"the tracers fill only a part of the volume: {found}; check {Option('columns')}, {Option('scale')} "
+                f"and {Option('shift')}, add any missing rows or files, or give {Option('randoms')} for their part"
             )
 
 

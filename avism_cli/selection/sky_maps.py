@@ -141,7 +141,7 @@ def _pixel_values(
         raise AvismError("the map has no positive value; mark the survey's pixels with their completeness")
     if noise := _round_off(values, values[covered]):
         faint = values[covered] <= noise
-        log.warning("the map's %d positive values of up to %.2g are taken for round-off, and as 0", faint.sum(), noise)
+        log.info("the map's %d positive values of up to %.2g are taken for round-off, and as 0", faint.sum(), noise)
         covered = covered[~faint]
     covered = covered[np.argsort(pixels[covered])]
     return nside, pixels[covered], values[covered] / values[covered].max()

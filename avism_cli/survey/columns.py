@@ -131,7 +131,10 @@ class SkyColumns:
                 f"column {name} is typically {_typical(values):g}, so it is no redshift; use {Option('cz')} for km/s"
             )
         if _typical(values) > _USUAL_REDSHIFT:
-            log.warning("column %s is typically %g; is it a magnitude, and no redshift?", name, _typical(values))
+            raise AvismError(
+                f"column {name} is typically {_typical(values):g}, as a magnitude is; pick the column of the "
+                f"{Option('redshift')}"
+            )
         return unit.convert(values) if unit and unit.kind == "number" else values
 
 

@@ -106,16 +106,7 @@ class Origin:
         return threads.filled(np.empty((3, len(ra))), place)
 
     def distance(self, redshift: Any) -> Array:
-        redshifts, distances = _distance_table(self.cosmology, self.dark_energy)
-        if np.size(redshift) < len(redshifts) or not 0 <= np.min(redshift) <= np.max(redshift) < redshifts[-2]:
-            return np.interp(redshift, redshifts, distances)
-        # This rounds as np.interp does. It needs no search, since the table is even in ln(1 + z).
-        redshift = np.asarray(redshift, float)
-        row = (np.log1p(redshift) / np.log1p(redshifts[1]) - 0.5).astype(np.intp)
-        row += redshift >= redshifts[1:].take(row)
-        return (np.diff(distances) / np.diff(redshifts)).take(row) * (redshift - redshifts.take(row)) + distances.take(
-            row
-        )
+        return np.interp(redshift, *_distance_table(self.cosmology, self.dark_energy))
 
     def redshift_at(self, distance: Any) -> Array:
         return np.interp(distance, *_distance_table(self.cosmology, self.dark_energy)[::-1])

@@ -45,11 +45,9 @@ class Reconstruction:
     unit: float = 1.0  # the factor for every default length
 
     @classmethod
-    def of(
-        cls, wanted: bool, bias: float | None, smoothing: float | Aim | None, with_velocities: bool
-    ) -> "Reconstruction | None":
+    def of(cls, bias: float | None, smoothing: float | Aim | None, with_velocities: bool) -> "Reconstruction | None":
         """Read the options. A bias implies a reconstruction. The result is None if none is wanted."""
-        if not (wanted or with_velocities or bias is not None):
+        if not (with_velocities or bias is not None):
             if smoothing is not None:
                 raise AvismError(
                     f"{Option('reconstruction-smoothing')} is for a reconstruction; give {Option('bias')}, or "
@@ -57,11 +55,9 @@ class Reconstruction:
                 )
             return None
         if bias is None or not 0.1 <= bias <= 100:
-            raise AvismError(
-                f"{Option('reconstruct')} needs the tracers' linear bias; give {Option('bias')}, such as 1.2"
-            )
+            raise AvismError(f"a reconstruction needs the tracers' linear bias; give {Option('bias')}, such as 1.2")
         if smoothing is None or smoothing in _SMOOTHINGS:
-            return cls(bias, None, with_velocities, aim=str(smoothing or "positions"))
+            return cls(bias, None, with_velocities, aim=str(smoothing or "isotropy"))
         if isinstance(smoothing, str) or not 0 < smoothing < 1000:
             raise AvismError(
                 f"the reconstruction's smoothing is {smoothing!r}; give positions, isotropy, or some Mpc such as 15"

@@ -58,6 +58,7 @@ def compare(
     units: Units = "mpc",
     void_columns: str | None = None,
     coordinates: Coordinates | None = None,
+    overwrite: bool = False,
 ) -> ResultTable:
     """Measure how far two runs agree, list the voids that they share, or find a run's voids again in an ensemble.
 
@@ -85,6 +86,8 @@ def compare(
         The columns of a list of voids, by name or by number: three coordinates, the radius, and perhaps the ID.
     coordinates : {"box", "table"}, optional
         The origin of the positions in a list, if that list fits both.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -109,11 +112,11 @@ def compare(
     """
     options = _Options(level, units, void_columns, coordinates)
     if snapshots is not None:
-        return _recurrences(a, _realisations(b, snapshots), options, path, map)
+        return _recurrences(a, _realisations(b, snapshots), options, path, map, overwrite)
     if map is not None:
         raise AvismError(f"{Option('map')} is the probability in an ensemble; give {Option('snapshots')} too")
     if pairs or path is not None or is_list(a) or is_list(b):
-        return _pairs(a, b, options, path)
+        return _pairs(a, b, options, path, overwrite)
     return _agreement(as_run(a), as_run(b))
 
 
@@ -165,10 +168,10 @@ class _Options:
 
 
 @threads.using_chosen()
-def _pairs(first: Any, second: Any, options: _Options, path: StrPath | None) -> ResultTable:
+def _pairs(first: Any, second: Any, options: _Options, path: StrPath | None, overwrite: bool) -> ResultTable:
     a, b = options.sides(first, second)
     for side in (a, b):
-        require_table_target(path, side.run, files_of(*filter(is_list, (first, second))))
+        require_table_target(path, overwrite, side.run, files_of(*filter(is_list, (first, second))))
     found = match(a, b)
     columns = {
         "id_a": a.ids[found.rows_a],
@@ -180,7 +183,7 @@ def _pairs(first: Any, second: Any, options: _Options, path: StrPath | None) -> 
     }
     table = options.table(columns, a, {"nvoids_b": len(b.ids)})
     if path is not None:
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     return table
 
 
@@ -198,15 +201,20 @@ def _realisations(ensemble: Any, snapshots: Sequence[int] | str) -> Iterator[Any
 
 @threads.using_chosen()
 def _recurrences(
-    given: Any, realisations: Iterator[AnyRun], options: _Options, path: StrPath | None, map_path: StrPath | None
+    given: Any,
+    realisations: Iterator[AnyRun],
+    options: _Options,
+    path: StrPath | None,
+    map_path: StrPath | None,
+    overwrite: bool,
 ) -> ResultTable:
     first = next(realisations, None)
     if first is None:
         raise AvismError("the ensemble is empty; give at least one realisation")
     reference, other = options.sides(given, first)
     for side in (reference, other):
-        require_table_target(path, side.run, files_of(given) if is_list(given) else ())
-        require_map_target(map_path, path, side.run)
+        require_table_target(path, overwrite, side.run, files_of(given) if is_list(given) else ())
+        require_map_target(map_path, path, overwrite, side.run)
     sums = Recurrence(reference, with_cells=map_path is not None)
     sums.add(other)
     for realisation in realisations:
@@ -218,7 +226,7 @@ def _recurrences(
             fields["labels"] = run.label_planes(level)
         write_map(map_path, run, level, fields, table, run.scale(options.units), "box")
     if path is not None:
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     return table
 
 

@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 
 from ...formats.arguments import public
-from ...formats.tables.formulas import satisfied
+from ...formats.tables.formulas import satisfied, terms_of
 from ...formats.units import Scale, Units
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Coordinates
 from ...run.output import AnyRun, Results, as_results, as_run
-from ...run.run import Cuts, Run
-from .exporting import MORE_SKY, POSITIONS, SKY, Catalogue
+from ...run.run import Cuts, PlaceCut, Run
+from .exporting import POSITIONS, SKY, Catalogue
 
 log = logging.getLogger("avism")
 
 _KNOWN_OF_TRIALS = {"level", "radius", "volume", "significance", "false_rate"}
-_OF_PLACE = {*POSITIONS, *SKY, *MORE_SKY, "mask_share", "edge_distance", "touches_mask", "touches_face"}
+_OF_PLACE = {*POSITIONS, *SKY, "edge_distance"}
+_OF_EDGE = {"mask_share", "touches_mask", "touches_face"}
 
 
 @public()
@@ -31,7 +32,6 @@ def select(
     redshift_range: Sequence[float] | None = None,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
-    threshold: float | None = None,
     level: int | None = None,
 ) -> Results:
     """Choose the voids that an analysis will use.
@@ -42,8 +42,8 @@ def select(
         A finished run, or what an earlier `select` returned.
     where : str, list of str, or array, optional
         Conditions on any columns of `export`. Each can hold numbers, arithmetic, abs(), comparisons, `in`, `and`, `or`
-        and `not`. It is parsed, and never run as code. An array holds the IDs of the voids, or True or False for each
-        row of `export`.
+        and `not`. It is parsed, and never run as code. A condition on the position cuts the volume of the size
+        function too. An array holds the IDs of the voids, or True or False for each row of `export`.
     redshift_range : pair of float, optional
         In a survey, keep the voids whose geometric centre is at or above the first redshift and below the second. The
         volume that the size function divides by is cut to the same range.
@@ -51,8 +51,6 @@ def select(
         The unit of the lengths in `where`.
     coordinates : {"box", "table"}
         The origin of the positions in `where`, as in `export`.
-    threshold : float, optional
-        The density contrast of the columns `threshold_radius` and `threshold_overlaps`, if `where` names them.
     level : int, optional
         The level that an array is of. The other levels keep their voids. IDs need it if the run has several levels.
 
@@ -75,33 +73,8 @@ def select(
     if redshift_range is not None:
         run = _in_redshift_range(run, redshift_range)
     for condition in conditions or ():
-        run = _meeting(" ".join(condition.split()), run, run.scale(units), coordinates, threshold)
+        run = _meeting(" ".join(condition.split()), run, run.scale(units), coordinates)
     return results if run is as_run(results) else as_results(run)
-
-
-@public(also={"output": "results", "max_false_rate": "false_rate"})
-def significant(results: AnyRun, false_rate: float = 0.05) -> Results:
-    """Choose the voids whose false rate is low. This is short for ``select(run, "false_rate <= 0.05")``.
-
-    Parameters
-    ----------
-    results : path, Output, Found or list of Found
-        A finished run on which `noise` has been called. This argument can also be named `output`.
-    false_rate : float
-        The maximum false rate, from 0 to 1. It can also be named `max_false_rate`.
-
-    Returns
-    -------
-    object with the methods of Output
-        The run with only these voids.
-
-    Examples
-    --------
-    >>> voids = avism_cli.export(avism_cli.significant("survey", 0.05))
-    """
-    if not 0 <= false_rate <= 1:
-        raise AvismError(f"the false rate is {false_rate:g}; give a share from 0 to 1, such as 0.05")
-    return select(results, f"false_rate <= {float(false_rate)!r}")
 
 
 def _as_conditions(where: Any) -> list[str] | None:
@@ -113,19 +86,25 @@ def _as_conditions(where: Any) -> list[str] | None:
     return items if all(isinstance(item, str) for item in items) and not is_empty_array else None
 
 
-def _meeting(condition: str, run: Run, scale: Scale, coordinates: str, threshold: float | None) -> Run:
-    cuts = run.cuts
-    catalogues = [Catalogue(run, level.number, scale, coordinates, threshold) for level in run.levels]
-    named: set[str] = set()
+def _meeting(condition: str, run: Run, scale: Scale, coordinates: str) -> Run:
+    def meeting(text: str, of_run: Run) -> list[Array]:
+        return [
+            np.broadcast_to(
+                satisfied(text, Catalogue(of_run, level.number, scale, coordinates).column), len(level.voids)
+            )
+            for level in of_run.levels
+        ]
 
-    def meeting(catalogue: Catalogue) -> Array:
-        def column(name: str) -> Array:
-            named.add(name)
-            return catalogue.column(name)
-
-        return np.broadcast_to(satisfied(condition, column), len(catalogue.column("id")))
-
-    kept = list(map(meeting, catalogues))
+    kept, terms, cuts = meeting(condition, run), terms_of(condition), run.cuts
+    for term, names in terms.items():
+        if names and names <= _OF_EDGE:
+            continue
+        cuts = _narrowed(cuts, meeting(term, run.uncut))
+        if names and names <= _OF_PLACE:
+            cuts = replace(cuts, places=(*cuts.places, PlaceCut(term, scale, coordinates)))
+        elif names & {*_OF_PLACE, *_OF_EDGE, "angular_radius"}:
+            cuts = replace(cuts, without_volume=term)
+    named = set[str]().union(*terms.values())
     of_trials = [
         _trial_voids_meeting(condition, run, level.number, scale) if named <= _KNOWN_OF_TRIALS else None
         for level in run.levels
@@ -133,12 +112,14 @@ def _meeting(condition: str, run: Run, scale: Scale, coordinates: str, threshold
     notes = [f"lengths in {scale.length}"] if scale.hubble else []
     if coordinates == "table" and named & set(POSITIONS):
         notes.append("the table's coordinates")
-    if any(name.startswith("threshold") for name in named):
-        notes.append(f"threshold {threshold:g}")
     text = f"{condition} [{', '.join(notes)}]" if notes else condition
-    by_position = cuts.by_position or bool(named & _OF_PLACE)
-    cuts = replace(cuts, conditions=(*cuts.conditions, text), by_position=by_position, of_voids=True)
-    return _cut(run, kept, cuts, of_trials)
+    return _cut(run, kept, replace(cuts, conditions=(*cuts.conditions, text), of_voids=True), of_trials)
+
+
+def _narrowed(cuts: Cuts, flags: list[Array]) -> Cuts:
+    """Take note of a cut that is not about an edge. The flags are for the uncut voids of each level."""
+    before = cuts.apart_from_edges or flags
+    return replace(cuts, apart_from_edges=tuple(old & new for old, new in zip(before, flags, strict=True)))
 
 
 def _listed(listed: Array, run: Run, level: int | None) -> Run:
@@ -159,6 +140,10 @@ def _listed(listed: Array, run: Run, level: int | None) -> Run:
     ends = np.cumsum([len(each.voids) for each in levels])
     flags = {each.number: own for each, own in zip(levels, np.split(listed, ends[:-1]), strict=True)}
     kept = [flags.get(each.number, np.ones(len(each.voids), bool)) for each in run.levels]
+    of_uncut = [run.kept_rows(each.number).copy() for each in run.levels]
+    for rows, own in zip(of_uncut, kept, strict=True):
+        rows[np.flatnonzero(rows)] = own
+    cuts = _narrowed(cuts, of_uncut)
     cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True)
     return _cut(run, kept, cuts)
 
@@ -173,7 +158,7 @@ def _in_redshift_range(run: Run, limits: Sequence[float]) -> Run:
         raise AvismError(
             f"{run.name}: {Option('redshift-range')} needs a run from `avism convert survey`; use {Option('where')}"
         )
-    redshifts = [Catalogue(run, level.number, Scale()).column("geometric_redshift") for level in run.levels]
+    redshifts = [Catalogue(run.uncut, level.number, Scale()).column("geometric_redshift") for level in run.levels]
     (low, high), cuts = map(float, limits), run.cuts
     near, far = origin.distance(np.array([low, high])).tolist()
     cuts = replace(
@@ -181,7 +166,9 @@ def _in_redshift_range(run: Run, limits: Sequence[float]) -> Run:
         conditions=(*cuts.conditions, f"{low!r} <= geometric_redshift < {high!r}"),
         distances=(max(near, cuts.distances[0]), min(far, cuts.distances[1])),
     )
-    return _cut(run, [(each >= low) & (each < high) for each in redshifts], cuts)
+    in_range = [(each >= low) & (each < high) for each in redshifts]
+    kept = [flags[run.kept_rows(level.number)] for flags, level in zip(in_range, run.levels, strict=True)]
+    return _cut(run, kept, _narrowed(cuts, in_range))
 
 
 def _trial_voids_meeting(condition: str, run: Run, level: int, scale: Scale) -> Array | None:

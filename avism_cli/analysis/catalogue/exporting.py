@@ -20,22 +20,18 @@ from ...run.targets import require_table_target
 from ...runtime import threads
 from ...tracers import Tracers
 from ..headers import header_of
-from ..spheres.finding import require_threshold
 from ..stacks.pairs import PairSums, Spheres
 from .cores import cores_of
 from .geometry import geometry_of
 from .map_file import require_map_target, write_map
-from .thresholds import threshold_spheres
 
-POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "minimum_", "core_") for axis in "xyz")
-SKY = tuple(prefix + name for prefix in ("", "geometric_") for name in ("ra", "dec", "redshift"))
-MORE_SKY = tuple(prefix + name for prefix in ("minimum_", "core_") for name in ("ra", "dec", "redshift"))
+POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "core_") for axis in "xyz")
+SKY = tuple(prefix + name for prefix in ("", "geometric_", "core_") for name in ("ra", "dec", "redshift"))
 NOISE = ("significance", "false_rate")
-THRESHOLD = ("threshold_radius", "threshold_overlaps")
 
 _UNITS = {
-    **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c", "threshold_radius"), "Mpc"),
-    **{name: "deg" for name in (*SKY, *MORE_SKY, "angular_radius") if not name.endswith("redshift")},
+    **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c"), "Mpc"),
+    **{name: "deg" for name in (*SKY, "angular_radius") if not name.endswith("redshift")},
     **{f"velocity_{axis}": "km/s" for axis in "xyz"},
     "edge_distance": "Mpc",
     "tracer_mass": "solMass",
@@ -63,10 +59,10 @@ def export(
     *,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
-    threshold: float | None = None,
     tracers: bool = False,
     level: int | None = None,
     map: StrPath | None = None,
+    overwrite: bool = False,
 ) -> ResultTable:
     """Make one table of the voids of all levels, with their shapes, edge flags and a survey's sky coordinates.
 
@@ -80,8 +76,6 @@ def export(
         The unit of lengths. Masses are in Msun or Msun/h to match.
     coordinates : {"box", "table"}
         With "table", positions have the origin of the table that was converted. Those in a box also have its unit.
-    threshold : float, optional
-        A density contrast between -1 and 0. It adds the density minimum, `threshold_radius` and `threshold_overlaps`.
     tracers : bool
         Add what the run's own tracers say of each void: their number, mass, density and bulk velocity, and the contrast
         within three radii. A survey's voids also get their distance from its edge.
@@ -89,6 +83,8 @@ def export(
         Take only this level. By default, the table has all levels, and the map is that of the first.
     map : path, optional
         A .vtkhdf file to write the labels, delta, the divergence and the mask to, with the table. ParaView opens it.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -97,18 +93,15 @@ def export(
 
     Examples
     --------
-    >>> voids = avism_cli.export("demo", "voids.fits", units="mpc/h", threshold=-0.7)
+    >>> voids = avism_cli.export("demo", "voids.fits", units="mpc/h")
     """
     run = as_run(output)
-    require_table_target(path, run)
-    require_map_target(map, path, run)
-    run.warn_of_masses()
+    require_table_target(path, overwrite, run)
+    require_map_target(map, path, overwrite, run)
     scale, chosen = run.scale(units), run.levels if level is None else [run.level(level)]
-    levels = [Catalogue(run, each.number, scale, coordinates, threshold, tracers) for each in chosen]
+    levels = [Catalogue(run, each.number, scale, coordinates, tracers) for each in chosen]
     columns = {name: np.concatenate([each.column(name) for each in levels]) for name in levels[0].names}
-    header = (
-        header_of(run, scale, level) | ({} if threshold is None else {"thresh": threshold}) | {"coords": coordinates}
-    )
+    header = header_of(run, scale, level) | {"coords": coordinates}
     table = ResultTable.of(table_of(columns), levels[0].units, header)
     if map is not None:
         number = chosen[0].number
@@ -117,7 +110,7 @@ def export(
         fields = {"labels": run.label_planes(number), "delta": whole.delta.T, "divergence": whole.divergence.T}
         write_map(map, run, number, fields, voids, scale, coordinates)
     if path is not None:
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     return table
 
 
@@ -130,7 +123,6 @@ class Catalogue:
         level: int,
         scale: Scale,
         coordinates: str = "box",
-        threshold: float | None = None,
         with_tracers: bool = False,
     ) -> None:
         self._run, self._level, self._scale = run, level, scale
@@ -142,6 +134,7 @@ class Catalogue:
             **{name: partial(self._shape, name) for name in ("ellipticity", "inverse_porosity", "touches_mask")},
             "touches_face": partial(self._shape, "touches_face"),
             **{name: partial(self._on_sky, name) for name in SKY},
+            "angular_radius": partial(self._on_sky, "angular_radius"),
             "mask_share": partial(self._shape, "mask_share"),
             **{axis: partial(self._shape, "semi_axes", i) for i, axis in enumerate("abc")},
             **{
@@ -151,15 +144,10 @@ class Catalogue:
             },
             "min_density": partial(self._shape, "min_density"),
             **{name: partial(self._noise, name) for name in NOISE},
-            **{f"minimum_{axis}": partial(self._shape, "minimum", i) for i, axis in enumerate("xyz")},
-            **{name: partial(self._sphere, threshold, i) for i, name in enumerate(THRESHOLD)},
             **{f"core_{axis}": partial(self._core, i) for i, axis in enumerate("xyz")},
-            **{name: partial(self._on_sky, name) for name in (*MORE_SKY, "angular_radius")},
             **{name: partial(self._of_tracers, name) for name in TRACER_COLUMNS},
         }
-        self._threshold, self._with_tracers = threshold, with_tracers
-        if threshold is not None:
-            require_threshold(threshold)
+        self._with_tracers = with_tracers
 
     @property
     def names(self) -> list[str]:
@@ -168,11 +156,9 @@ class Catalogue:
         if self._with_tracers:
             absent -= set(_tracer_columns(run, self._level))
         if run.sky_origin is None:
-            absent |= {*SKY, *MORE_SKY, "angular_radius"}
+            absent |= {*SKY, "angular_radius"}
         if any(run.noise(level.number) is None for level in run.levels):
             absent |= set(NOISE)
-        if self._threshold is None:
-            absent |= {"minimum_x", "minimum_y", "minimum_z", *THRESHOLD}
         return [name for name in self._columns if name not in absent]
 
     @property
@@ -215,13 +201,6 @@ class Catalogue:
         if noise is None:
             raise AvismError(f"{self._run.name}: a cut on {name} needs this run's noise; run `avism noise` first")
         return getattr(noise, name)
-
-    def _sphere(self, threshold: float | None, index: int) -> Array:
-        if threshold is None:
-            raise AvismError(
-                f"the column {THRESHOLD[index]} needs a density contrast; give {Option('threshold')}, such as -0.7"
-            )
-        return threshold_spheres(self._run, self._level, threshold)[index][self._run.kept_rows(self._level)]
 
 
 def _tracer_columns(run: Run, level: int) -> dict[str, Array]:

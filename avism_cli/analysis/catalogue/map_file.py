@@ -15,12 +15,12 @@ from ...runtime import threads
 from ..headers import divergence_unit
 
 
-def require_map_target(path: StrPath | None, table: StrPath | None, run: Run) -> None:
+def require_map_target(path: StrPath | None, table: StrPath | None, overwrite: bool, run: Run) -> None:
     """Refuse a map that could not be written beside this table, before the work."""
     if path is not None:
         require_map_name(Path(path))
         require_distinct(path, table)
-        require_target(path, run)
+        require_target(path, overwrite, run)
 
 
 @threads.using_chosen()

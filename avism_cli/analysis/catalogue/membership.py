@@ -63,6 +63,7 @@ def members_of_table(
     scale: float | None = None,
     shift: float | None = None,
     units: Units = "mpc",
+    overwrite: bool = False,
 ) -> ResultTable:
     """Find the void of each object in a table or a snapshot, and how deep in that void the object lies.
 
@@ -86,14 +87,17 @@ def members_of_table(
         The comoving Mpc that are added after scaling. The default is the converter's.
     units : {"mpc", "mpc/h"}
         The unit of the distances from the edge.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
     ResultTable
         A row for each object. `void_level_N` is its void's ID or 0. `environment` is "void", "wall", "edge" for a cell
-        beside the mask, or "outside". `r_over_radius_level_N` and `edge_distance_level_N` are its distances from the
-        void's geometric centre and from its surface, and are NaN outside voids. `delta` is that of the object's cell on
-        the finest level. In a wall, `void_distance` is the distance from the nearest void, to within a cell.
+        beside the mask, "omitted" for a void or a redshift that `select` has left out, or "outside".
+        `r_over_radius_level_N` and `edge_distance_level_N` are its distances from the void's geometric centre and from
+        its surface, and are NaN outside voids. `delta` is that of the object's cell on the finest level. In a wall,
+        `void_distance` is the distance from the nearest void, to within a cell.
 
     Examples
     --------
@@ -101,7 +105,7 @@ def members_of_table(
     """
     run = as_run(output)
     tables, unit = TracerTables(run, table, columns, scale, shift), run.scale(units)
-    require_table_target(path, run, tables.files)
+    require_table_target(path, overwrite, run, tables.files)
     objects, in_cuts = tables.positions([name] if isinstance(name, str) else list(name or ()))
     position = run.in_real_space(objects).position
     ids = members(run, position.T) * in_cuts[:, None]
@@ -109,11 +113,12 @@ def members_of_table(
     environment = np.full(len(objects), "outside")
     environment[in_cuts & run.selection.is_beside_mask(position)] = "edge"
     environment[in_cuts & run.selection.contains(position)] = "wall"
+    if run.cuts.conditions:
+        is_omitted = members(run.uncut, position.T).any(axis=1) | ~run.selection.within_distances(position.T)
+        environment[is_omitted & in_cuts & (environment != "outside")] = "omitted"
     environment[ids.any(axis=1)] = "void"
     if outside := (environment == "outside").sum():
-        log.warning(
-            "%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids)
-        )
+        log.info("%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids))
 
     copied = {} if objects.names is None else {each: objects.names[each] for each in objects.names.dtype.names or ()}
     result = {"row": np.arange(1, len(ids) + 1), **({"name": copied.pop("name")} if copied else {})}
@@ -123,7 +128,7 @@ def members_of_table(
         from_centre, from_edge = depths(run, level.number, position, column)
         result[f"void_{suffix}"], stated[f"edge_distance_{suffix}"] = column, unit.length
         distances |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_edge * unit.per_mpc}
-    finest, is_searched = run.levels[-1].number, np.isin(environment, ("void", "wall"))
+    finest, is_searched = run.levels[-1].number, np.isin(environment, ("void", "wall", "omitted"))
     delta = run.uncut.map(finest).delta[tuple(run.grid(finest).cell(position))]
     added = {
         "delta": np.where(is_searched, delta, np.float32(np.nan)),
@@ -132,7 +137,7 @@ def members_of_table(
     table = table_of({**result, "environment": environment, **distances, **added, **copied})
     rows = ResultTable.of(table, stated | {"void_distance": unit.length}, header_of(run, unit))
     if path is not None:
-        rows.write(path)
+        rows.write(path, overwrite=overwrite)
     return rows
 
 

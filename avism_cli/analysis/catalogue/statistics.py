@@ -1,9 +1,10 @@
 """A run's summary and its size function."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +12,16 @@ from numpy.typing import ArrayLike
 from ...formats.arguments import public
 from ...formats.tables import ResultTable, table_of
 from ...formats.units import Scale, Units
-from ...model.errors import AvismError
+from ...model.catalogue import geometric_centres, sphere_radius
+from ...model.errors import AvismError, Option
 from ...model.grid import Array
-from ...run.noise import Noise
 from ...run.output import AnyRun, as_run
 from ...run.run import Run
 from ..headers import Header, header_of
 from ..spheres.finding import MIN_INSIDE, Criteria, SphereFinder
 from ..spheres.listing import chosen_spheres
 from .geometry import ellipticities
+from .volumes import RADII_INSIDE, SearchedVolume
 
 log = logging.getLogger("avism")
 
@@ -54,14 +56,15 @@ def summary(output: AnyRun, *, units: Units = "mpc") -> ResultTable:
     -------
     ResultTable
         A row for each level, with the number of voids, their radii, their mean delta and their median ellipticity. The
-        filling fraction is their share of the volume that was searched, which in a survey is the mask.
+        filling fraction is their share of the volume that was searched, within a survey's mask and any cuts on
+        position.
 
     Examples
     --------
     >>> count = avism_cli.summary("demo")["voids"][0]
     """
     run = as_run(output)
-    rows, volume = [], run.selection.volume
+    rows, volume = [], SearchedVolume(run).total
     for level in run.levels:
         voids = level.voids
         radii = np.percentile(voids["radius"], [0, 50, 100]) if len(voids) else [np.nan] * 3
@@ -87,6 +90,9 @@ def size_function(
 ) -> ResultTable:
     """Measure the void size function dn/dlnR.
 
+    In a survey or an open box, a void is counted if its centre lies 1.5 radii from every edge. It is divided by the
+    volume in which its centre could lie. Conditions on `mask_share`, `touches_mask` and `touches_face` are not applied.
+
     Parameters
     ----------
     output : path, Output, Found or list of Found
@@ -111,7 +117,8 @@ def size_function(
         A row for each bin: its edges `low` and `high`, its `radius`, the `count`, the `density` per comoving volume and
         unit of ln R, and its Poisson `error`. After `noise`, `noise_density` is the same for the Poisson catalogues.
         `searched_volume` is the volume that the count is divided by. `density_lower` and `density_upper` bound the
-        central 68% Poisson interval, which holds for an empty bin too.
+        central 68% Poisson interval, which holds for an empty bin too. The densities are NaN in a bin whose
+        voids have no room in the volume.
 
     Examples
     --------
@@ -127,37 +134,39 @@ class Sizes:
     """All that a size function is made from, in Mpc."""
 
     radii: Array
-    volume: Array | float  # that was searched, or that was searched for each radius
+    volumes: Array  # in which each could have been counted
+    volume_of: Callable[[Array], Array]  # the same for any radii
+    has_edges: bool
     scale: Scale
     header: Header
-    noise: Noise | None = None
+    noise: tuple[Array, Array] | None = None  # the radii of the trials' voids, and their volumes in all the trials
     complete_from: float = 0.0  # no smaller radius was searched for
-    volume_by_radius: tuple[Array, Array] | None = None  # ascending radii and their volumes, if the volume varies
 
     def binned(self, edges: Array) -> ResultTable:
         """Make the table of the size function. The edges are in the user's unit."""
         edges = edges / self.scale.per_mpc
-        low, high, per_volume = edges[:-1], edges[1:], np.ones(len(self.radii)) / self.volume
-        widths = np.where(low >= self.complete_from * (1 - 1e-9), np.diff(np.log(edges)), np.nan)
-        bins = np.where(self.radii == edges[-1], len(low), edges.searchsorted(self.radii, "right"))
-        summed = partial(np.bincount, bins, minlength=len(edges) + 1)
-        middles, counts, per_bin = np.sqrt(low * high), summed()[1:-1], summed(per_volume)[1:-1]
+        low, high, per_volume = edges[:-1], edges[1:], 1 / self.volumes
+        has_room = sphere_radius(self.volume_of(high)) >= high if self.has_edges else np.ones(len(low), bool)
+        if not has_room.all():
+            log.info(
+                "the volume is too thin for voids of %.3g %s, so the bins from there on cannot be measured and are NaN",
+                *(high[~has_room][0] * self.scale.per_mpc, self.scale.length),
+            )
+        widths = np.where(has_room & (low >= self.complete_from * (1 - 1e-9)), np.diff(np.log(edges)), np.nan)
+        summed = partial(_sums_by_bin, edges, self.radii)
+        middles, counts, per_bin = np.sqrt(low * high), summed(None), summed(per_volume)
         columns = {
             "low": low,
             "high": high,
             "radius": middles,
             "count": counts,
             "density": per_bin / widths,
-            "error": np.sqrt(summed(per_volume**2)[1:-1]) / widths,
+            "error": np.sqrt(summed(per_volume**2)) / widths,
         }
         if self.noise:
-            in_trials = np.histogram(self.noise.noise_radius, edges)[0]
-            columns["noise_density"] = in_trials / (self.noise.trials * self.volume * widths)
-        volumes = (
-            np.full(len(low), self.volume)
-            if self.volume_by_radius is None
-            else self._volumes_of_bins(middles, counts, per_bin)
-        )
+            columns["noise_density"] = _sums_by_bin(edges, self.noise[0], 1 / self.noise[1]) / widths
+        # This is the harmonic mean of the volumes of a bin's voids. An empty bin has the volume at its middle.
+        volumes = np.divide(counts, per_bin, out=self.volume_of(middles), where=counts > 0)
         columns["searched_volume"] = volumes
         columns["density_lower"] = np.array([_gamma_quantile(count, _TAIL) for count in counts]) / (volumes * widths)
         columns["density_upper"] = np.array([_gamma_quantile(count + 1, 1 - _TAIL) for count in counts]) / (
@@ -166,10 +175,39 @@ class Sizes:
         table = self.scale.applied(table_of(columns), SIZE_UNITS)
         return ResultTable.of(table, self.scale.names(SIZE_UNITS), self.header)
 
-    def _volumes_of_bins(self, middles: Array, counts: Array, per_volume: Array) -> Array:
-        """Give the harmonic mean of the volumes of each bin's spheres. An empty bin has the volume at its middle."""
-        assert self.volume_by_radius is not None
-        return np.divide(counts, per_volume, out=np.interp(middles, *self.volume_by_radius), where=counts > 0)
+
+def _sums_by_bin(edges: Array, radii: Array, weights: Array | None) -> Array:
+    bins = np.where(radii == edges[-1], len(edges) - 1, edges.searchsorted(radii, "right"))
+    return np.bincount(bins, weights, len(edges) + 1)[1:-1]
+
+
+def _sizes_of_voids(run: Run, level: int, scale: Scale) -> Sizes:
+    """Take the voids that lie well inside the searched volume."""
+    volume, voids, header = SearchedVolume(run), run.uncut.voids(level), header_of(run, scale, level)
+    volume.require_known()
+    if run.cuts.apart_from_edges:
+        voids = voids[run.cuts.apart_from_edges[level - run.uncut.level().number]]
+    limits, volumes = volume.by_radius()
+    volume_of = partial(_volume_of, limits, volumes)
+
+    def counted(centres: Array, radii: Array) -> Array:
+        return radii[volume.is_well_inside(centres, radii) & (volume_of(radii) > 0)]
+
+    radii = counted(geometric_centres(voids), voids["radius"])
+    if volume.has_edges:
+        log.info("the size function counts the %d voids that lie %g radii inside the edges", len(radii), RADII_INSIDE)
+        header |= {"nvoids": len(radii), "edgecut": RADII_INSIDE}
+    noise, of_trials = run.noise(level), None
+    if noise and noise.comparable and (noise.noise_centres is not None or not volume.has_edges):
+        found = noise.noise_radius if noise.noise_centres is None else counted(noise.noise_centres, noise.noise_radius)
+        of_trials = found, noise.trials * volume_of(found)
+    elif noise:
+        log.info("the noise's size function is left out, because the stored trials cannot be cut in the same way")
+    return Sizes(radii, volume_of(radii), volume_of, volume.has_edges, scale, header, of_trials)
+
+
+def _volume_of(limits: Array, volumes: Array, radii: Array) -> Array:
+    return np.append(volumes, 0.0)[limits.searchsorted(radii)]
 
 
 def _gamma_quantile(shape: int, probability: float) -> float:
@@ -214,34 +252,32 @@ class SizeOptions:
     def sizes_of(self, run: Run) -> Sizes:
         """Take the radii of the spheres that meet the criteria, or else those of the voids."""
         level, criteria = self.level, self.criteria
-        number, scale, noise = run.level(level).number, run.scale(self.units), run.noise(level)
-        if noise and (criteria or not noise.comparable):
-            log.info("the noise's size function is left out, because its voids cannot be cut or measured in this way")
-            noise = None
+        number, scale = run.level(level).number, run.scale(self.units)
         others = [each.number for each in run.levels if len(each.voids)]
         if level is None and others and number not in others:
             log.warning("the cuts leave no void on level %d, which is the default; give --level %d", number, others[0])
-        if run.cuts.by_position:
-            log.warning(
-                "the voids are cut by position or by the edge, but their density is per volume of the whole run; "
-                "in a survey, --redshift-range cuts the volume too"
-            )
-        volume = run.selection.volume
         if criteria is None:
-            return Sizes(run.voids(level)["radius"], volume, scale, header_of(run, scale, number), noise)
+            return _sizes_of_voids(run, number, scale)
+        if run.cuts.of_voids:
+            raise AvismError(
+                f"a condition on voids would leave the spheres' size function incomplete; leave {Option('where')} out, "
+                f"and choose the spheres by their radii or with {Option('redshift-range')}"
+            )
         finder, lowest = SphereFinder(run, criteria), None
         if self.edges is not None:
             edges = self.edges / scale.per_mpc
             lowest = float(edges[edges >= finder.smallest_radius].min(initial=np.inf))
             if edges[0] < finder.smallest_radius:
-                log.warning(
+                log.info(
                     "spheres below %.3g %s are too small to have a density, so the bins that start there are NaN",
                     *(finder.smallest_radius * scale.per_mpc, scale.length),
                 )
                 lowest = min(lowest, finder.default_radius)
         spheres, header = chosen_spheres(run, finder, lowest, number, scale)
         lowest = lowest or finder.default_radius
-        return Sizes(spheres.radii, spheres.volumes, scale, header, None, lowest, finder.volume_by_radius(lowest))
+        radii, volumes = finder.volume_by_radius(lowest)
+        volume_of: Any = partial(np.interp, xp=radii, fp=volumes)
+        return Sizes(spheres.radii, spheres.volumes, volume_of, not run.periodic, scale, header, None, lowest)
 
     def edges_for(self, samples: Sequence[Sizes]) -> Array:
         """Give the edges in the user's unit. By default they span the radii, but start no lower than the lists do."""

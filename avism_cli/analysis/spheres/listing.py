@@ -35,6 +35,7 @@ def spheres(
     level: int | None = None,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
+    overwrite: bool = False,
 ) -> ResultTable:
     """List the largest sphere whose tracers have at most a mean contrast, then the largest that is free, and so on.
 
@@ -61,6 +62,8 @@ def spheres(
         The unit of lengths.
     coordinates : {"box", "table"}
         The origin of the positions, as in `export`.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -75,7 +78,7 @@ def spheres(
     run, criteria = as_run(output), Criteria(threshold, min_inside, weight)
     scale, number = run.scale(units), run.level(level).number
     placement = run.placement(coordinates, scale)
-    require_table_target(path, run)
+    require_table_target(path, overwrite, run)
     if min_radius is not None and not 0 < min_radius < np.inf:
         raise AvismError(f"the minimum radius is {min_radius:g}; give a positive {Option('min-radius')}")
     finder = SphereFinder(run, criteria)
@@ -94,7 +97,7 @@ def spheres(
     stated = {**dict.fromkeys("xyz", placement.unit_name), "radius": scale.length, "ra": "deg", "dec": "deg"}
     table = ResultTable.of(table_of(columns), stated, header | {"coords": coordinates})
     if path is not None:
-        table.write(path)
+        table.write(path, overwrite=overwrite)
     return table
 
 
@@ -114,7 +117,7 @@ def chosen_spheres(
     chosen = Packed(*(values[kept] for values in vars(every).values()))
     well_sampled = min_radius * np.cbrt(_WELL_SAMPLED / finder.expected_tracers(min_radius))
     if not run.config.has_mesh and (chosen.radii < well_sampled).any():
-        log.warning(
+        log.info(
             "below %.3g %s, a sphere should hold fewer than %d tracers, and shot noise makes such spheres up to "
             "4 times as many as those of the matter; compare them with mocks of the same density, and not with theory",
             *(well_sampled * scale.per_mpc, scale.length, _WELL_SAMPLED),
@@ -131,6 +134,6 @@ def chosen_spheres(
 def _meeting_cuts(run: Run, level: int, centres: Array) -> Array:
     kept = run.selection.within_distances(centres)
     if run.cuts.of_voids:
-        log.warning("only the spheres whose centres lie in the chosen voids are kept, so the list is not complete")
+        log.info("only the spheres whose centres lie in the chosen voids are kept")
         kept &= run.labels_at(centres.T, level) > 0
     return kept

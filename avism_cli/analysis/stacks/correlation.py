@@ -15,6 +15,7 @@ from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Centre, Coordinates, PartType
+from ...readers import open_snapshot
 from ...run import compat
 from ...run.output import AnyRun, as_run
 from ...run.run import Run
@@ -34,6 +35,7 @@ log = logging.getLogger("avism")
 
 # These columns respond to the mean density of a region of the jackknife.
 _FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu", "enclosed")
+_OF_FLOW = ("radial_velocity", "enclosed")  # which linear theory relates to each other
 _UNITS = {
     name + end: unit
     for name, unit in [("radial_velocity", "km/s"), ("sigma", "solMass/pc2"), ("delta_sigma", "solMass/pc2")]
@@ -53,9 +55,8 @@ def correlate(
     absolute: bool = False,
     mu_bins: int | None = None,
     centre: Centre = "geometric",
-    stacking: Stacking = "pairs",
+    stacking: Stacking | None = None,
     line_of_sight: Literal["x", "y", "z"] | None = None,
-    min_radius: float = 0.0,
     columns: str | None = None,
     scale: float | None = None,
     shift: float | None = None,
@@ -72,6 +73,7 @@ def correlate(
     depth: float | None = None,
     part_type: PartType | None = None,
     void_columns: str | None = None,
+    overwrite: bool = False,
 ) -> ResultTable:
     """Measure the void-tracer correlation function: its multipoles, xi(r, mu), and the tracers' mean outflow.
 
@@ -93,15 +95,14 @@ def correlate(
         Take the shells in `units`, and not in each void's radius.
     mu_bins : int, optional
         Also measure xi(r, mu), in so many equal bins of mu from 0 to 1.
-    centre : {"geometric", "minimum", "core"}
-        The centre of a void is the mean of its cells, its cell of minimum density, or the minimum of the density after
-        smoothing over half its radius.
-    stacking : {"pairs", "voids"}
-        Every pair counts alike, or every void does.
+    centre : {"geometric", "core"}
+        The centre of a void is the mean of its cells, or the minimum of the density after smoothing over half its
+        radius.
+    stacking : {"pairs", "voids"}, optional
+        Every pair counts alike, or every void does. By default the voids count alike, but with `absolute` the
+        multipoles and xi(r, mu) are by pairs, as the fits of these expect.
     line_of_sight : {"x", "y", "z"}, optional
         The default is radial in a survey, and else the axis of the reconstruction or z.
-    min_radius : float
-        Leave out smaller voids. It is in `units`.
     columns : str, optional
         The three coordinates in the table. The default is those that were converted.
     scale : float, optional
@@ -132,9 +133,12 @@ def correlate(
     depth : float, optional
         The length in `units` over which the mass is projected, centred on each void. The default is the whole box.
     part_type : {"dm", "gas", "matter"}, optional
-        The particles to take if `table` is a snapshot. "matter" takes every type by its mass. The default is the run's.
+        The particles to take if `table` is a snapshot. "matter" takes every type by its mass. The default is the run's,
+        or "matter" with `projected`.
     void_columns : str, optional
         The columns of a list of voids, by name or by number: three coordinates, the radius, and perhaps the ID.
+    overwrite : bool
+        Replace a file that exists.
 
     Returns
     -------
@@ -153,9 +157,11 @@ def correlate(
     """
     run, names = as_run(output), _multipole_names(multipoles)
     require_bins(1 if mu_bins is None else mu_bins)
-    if stacking not in ("pairs", "voids"):
+    if stacking not in (None, "pairs", "voids"):
         raise AvismError(f"there is no stacking {stacking!r}; choose pairs or voids")
     of_tracers = TracerTables(run, table, columns, scale, shift, part_type) if is_given(table) else None
+    if projected and not (part_type or weight or columns):
+        of_tracers = _all_matter(run, table, scale, shift) or of_tracers
     of_randoms = TracerTables(run, randoms, columns, scale, shift, part_type) if is_given(randoms) else None
     if not (of_tracers or of_randoms) and (columns, scale, shift) != (None, None, None):
         raise AvismError(
@@ -165,12 +171,11 @@ def correlate(
     if part_type and not (of_tracers and of_tracers.snapshot):
         raise AvismError(f"{Option('part-type')} picks the particles of a snapshot; name one, or leave it out")
     source = SampleSource(run, of_tracers, of_randoms, weight, as_observed)
-    require_table_target(path, run, [*source.files, *files_of(voids)], covariance or each_void)
+    require_table_target(path, overwrite, run, [*source.files, *files_of(voids)], covariance or each_void)
     stack = VoidList.of(
         run,
         level,
         centre=centre,
-        min_radius=min_radius,
         units=units,
         table=voids,
         coordinates=coordinates,
@@ -192,17 +197,19 @@ def correlate(
             counted = _count(source, spheres, bins.count, regions, names, mu_bins)
 
     stated = {"r": unit.length} | unit.names(_UNITS)
-    stacked = counted.sums.with_voids_alike() if stacking == "voids" else counted.sums
+    by_pairs = stacking == "pairs" or (stacking is None and absolute and not projected)
+    stacked = counted.sums if by_pairs else counted.sums.with_voids_alike()
     measured, scatter = _measure(stacked, regions, counted, bins, unit)
+    if by_pairs and stacking is None:  # the voids with the most tracers in a shell expand least
+        of_flow = replace(counted, names=[name for name in counted.names if name in _OF_FLOW])
+        flow, flow_scatter = _measure(counted.sums.with_voids_alike(), regions, of_flow, bins, unit)
+        measured, scatter = measured | flow, scatter | flow_scatter
     pairs = {} if projected else {"pairs": counted.sums.stack().pairs[bins.shown, 0]}
     result = {"r" if absolute else "r_over_radius": bins.middles, **pairs, **measured}
     arrays = covariances(scatter, ["delta_sigma"] if projected else names) if covariance else {}
-    if not projected:
-        last = {name: result.pop(name) for name in ("enclosed", "enclosed_error")}  # released columns keep their places
-        if covariance:
-            shape = (len(names), len(bins.middles)) * 2
-            result["covariance"] = arrays["covariance"].reshape(shape).transpose(1, 0, 2, 3)
-        result |= last
+    if covariance and not projected:
+        shape = (len(names), len(bins.middles)) * 2
+        result["covariance"] = arrays["covariance"].reshape(shape).transpose(1, 0, 2, 3)
     if each_void:
         arrays |= _single_voids(counted, stack, bins, unit)
     if len(bins.shares):
@@ -213,13 +220,14 @@ def correlate(
         "recon": run.is_reconstructed and not as_observed,
         "voidrec": run.is_reconstructed,
         "centre": stack.centre,
-        "stacking": stacking,
+        "stacking": "pairs" if by_pairs else "voids",
+        **({"flowstck": "voids"} if by_pairs and stacking is None else {}),
         "nregions": len(regions.voids),
         **counted.header,
     }
     rows = ResultTable.of(table_of(result), stated, header, arrays)
     if path is not None:
-        rows.write(path)
+        rows.write(path, overwrite=overwrite)
     return rows
 
 
@@ -250,6 +258,17 @@ def _count(
     return _Counted(sums, names, tracers.weight_formula, regions.shares(tracers) - regions.shares(even))
 
 
+def _all_matter(run: Run, table: Tables, scale: float | None, shift: float | None) -> TracerTables | None:
+    """Open every type of particle, if the table is a snapshot, or the run's own input is one."""
+    if not is_given(table):
+        if run.config.kind != "hdf5" or run.input_files is None:
+            return None
+        run.input_files.require_unchanged()
+        table = open_snapshot(run.config, run.input_files.folder, run.snapshot).files[0].resolve()
+    snapshot = TracerTables(run, table, None, scale, shift).snapshot
+    return None if snapshot is None else TracerTables(run, table, None, scale, shift, "matter")
+
+
 def _project(
     source: SampleSource, spheres: Spheres, rings: int, depth: float | None, unit: Scale, mu_bins: int | None
 ) -> _Counted:
@@ -272,17 +291,18 @@ def _project(
         density *= cosmology.omega_matter * CRITICAL_DENSITY * cosmology.hubble**2 / density.mean()
         sums = RingSums.of_cells(density, spheres, float(box), rings, float(length))
         return _Counted(sums, names, "density", header=header)
-    matter = source.read(by_mass=True)[0]
+    matter = source.read(by_mass=source.weight != "none")[0]
     omega = matter.weight.sum() / box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
-    if not matter.weight_formula.startswith("mass"):
+    has_masses = matter.weight_formula.startswith("mass")
+    if source.weight is None and not (has_masses and 0.97 < omega / cosmology.omega_matter < 1.1):
+        found = f"make up {omega / cosmology.omega_matter:.0%} of the matter" if has_masses else "have no masses"
+        raise AvismError(
+            f"the tracers {found}, so their lensing is not that of the matter; name a snapshot as the table. If they "
+            f"are a fair sample of the matter, give {Option('weight', 'none')}"
+        )
+    if not has_masses:
         log.info("the tracers have no masses, so they share the matter of the box by their weights")
         matter = replace(matter, weight=matter.weight * (cosmology.omega_matter / omega))
-    elif not 0.97 < omega / cosmology.omega_matter < 1.1:
-        log.warning(
-            "the tracers' masses make up Omega = %.3g, which is %.3g%% of Omega_m, so this is not the lensing of all "
-            "matter; name a snapshot as the table, with --part-type matter",
-            *(omega, 100 * omega / cosmology.omega_matter),
-        )
     sums = RingSums.count(matter, spheres, float(box), rings, float(length))
     return _Counted(sums, names, matter.weight_formula, header=header)
 
@@ -323,7 +343,7 @@ def _warn_of_stretch(run: Run) -> None:
     origin = run.origin
     if origin and origin.sight and compat.may_be_smoothed_for_positions(origin):
         log.warning(
-            "the reconstruction's default smoothing, positions, leaves stacked voids flattened by 5 to 7%% along the "
+            "the reconstruction's smoothing for positions leaves stacked voids flattened by 5 to 7%% along the "
             "line of sight, which a fit of the quadrupole takes for an Alcock-Paczynski stretch; "
             "convert with --reconstruction-smoothing isotropy%s",
             "" if origin.reconstruction else ", unless you gave a smoothing of your own",

@@ -31,10 +31,8 @@ def radial_profiles(
     output: AnyRun,
     level: int | None = None,
     *,
-    shells: int | None = None,
-    bins: int = 15,
+    shells: int = 15,
     reach: float = 3.0,
-    min_radius: float = 0.0,
     units: Units = "mpc",
     threads: int | None = None,
     centre: Centre = "geometric",
@@ -52,19 +50,15 @@ def radial_profiles(
         A finished run, or what `select` returns.
     level : int, optional
         The level of the voids. The default is the first.
-    shells : int, optional
-        The number of radial bins. The default is 15.
-    bins : int
-        An older name for `shells`.
+    shells : int
+        The number of radial bins.
     reach : float
         The outer edge of the last shell, in void radii.
-    min_radius : float
-        Leave out smaller voids. It is in `units`.
     units : {"mpc", "mpc/h"}
         The unit of lengths.
     threads : int, optional
         The number of threads. The default is that of `run`.
-    centre : {"geometric", "minimum", "core"}
+    centre : {"geometric", "core"}
         The centre of a void, as in `correlate`.
     voids : table or list of tables, optional
         Centres and radii to use in place of the run's voids, as in `correlate`.
@@ -84,10 +78,7 @@ def radial_profiles(
     >>> delta = avism_cli.radial_profiles("demo", shells=20, reach=2)["delta"]
     """
     run = as_run(output)
-    if shells is not None and bins not in (15, shells):
-        raise AvismError("bins is an older name for shells; give only one of them")
-    bins = bins if shells is None else shells
-    require_bins(bins)
+    require_bins(shells)
     if not 0 < reach <= 100:
         raise AvismError(f"the profiles' reach is {reach:g}; choose above 0 and up to 100 void radii")
     scale = run.scale(units)
@@ -95,7 +86,6 @@ def radial_profiles(
         run,
         level,
         centre=centre,
-        min_radius=min_radius,
         units=units,
         table=voids,
         coordinates=coordinates,
@@ -104,11 +94,11 @@ def radial_profiles(
     fields, mask, grid = run.uncut.map(level), run.mask(level), run.grid(level)
     centres = np.ascontiguousarray(grid.index(stack.centres[:, ::-1]))
     with thread_pool.using_chosen(threads):
-        sums = shell_sums(fields, mask, run.periodic, centres, reach * stack.radii / grid.spacing, bins)
+        sums = shell_sums(fields, mask, run.periodic, centres, reach * stack.radii / grid.spacing, shells)
 
     present = sums[:, :, 0] > 0
     count = present.sum(axis=0)
-    columns = {"r_over_radius": (np.arange(bins) + 0.5) * reach / bins, "voids": count}
+    columns = {"r_over_radius": (np.arange(shells) + 0.5) * reach / shells, "voids": count}
     with np.errstate(invalid="ignore", divide="ignore"):
         for index, name in enumerate(("delta", "divergence"), 1):
             each = sums[:, :, index] / np.maximum(sums[:, :, 0], 1)

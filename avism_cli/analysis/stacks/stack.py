@@ -1,7 +1,7 @@
 """What a stack is made of: the voids of a run or of a table, and the shells around them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import cast, get_args
 
 import numpy as np
@@ -12,12 +12,9 @@ from ...model.catalogue import geometric_centres
 from ...model.errors import LEAVE_IT_OUT, AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Centre, Coordinates
-from ...run.output import as_run
 from ...run.run import Run
 from ...run.void_tables import VoidReader
 from ..catalogue.cores import cores_of
-from ..catalogue.cuts import select
-from ..catalogue.geometry import geometry_of
 from ..catalogue.statistics import require_bins
 from ..headers import Header, header_of
 
@@ -37,7 +34,6 @@ class VoidList:
         level: int | None,
         *,
         centre: Centre,
-        min_radius: float,
         units: Units,
         table: Tables,
         coordinates: Coordinates | None,
@@ -45,40 +41,29 @@ class VoidList:
     ) -> "VoidList":
         """Take the voids of the `table` if there is one, or else the run's."""
         if centre not in get_args(Centre):
-            raise AvismError(f"there is no centre {centre!r}; choose {', '.join(get_args(Centre))}")
-        if not np.isfinite(min_radius):
-            raise AvismError(f"the minimum radius is {min_radius:g}; give a finite {Option('min-radius')}")
+            raise AvismError(f"there is no centre {centre!r}; choose {' or '.join(get_args(Centre))}")
         scale, number = run.scale(units), run.level(level).number
         if table is not None:
-            return _of_table(VoidReader(run, number, centre, scale, coordinates, columns), table, min_radius)
+            return _of_table(VoidReader(run, number, centre, scale, coordinates, columns), table)
         if coordinates or columns:
             option = Option("coordinates" if coordinates else "void-columns")
             raise AvismError(f"{option} describes the table of {Option('voids')}; name that table, or {LEAVE_IT_OUT}")
-        if min_radius > 0:
-            run = as_run(select(run, f"radius >= {float(min_radius)!r}", units=units))
         voids, header = run.voids(number), header_of(run, scale, number)
-        return cls(_own_centres(run, number, centre), voids["radius"], voids["id"], centre, header)
+        centres = geometric_centres(voids) if centre == "geometric" else cores_of(run, number)
+        return cls(centres, voids["radius"], voids["id"], centre, header)
 
 
-def _of_table(reader: VoidReader, table: Tables, min_radius: float) -> VoidList:
+def _of_table(reader: VoidReader, table: Tables) -> VoidList:
     run, scale, cuts = reader.run, reader.scale, reader.run.cuts
     if cuts.of_voids:
         raise AvismError(
             f"a condition chooses among the run's voids, and not those of {Option('voids')}; cut the table itself"
         )
     voids = reader.read(table)
-    kept = (voids.radii * scale.per_mpc >= min_radius) & run.selection.within_distances(voids.centres)
-    if min_radius > 0:
-        cuts = replace(cuts, conditions=(*cuts.conditions, f"radius >= {min_radius:g} [{scale.length}]"))
+    kept = run.selection.within_distances(voids.centres)
     centres = np.ascontiguousarray(run.grid().wrapped(voids.centres[kept]))
-    header = header_of(run, scale, reader.level, centres) | {"cuts": str(cuts), "voids": "table"}
+    header = header_of(run, scale, reader.level, centres) | {"voids": "table"}
     return VoidList(centres, voids.radii[kept], voids.ids[kept], voids.centre, header)
-
-
-def _own_centres(run: Run, level: int, centre: Centre) -> Array:
-    if centre == "geometric":
-        return geometric_centres(run.voids(level))
-    return geometry_of(run, level).minimum if centre == "minimum" else cores_of(run, level)
 
 
 @dataclass(frozen=True)

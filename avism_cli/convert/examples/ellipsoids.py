@@ -12,7 +12,7 @@ from ...formats.arguments import public
 from ...formats.files import StrPath
 from ...model.catalogue import Ellipsoid
 from ...model.grid import Array
-from ...model.parameters import Cosmology, Thresholds
+from ...model.parameters import Cosmology
 from .. import contents as files
 from ..contents import require_room, write_folder
 
@@ -52,7 +52,7 @@ def make_mock(folder: StrPath, *, seed: int = 0, overwrite: bool = False) -> Pat
     parts.append(_background(voids, _PARTICLES - sum(len(part) for part in parts), random))
     mass = np.full(_PARTICLES, Cosmology().background_density / _PER_VOLUME)
 
-    config = replace(Config.of(_BOX, False, Cosmology(), Thresholds(centre=-0.8)), coarse_size=(_CELLS,) * 3)
+    config = replace(Config.of(_BOX, False, Cosmology()), centre_threshold=-0.8, coarse_size=(_CELLS,) * 3)
     truth = [{name: values.tolist() for name, values in vars(void).items()} for void in voids]
     contents = {
         layout.CONFIG: files.config_file(config),

@@ -14,7 +14,7 @@ from ...survey.origin import Origin
 from ..contents import require_room
 
 _COSMOLOGY = Cosmology()
-_REDSHIFTS = (1.0, 0.5, 0.0)
+_REDSHIFTS = (0.4, 0.2, 0.0)
 _RA, _DEC, _REDSHIFT = (150.0, 210.0), (0.0, 40.0), (0.02, 0.12)
 _GALAXIES, _RANDOMS_EACH, _BIAS = 25_000, 10, 1.2
 

@@ -5,97 +5,41 @@ sorts only as far as the others need. One thread then checks those in order and 
 from a cube that outranks every piece still at work, so it makes no difference how early a thread sees it.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from ...model.grid import MAX_CELLS, Array
+from ...model.grid import Array
 from ...model.inputs import Fields
 from ...model.methods import Rules
-from ...model.parameters import Thresholds
+from ...model.parameters import Limits
 from ...runtime import threads
 from ...runtime.kernels.arithmetic import wide
 from ...runtime.kernels.jit import helper, kernel
 from ...runtime.kernels.words import prefetch
-from ..structures.frame import HALF_WIDTH, Frame, pieces, unpack
-from ..structures.grouping import group
-from .ranking import Piece, rank, sort_piece, split_into_pieces
+from ..structures.frame import HALF_WIDTH, Frame, unpack
+from .ranking import Piece, sort_piece, split_into_pieces
 from .seeds import Growth, bitmap_words, cell_number, cell_of, find_seeds, half_width
 
 
-class _Candidates(NamedTuple):
-    """The seeds whose cubes are not dropped, in rank order."""
-
-    divergence: Array
-    cubes: Array
-
-
 def grow_cubes(
-    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
+    fields: Fields, thresholds: Limits, frame: Frame, rules: Rules, parents: Array | None, searched: Array
 ) -> Array:
     """The kept cubes in the order of their IDs. `searched` tells for each parent's ID whether its seeds may grow."""
     growth, keys, numbers = find_seeds(fields, thresholds, frame, rules, parents, searched)
     covered = np.empty(bitmap_words(frame.size), np.uint64)
     threads.each(lambda part: covered[part].fill(0), threads.spans(len(covered), 2**18))
 
-    def candidates_of(piece: Piece) -> _Candidates:
+    def candidates_of(piece: Piece) -> Array:
         _strike_covered(numbers[piece.low : piece.end], covered)
         own = sort_piece(keys, numbers, piece)
-        found = _Candidates(np.empty(own.stop - own.start, np.float32), np.empty((own.stop - own.start, 4), np.uint16))
-        count = _list_candidates(keys[own], numbers[own], growth, found)
-        found = _Candidates(found.divergence[:count], found.cubes[:count])
-        return _order_ties(found, fields.density, frame) if rules.ties_by_fields else found
+        candidates = np.empty((own.stop - own.start, 4), np.uint16)
+        return candidates[: _list_candidates(numbers[own], growth, candidates)]
 
-    found = threads.in_turn(candidates_of, split_into_pieces(keys, numbers)[::-1], 2 * threads.count(), "cubes")
-    lists = _with_whole_ties(found, fields.density, frame) if rules.ties_by_fields else (each.cubes for each in found)
+    lists = threads.in_turn(candidates_of, split_into_pieces(keys, numbers)[::-1], 2 * threads.count(), "cubes")
     kept = [cubes[: _keep_uncovered(cubes, frame.size, covered)].copy() for cubes in lists]
     starts = np.cumsum([0, *map(len, kept)])
     cubes = np.empty((starts[-1], 4), np.uint16)
     threads.each(lambda index: np.copyto(cubes[starts[index] : starts[index + 1]], kept[index]), range(len(kept)))
     return cubes
-
-
-def rank_cubes(cubes: Array, rules: Rules) -> Array:
-    """The cubes' indices, largest first."""
-    if not rules.ties_by_fields:
-        return rank(cubes[:, HALF_WIDTH])
-    smallness = np.empty(len(cubes), np.int32)  # ties stay in the order of IDs, which is that of the seeds' divergence
-    threads.each(
-        lambda part: np.subtract(MAX_CELLS, cubes[part, HALF_WIDTH], smallness[part]), threads.spans(len(cubes), 2**17)
-    )
-    return group(smallness, MAX_CELLS + 1).members
-
-
-def _order_ties(found: _Candidates, density: Array, frame: Frame) -> _Candidates:
-    """Among seeds of equal divergence, rank the emptier one higher."""
-    equal = found.divergence[1:] == found.divergence[:-1]
-    if equal.any():
-        tied = np.flatnonzero(np.append(equal, False) | np.append(False, equal))
-        order = np.lexsort((frame.at(density, found.cubes[tied]), -found.divergence[tied]))
-        found.cubes[tied] = found.cubes[tied[order]]
-    return found
-
-
-def _with_whole_ties(pieces: Iterable[_Candidates], density: Array, frame: Frame) -> Iterator[Array]:
-    """A tie can reach over several pieces, so each one's last is held back until it is complete."""
-    held: list[_Candidates] = []
-
-    def release() -> Array:
-        return _order_ties(_Candidates(*map(np.concatenate, zip(*held, strict=True))), density, frame).cubes
-
-    for divergence, cubes in (piece for piece in pieces if len(piece.cubes)):
-        head = np.count_nonzero(divergence == held[0].divergence[0]) if held else 0
-        if head:
-            held.append(_Candidates(divergence[:head], cubes[:head]))
-        if head < len(cubes):
-            if held:
-                yield release()
-            tail = len(cubes) - np.count_nonzero(divergence == divergence[-1])
-            yield cubes[head:tail]
-            held = [_Candidates(divergence[tail:], cubes[tail:])]
-    if held:
-        yield release()
 
 
 @kernel
@@ -106,14 +50,14 @@ def _strike_covered(numbers: Array, covered: Array) -> None:
 
 
 @kernel
-def _list_candidates(keys: Array, numbers: Array, growth: Growth, found: _Candidates) -> int:
+def _list_candidates(numbers: Array, growth: Growth, cubes: Array) -> int:
     """From the last seed to the first, those whose cubes are not dropped. Returns how many."""
     count, size, sources = 0, growth.sources.shape[1], growth.sources
     for i in range(len(numbers) - 1, -1, -1):
         z, y, x = cell_of(wide(numbers[max(i - 24, 0)]), size)
         prefetch(growth.widths[sources[0, z], sources[1, y]], sources[2, x])
-        (z, y, x), row = cell_of(wide(numbers[i]), size), found.cubes[count]
-        row[0], row[1], row[2], row[HALF_WIDTH], found.divergence[count] = z, y, x, half_width(growth, z, y, x), keys[i]
+        (z, y, x), row = cell_of(wide(numbers[i]), size), cubes[count]
+        row[0], row[1], row[2], row[HALF_WIDTH] = z, y, x, half_width(growth, z, y, x)
         count += row[HALF_WIDTH] > 0
     return count
 
@@ -132,13 +76,7 @@ def _keep_uncovered(cubes: Array, size: int, covered: Array) -> int:
         for column in range(4):
             cubes[kept, column] = cubes[i, column]
         kept += 1
-        if width <= min(z, y, x) and max(z, y, x) + width < size:
-            _cover((z - width, z + width + 1), (y - width, y + width + 1), (x - width, x + width + 1), size, covered)
-            continue
-        for planes in pieces(z - width, z + width + 1, size):
-            for rows in pieces(y - width, y + width + 1, size):
-                for columns in pieces(x - width, x + width + 1, size):
-                    _cover(planes, rows, columns, size, covered)
+        _cover((z - width, z + width + 1), (y - width, y + width + 1), (x - width, x + width + 1), size, covered)
     return kept
 
 

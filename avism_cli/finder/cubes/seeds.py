@@ -11,7 +11,7 @@ import numpy as np
 from ...model.grid import Array
 from ...model.inputs import Fields
 from ...model.methods import Rules
-from ...model.parameters import Thresholds
+from ...model.parameters import Limits
 from ...runtime import threads
 from ...runtime.kernels.arithmetic import wide
 from ...runtime.kernels.calling import WIDTH
@@ -22,23 +22,24 @@ from .growth import half_widths, keep_within_parents
 from .ranking import new_lists
 from .walls import DIRECTIONS, find_parent_borders, find_walls, steep_rise
 
+_MARGIN = 2  # a cube that comes within so many cells of the frame's edge is dropped
+
 
 class Growth(NamedTuple):
     widths: Array  # for the box: 0 for a cell that is no seed, and otherwise 1 more than its half-width
     sources: Array  # each frame cell's index in `widths`
-    margin: int  # a cube that comes within so many cells of the frame's edge is dropped
-    steep: Array  # for each direction, the running sums of the cells two layers from that edge that face a steep rise
+    steep: Array  # for each direction, the running sums of the cells two layers from the edge that face a steep rise
 
 
 def find_seeds(
-    fields: Fields, thresholds: Thresholds, frame: Frame, rules: Rules, parents: Array | None, searched: Array
+    fields: Fields, thresholds: Limits, frame: Frame, rules: Rules, parents: Array | None, searched: Array
 ) -> tuple[Growth, Array, Array]:
     """Also the seeds' divergence and their `cell_number`, in storage order.
 
     A seed that does not grow has the number 0, and is listed only where it sways the quicksort's order of ties.
     """
     grid, widest = fields.grid, (frame.size - 1) // 2
-    walls = find_walls(fields, thresholds, fields.mask if rules.mask_opens_walls else None)
+    walls = find_walls(fields, thresholds, fields.mask if rules.avism_x else None)
     widths = half_widths(walls, grid.periodic, widest)
     del walls
     if parents is not None:
@@ -54,9 +55,7 @@ def find_seeds(
 
     def mark(part: slice) -> None:
         values = fields.density, fields.divergence
-        _mark(
-            values, limit, family, rules.ties_by_fields, copies, (part.start, part.stop), widths, counts[fields.part[0]]
-        )
+        _mark(values, limit, family, copies, (part.start, part.stop), widths, counts[fields.part[0]])
 
     threads.each(mark, threads.shares(len(widths)))
     starts = np.append(0, counts[frame.sources[0]].cumsum())
@@ -81,7 +80,7 @@ def find_seeds(
     steep = (
         _steep_faces(fields, frame, steep_rise(thresholds, grid)) if frame.padding else np.empty((0, 0, 0), np.int32)
     )
-    return Growth(widths, frame.stored, 2 * rules.drops_at_edge, steep), keys, numbers
+    return Growth(widths, frame.stored, steep), keys, numbers
 
 
 def bitmap_words(size: int) -> int:
@@ -106,13 +105,13 @@ def half_width(growth: Growth, z: int, y: int, x: int) -> int:
     """The half-width of the cube that grows from a seed in the frame, or 0 if the cube is dropped."""
     sources, last = growth.sources, growth.sources.shape[1] - 1
     width = wide(growth.widths[sources[0, z], sources[1, y], sources[2, x]]) - 1
-    room = min(z, y, x, last - z, last - y, last - x) - growth.margin
-    if not growth.margin or width <= room:
+    room = min(z, y, x, last - z, last - y, last - x) - _MARGIN
+    if width <= room:
         return width
     # Two layers from the edge, avism.x lets a single steep rise stop a cube, which is then kept.
     for direction in range(len(growth.steep) * (room > 0)):
         along, a, b = (x, z, y) if direction < 2 else (y, z, x) if direction < 4 else (z, y, x)
-        if (along if direction & 1 else last - along) == room + growth.margin:
+        if (along if direction & 1 else last - along) == room + _MARGIN:
             sums, a0, a1, b0, b1 = growth.steep[direction], a - room, a + room + 1, b - room, b + room + 1
             if sums[a1, b1] - sums[a0, b1] - sums[a1, b0] + sums[a0, b0]:
                 return room
@@ -138,14 +137,14 @@ def _mark(
     values: tuple[Array, Array],
     limit: np.float32,
     family: tuple[Array, Array],
-    only_growing: bool,
     copies: Array,
     planes: tuple[int, int],
     widths: Array,
     counts: Array,
 ) -> None:
     """Turn half-widths into `Growth.widths`, and count the seeds that each plane gives a plane of the frame."""
-    (parents, searched), least, along_x = family, np.uint16(1 + only_growing), copies[2]
+    parents, searched = family
+    along_x = copies[2]
     for z in range(planes[0], planes[1]):
         counts[z] = 0
         for y in range(widths.shape[1]):
@@ -156,11 +155,7 @@ def _mark(
                 parent = parents[z, y, x]
                 row[x] = 0 if parent == 0 else row[x] if searched[parent] else min(row[x], 1)
             for x in range(len(row)):
-                seed = row[x] >= least
-                row[x], count = (
-                    row[x] if seed else np.uint16(0),
-                    np.uint16(count + (along_x[x] if seed else np.uint16(0))),
-                )
+                count = np.uint16(count + (along_x[x] if row[x] else np.uint16(0)))
             counts[z] += count * copies[1, y]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...model.grid import Array, Grid
 from ...model.inputs import Fields
-from ...model.parameters import Thresholds
+from ...model.parameters import Limits
 from ...runtime import threads
 from ...runtime.kernels.jit import helper, kernel
 from ..structures.blocks import Block, blocks, window
@@ -16,7 +16,7 @@ HEMMED_IN = 1 << 6
 Step = tuple[int, int, int]
 
 
-def find_walls(fields: Fields, thresholds: Thresholds, mask: Array | None) -> Array:
+def find_walls(fields: Fields, thresholds: Limits, mask: Array | None) -> Array:
     """Steps into a dense or contracting cell, up a steep slope, or out of an open box. `mask` opens some again."""
     grid, walls = fields.grid, np.empty(fields.density.shape, np.uint8)
     limits = (
@@ -53,7 +53,7 @@ def find_parent_borders(parents: Array, grid: Grid) -> Array:
     return borders
 
 
-def steep_rise(thresholds: Thresholds, grid: Grid) -> np.float32:
+def steep_rise(thresholds: Limits, grid: Grid) -> np.float32:
     """The least rise over two cells that avism.x, dividing in float64 and rounding to float32, takes as steep."""
 
     def steep(rise: np.float32) -> bool:

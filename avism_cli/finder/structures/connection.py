@@ -1,7 +1,7 @@
 """Joining runs of one label that share a face, in a union-find forest.
 
-A set is open if it reaches the frame's edge or, in a wrapped frame, if it winds around the box and meets itself. A task
-touches only the runs of its slabs. The sets do not depend on the order of joining, and a root is its set's first run.
+A set is open if it reaches the edge of a frame that does not wrap. A task touches only the runs of its slabs. The sets
+do not depend on the order of joining, and a root is its set's first run.
 """
 
 from typing import NamedTuple
@@ -16,22 +16,18 @@ from .frame import wrap
 from .grouping import index_type
 from .runs import Runs
 
-OPEN = -1
-NO_VOID = np.iinfo(np.int32).max
-_TURN_X, _TURN_Y, _TURN_Z = 1, 1 << 10, 1 << 20  # turns around the three axes, counted in one number
 _FIRST, _END, _RUN, _LABEL = range(4)  # the columns of a plane's list of runs
 
 
 class Sets(NamedTuple):
     parent: Array
-    turns: Array  # how often the way from a run to its parent crosses the box's faces
-    owner: Array  # for a root: OPEN, or the least label that borders its set
+    is_open: Array  # for a root
 
 
 def connect(runs: Runs, wraps: bool, labelled: bool) -> Sets:
     """The sets of the labelled runs, or else of the unlabelled ones."""
     count, slabs = len(runs.label), threads.shares(runs.size, 2)
-    sets = Sets(np.empty(count, index_type(count)), np.empty(count, np.int32), np.empty(count, np.int32))
+    sets = Sets(np.empty(count, index_type(count)), np.empty(count, bool))
     room = 2, int(np.diff(runs.row_start[:: runs.size]).max()) + 1, 4  # for the runs of two planes
 
     def connect_seam(z: int) -> None:
@@ -67,21 +63,21 @@ def _connect_slab(
         label = -1
         for run in range(np.uint64(runs.row_start[z * size]), np.uint64(runs.row_start[(z + 1) * size])):
             follows, label = (runs.first[run] > 0) & (runs.label[run] == label), runs.label[run]
-            sets.parent[run], sets.turns[run], sets.owner[run] = wide(run) - follows, 0, NO_VOID
+            sets.parent[run], sets.is_open[run] = wide(run) - follows, False
         listed = planes[z & 1]
         count = _list_runs(runs, labelled, z, listed)
         if z > first_plane:
-            _unite_overlaps(planes[1 - (z & 1)], before, listed, count, 0, 0, sets)
-        _unite_overlaps(listed, count, listed, count, size, 0, sets)
+            _unite_overlaps(planes[1 - (z & 1)], before, listed, count, 0, sets)
+        _unite_overlaps(listed, count, listed, count, size, sets)
         if wraps:
-            _unite_overlaps(listed, count, listed, count, size - size * size, _TURN_Y, sets)
+            _unite_overlaps(listed, count, listed, count, size - size * size, sets)
         for y in range(size):
             first, last = runs.row_start[z * size + y], runs.row_start[z * size + y + 1] - 1
             if wraps and runs.label[first] == runs.label[last]:
-                _unite(sets, last, first, _TURN_X)
+                _unite(sets, last, first)
             on_edge = min(y, z) == 0 or max(y, z) == size - 1
             for run in range(first, first if wraps else last + 1, 1 if on_edge else max(last - first, 1)):
-                sets.owner[_root(sets, run)[0]] = OPEN
+                sets.is_open[_root(sets, run)] = True
         before = count
 
 
@@ -92,7 +88,7 @@ def _connect_seam(runs: Runs, labelled: bool, z: int, sets: Sets, planes: Array)
         _list_runs(runs, labelled, wrap(z - 1, runs.size), planes[0]),
         _list_runs(runs, labelled, z, planes[1]),
     )
-    _unite_overlaps(planes[0], below, planes[1], above, 0, 0 if z else _TURN_Z, sets)
+    _unite_overlaps(planes[0], below, planes[1], above, 0, sets)
 
 
 @helper
@@ -112,45 +108,30 @@ def _list_runs(runs: Runs, labelled: bool, z: int, listed: Array) -> int:
 
 
 @helper
-def _unite_overlaps(lower: Array, lowers: int, upper: Array, uppers: int, shift: int, turn: int, sets: Sets) -> None:
+def _unite_overlaps(lower: Array, lowers: int, upper: Array, uppers: int, shift: int, sets: Sets) -> None:
     """Join the runs of one label that overlap once the lower ones are shifted by so many cells."""
     a = b = np.uint64(0)
     while wide(a) < lowers and wide(b) < uppers:
         lower_end, upper_end = lower[a, _END] + shift, upper[b, _END]
         one, other = np.uint64(lower[a, _RUN]), np.uint64(upper[b, _RUN])
         overlap = (lower[a, _FIRST] + shift < upper_end) & (upper[b, _FIRST] < lower_end)
-        if (
-            overlap
-            & (lower[a, _LABEL] == upper[b, _LABEL])
-            & ((sets.parent[one] != sets.parent[other]) | (sets.turns[one] != sets.turns[other] + turn))
-        ):
-            _unite(sets, wide(one), wide(other), turn)
+        if overlap & (lower[a, _LABEL] == upper[b, _LABEL]) & (sets.parent[one] != sets.parent[other]):
+            _unite(sets, wide(one), wide(other))
         a, b = a + np.uint64(lower_end <= upper_end), b + np.uint64(upper_end <= lower_end)
 
 
 @helper
-def _unite(sets: Sets, a: int, b: int, turn: int) -> None:
-    """The step from a to b makes this turn."""
-    (root_a, turns_a), (root_b, turns_b) = _root(sets, a), _root(sets, b)
-    turns = turn + turns_b - turns_a  # from root_a to root_b
-    if root_a == root_b:
-        if turns:
-            sets.owner[root_a] = OPEN
-        return
-    if root_a < root_b:  # the older root stays, which keeps the trees shallow
-        root_a, root_b, turns = root_b, root_a, -turns
-    sets.parent[root_a], sets.turns[root_a] = root_b, turns
-    sets.owner[root_b] = min(sets.owner[root_a], sets.owner[root_b])
+def _unite(sets: Sets, a: int, b: int) -> None:
+    root_a, root_b = _root(sets, a), _root(sets, b)
+    older, younger = min(root_a, root_b), max(root_a, root_b)  # the older root stays, which keeps the trees shallow
+    sets.parent[younger] = older
+    sets.is_open[older] |= sets.is_open[younger]
 
 
 @helper
-def _root(sets: Sets, run: int) -> tuple[int, int]:
-    """A run's root and the turns on the way there. The way is halved for next time."""
-    turns = 0
+def _root(sets: Sets, run: int) -> int:
+    """A run's root. The way there is halved for next time."""
     while sets.parent[run] != run:
-        parent = sets.parent[run]
-        sets.turns[run] += sets.turns[parent]
-        sets.parent[run] = sets.parent[parent]
-        turns += sets.turns[run]
+        sets.parent[run] = sets.parent[sets.parent[run]]
         run = sets.parent[run]
-    return run, turns
+    return run

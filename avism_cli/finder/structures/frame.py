@@ -52,18 +52,12 @@ def wrap(index: int, size: int) -> int:
 
 
 @helper
-def around(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
-    """The cells within `reach` of the centre, as a range that is cut at the frame's edge unless it wraps."""
-    return (centre - reach, centre + reach + 1) if wraps else (max(centre - reach, 0), min(centre + reach + 1, size))
+def around(centre: int, reach: int, size: int) -> tuple[int, int]:
+    """The cells within `reach` of the centre, as a range that is cut at the frame's edge."""
+    return max(centre - reach, 0), min(centre + reach + 1, size)
 
 
 @helper
 def unpack(cubes: Array, index: int) -> tuple[int, int, int, int]:
     row = cubes[index]
     return wide(row[0]), wide(row[1]), wide(row[2]), wide(row[HALF_WIDTH])
-
-
-@helper
-def pieces(first: int, end: int, size: int) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The part of first..end that is inside the frame, and the part that wraps round, which is mostly empty."""
-    return (max(first, 0), min(end, size)), (first + size, size) if first < 0 else (0, max(end - size, 0))

@@ -10,7 +10,7 @@ from ...runtime import threads
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper, kernel
 from ...runtime.kernels.words import lower_row, prefetch
-from .frame import Frame, pieces, unpack, wrap
+from .frame import Frame, unpack
 from .grouping import Groups, place, scatter
 
 SIDE = 16  # planes, and rows
@@ -20,16 +20,15 @@ BLANK = np.iinfo(np.int32).max
 class Tiles(NamedTuple):
     cubes: Array  # in rank order; a cube's place in it is its turn
     size: int
-    wraps: bool
     near: Groups  # for each tile, the turns of the cubes that have a cell in it or beside it
 
 
 def make_tiles(cubes: Array, frame: Frame) -> Tiles:
     def visit(part: slice, places: Array, members: Array) -> None:
-        _file(cubes, frame.size, frame.wraps, part.start, part.stop, places, members)
+        _file(cubes, frame.size, part.start, part.stop, places, members)
 
     starts, members = scatter(len(cubes), 1 + (-(-frame.size // SIDE)) ** 2, visit)
-    return Tiles(cubes, frame.size, frame.wraps, Groups(starts[1:], members))
+    return Tiles(cubes, frame.size, Groups(starts[1:], members))
 
 
 def each_tile(tiles: Tiles, task: Callable[[int, int, Array], Any], label: str) -> list[Any]:
@@ -48,20 +47,16 @@ def corner_of(tiles: Tiles, tile: int) -> tuple[int, int]:
 
 
 @helper
-def reached(centre: int, reach: int, size: int, wraps: bool) -> tuple[int, int]:
-    """The stretches of SIDE cells along an axis that lie within reach. They are to be wrapped by their count."""
-    count, first, last = (size + SIDE - 1) // SIDE, centre - reach, centre + reach
-    if not wraps:
-        return max(first, 0) // SIDE, min(last, size - 1) // SIDE + 1
-    start = (first + size) // SIDE - count if first < 0 else first // SIDE
-    end = ((last - size) // SIDE + count if last >= size else last // SIDE) + 1
-    return (0, count) if end - start >= count else (start, end)
+def reached(centre: int, reach: int, size: int) -> tuple[int, int]:
+    """The stretches of SIDE cells along an axis that lie within reach."""
+    return max(centre - reach, 0) // SIDE, min(centre + reach, size - 1) // SIDE + 1
 
 
 @helper
 def paint(tiles: Tiles, tile: int, values: Array, canvas: Array) -> None:
     """Give each cell the least of the values of the cubes that cover it, or BLANK."""
-    (z0, y0), size, members = corner_of(tiles, tile), tiles.size, tiles.near.members
+    z0, y0 = corner_of(tiles, tile)
+    members = tiles.near.members
     canvas[:] = BLANK
     end = tiles.near.starts[tile + 1]
     for entry in range(tiles.near.starts[tile], end):
@@ -69,19 +64,8 @@ def paint(tiles: Tiles, tile: int, values: Array, canvas: Array) -> None:
         prefetch(tiles.cubes[ahead], 0)
         prefetch(values, ahead)
         (z, y, x, width), value = unpack(tiles.cubes, members[entry]), values[members[entry]]
-        if width <= min(z, y, x) and max(z, y, x) + width < size:
-            _paint_box(
-                (z - width - z0, z + width + 1 - z0),
-                (y - width - y0, y + width + 1 - y0),
-                (x - width, x + width + 1),
-                value,
-                canvas,
-            )
-            continue
-        for planes in pieces(z - width, z + width + 1, size):
-            for rows in pieces(y - width, y + width + 1, size):
-                for columns in pieces(x - width, x + width + 1, size):
-                    _paint_box((planes[0] - z0, planes[1] - z0), (rows[0] - y0, rows[1] - y0), columns, value, canvas)
+        planes, rows = (z - width - z0, z + width + 1 - z0), (y - width - y0, y + width + 1 - y0)
+        _paint_box(planes, rows, (x - width, x + width + 1), value, canvas)
 
 
 @helper
@@ -95,10 +79,10 @@ def _paint_box(
 
 
 @kernel
-def _file(cubes: Array, size: int, wraps: bool, first: int, end: int, places: Array, members: Array) -> None:
+def _file(cubes: Array, size: int, first: int, end: int, places: Array, members: Array) -> None:
     count = (size + SIDE - 1) // SIDE
     for turn in range(first, end):
         z, y, _, width = unpack(cubes, turn)
-        for k in range(*reached(z, width + 1, size, wraps)):
-            for j in range(*reached(y, width + 1, size, wraps)):
-                place(turn, 1 + wrap(k, count) * count + wrap(j, count), places, members)
+        for k in range(*reached(z, width + 1, size)):
+            for j in range(*reached(y, width + 1, size)):
+                place(turn, 1 + k * count + j, places, members)

@@ -58,6 +58,26 @@ def satisfied(condition: str, column: Columns) -> Array:
         return np.asarray(_truth(tree, column))
 
 
+def terms_of(condition: str) -> dict[str, set[str]]:
+    """Split a sound condition into the terms that must all hold. Each comes with the columns that it names."""
+    condition = condition.strip()
+    with _parsed(condition, f"{quote(condition)} is not a condition") as tree:
+        return {ast.get_source_segment(condition, term) or "": _names(term) for term in _terms(tree)}
+
+
+def _terms(node: ast.expr) -> list[ast.expr]:
+    match node:
+        case ast.BoolOp(ast.And(), operands):
+            return [term for operand in operands for term in _terms(operand)]
+        case ast.BinOp(left, ast.BitAnd(), right):
+            return _terms(left) + _terms(right)
+    return [node]
+
+
+def _names(node: ast.expr) -> set[str]:
+    return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)} - {"abs"}
+
+
 @contextmanager
 def _parsed(formula: str, refusal: str) -> Iterator[ast.expr]:
     if len(formula) > MAX_LENGTH or "#" in formula:

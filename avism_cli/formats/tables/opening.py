@@ -105,7 +105,7 @@ def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None =
             return
         path, loaded = _load(source, stack)
         if isinstance(source, Path):
-            _warn_if_truncated(path, source)
+            _refuse_truncated(path, source)
         if loaded is None:
             yield _read_text(path, source, stack)
         else:
@@ -127,15 +127,14 @@ def metadata_of(source: Any) -> Metadata:
         return loaded[1] if loaded else Metadata()
 
 
-def _warn_if_truncated(path: Path, name: Path) -> None:
+def _refuse_truncated(path: Path, name: Path) -> None:
     with path.open("rb") as file:
         start = file.read(2**16)
         file.seek(max(file_size(file) - 2**14, 0))
         if mark := _TRUNCATED.search(start + file.read()):
-            log.warning(
-                "%s: the server cut this table short (%s), and the missing rows will look like voids; "
-                "repeat the query with a higher limit on the rows, such as MAXREC",
-                *(name, quote(mark[0].decode(errors="replace"))),
+            raise AvismError(
+                f"{name}: the server cut this table short ({quote(mark[0].decode(errors='replace'))}), and the missing "
+                "rows would look like voids; repeat the query with a higher limit on the rows, such as MAXREC"
             )
 
 

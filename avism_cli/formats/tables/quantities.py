@@ -35,7 +35,7 @@ def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option:
     if stated is None or stated == Unit("number"):
         return given
     if stated.kind == "unknown" and given:
-        log.warning("column %s is in %s, which is not understood; %s is used", name, quote(stated.text), option)
+        log.info("column %s is in %s, which is not understood; %s is used", name, quote(stated.text), option)
         return given
     if stated.kind == "unknown":
         remedy = f"say what it is with {option}" if option else "write it as km/s, or leave the column out"

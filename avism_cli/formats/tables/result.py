@@ -13,24 +13,10 @@ import numpy as np
 from ...model.errors import AvismError, import_extra
 from ...model.grid import Array
 from ...model.parameters import LIGHT_SPEED
-from ...runtime.drafts import whole_file
+from ...runtime.drafts import require_free, whole_file
 from ..files import StrPath
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-# A column of a CSV file keeps its place from release to release. These came after the header's first columns, and so
-# follow them, in this order.
-_ADDED = (
-    *("core_x", "core_y", "core_z"),
-    *(f"run_{key}" for key in ("zeff", "coords", "cells", "nngb", "smooth", "gradient", "rmin")),
-    *(f"run_{key}" for key in ("rsmooth", "raim", "bias", "growth", "sphmin", "inside", "voids")),
-    *("enclosed", "enclosed_error"),
-    *(f"{centre}_{name}" for centre in ("minimum", "core") for name in ("ra", "dec", "redshift")),
-    "angular_radius",
-    *("searched_volume", "density_lower", "density_upper"),
-    *(f"run_{key}" for key in ("scheme", "width", "level")),
-    *("centre_x", "centre_y", "centre_z", "parent_id"),
-)
-_ADDED_TO_MEMBERS = re.compile(r"delta|void_distance|name_.*", re.DOTALL)  # the profiles have had a `delta` all along
 
 
 class ResultTable(np.ndarray):  # type: ignore[type-arg, unused-ignore]
@@ -97,14 +83,18 @@ class ResultTable(np.ndarray):  # type: ignore[type-arg, unused-ignore]
     def __reduce_ex__(self, protocol: Any) -> Any:
         return ResultTable.of, (np.asarray(self), self.units, self.meta, self.arrays)
 
-    def write(self, path: StrPath) -> None:
+    def write(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the table with its units, its header and its arrays.
 
         Parameters
         ----------
         path : path
             A name that ends in .csv, .fits or .hdf5. CSV cannot hold arrays such as a covariance.
+        overwrite : bool
+            Replace a file that exists.
         """
+        require_format(Path(path), bool(self.arrays))
+        require_free(Path(path), overwrite)
         names = [name for name in self.dtype.names or () if name not in self.arrays]
         write_table(Path(path), np.asarray(self)[names], self.units, self.meta, self.arrays)
 
@@ -178,21 +168,13 @@ def _write_csv(
         columns |= {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
     table, constants = table_of(columns), list(map(cell, facts.values()))
     names = [*columns, *(f"run_{name}" for name in facts)]
-    order = sorted(range(len(names)), key=lambda index: _place_of(names[index], "environment" in names))
     titles = [f"{name} [{units[name]}]" if name in units else name for name in names]
     with path.open("w", newline="", encoding="utf-8") as file:
         # The writer quotes a carriage return only if its lines end in one.
         writer = csv.writer(SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n")), lineterminator="\r\n")
-        writer.writerow([titles[index] for index in order])
+        writer.writerow(titles)
         for row in table:
-            cells = [*map(cell, row.item()), *constants]
-            writer.writerow([cells[index] for index in order])
-
-
-def _place_of(name: str, is_of_members: bool) -> int:
-    if is_of_members and _ADDED_TO_MEMBERS.fullmatch(name):
-        return len(_ADDED)
-    return _ADDED.index(name) if name in _ADDED else -1
+            writer.writerow([*map(cell, row.item()), *constants])
 
 
 def _looks_like_formula(text: str) -> bool:
