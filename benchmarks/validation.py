@@ -63,7 +63,7 @@ def _nearest(points: Array, others: Array, box: float) -> tuple[Array, Array]:
 @contextmanager
 def finished(convert: Any, table: Any, **options: Any) -> Iterator[avism_cli.Output]:
     with tempfile.TemporaryDirectory() as folder:
-        avism_cli.run(convert(table, folder, **{"method": "isotropic"} | options))
+        avism_cli.run(convert(table, folder, **options))
         yield avism_cli.Output(folder)
 
 

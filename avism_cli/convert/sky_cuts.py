@@ -151,7 +151,7 @@ def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin
         selection = "an even footprint times a smooth n(z)"
         remedy = f"give the survey's {Option('randoms')} or {Option('mask')}, or convert its parts one by one"
     message = f"{discrepancy.describe(origin.redshift_at, 'galaxies', selection)}; {remedy}"
-    if discrepancy.is_gross or not (given or cuts.mask):
+    if discrepancy.is_gross or not (given or cuts.mask or discrepancy.is_local_excess):
         raise AvismError(message)
     log.warning("%s", message)
 

@@ -50,6 +50,7 @@ class Cuts:
     conditions: tuple[str, ...] = ()
     distances: tuple[float, float] = (0.0, np.inf)  # in Mpc from the observer; the volume is cut to these too
     of_voids: bool = False  # whether there is any cut besides the range of distances
+    by_size: bool = False  # whether the user has chosen the sizes, by a condition or by a list
     places: tuple[PlaceCut, ...] = ()
     without_volume: str = ""  # a condition that ties the position to other columns, so that no one volume goes with it
     # For each level, flags for the uncut voids that meet all conditions but those on touching an edge.

@@ -27,6 +27,7 @@ _REGIONS = [(1, 1), (2, 1), (4, 1), (8, 1), (16, 1), (32, 1), (1, 2), (1, 4), (1
 _CORRELATED = 2.8
 _SIGNIFICANT, _CERTAIN = 5.0, 7.0  # standard deviations
 _NOTABLE, _GROSS = 1.1, 1.4  # ratios of counts
+_LOCAL = 0.2  # as a share of a cap
 _MIN_EXPECTED = 30
 _GALAXIES, _RANDOMS = 300_000, 600_000  # at most so many are counted
 _SIDE = 48  # of a grid around the unit sphere. Its cells span 2.4 degrees, so a gap of 8 degrees always parts two caps.
@@ -95,6 +96,12 @@ class Discrepancy:
     ratio: float  # of the weighted count to the expected one
     significance: float
     randoms: Tracers  # those in the region
+    share: float  # of its cap's randoms
+
+    @property
+    def is_local_excess(self) -> bool:
+        """Whether a supercluster can explain it. Such a region makes no false voids."""
+        return self.ratio > 1 and self.share < _LOCAL
 
     @property
     def is_gross(self) -> bool:
@@ -154,7 +161,7 @@ def find_discrepancy(galaxies: Tracers, randoms: Tracers, caps: Caps | None = No
         for cap in range(caps.count)
         for discrepancy in _discrepancies(galaxies.where(own == cap), randoms.where(others == cap))
     ]
-    return max(found, key=lambda discrepancy: (discrepancy.is_gross, discrepancy.significance), default=None)
+    return max(found, key=lambda each: (each.is_gross, not each.is_local_excess, each.significance), default=None)
 
 
 def _discrepancies(galaxies: Tracers, randoms: Tracers) -> Iterator[Discrepancy]:
@@ -175,7 +182,9 @@ def _discrepancies(galaxies: Tracers, randoms: Tracers) -> Iterator[Discrepancy]
         significance[(ratio < _NOTABLE) & (ratio > 1 / _NOTABLE)] = 0
         for patch, shell in np.argwhere(significance > _SIGNIFICANT):
             inside = (patches[1] * across // _PATCHES == patch) & (shells[1] * along // _SHELLS == shell)
-            yield Discrepancy(float(ratio[patch, shell]), float(significance[patch, shell]), randoms.where(inside))
+            yield Discrepancy(
+                float(ratio[patch, shell]), float(significance[patch, shell]), randoms.where(inside), inside.mean()
+            )
 
 
 def _judge(counts: Array, expected: Array, shot_noise: float) -> tuple[Array, Array]:

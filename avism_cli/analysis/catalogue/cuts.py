@@ -105,6 +105,7 @@ def _meeting(condition: str, run: Run, scale: Scale, coordinates: str) -> Run:
         elif names & {*_OF_PLACE, *_OF_EDGE, "angular_radius"}:
             cuts = replace(cuts, without_volume=term)
     named = set[str]().union(*terms.values())
+    cuts = replace(cuts, by_size=cuts.by_size or bool(named & {"radius", "volume", "id"}))
     of_trials = [
         _trial_voids_meeting(condition, run, level.number, scale) if named <= _KNOWN_OF_TRIALS else None
         for level in run.levels
@@ -144,7 +145,7 @@ def _listed(listed: Array, run: Run, level: int | None) -> Run:
     for rows, own in zip(of_uncut, kept, strict=True):
         rows[np.flatnonzero(rows)] = own
     cuts = _narrowed(cuts, of_uncut)
-    cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True)
+    cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True, by_size=True)
     return _cut(run, kept, cuts)
 
 

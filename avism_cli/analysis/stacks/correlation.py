@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from ...formats.units import Scale, Units
 from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
-from ...model.parameters import Centre, Coordinates, PartType
+from ...model.parameters import Centre, Coordinates, Cosmology, PartType
 from ...readers import open_snapshot
 from ...run import compat
 from ...run.output import AnyRun, as_run
@@ -25,16 +25,20 @@ from ...run.targets import require_table_target
 from ...runtime import memory, threads
 from ...survey.line_of_sight import LineOfSight
 from ...tracers import Tracers, even_points_in_box
+from ..catalogue.cuts import select
 from ..catalogue.statistics import require_bins
 from .covariance import Regions, covariances, deviations
 from .lensing import RingSums
 from .pairs import MULTIPOLES, PairSums, Spheres, Stacking
 from .stack import Shells, VoidList
+from .waves import edge_terms, wave_terms
 
 log = logging.getLogger("avism")
 
 # These columns respond to the mean density of a region of the jackknife.
 _FOLLOW_DENSITY = ("xi0", "radial_velocity", "xi_mu", "enclosed")
+# In Mpc/h. Below this radius, the random velocities that no reconstruction removes distort the ridge of a void.
+_MIN_RADIUS = 13.5
 _OF_FLOW = ("radial_velocity", "enclosed")  # which linear theory relates to each other
 _UNITS = {
     name + end: unit
@@ -172,6 +176,8 @@ def correlate(
         raise AvismError(f"{Option('part-type')} picks the particles of a snapshot; name one, or leave it out")
     source = SampleSource(run, of_tracers, of_randoms, weight, as_observed)
     require_table_target(path, overwrite, run, [*source.files, *files_of(voids)], covariance or each_void)
+    if run.is_reconstructed and voids is None and not projected and (names != ["xi0"] or mu_bins):
+        run = _without_small_voids(run, level)
     stack = VoidList.of(
         run,
         level,
@@ -238,6 +244,8 @@ class _Counted:
     weights: str
     excess: Array | None = None  # of the tracers in each region of the jackknife
     header: dict[str, Any] = field(default_factory=dict)
+    waves: dict[str, Array] = field(default_factory=dict)  # the `wave_terms` of a periodic box
+    edges: dict[str, Array] = field(default_factory=dict)  # the `edge_terms` of any other volume
 
 
 def _count(
@@ -255,7 +263,26 @@ def _count(
     if mu_bins:
         names.append("xi_mu")
     names.append("enclosed")
-    return _Counted(sums, names, tracers.weight_formula, regions.shares(tracers) - regions.shares(even))
+    excess = regions.shares(tracers) - regions.shares(even)
+    counted = _Counted(sums, names, tracers.weight_formula, excess)
+    if run.periodic and (randoms is None or run.config.has_mesh):
+        return replace(counted, waves=wave_terms(tracers, regions, spheres, run.box, shells, mu_bins or 0))
+    return replace(counted, edges=edge_terms(excess, even, regions, spheres, run.grid(), shells))
+
+
+def _without_small_voids(run: Run, level: int | None) -> Run:
+    """Leave out the voids that keep a false quadrupole after a reconstruction, unless the user has chosen the sizes."""
+    if run.cuts.by_size:
+        return run
+    length, units = (_MIN_RADIUS / Cosmology.hubble, "mpc") if run.hubble is None else (_MIN_RADIUS, "mpc/h")
+    log.info("small voids keep a false quadrupole after a reconstruction; --where 'radius > 0' takes them too")
+    large = as_run(select(run, f"radius >= {length:.3g}", units=cast(Units, units)))
+    if len(run.voids(level)) and not len(large.voids(level)):
+        raise AvismError(
+            "all voids are so small that they keep a false quadrupole after the reconstruction; give "
+            f"{Option('multipoles', 0)}, or choose them with {Option('where')} 'radius > 0'"
+        )
+    return large
 
 
 def _all_matter(run: Run, table: Tables, scale: float | None, shift: float | None) -> TracerTables | None:
@@ -316,7 +343,11 @@ def _measure(
     columns, scatter = dict[str, Array](), {}
     for name in counted.names:
         without = unit.converted(np.array([each[name][bins.shown] for each in samples]), _UNITS.get(name))
+        if name in counted.waves:
+            without += counted.waves[name][:, bins.shown] * len(samples) / max(len(samples) - 1, 1)
         scatter[name] = deviations(without, counted.excess if name in _FOLLOW_DENSITY else None)
+        if name in counted.edges:
+            scatter[name] = scatter[name] + counted.edges[name][:, bins.shown]
         columns[name] = unit.converted(values[name][bins.shown], _UNITS.get(name))
         columns[f"{name}_error"] = np.sqrt((scatter[name] ** 2).sum(axis=0))
     return columns, scatter

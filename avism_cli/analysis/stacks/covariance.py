@@ -188,33 +188,36 @@ class Regions:
         self._filled = np.array([len(part) > 0 for part in parts])
         self.voids = [part for part in parts if len(part)]
 
+    def containing(self, position: Array) -> Array:
+        """Give the region of each position (3, n)."""
+        axes, cuts = map(np.concatenate, zip(*self._cuts, strict=True))
+        numbers = (self._filled.cumsum() - 1).astype(np.int8)
+
+        def look_up(part: slice) -> Array:
+            found = np.empty(part.stop - part.start, np.int64)
+            _find_regions(np.array(position[:, part], float, order="C"), axes, cuts, found)
+            return numbers[found]
+
+        return threads.filled(np.empty(position.shape[1], np.int8), look_up)
+
     def shares(self, sample: Tracers) -> Array:
         """Give each region's share of the sample's weight."""
-        axes, cuts = map(np.concatenate, zip(*self._cuts, strict=True))
 
         def add(part: slice) -> Array:
-            sums = np.zeros(len(self._filled))
-            _add_by_region(
-                np.array(sample.position[:, part], float, order="C"),
-                sample.weight[part].astype(float),
-                axes,
-                cuts,
-                sums,
-            )
-            return sums
+            return np.bincount(self.containing(sample.position[:, part]), sample.weight[part], len(self.voids))
 
-        sums = np.sum(threads.each(add, threads.spans(len(sample.weight), 2**16)), axis=0)
-        return sums[self._filled] / sums.sum()
+        sums = np.sum(threads.each(add, threads.spans(len(sample), 2**16)), axis=0)
+        return sums / sums.sum()
 
 
 @kernel
-def _add_by_region(position: Array, weight: Array, axes: Array, cuts: Array, sums: Array) -> None:
+def _find_regions(position: Array, axes: Array, cuts: Array, found: Array) -> None:
     """The cuts are a binary tree, in which the halves of part n are the parts 2n + 1 and 2n + 2."""
-    for point in range(len(weight)):
+    for point in range(len(found)):
         part = 0
         for _ in range(_HALVINGS):
             part = 2 * part + 1 + (position[axes[part], point] > cuts[part])
-        sums[part - len(cuts)] += weight[point]
+        found[point] = part - len(cuts)
 
 
 def deviations(samples: Array, excess: Array | None = None) -> Array:
