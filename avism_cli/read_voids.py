@@ -57,7 +57,8 @@ def read_void_catalogue(
     details : dict
         The levels, the cells and the box.
     levels : list of dict
-        For each level, its counts and its "voids", in comoving Mpc and Msun.
+        For each level, its counts and its "voids", in comoving Mpc. The masses are the file's own, which
+        are in Msun unless avism.x wrote it.
 
     Examples
     --------

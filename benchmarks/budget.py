@@ -19,7 +19,7 @@ def main(large: Path, small: Path, memory: str) -> None:
     warm_up()
     costs = []
     for place, options in [(small, ()), (large, ("--memory", memory))]:
-        run = run_avism(place, "--method", "stable", *options)
+        run = run_avism(place, *options)
         particles = open_snapshot(read_config(place / "config/voids.dat"), place, 1).particles
         costs.append(1e6 * run.cpu_seconds / particles)
         click.echo(run.log)

@@ -13,7 +13,7 @@ from avism_cli.model.grid import Array
 from avism_cli.model.methods import Method
 from avism_cli.run.output import as_run
 
-_METHODS: tuple[Method, ...] = ("avism", "stable", "basins", "isotropic")
+_METHODS: tuple[Method, ...] = ("avism", "isotropic")
 
 
 def _in_matching_void(a: Array, b: Array) -> str:

@@ -118,7 +118,7 @@ def _against_box(name: str, part: avism_cli.Output, table: dict[str, Array], box
     cells = round(box / config.grids[0].spacing)
     settings = {"smoothing": config.smoothing, "min_radius": config.min_radius}
     with tempfile.TemporaryDirectory() as folder:
-        converted = avism_cli.convert_particles(table, folder, box=box, cells=cells, method="isotropic")
+        converted = avism_cli.convert_particles(table, folder, box=box, cells=cells, length_unit="mpc", periodic=True)
         avism_cli.run(converted, settings=settings)
         places = cells_in_mask(part)
         depth = as_run(part).selection.distance_from_edge(places + part.origin.of_table.offset)
@@ -139,7 +139,7 @@ def parts(simulation: Path, seed: int) -> None:
     table = as_table(position) | dict(zip(("vx", "vy", "vz"), tracers.velocity.T, strict=True))
     rows = in_octant(position, 250)
     shell = {name: values[rows] for name, values in table.items()}
-    with finished(avism_cli.convert_survey, shell, velocity="vx,vy,vz") as cone:
+    with finished(avism_cli.convert_survey, shell, velocity="vx,vy,vz", length_unit="mpc") as cone:
         _against_box("the shell", cone, table, tracers.box)
         angles = {name: values for name, values in shell.items() if name[0] == "v"} | on_sky(position[rows])
         with finished(avism_cli.convert_survey, angles, velocity="vx,vy,vz") as survey:
@@ -160,7 +160,9 @@ def parts(simulation: Path, seed: int) -> None:
                 hubble * position[rows],
                 tracers.velocity[rows],
             )
-        with finished(avism_cli.convert_particles, Path(folder, "zoom.hdf5"), length_unit="mpc/h") as zoom:
+        with finished(
+            avism_cli.convert_particles, Path(folder, "zoom.hdf5"), length_unit="mpc/h", periodic=False
+        ) as zoom:
             _against_box("the zoom", zoom, table, tracers.box)
 
 
@@ -192,14 +194,14 @@ def excess(simulation: Path, seed: int) -> None:
 @click.option("--mocks", default=10, show_default=True)
 @_seed
 def quadrupole(simulation: Path, mocks: int, seed: int) -> None:
-    """The mean xi2 from 16 to 40 Mpc in octants after `isotropy`, less that of the same galaxies in real space."""
+    """The mean xi2 from 16 to 40 Mpc in octants after a reconstruction, less that of the same galaxies in real space."""
     random, far = np.random.default_rng(seed), 460.0
     randoms, differences = on_sky(octant_randoms(random, 10, far)), []
 
     # The converter takes the growth rate at the galaxies' mean redshift, but the simulation has that of today.
     matter = 0.31 * (1 + randoms["z"].mean()) ** 3
     bias = (matter / (matter + 0.69) / 0.31) ** 0.55
-    cuts = "radius > 0", "edge_distance < 45", "edge_distance >= 45", "radius > 30"
+    cuts = "radius > 0", "radius > 20", "radius > 30"  # the second is the default of `correlate`
 
     def measure(position: Array, **options: Any) -> list[float]:
         galaxies = on_sky(position[in_octant(position, far=far)])
@@ -214,7 +216,7 @@ def quadrupole(simulation: Path, mocks: int, seed: int) -> None:
         real = (tracers.position + random.uniform(0, tracers.box, 3)) % tracers.box
         sight = real / np.linalg.norm(real, axis=1)[:, None]
         seen = real + sight * (tracers.shifts * sight).sum(axis=1)[:, None]
-        differences.append(np.subtract(measure(seen, bias=bias, reconstruction_smoothing="isotropy"), measure(real)))
+        differences.append(np.subtract(measure(seen, bias=bias), measure(real)))
     means, errors = np.mean(differences, axis=0), np.std(differences, axis=0, ddof=1) / np.sqrt(mocks)
     for name, mean, error in zip(cuts, means, errors, strict=True):
         click.echo(f"{name}: {mean:+.4f} +- {error:.4f}")

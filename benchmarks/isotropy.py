@@ -65,7 +65,7 @@ def _grids(galaxies: Table, randoms: Table, method: Method, scratch: Path) -> No
 
 
 def _shifts(galaxies: Table, randoms: Table, scratch: Path, smoothing: float | None) -> None:
-    options = {"reconstruct": True, "bias": 2, "reconstruction_smoothing": smoothing}
+    options = {"bias": 2, "reconstruction_smoothing": smoothing}
     output = _run(galaxies, randoms, scratch, cells=32, **options)
     origin = output.origin
     seen = origin.from_sky(*(np.array(galaxies[name]) for name in ("RA", "DEC", "Z")))
@@ -83,7 +83,7 @@ def report_shifts(title: str, true: Array, output: avism_cli.Output, seen: Array
 
 @click.command(help=__doc__)
 @click.argument("survey", type=click.Path(exists=True, path_type=Path))
-@click.option("--method", "methods", multiple=True, default=("basins", "isotropic"))
+@click.option("--method", "methods", multiple=True, default=("avism", "isotropic"))
 @click.option("--reconstruction-smoothing", "smoothing", type=float)
 def main(survey: Path, methods: tuple[Method, ...], smoothing: float | None) -> None:
     logging.disable()

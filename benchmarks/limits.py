@@ -50,7 +50,7 @@ def _run_cold(place: Path, method: str) -> Measured:
 def largest(folder: Path) -> None:
     """It needs 17 GB of memory and 31 GB of disk, so it runs only by name. Remove grid-1024 afterwards."""
     small, large = (workload(name, folder, write_workload) for name in ("grid-512", "grid-1024"))
-    for method in ("avism", "stable"):
+    for method in ("avism", "isotropic"):
         runs = [_run_cold(place, method) for place in (small, large, small, small)]
         warm = median([run_avism(small, "--method", method) for _ in range(_REPEATS)]).seconds
         run, cold = runs.pop(1), median(runs).seconds
@@ -63,10 +63,10 @@ def largest(folder: Path) -> None:
 def spheres(folder: Path) -> None:
     for name in ("grid-256", "grid-512"):
         place = workload(name, folder, write_workload)
-        turns = [[run_avism(place, "--method", method) for method in ("isotropic", "basins")] for _ in range(_REPEATS)]
+        turns = [[run_avism(place, "--method", method) for method in ("isotropic", "avism")] for _ in range(_REPEATS)]
         runs = (median(list(column)) for column in zip(*turns, strict=True))
         costs = " and ".join(f"{run.seconds:.2f} s, {run.peak / 1e6:.0f} MB" for run in runs)
-        click.echo(f"{name}, isotropic and basins: {costs}")
+        click.echo(f"{name}, isotropic and avism: {costs}")
 
 
 def hard(folder: Path) -> None:
@@ -83,7 +83,6 @@ def threads(folder: Path) -> None:
 def node(folder: Path) -> None:
     for name, method in [
         ("grid-512", "avism"),
-        ("grid-512", "stable"),
         ("grid-512", "isotropic"),
         ("sph-256", "avism"),
     ]:

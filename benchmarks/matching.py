@@ -48,7 +48,7 @@ def main(simulation: Path, seed: int) -> None:
 
     (fields, scatter), options = realisations(random), options | {"box": BOX}
     with tempfile.TemporaryDirectory() as folder:
-        avism_cli.run(avism_cli.convert_grid(fields, folder, each=True, axes="xyz", **options))
+        avism_cli.run(avism_cli.convert_grid(fields, folder, each=True, axes="xyz", length_unit="mpc", **options))
         reference = avism_cli.find_voids_in_fields(planted(PLACES, random, 0), **options)
         table = avism_cli.compare(reference, folder, snapshots="all")
     table = table[np.lexsort([table[axis] > 0 for axis in "zyx"])]

@@ -65,7 +65,9 @@ def main(threads: int, simulation: Path | None) -> None:
     radii = np.arange(4, 24, dtype="f4") * np.float32(box / cells)  # from its manual's least up to our largest voids
     _side_by_side(
         "voids of grid-256, Pylians",
-        lambda: avism_cli.find_voids_in_fields(delta, velocity, box=box, periodic=True, threads=threads),
+        lambda: avism_cli.find_voids_in_fields(
+            delta, velocity, box=box, periodic=True, method="avism", threads=threads
+        ),
         lambda: void_library.void_finder(np.ascontiguousarray(delta), box, -0.7, radii, threads, threads),
     )
     if simulation:

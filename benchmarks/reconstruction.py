@@ -67,7 +67,7 @@ def cost(survey: Path, commit: str | None) -> None:
     warm_up()
     command = [*AVISM, "convert", "survey", survey / "galaxies.fits", "run", "--randoms", survey / "randoms.fits"]
     command += ["--method", "isotropic", "--force"]
-    options = ["--reconstruct", "--bias", "2", "--reconstruction-smoothing", "isotropy"]
+    options = ["--bias", "2", "--reconstruction-smoothing", "isotropy"]
     with ExitStack() as stack:
         place = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         sources = {commit: stack.enter_context(earlier_source(commit))} if commit else {}

@@ -36,13 +36,14 @@ def main(
     for name in names or _STANDARD:
         side, cells, _, settings = WORKLOADS[name]
         place = workload(name, folder, write_workload)
-        ours = median([run_avism(place, "--output-dir", "ours", threads=threads) for _ in range(repeats)])
+        ours = median([run_avism(place, "--output-dir", "ours", "--force", threads=threads) for _ in range(repeats)])
         budget = 300e6 + 40 * cells**3 + 56 * side**3
         click.echo(f"{name}\n  avism    {ours.seconds:7.2f} s  {ours.peak / 1e6:5.0f} MB", nl=False)
         expected = estimate(place, "--threads", str(threads))
         click.echo(f"  (estimate {expected}, budget {budget / 1e6:.0f} MB)\n           {ours.stages}")
         if build := avism_periodic if settings.get("periodic", 1) else avism_open:
             theirs = _run_fortran(build, place, threads)
+            run_avism(place, "--output-dir", "repeated", "--method", "fortran", "--force")
             agree, verdict = apart(_agreement, place, side == 0)
             all_agree &= agree
             seconds = theirs.seconds - _PAUSE
@@ -58,17 +59,23 @@ def _run_fortran(build: Path, place: Path, threads: int) -> Measured:
 
 
 def _agreement(place: Path, exact: bool) -> tuple[bool, str]:
-    """Grid input must give the same labels. Particles must give the same fields to 3e-4, and the same void cells."""
-    runs = avism_cli.Output(place / "ours"), avism_cli.Output(place / "output_files")
+    """With `fortran`, a grid must give the same labels, and particles the same void cells and fields to 3e-4.
+
+    The default method must share over 97% of the void cells.
+    """
+    runs = avism_cli.Output(place / "repeated"), avism_cli.Output(place / "output_files")
+    shared = avism_cli.compare(place / "ours", runs[1])["void_cells_shared"][0]
     ours, theirs, (row,) = runs[0].map(), runs[1].map(), avism_cli.compare(*runs)
     off = np.abs(ours.delta - theirs.delta) > 3e-4 * np.maximum(1 + theirs.delta, 1)
     off |= np.abs(ours.divergence - theirs.divergence) > 3e-4 * theirs.divergence.std()
     agree = bool(
         off.mean() <= 2e-3 and row["void_cells_shared"] >= 0.99 and (row["labels_identical"] == 1 or not exact)
     )
+    agree &= bool(shared > 0.97)
     return agree, (
         f"{'agree' if agree else 'DISAGREE'}: fields off in {off.mean():.3%} of cells, "
-        f"{row['void_cells_shared']:.3%} of void cells shared, {row['labels_identical']:.3%} of labels identical"
+        f"{row['void_cells_shared']:.3%} of void cells shared, {row['labels_identical']:.3%} of labels identical; "
+        f"the default method shares {shared:.3%}"
     )
 
 

@@ -41,14 +41,18 @@ def _write_inputs(folder: Path) -> None:
 def _runs(inputs: Path) -> Iterator[tuple[str, Any, Path]]:
     """Make each kind of run in the working folder, and give its name, the run, and a table of its tracers."""
     haloes, slab, galaxies = (inputs / name for name in ("haloes.csv", "slab.csv", "galaxies.fits"))
-    box = partial(avism.convert_particles, box=_BOX, length_unit="mpc", method="isotropic", cells=48)
-    survey = partial(avism.convert_survey, galaxies, method="isotropic", cells=72)
-    grid = partial(avism.convert_grid, f"{inputs}/grid.npz:delta", axes="xyz", box=_BOX, method="basins")
+    box = partial(
+        avism.convert_particles, box=_BOX, weight="none", length_unit="mpc", periodic=True, hubble=0.678, cells=48
+    )
+    survey = partial(avism.convert_survey, galaxies, cells=72)
+    grid = partial(
+        avism.convert_grid, f"{inputs}/grid.npz:delta", axes="xyz", box=_BOX, length_unit="mpc", hubble=0.678
+    )
     for name, convert, table, settings in [
         ("box", partial(box, haloes, length_unit="mpc/h"), haloes, {}),
         ("two levels", partial(box, haloes, weight="w", method="avism", cells=24), haloes, {"max_level": 1}),
-        ("slab", partial(box, slab, bias=1.5, line_of_sight="x", reconstruct=True), slab, {}),
-        ("survey", partial(survey, randoms=inputs / "randoms.fits", bias=1.2, reconstruct=True), galaxies, {}),
+        ("slab", partial(box, slab, bias=1.5, line_of_sight="x", periodic=False), slab, {}),
+        ("survey", partial(survey, randoms=inputs / "randoms.fits", bias=1.2), galaxies, {}),
         ("survey without randoms", partial(survey, weight="1 + z"), galaxies, {}),
         ("grid", partial(grid, velocity=f"{inputs}/grid.npz:velocity", periodic=True), haloes, {}),
         ("masked grid", partial(grid, radius=90), haloes, {}),
@@ -59,13 +63,13 @@ def _runs(inputs: Path) -> Iterator[tuple[str, Any, Path]]:
         yield name, avism.Output(name), table
     columns = np.loadtxt(haloes, delimiter=",", skiprows=1)
     arrays = columns[:, :3] - _BOX / 2, columns[:, 3:6], columns[:, 6]
-    found = avism.find_voids_in_particles(*arrays, box=_BOX, periodic=True, method="isotropic")
+    found = avism.find_voids_in_particles(*arrays, box=_BOX, periodic=True, cosmology=avism.Cosmology())
     yield "box in memory", found, haloes
     yield "saved box", avism.save(found, "saved"), haloes
     from astropy.table import Table
 
     sky = Table.read(galaxies)
-    found = avism.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], cells=72, method="isotropic", bias=1.2)
+    found = avism.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], cells=72, bias=1.2)
     yield "survey in memory", found, galaxies
 
 
@@ -74,7 +78,7 @@ def _analyses(run: Any, table: Path) -> dict[str, Callable[[], Any]]:
     near = partial(avism.select, run, redshift_range=(0.04, 0.1))
     return {
         "noise": lambda: avism.noise(run, trials=1),
-        "export": lambda: avism.export(run, threshold=-0.4),
+        "export": lambda: avism.export(run),
         "export with tracers": lambda: avism.export(large(), tracers=True, units="mpc/h"),
         "export as in the table": lambda: avism.export(run, coordinates="table", units="mpc/h"),
         "summary": lambda: avism.summary(large()),
@@ -83,13 +87,13 @@ def _analyses(run: Any, table: Path) -> dict[str, Callable[[], Any]]:
         "sizes of spheres": lambda: avism.size_function(run, threshold=-0.5, weight="none"),
         "spheres": lambda: avism.spheres(large(), threshold=-0.5),
         "spheres in a shell": lambda: avism.spheres(near(), threshold=-0.5, coordinates="table"),
-        "profiles": lambda: avism.radial_profiles(run, centre="core", min_radius=10),
+        "profiles": lambda: avism.radial_profiles(large(), centre="core"),
         "members": lambda: avism.members_of_table(large(), table, name="3"),
         "correlate": lambda: avism.correlate(run, mu_bins=3, covariance=True, each_void=True),
-        "correlate a table": lambda: avism.correlate(large(), table, centre="minimum", stacking="voids"),
+        "correlate a table": lambda: avism.correlate(large(), table, centre="core", stacking="pairs"),
         "correlate as observed": lambda: avism.correlate(run, table, as_observed=True, weight="none", absolute=True),
-        "correlate a list": lambda: avism.correlate(run, voids=avism.export(run), min_radius=9, units="mpc/h"),
-        "lensing": lambda: avism.correlate(run, table, projected=True, reach=1.5),
+        "correlate a list": lambda: avism.correlate(run, voids=avism.export(run), units="mpc/h"),
+        "lensing": lambda: avism.correlate(run, table, projected=True, weight="none", reach=1.5),
         "compare": lambda: avism.compare(run, large()),
         "track": lambda: avism.track([run, run], flows=True),
         "view": lambda: hashlib.sha256(avism.view(large()).html.encode()).hexdigest(),

@@ -12,12 +12,13 @@ from measure import folder_option, median, run_avism, warm_up, workload
 
 import avism_cli
 from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.config import Config
 from avism_cli.finder.level import find_level
 from avism_cli.model.grid import Array, Grid
 from avism_cli.model.inputs import Fields
-from avism_cli.model.methods import Method
+from avism_cli.model.methods import RULES, Method
 
-_METHODS: tuple[Method, ...] = ("avism", "stable", "basins", "isotropic")
+_METHODS: tuple[Method, ...] = ("fortran", "avism", "isotropic")
 _SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)
 
 
@@ -43,7 +44,7 @@ def _grid_trials(method: Method) -> Iterator[tuple[str, Array, Array]]:
         1.0,
         0.0,
     )
-    noisy = find_level(fields, 0, avism_cli.Thresholds(), method, None, False)
+    noisy = find_level(fields, 0, Config().thresholds, RULES[method], None, False)
     yield "grid-128, noise of 1e-4 in divergence", plain.labels, noisy.labels[:].T
 
 
@@ -94,7 +95,7 @@ def main(folder: Path) -> None:
     _row("grid-256, MB", *(f"{run.peak / 1e6:.0f}" for run in medians))
     _row("grid-256, voids", *(len(output.voids()) for output in outputs))
     _row(
-        "grid-256, void cells shared with stable",
+        "grid-256, void cells shared with avism",
         *(f"{avism_cli.compare(each, outputs[1])['void_cells_shared'][0]:.4%}" for each in outputs),
     )
     _row("mock, voids found of 50", *_mock_voids_found())

@@ -1,4 +1,4 @@
-"""Time REVOLVER's voxel finder and VAST's VoidFinder beside `isotropic` with `gaussian`, from a table to its voids.
+"""Time REVOLVER's voxel finder and VAST's VoidFinder beside avism, from a table to its voids.
 
 SURVEY is a table, or a folder with galaxies.fits and randoms.fits. All programs start from the same FITS files, and
 take turns. REVOLVER needs the randoms.
@@ -89,12 +89,11 @@ def main(
         redshift = table["z" if "z" in table.colnames else "Z"]
         values = {"low": float(redshift.min()), "high": float(redshift.max()), "threads": threads}
         (place / "parameters.py").write_text(_REVOLVER.format(**values))
-        options = "--method", "isotropic", "--density-scheme", "gaussian"
         programs = {
             "avism": [
-                [*AVISM, "convert", "survey", "galaxies.fits", "run", *randoms, *options, "--force"],
+                [*AVISM, "convert", "survey", "galaxies.fits", "run", *randoms, "--force"],
                 [*AVISM, "run", "run/config/voids.dat"],
-                [*AVISM, "export", "run"],
+                [*AVISM, "export", "run", "--force"],
             ]
         }
         if revolver:

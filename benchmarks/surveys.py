@@ -24,7 +24,7 @@ _SKY = Origin("redshift", "")
 
 
 def _run(convert: Callable[..., Path], table: Any, folder: Path, **options: Any) -> avism_cli.Output:
-    avism_cli.run(convert(table, folder, method="stable", **options))
+    avism_cli.run(convert(table, folder, **options))
     return avism_cli.Output(folder)
 
 
@@ -41,7 +41,11 @@ def _box(position: Array, shift: Array, box: float, scratch: Path) -> None:
     def labels(name: str, position: Array, **options: Any) -> Array:
         table = dict(zip("xyz", (position + box / 2) % box, strict=True))
         return (
-            _run(avism_cli.convert_particles, table, scratch / name, box=box, length_unit="mpc", **options).map().labels
+            _run(
+                avism_cli.convert_particles, table, scratch / name, box=box, length_unit="mpc", periodic=True, **options
+            )
+            .map()
+            .labels
         )
 
     seen = position + shift * np.array([[0], [0], [1]])
@@ -49,7 +53,7 @@ def _box(position: Array, shift: Array, box: float, scratch: Path) -> None:
         "box",
         labels("real", position),
         labels("seen", seen),
-        labels("moved", seen, reconstruct=True, bias=1, line_of_sight="z"),
+        labels("moved", seen, bias=1, line_of_sight="z"),
     )
     report_shifts("box", shift[2], avism_cli.Output(scratch / "moved"), (seen + box / 2) % box - box / 2)
 
@@ -65,7 +69,7 @@ def _wedge(position: Array, shift: Array, box: float, scratch: Path) -> None:
         return _on_sky(points[:, (distance > 0.2 * box) & (distance < 0.95 * box)])
 
     randoms = within(np.random.default_rng(2).uniform(0, box, (3, 8 * _TRACERS)))
-    runs = {"real": (position, {}), "seen": (seen, {}), "moved": (seen, {"reconstruct": True, "bias": 1})}
+    runs = {"real": (position, {}), "seen": (seen, {}), "moved": (seen, {"bias": 1})}
     outputs = (
         _run(avism_cli.convert_survey, within(points), scratch / name, randoms=randoms, cells=100, **options)
         for name, (points, options) in runs.items()

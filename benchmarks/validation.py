@@ -62,6 +62,9 @@ def _nearest(points: Array, others: Array, box: float) -> tuple[Array, Array]:
 
 @contextmanager
 def finished(convert: Any, table: Any, **options: Any) -> Iterator[avism_cli.Output]:
+    """Convert and run. A table that is given a `box` is in Mpc and periodic, unless the options say otherwise."""
+    if "box" in options:
+        options = {"length_unit": "mpc", "periodic": True} | options
     with tempfile.TemporaryDirectory() as folder:
         avism_cli.run(convert(table, folder, **options))
         yield avism_cli.Output(folder)
@@ -103,7 +106,7 @@ def spheres(simulation: Path) -> None:
 
     runs = {
         "as it is": find(position),
-        "default method": find(position, method="avism"),
+        "method avism": find(position, method="avism"),
         "64 cells": find(position, cells=64),
         "smoothing of 4 Mpc": find(position, smoothing=4),
         **{f"shifted by {shift} Mpc": find(tracers.wrapped(position + shift)) for shift in (37.3, 111.1, 203.9)},
@@ -148,9 +151,9 @@ def centres(simulation: Path, seeds: tuple[int, ...]) -> None:
         tracers, tables = Tracers(simulation, 300_000, seed=seed), []
         for half in np.split(tracers.position, 2):
             with finished(avism_cli.convert_particles, as_table(half), box=tracers.box, length_unit="mpc") as output:
-                tables.append(avism_cli.export(output, threshold=-0.7))
+                tables.append(avism_cli.export(output))
         shares = {}
-        for prefix in ("minimum_", "", "geometric_", "core_"):
+        for prefix in ("", "geometric_", "core_"):
             again = []
             for own, other in (tables, tables[::-1]):
                 largest = own[np.argsort(-own["radius"])[:200]]
@@ -180,7 +183,7 @@ def stretch_in_box(simulation: Path, count: int, snapshot: int, samples: int, ai
             seen = tracers.wrapped(tracers.position + tracers.shifts * np.eye(3)[axis])
             options = {"box": tracers.box, "length_unit": "mpc", "redshift": tracers.redshift}
             if aim:
-                options |= {"reconstruct": True, "bias": 1, "line_of_sight": "xyz"[axis]}
+                options |= {"bias": 1, "line_of_sight": "xyz"[axis]}
                 options |= {"reconstruction_smoothing": aim}
             with finished(avism_cli.convert_particles, as_table(seen), **options) as output:
                 shells = {"absolute": True, "reach": 80, "shells": 20, "line_of_sight": "xyz"[axis]}
@@ -199,7 +202,7 @@ def response(simulation: Path) -> None:
             tracers = Tracers(simulation, 300_000, seed=seed + 1)
             seen = tracers.position * np.where(np.arange(3) == axis, factor, 1)
             seen = seen[np.abs(seen).max(axis=1) < factor * tracers.box / 2]
-            options = {"box": factor * tracers.box, "periodic": False, "method": "isotropic", "neighbours": None}
+            options = {"box": factor * tracers.box, "periodic": False}
             found = avism_cli.find_voids_in_particles(seen, **options)
             tables.append(avism_cli.correlate(found, absolute=True, reach=80, shells=20, line_of_sight="xyz"[axis]))
         _report_stretch(f"true {1 / factor:.3f}", {"geometric": tables})
@@ -208,12 +211,12 @@ def response(simulation: Path) -> None:
 @main.command()
 @click.argument("mocks", type=FOLDER, nargs=-1, required=True)
 @click.option("--aim", "aims", multiple=True, default=("", "positions", "isotropy"))
-@click.option("--density-scheme", default="sph", show_default=True)
+@click.option("--density-scheme")
 def survey_stretch(mocks: tuple[Path, ...], aims: tuple[str, ...], density_scheme: Any) -> None:
     """The same for MOCKS, which are folders that make_survey.py has written with different seeds."""
     galaxies = [Table.read(mock / "galaxies.fits")["RA", "DEC", "Z"] for mock in mocks]
     for aim in aims:
-        options = {"reconstruct": True, "bias": 2, "reconstruction_smoothing": aim} if aim else {}
+        options = {"bias": 2, "reconstruction_smoothing": aim} if aim else {}
         with tempfile.TemporaryDirectory() as folder:
             randoms = mocks[0] / "randoms.fits"
             config = avism_cli.convert_survey(
@@ -221,7 +224,6 @@ def survey_stretch(mocks: tuple[Path, ...], aims: tuple[str, ...], density_schem
                 folder,
                 each=True,
                 randoms=randoms,
-                method="isotropic",
                 density_scheme=density_scheme,
                 **options,
             )
@@ -242,7 +244,7 @@ def suites(simulation: Path) -> None:
     table, box = as_table(0.678 * tracers.position), 0.678 * tracers.box
     for method, scales in [
         ("isotropic", "mpc"),
-        *((each, "mpc/h") for each in ("isotropic", "basins", "stable", "avism")),
+        *((each, "mpc/h") for each in ("isotropic", "avism")),
     ]:
         found = []
         for hubble in (0.5, 0.9):
@@ -257,10 +259,12 @@ def top_hat_excess() -> tuple[Array, Array]:
     """Delta Sigma around an empty sphere of 20 Mpc in even matter, and the mean of its formula over the same rings."""
     position = (even_points(2**21).T - 0.5) * 100
     position, edges = position[np.linalg.norm(position, axis=1) > 20], np.array([8.0, 12, 16, 20, 25, 32, 45])
-    found = avism_cli.find_voids_in_particles(position[::1001], box=100, cells=8, periodic=True)
+    found = avism_cli.find_voids_in_particles(position[::1001], box=100, cells=8, periodic=True, method="fortran")
     void, density = {"x": [0.0], "y": [0.0], "z": [0.0], "radius": [20.0]}, 4e10
     matter = {"pos": position, "mass": np.full(len(position), density * 100**3 / 2**21)}
-    measured = avism_cli.correlate(found, matter, voids=void, shells=edges, absolute=True, projected=True)
+    measured = avism_cli.correlate(
+        found, matter, voids=void, shells=edges, absolute=True, projected=True, weight="mass"
+    )
     radii = np.sqrt(np.linspace(edges[:-1] ** 2, edges[1:] ** 2, 2001)[1::2])
     chord = np.sqrt((20**2 - radii**2).clip(0))
     excess = density * (2 * chord - 4 / 3 * (20**3 - chord**3) / radii**2) / 1e12

@@ -1,13 +1,17 @@
-"""What programs can be written against. `python tests/interface.py` prints it, to be kept for a release."""
+"""The public functions and the commands, with their parameters."""
 
 import inspect
-import json
-from dataclasses import fields, is_dataclass
 
 import click
 
 import avism_cli
 from avism_cli.cli import main
+
+
+def commands(command=main, path="avism"):
+    yield path, {name for option in command.params for name in (*option.opts, *option.secondary_opts)}
+    for name, inner in command.commands.items() if isinstance(command, click.Group) else ():
+        yield from commands(inner, f"{path} {name}")
 
 
 def parameters(function):
@@ -28,46 +32,3 @@ def callables():
             for member, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
                 if member[0] != "_":
                     yield f"{name}.{member}", method
-
-
-def attributes(cls):
-    names = {*dir(cls), *(field.name for field in (fields(cls) if is_dataclass(cls) else ()))}
-    return sorted(name for name in names if name[0] != "_")
-
-
-def commands(command=main, path="avism"):
-    yield (
-        path,
-        {
-            name: {
-                "required": item.required,
-                "flag": getattr(item, "is_flag", False),
-                "many": item.multiple or item.nargs < 0,
-                "type": item.type.name,
-                "choices": list(getattr(item.type, "choices", [])),
-                "default": item.default if isinstance(item.default, str | int | float) else None,
-            }
-            for index, item in enumerate(sorted(command.params, key=lambda item: not isinstance(item, click.Argument)))
-            for name in (
-                [f"argument {index + 1}"] if isinstance(item, click.Argument) else item.opts + item.secondary_opts
-            )
-        },
-    )
-    for name, inner in getattr(command, "commands", {}).items():
-        yield from commands(inner, f"{path} {name}")
-
-
-def describe():
-    classes = {name: value for name, value in callables() if inspect.isclass(value)}
-    return {
-        "callables": {name: parameters(value) for name, value in callables()},
-        "attributes": {name: attributes(cls) for name, cls in classes.items()},
-        "commands": dict(commands()),
-    }
-
-
-if __name__ == "__main__":
-    parts = {
-        part: [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in items.items()] for part, items in describe().items()
-    }
-    print("{\n" + ",\n".join(f' "{part}": {{\n' + ",\n".join(rows) + "\n }" for part, rows in parts.items()) + "\n}")

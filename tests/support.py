@@ -94,7 +94,7 @@ def run(folder, **options):
 
 
 def written(folder):
-    return {path.name: path.read_bytes() for path in folder.glob("*[0-9]") if path.name[0] != "."}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*[0-9]") if path.is_file()}
 
 
 def assert_same_fields(ours, theirs, tolerance=3e-4, share=2e-3):
@@ -192,3 +192,16 @@ def share_inside(output, centres, radii):
 
 def assert_equal_to_rounding(outputs):
     assert_same_fields(*outputs, tolerance=2e-5, share=0)
+
+
+def shifted_by(columns, steps, cells=24):
+    """Particles that are moved by whole cells, around the periodic box."""
+    moved = columns.copy()
+    moved[:3] = (columns[:3] + np.array(steps)[:, None] * BOX / cells + BOX / 2) % BOX - BOX / 2
+    return moved
+
+
+def assert_shifted(moved, plain, steps):
+    for name in ("delta", "divergence"):
+        expected = np.roll(getattr(plain.map(), name), steps, (0, 1, 2))
+        np.testing.assert_allclose(getattr(moved.map(), name), expected, rtol=1e-3, atol=1e-3 * expected.std())

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.table import Table
-from support import vectors, warnings_in
+from support import vectors
 from writers.run_folders import hdf5_run
 
 import avism_cli
@@ -31,9 +31,9 @@ def planted_particles(side=36):
 
 
 PARTICLES = planted_particles()
-TABLE = Table(dict(zip(("x", "y", "z", "vx", "vy", "vz", "mass"), PARTICLES, strict=True)))
+TABLE = Table(PARTICLES.T, names=("x", "y", "z", "vx", "vy", "vz", "mass"), units=dict.fromkeys("xyz", "Mpc"))
 OBSERVER = (-1000.0, 0.0, 0.0)
-AS_SURVEY = {"position": "x,y,z", "observer": OBSERVER, "method": "isotropic", "density_scheme": "gaussian"}
+AS_SURVEY = {"position": "x,y,z", "observer": OBSERVER, "length_unit": "mpc"}
 
 
 class Case(NamedTuple):
@@ -70,7 +70,7 @@ def is_in_sector(seen):
 def grid(folder, **options):
     delta = avism_cli.find_voids_in_particles(PARTICLES[:3].T, box=BOX, periodic=True, cells=32)[0].map.delta
     config = avism_cli.convert_grid(
-        delta, folder, box=BOX, quantity="delta", axes="xyz", periodic=True, method="isotropic"
+        delta, folder, box=BOX, length_unit="mpc", quantity="delta", axes="xyz", periodic=True, method="isotropic"
     )
     return Case(finished(config, **options))
 
@@ -86,14 +86,17 @@ def snapshot(folder):
 
 def in_memory(folder):
     position, velocity = PARTICLES[:3].T, PARTICLES[3:6].T
+    masses = np.full(len(position), avism_cli.Cosmology().background_density * BOX**3 / len(position))
     return Case(
-        avism_cli.find_voids_in_particles(position, velocity, box=BOX, periodic=True, cells=32, method="isotropic")
+        avism_cli.find_voids_in_particles(
+            position, velocity, masses, box=BOX, periodic=True, cells=32, method="isotropic"
+        )
     )
 
 
 def of_fortran(folder):
     """avism.x leaves no record, and pads the first number of its catalogue."""
-    finished(avism_cli.convert_particles(TABLE, folder, box=BOX, periodic=True, cells=32))
+    finished(avism_cli.convert_particles(TABLE, folder, box=BOX, periodic=True, cells=32, method="fortran"))
     for name in ("output_files/run00001.json", "input_data/origin.json", "input_data/conversion.json"):
         (folder / name).unlink()
     voids = folder / "output_files/voids00001"
@@ -131,7 +134,10 @@ def summary(case, folder):
 
 def sizes(case, folder):
     table = avism_cli.size_function(case.run, bins=[1, 8, 40])
-    assert table["count"][1] >= len(CENTRES) and 0.7 < table["searched_volume"][0] / BOX**3 < 1.1
+    if avism_cli.select(case.run).periodic:
+        assert table["count"][1] >= len(CENTRES) and table["searched_volume"][0] == pytest.approx(BOX**3)
+    else:  # no void of 40 Mpc has room inside
+        assert 0.4 < table["searched_volume"][0] / BOX**3 < 0.85 and np.isnan(table["density"][1])
 
 
 def export(case, folder):
@@ -139,9 +145,9 @@ def export(case, folder):
 
 
 def export_with_tracers(case, folder):
-    table = avism_cli.export(case.run, tracers=True, threshold=-0.5)
+    table = avism_cli.export(case.run, tracers=True)
     largest = table[np.argsort(-table["radius"])[: len(CENTRES)]]
-    assert (largest["tracers"] > 0).all() and (largest["threshold_radius"] > 0).all()
+    assert (largest["tracers"] > 0).all()
 
 
 def export_map(case, folder):
@@ -156,8 +162,12 @@ def select(case, folder):
     assert_planted(avism_cli.export(chosen, coordinates=case.coordinates), case.within)
 
 
+def large(case):
+    return avism_cli.select(case.run, "radius >= 8")
+
+
 def profiles(case, folder):
-    assert avism_cli.radial_profiles(case.run, min_radius=8)["delta"][0] < -0.5
+    assert avism_cli.radial_profiles(large(case))["delta"][0] < -0.5
 
 
 def spheres(case, folder):
@@ -165,7 +175,7 @@ def spheres(case, folder):
 
 
 def correlate(case, folder):
-    assert avism_cli.correlate(case.run, shells=4, reach=2, min_radius=8)["xi0"][0] < -0.5
+    assert avism_cli.correlate(large(case), shells=4, reach=2)["xi0"][0] < -0.5
 
 
 def correlate_tables(case, folder):
@@ -175,7 +185,7 @@ def correlate_tables(case, folder):
 
 
 def lensing(case, folder):
-    table = avism_cli.correlate(case.run, projected=True, shells=4, reach=2, min_radius=8, depth=30)
+    table = avism_cli.correlate(large(case), projected=True, shells=4, reach=2, depth=30)
     assert -1 < table["delta_sigma"][1] < 0 and table["sigma"][-1] == pytest.approx(3.955e-2 * 30, rel=0.25)
 
 
@@ -196,7 +206,9 @@ def compare(case, folder):
 
 def noise(case, folder):
     avism_cli.noise(case.run, trials=2)
-    assert_planted(avism_cli.export(avism_cli.significant(case.run, 0.2), coordinates=case.coordinates), case.within)
+    assert_planted(
+        avism_cli.export(avism_cli.select(case.run, "false_rate <= 0.2"), coordinates=case.coordinates), case.within
+    )
 
 
 def pictures(case, folder):
@@ -234,11 +246,13 @@ def test_planted_voids_are_found(case, analysis, tmp_path):
         analysis(run, tmp_path)
 
 
-def test_a_box_that_is_converted_as_a_survey_is_named(tmp_path, caplog):
-    """Its depth varies over the sky, so the mask is larger than the box."""
+def test_a_box_that_is_converted_as_a_survey_is_masked_from_its_randoms(tmp_path):
+    """Its depth varies over the sky, so its footprint times one range of distances is larger than the box."""
     randoms = Table(np.random.default_rng(4).uniform(-BOX / 2, BOX / 2, (200_000, 3)), names=("x", "y", "z"))
-    avism_cli.convert_survey(TABLE[::3], tmp_path, randoms=randoms, **AS_SURVEY | {"observer": (-200, 0, 0)})
-    assert "depth varies over the sky" in warnings_in(caplog)
+    options = AS_SURVEY | {"observer": (-200, 0, 0)}
+    output = finished(avism_cli.convert_survey(TABLE[::3], tmp_path, randoms=randoms, **options))
+    assert output.mask().mean() * output.level().box ** 3 == pytest.approx(BOX**3, rel=0.06)
+    assert_planted(avism_cli.export(output, coordinates="table"))
 
 
 @pytest.mark.parametrize("analysis", ["spheres", "correlate", "lensing", "export", "sizes", "members"])
@@ -248,8 +262,8 @@ def test_the_order_of_the_rows_does_not_matter(analysis, in_two_orders):
         {
             "spheres": lambda run, _: avism_cli.spheres(run, threshold=-0.9),
             "correlate": lambda run, rows: avism_cli.correlate(run, rows, weight="mass"),
-            "lensing": lambda run, _: avism_cli.correlate(run, projected=True, reach=1),
-            "export": lambda run, _: avism_cli.export(run, tracers=True, threshold=-0.5),
+            "lensing": lambda run, _: avism_cli.correlate(run, projected=True, reach=1, weight="mass"),
+            "export": lambda run, _: avism_cli.export(run, tracers=True),
             "sizes": lambda run, _: avism_cli.size_function(run, threshold=-0.9),
             "members": lambda run, rows: np.sort(avism_cli.members_of_table(run, rows, name="mass"), order="name"),
         }[analysis](*each)

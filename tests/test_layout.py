@@ -94,4 +94,4 @@ def test_no_two_classes_share_a_name():
 
 def test_the_folders_of_the_tests_mirror_the_source():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")}
-    assert [str(folder) for folder in folders if not (PACKAGE / folder).is_dir()] == ["promises"]
+    assert {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()} == {"defaults", "promises"}

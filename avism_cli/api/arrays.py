@@ -223,7 +223,7 @@ def find_voids_in_fields(
         survey=mask is not None,
         has_velocity=velocity is not None,
     )
-    choices = Choices(method, scales=scales, settings=settings_given(thresholds, smoothing))
+    choices = Choices(method, scales=scales, given=settings_given(thresholds, smoothing))
     config, epoch = resolution.for_grid(config, shape[0], choices), redshift or 0.0
 
     def load(share: object) -> Snapshot:
@@ -232,9 +232,10 @@ def find_voids_in_fields(
             raise AvismError(f"the velocity has the shape {flow.shape}, not {(3, *shape)}")
         components = None if flow is None else [_copy("the velocity", part, shape) / LIGHT_SPEED for part in flow]
         inside = None if mask is None else checked_mask(_copy("the mask", mask, config.grids[0].shape))
-        return Snapshot(
-            max(epoch, 0.0), mesh=Mesh(_copy("delta", delta, shape) + np.float32(1), components), mask=inside
-        )
+        contrast = _copy("delta", delta, shape)
+        if contrast.min() >= 0 and contrast.any():
+            raise AvismError("delta is nowhere negative, as a density is; give density / density.mean() - 1")
+        return Snapshot(max(epoch, 0.0), mesh=Mesh(contrast + np.float32(1), components), mask=inside)
 
     return _find(config, Source([], epoch, load, mesh_values=4 * shape[0] ** 3), threads)
 

@@ -342,7 +342,7 @@ class BoxReader:
                 faces.append("box")
             if options.periodic is None and not self._preset.is_public:
                 faces.append("periodic")
-        require_stated(table.metadata.keys, assumed if self._is_first else [], needed + faces)
+        require_stated(table.metadata.keys, assumed if self._is_first else [], needed + faces, options.box is None)
 
     def _check_all(self, parts: list[BoxTable], name: Path) -> None:
         if self._left_out.total() == self._rows:

@@ -62,8 +62,13 @@ def warn_of_override(difference: str) -> None:
     log.warning("%s; the option overrides the file", difference)
 
 
-def require_stated(keys: Mapping[str, object], assumed: Iterable[str], needed: Iterable[str]) -> None:
-    """Ask for the options that are `needed`, and for those `assumed` whose value a key of the header seems to state."""
+def require_stated(
+    keys: Mapping[str, object], assumed: Iterable[str], needed: Iterable[str], needs_side: bool = False
+) -> None:
+    """Ask for the options that are `needed`, and for those `assumed` whose value a key of the header seems to state.
+
+    With `needs_side`, the side of the box is unknown, which matters only if the box is periodic.
+    """
     missing, unknown_keys = list(needed), []
     for option in assumed:
         found = [key for key in keys if re.fullmatch(_LOOKALIKES[option], key.rpartition("/")[2], re.IGNORECASE)]
@@ -72,6 +77,8 @@ def require_stated(keys: Mapping[str, object], assumed: Iterable[str], needed: I
     remark = ""
     if "length-unit" in missing and "hubble" in assumed and "hubble" not in missing:
         remark = f", and also {Option('hubble')} if that unit holds h"
+    if needs_side and "periodic" in missing:
+        remark += f". A periodic box also needs {Option('box')}"
     if unknown_keys:
         remark += f". The header has {', '.join(unknown_keys)}, which avism does not know"
     if missing:

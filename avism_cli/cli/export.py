@@ -8,7 +8,7 @@ import click
 
 import avism_cli as api
 
-from .common import PATH
+from .common import PATH, SectionedCommand, heading
 from .run_options import (
     Choice,
     check_tables,
@@ -99,17 +99,19 @@ def members(
     click.echo(f"Wrote {len(rows)} objects to {path}; in a void, level by level: {', '.join(inside)}")
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @run_argument
 @output_option("spheres.csv")
+@heading("Spheres")
 @click.option(
     "--min-radius", type=float, help="The smallest radius. Default: where Poisson tracers would begin to give spheres."
 )
 @sphere_options
+@click.option("--threshold", default=-0.7, show_default=True, help="The maximum mean density contrast in a sphere.")
+@heading("Options")
 @coordinates_option
 @snapshot_option
 @level_option
-@click.option("--threshold", default=-0.7, show_default=True, help="The maximum mean density contrast in a sphere.")
 @choice_options
 def spheres(run: Path, snapshot: int | None, path: Path, choice: Choice, **options: Any) -> None:
     """List the largest sphere that has a mean density contrast, then the largest that overlaps none, and so on.

@@ -7,13 +7,15 @@ import click
 
 import avism_cli as api
 
+from .common import SectionedCommand, heading
 from .run_options import Choice, choice_options, level_option, output_option, run_argument, snapshot_option
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @run_argument
 @snapshot_option
 @output_option("voids.png", ".png or .pdf")
+@heading("Figure")
 @click.option(
     "--panel",
     type=click.Choice(["all", "slice", "sizes", "profiles"]),
@@ -32,6 +34,7 @@ from .run_options import Choice, choice_options, level_option, output_option, ru
     type=float,
     help="Draw the size function of the spheres that have this mean density contrast, such as -0.7.",
 )
+@heading("Options")
 @choice_options
 def plot(run: Path, snapshot: int | None, path: Path, choice: Choice, **options: Any) -> None:
     """Draw a slice of the density with the voids' outlines, the size function and the profiles.

@@ -35,10 +35,10 @@ class Choices:
     density_scheme: DensityScheme | None = None
     cells: int | None = None
     scales: Scales = "mpc"
-    settings: Mapping[str, Any] = field(default_factory=dict)  # thresholds and the smoothing, by the config's names
+    given: Mapping[str, Any] = field(default_factory=dict)  # thresholds and the smoothing, by the config's names
 
     def __post_init__(self) -> None:
-        config = Config(coarse_size=(COARSEST_GRID if self.cells is None else self.cells,) * 3, **self.settings)
+        config = Config(coarse_size=(COARSEST_GRID if self.cells is None else self.cells,) * 3, **self.given)
         replace(config, method=self.method or "avism", density_scheme=self.density_scheme or "sph").checked()
 
     def unit(self, config: Config) -> float:
@@ -63,9 +63,7 @@ def _with_scales(config: Config, choices: Choices) -> Config:
     if unit == 1:
         return config
     powers = {"min_radius": 1, "min_parent_radius": 1, "smoothing": 1, "gradient_threshold": -1}
-    scaled = {
-        name: getattr(config, name) * unit**power for name, power in powers.items() if name not in choices.settings
-    }
+    scaled = {name: getattr(config, name) * unit**power for name, power in powers.items() if name not in choices.given}
     listed = ", ".join(f"{name} = {value:.4g}" for name, value in scaled.items())
     log.info("the defaults are fixed in Mpc/h, which in Mpc gives %s", listed or "no change")
     if not config.rules.spheres:
@@ -108,7 +106,7 @@ def for_grid(config: Config, cells: int, choices: Choices) -> Config:
     config = _with_scales(choices.with_method(config, config.has_velocity), choices)
     if config.rules.spheres:
         config = _with_smoothing_in_range(config, choices.unit(config))
-    return replace(config, **choices.settings).checked()
+    return replace(config, **choices.given).checked()
 
 
 def for_tracers(config: Config, count: int, filled: float, choices: Choices) -> Config:
@@ -145,7 +143,7 @@ def suited(config: Config, tracers_per_volume: float, choices: Choices) -> Confi
             smoothing = _rounded(max(_GAUSSIAN_SMOOTHING_PER_SPACING * spacing, remaining), unit)
         config = replace(config, smoothing=smoothing, min_radius=max(config.min_radius, scale))
         config = _with_smoothing_in_range(config, unit)
-    config = replace(config, **choices.settings).checked()
+    config = replace(config, **choices.given).checked()
     if config.rules.spheres:
         log.info(
             "for tracers %.3g Mpc apart: cells of %.3g Mpc, a smoothing of %.3g Mpc, and a minimum radius of %.3g Mpc",

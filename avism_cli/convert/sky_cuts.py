@@ -140,7 +140,7 @@ def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin
         selection = "the randoms"
         remedy = (
             f"check that both have the same cuts, and check {Option('weight')} and {Option('random-weight')}; "
-            f"or leave {Option('randoms')} out"
+            "or leave that region out"
         )
     elif cuts.mask is not None:
         selection = "the map times a smooth n(z)"
@@ -151,7 +151,8 @@ def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin
         selection = "an even footprint times a smooth n(z)"
         remedy = f"give the survey's {Option('randoms')} or {Option('mask')}, or convert its parts one by one"
     message = f"{discrepancy.describe(origin.redshift_at, 'galaxies', selection)}; {remedy}"
-    if discrepancy.is_gross or not (given or cuts.mask or discrepancy.is_local_excess):
+    makes_voids = not discrepancy.is_local_excess and (discrepancy.is_gross or not (given or cuts.mask))
+    if makes_voids or (given and discrepancy.is_gross):
         raise AvismError(message)
     log.warning("%s", message)
 

@@ -68,7 +68,10 @@ class SnapshotCheck:
         if self._kind == MATTER:
             shares = (f"{kind_name(kind)} {omega * mass / self._mass:.4g}" for kind, mass in self._mass_of.items())
             found += f" ({', '.join(shares)})"
-        remedy = "so a unit is wrong; correct it in the snapshot's header or its parameter file"
+        remedy = (
+            "so a unit is wrong; correct it in the snapshot's header or its parameter file, or give the values to "
+            "`avism convert particles` or `avism convert grid`"
+        )
         if not _POSSIBLE_MASS[0] < omega / cosmology.omega_matter < _POSSIBLE_MASS[1]:
             raise AvismError(f"{found}, but Omega_m is {cosmology.omega_matter:.3g}, {remedy}")
         log.info("%s", found)

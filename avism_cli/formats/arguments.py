@@ -61,7 +61,8 @@ def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
 
         # For help(). The docstring gives the types in words, and NumPy's would be spelled out over many lines.
         parameters = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
-        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        returns = None if signature.return_annotation is None else signature.empty
+        call.__signature__ = inspect.Signature(parameters, return_annotation=returns)  # type: ignore[attr-defined]
         return call
 
     return decorate

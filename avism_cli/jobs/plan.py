@@ -62,13 +62,15 @@ class Plan:
     def replacing(self, number: int, source: Source) -> Iterator[Path]:
         """Yield the folder in which to write a snapshot's results. Other results in their place go to a subfolder."""
         files, is_repeat = outputs_of(self.output, number), self.is_finished(number, source)
+        folder = None
         with outputs_of(self.output, number, with_noise=not is_repeat).replacing() as draft:
             yield draft
             if files.exists_in(self.output) and not (self.overwrite or is_repeat):
                 folders = (replaced_folder(self.output, index) for index in itertools.count(1))
                 folder = next(each for each in folders if not (each.is_file() or files.exists_in(each)))
-                files.move_to(folder)
-                log.warning("snapshot %d: the results that were in %s are now in %s", number, self.output, folder)
+                files.keep_old(draft, folder.name)
+        if folder:
+            log.warning("snapshot %d: the results that were in %s are now in %s", number, self.output, folder)
 
     @cached_property
     def _written(self) -> dict[str, str]:

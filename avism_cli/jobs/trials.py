@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..model.catalogue import Level, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
 from ..model.inputs import Particles, Snapshot
+from ..model.methods import Method
 from ..readers import Source
 from ..run.noise import Noise, stored_noise
 from ..run.output import AnyRun, as_run
@@ -74,6 +75,11 @@ def noise(
     config = replace(run.config, write_cubes=False, cosmic_mean=False)  # a trial has no structure, at any scale
     if config.has_mesh:
         raise AvismError(f"{run.name}: noise is for tracers, and this run's input is a grid; it has no false rates")
+    if config.method not in get_args(Method):
+        raise AvismError(
+            f"{run.name}: its method {config.method} has been removed, so no trials can be run; find the voids again "
+            "with `avism run --method isotropic`"
+        )
     run.require_room_for_noise(overwrite)
     with thread_pool.using_chosen(threads):
         snapshot = run.read_input()

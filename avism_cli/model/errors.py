@@ -17,7 +17,13 @@ _WRITING_REMEDIES = {
 }
 
 _OUR_FAULTS = (AssertionError, AttributeError, ImportError, NameError, TypeError)
-_ARGUMENTS = {"force": "overwrite=True", "open": "periodic=False", "no-subhaloes": "subhaloes=False", "set": "settings"}
+_ARGUMENTS = {
+    "force": "overwrite=True",
+    "periodic": "periodic=True",
+    "open": "periodic=False",
+    "no-subhaloes": "subhaloes=False",
+    "set": "settings",
+}
 _MARK = "\ufdd0"  # which Unicode keeps for a program's own use
 
 

@@ -33,7 +33,7 @@ def require_method(method: str) -> None:
         return
     if method in RULES:
         raise AvismError(
-            f"the method {method} has been removed; use {Option('method', 'isotropic')}, whose voids do not depend "
-            "on rounding either"
+            f"the method {method} has been removed; find the voids with {Option('method', 'isotropic')}, whose "
+            "voids do not depend on rounding either"
         )
     raise AvismError(f"there is no method {quote(str(method))}; choose {' or '.join(get_args(Method))}")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, get_args
 
 import numpy as np
@@ -192,7 +193,8 @@ class Run:
         if units.lower() == "mpc":
             return Scale()
         if "hubble" in self.unknown_options:
-            raise AvismError(f"{self.name}: its h was never stated; repeat `avism run` with --set hubble=H")
+            remedy = "repeat `avism run` with --set hubble=H" if self.input_files else "find its voids with `cosmology`"
+            raise AvismError(f"{self.name}: its h was never stated; {remedy}")
         if self.hubble is None:
             raise AvismError(f"{self.name}: its h is not known; put its config in config/voids.dat beside its folder")
         return Scale(self.hubble)
@@ -347,6 +349,13 @@ class Run:
         mask = self.selection.mask
         randoms = None if mask is None else self.store.read_randoms(self.config)
         return Snapshot(self.redshift or 0.0, particles, mask=mask, randoms=randoms)
+
+    def simulation_snapshot(self) -> Path | None:
+        """Give the first file of the input, if that is a simulation's own snapshot. It is refused if it has changed."""
+        if self.config.kind != "hdf5" or self.input_files is None:
+            return None
+        self.input_files.require_unchanged()
+        return open_snapshot(self.config, self.input_files.folder, self.snapshot).files[0].resolve()
 
     def tracers(self) -> Tracers:
         """Read the tracers that the voids were found in, with the finder's weights and any measured velocities."""

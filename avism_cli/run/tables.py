@@ -61,7 +61,7 @@ class TracerTables:
         is_cartesian = run.origin is None or not run.origin.is_on_sky or scale is not None or shift is not None
         is_light_cone = run.origin is not None and run.origin.position is not None
         self._config = run.known_config or Config()
-        self._part_type = part_type or ("matter" if self._config.total_matter else None)
+        self.part_type = part_type or ("matter" if self._config.total_matter else None)
         self._sources = self._all_files(tables) if is_cartesian or is_light_cone else as_sources(tables)
         is_cartesian = is_cartesian or (is_light_cone and not self._has_only_sky_columns())
         self._sky_origin = None if is_cartesian else run.origin
@@ -84,7 +84,7 @@ class TracerTables:
 
         With `by_mass`, the weights are multiplied by the masses in Msun, if there are any. So are those of all matter.
         """
-        is_all_matter = self._part_type == "matter" and self.snapshot is not None
+        is_all_matter = self.part_type == "matter" and self.snapshot is not None
         options = TableOptions(weight=weight, mass=None if by_mass or (is_all_matter and weight is None) else "none")
         tracers, kept = self._read(options, Weighting(weight, self._run.origin.weight if self._run.origin else None))
         return tracers.where(kept)
@@ -106,8 +106,8 @@ class TracerTables:
         kind = self._config.part_type - 1 if self._config.kind == "hdf5" else DARK_MATTER
         # With a shift, a chunk stands for itself, so that a program can go through the chunks one by one.
         how = SnapshotReading(self._completed, self._columns, kind, whole=self._shift is None, with_masses=True)
-        if self._part_type:
-            how = replace(how, kind=kind_of(self._part_type), kind_is_given=True)
+        if self.part_type:
+            how = replace(how, kind=kind_of(self.part_type), kind_is_given=True)
         converted = self._run.origin.of_table.columns if self._run.origin else None
         return catalogue_files(tables, how, self._columns or converted, follow=self._columns in (None, converted))
 

@@ -3,7 +3,7 @@
 A set of files is written in a hidden folder beside their places. Its name tells how far the replacement has got:
 
     .avism-KEY.TOKEN.draft   being written; thrown away after a crash
-    .avism-KEY.ready         complete; the old files are being moved into it
+    .avism-KEY.ready         complete; the old files are being moved into it, or into a subfolder that is kept
     .avism-KEY.placing       the old files are gone; the new ones are being moved out
 
 So old and new files never stand side by side, and the next writer can finish or clear what a killed one began. A lock
@@ -25,6 +25,7 @@ from pathlib import Path
 
 from ..model.errors import AvismError, Option, writing
 
+_KEEP_IN = "keep-old-files-in"
 _active: set["FileSet"] = set()
 _moving = threading.RLock()  # held while files change places, so that a signal never finds another thread halfway
 
@@ -59,13 +60,9 @@ class FileSet:
                     raise AvismError(f"{self.label}: {self.when_taken}") from None
                 raise
 
-    def move_to(self, folder: Path) -> None:
-        """Move the present files into a subfolder. The caller is within `replacing`, and so holds the lock."""
-        with _moving:
-            folder.mkdir(exist_ok=True)
-            for name in self.names:
-                with suppress(FileNotFoundError):
-                    (self.folder / name).rename(folder / name)
+    def keep_old(self, draft: Path, subfolder: str) -> None:
+        """Have the files that a draft replaces moved into a subfolder. The draft notes that, in case of a crash."""
+        (draft / _KEEP_IN).write_text(subfolder)
 
     def exists_in(self, folder: Path) -> bool:
         return any(os.path.lexists(folder / name) for name in self.names)
@@ -80,9 +77,12 @@ class FileSet:
         """Throw away unfinished files, and put finished ones in place. Other sets are left alone."""
         ready, placing = self._hidden("ready"), self._hidden("placing")
         if ready.exists():
+            note = ready / _KEEP_IN
+            aside = self.folder / note.read_text() if note.exists() else ready / "old"
+            aside.mkdir(exist_ok=True)
             for name in reversed(self.names):
                 with suppress(FileNotFoundError):
-                    (self.folder / name).rename(ready / f"old-{name}")
+                    (self.folder / name).rename(aside / name)
             ready.rename(placing)
         if placing.exists():
             for name in self.names:
@@ -143,7 +143,7 @@ def require_free(path: Path, overwrite: bool, makes_folders: bool = False) -> No
     """Refuse a path that cannot be written, or where a file would be replaced without the user's consent."""
     require_writable(path, makes_folders)
     if os.path.lexists(path) and not overwrite:
-        raise AvismError(f"{path}: exists already; choose another name, or replace it with {Option('force')}")
+        raise AvismError(f"{path}: exists already; move it away, or replace it with {Option('force')}")
 
 
 def settle_active() -> None:

@@ -52,8 +52,8 @@ def test_the_commands_give_flows_lensing_and_the_evolution(universe, tmp_path):
     assert sizes["count"][-2:].sum() == len(avism_cli.Output(universe, 10).voids())
 
 
-def test_flows_between_distant_snapshots_draw_a_warning(universe, tmp_path, caplog):
+def test_flows_between_distant_snapshots_are_not_measured(universe, tmp_path, caplog):
     folder = shutil.copytree(universe, tmp_path / "run", ignore=shutil.ignore_patterns("output_files"))
     avism_cli.run(folder / "config/voids.dat", snapshots=[5, 10], method="isotropic")
-    avism_cli.track(folder, flows=True)
-    assert "the flows are rough" in caplog.text
+    table = avism_cli.track(folder, flows=True)
+    assert np.isnan(table["mass_gained"]).all() and "add snapshots in between" in caplog.text

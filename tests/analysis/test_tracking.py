@@ -11,7 +11,7 @@ import avism_cli
 APART, JOINED = [((-15, 0, 0), 13), ((14, 0, 0), 10)], [((-2, 0, 0), (28, 14, 14))]
 
 
-def series(folder, *scenes, numbers=None, method="stable", rising=False):
+def series(folder, *scenes, numbers=None, method="isotropic", rising=False):
     for index, shapes in enumerate(scenes):
         number = numbers[index] if numbers else index + 1
         grid_run(folder, bubbles(40, *shapes), number, redshift=index if rising else 5 - index, coarse_size=(40,) * 3)
@@ -19,7 +19,7 @@ def series(folder, *scenes, numbers=None, method="stable", rising=False):
     return folder
 
 
-@pytest.mark.parametrize("method", ["avism", "stable", "basins"])
+@pytest.mark.parametrize("method", ["avism", "isotropic"])
 def test_a_merger_and_a_split(tmp_path, method):
     table = avism_cli.track(series(tmp_path, APART, JOINED, APART, method=method))
     (large, small), (both,), (heir, other) = (

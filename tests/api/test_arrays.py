@@ -13,9 +13,9 @@ def test_arrays_give_what_files_give_and_are_left_alone(tmp_path, columns, field
     before = columns.copy(), fields.copy()
     in_memory = [
         avism_cli.find_voids_in_particles(
-            columns[:3].T, columns[3:6].T, columns[6], box=BOX, cells=24, periodic=True, neighbours=16
+            columns[:3].T, columns[3:6].T, columns[6], box=BOX, cells=24, periodic=True, neighbours=16, method="avism"
         ),
-        avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True),
+        avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="avism"),
     ]
     for (found,), folder in zip(
         in_memory, [particle_run(tmp_path / "a", columns), grid_run(tmp_path / "b", fields)], strict=True
@@ -29,7 +29,7 @@ def test_arrays_give_what_files_give_and_are_left_alone(tmp_path, columns, field
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"positions": np.zeros((3, 50))}, "fewer than"),
+        ({"positions": np.zeros((3, 50))}, "shape"),
         ({"positions": np.zeros((50, 2))}, "shape"),
         ({"masses": np.full(50, np.nan)}, "NaN"),
         ({"cells": 100000}, "2048"),

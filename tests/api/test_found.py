@@ -15,7 +15,7 @@ def arrays(columns):
 
 
 def find(positions, velocities, **options):
-    options = {"box": 100, "cells": 24, "periodic": True, "method": "stable"} | options
+    options = {"box": 80, "cells": 24, "periodic": True, "method": "isotropic"} | options
     return avism_cli.find_voids_in_particles(positions, velocities, **options)
 
 
@@ -27,7 +27,7 @@ def stack(found):
 def test_it_keeps_its_values_when_the_arrays_are_reused(arrays, random):
     found = find(*arrays)
     expected = stack(found)
-    arrays[0][:], arrays[1][:] = random.uniform(-50, 50, arrays[0].shape), 0
+    arrays[0][:], arrays[1][:] = random.uniform(-40, 40, arrays[0].shape), 0
     assert stack(found) == expected and expected[0] < -0.3
 
 
@@ -63,7 +63,7 @@ def test_fields_and_surveys_are_pickled_and_saved(fields, random, tmp_path):
 
 def test_numbers_of_numpy_are_taken_as_pythons(arrays):
     positions = 17 * arrays[0]
-    expected = find(positions, None, box=1700, neighbours=8, smoothing=96.0, method="basins")[0].level
-    narrow = {"box": np.int32(1700), "neighbours": np.uint8(8), "smoothing": np.float16(96), "cells": np.int8(24)}
-    found = find(positions, None, method="basins", **narrow)[0].level
+    expected = find(positions, None, box=1360, neighbours=8, smoothing=96.0, method="isotropic")[0].level
+    narrow = {"box": np.int32(1360), "neighbours": np.uint8(8), "smoothing": np.float16(96), "cells": np.int8(24)}
+    found = find(positions, None, method="isotropic", **narrow)[0].level
     assert len(found.voids) and found.voids.tobytes() == expected.voids.tobytes()

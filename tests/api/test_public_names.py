@@ -44,10 +44,10 @@ def test_every_option_has_a_help_text():
 
 def test_errors_name_arguments_in_python_and_options_in_the_shell(tmp_path, columns):
     np.save(tmp_path / "a --box.npy", np.zeros((8, 8, 8)))
-    with pytest.raises(AvismError, match=r"`axes='xyz'` for") as raised:
+    with pytest.raises(AvismError, match="give `axes` and `box`") as raised:
         avism_cli.convert_grid(tmp_path / "a --box.npy", tmp_path / "run")
-    assert "--" not in str(raised.value)
-    refuses("--axes xyz for", "convert", "grid", "a --box.npy", "run", cwd=tmp_path)
+    assert "--" not in str(raised.value).partition(".npy")[2]
+    refuses("give --axes and --box", "convert", "grid", "a --box.npy", "run", cwd=tmp_path)
     with pytest.raises(AvismError, match=r"/b --box.npy: no such file"):
         avism_cli.convert_grid(tmp_path / "b --box.npy", tmp_path / "run", axes="xyz", box=10)
     with pytest.raises(AvismError, match="replace it with `overwrite=True`"):
@@ -72,16 +72,6 @@ def test_a_wrong_type_is_an_avism_error(tmp_path, columns):
     ]:
         with pytest.raises(AvismError, match=words):
             call()
-
-
-def test_the_usual_names_are_accepted_beside_the_old_ones(tmp_path, columns):
-    table = dict(zip("xyz", columns, strict=False))
-    config = avism_cli.convert_particles(table=table, folder=tmp_path, box=80)
-    avism_cli.run(config)
-    avism_cli.noise(tmp_path, trials=1)
-    new, old = avism_cli.significant(output=tmp_path, max_false_rate=1), avism_cli.significant(tmp_path, false_rate=1)
-    assert len(new.voids()) and (new.voids() == old.voids()).all()
-    assert avism_cli.compare(tmp_path, old).to_astropy()["void_cells_shared"][0] == 1
 
 
 def test_every_public_name_can_be_imported():

@@ -14,12 +14,17 @@ from avism_cli import AvismError, convert_particles
 
 @pytest.fixture(scope="module")
 def box(mismatches, tmp_path_factory):
-    options = {"box": 100, "length_unit": "mpc/h", "hubble": 0.7, "cells": 32, "method": "basins"}
-    return finished(convert_particles, mismatches / "tables/ok.fits", tmp_path_factory.mktemp("box"), **options)
+    options = {"box": 100, "length_unit": "mpc/h", "hubble": 0.7, "cells": 32, "method": "isotropic"}
+    return finished(
+        convert_particles, mismatches / "tables/ok.fits", tmp_path_factory.mktemp("box"), periodic=True, **options
+    )
 
 
 def test_quantities_are_converted(mismatches):
-    table, options = QTable.read(mismatches / "tables/quantities.ecsv"), {"cells": 16, "periodic": True}
+    table, options = (
+        QTable.read(mismatches / "tables/quantities.ecsv"),
+        {"cells": 16, "periodic": True, "cosmology": avism_cli.Cosmology()},
+    )
     position, velocity, side = table["position"], table["velocity"], 100 / 0.7
     (plain,) = avism_cli.find_voids_in_particles(position.value, velocity.value / 1000, box=side, **options)
     for arguments, box in [
@@ -59,7 +64,7 @@ def test_hidden_values_and_wrong_units_are_named(fields, columns, box, tmp_path,
         "missing": lambda: avism_cli.find_voids_in_survey(galaxies["ra"], galaxies["dec"], hidden(galaxies["z"])),
         "give it in Mpc": lambda: avism_cli.members(box, columns[:3].T * u.km / u.s),
         "box is in 'Mpc'": lambda: convert_particles(xyz(flow()[0]), tmp_path, box=100 * u.Mpc),
-        "min_radius is in": lambda: avism_cli.radial_profiles(box, min_radius=5 * u.kpc),
+        "min_radius is in": lambda: avism_cli.spheres(box, min_radius=5 * u.kpc),
     }.items():
         with pytest.raises(AvismError, match=words):
             call()

@@ -60,7 +60,7 @@ def test_a_finders_catalogue_gives_its_haloes(finder, tmp_path, caplog):
     path, options = finder(tmp_path / "in")
     for subhaloes in (False, True):
         config_path = avism_cli.convert_particles(
-            path, tmp_path / "run", subhaloes=subhaloes, overwrite=True, **options
+            path, tmp_path / "run", subhaloes=subhaloes, overwrite=True, periodic=True, **options
         )
         (config, snapshot), rows = loaded(config_path), ~IS_SUBHALO | subhaloes
         assert (config.box, config.hubble, config.omega_matter) == pytest.approx((100 / H, H, 0.3))
@@ -83,7 +83,9 @@ def test_a_finders_catalogue_gives_its_haloes(finder, tmp_path, caplog):
     assert len(avism_cli.members_of_table(tmp_path / "run", path)) == COUNT
 
 
-@pytest.mark.parametrize(("finder", "asked"), [(ahf, "`hubble` and `omega_matter` and `box`"), (hbt, "give `hubble`.")])
+@pytest.mark.parametrize(
+    ("finder", "asked"), [(ahf, "give `hubble` and `omega_matter` and either"), (hbt, "give `hubble`.")]
+)
 def test_what_a_format_does_not_state_is_asked_for(finder, asked, tmp_path):
     with pytest.raises(AvismError, match=asked):
         avism_cli.convert_particles(finder(tmp_path)[0], tmp_path / "run")
@@ -131,37 +133,46 @@ def test_the_epoch_is_taken_from_a_column(cases, tmp_path):
         avism_cli.convert_particles({"pos": POSITION, "SnapNum": IS_SUBHALO}, tmp_path / "no")
 
 
-def test_columns_that_the_user_picks_get_the_finders_units(cases, tmp_path, caplog):
+def test_columns_that_the_user_picks_get_the_finders_units(cases, tmp_path):
     for name, options, count in [
         ("haloes.properties", {"position": "Xc,Yc,Zc", "velocity": "VXc,VYc,VZc"}, 3000),
         ("SubSnap_040.0.hdf5", {"position": "ComovingMostBoundPosition", "box": 100, "hubble": H}, 3000),
         ("fof_subhalo_tab_010.0.hdf5", {"position": "GroupPos", "mass": "GroupMass"}, 4000),
     ]:
-        config, snapshot = loaded(avism_cli.convert_particles(cases / name, tmp_path / name, **options))
+        config, snapshot = loaded(avism_cli.convert_particles(cases / name, tmp_path / name, periodic=True, **options))
         assert config.box == pytest.approx(100 / H) and config.periodic and len(snapshot.particles) == count
         assert snapshot.redshift == (count == 3000) and 1e12 / H <= snapshot.particles.mass.min() < 1.01e12 / H
-    config = loaded(avism_cli.convert_particles(cases / "snap.z0.000.AHF_halos", tmp_path, position="6-8", hubble=H))[0]
-    assert config.box == pytest.approx(143, abs=0.2) and "--length-unit" in warnings_in(caplog)
+    path = avism_cli.convert_particles(
+        cases / "snap.z0.000.AHF_halos", tmp_path, position="6-8", hubble=H, periodic=False
+    )
+    assert loaded(path)[0].box == pytest.approx(143, abs=0.2)
 
 
-def test_keys_that_are_not_understood_and_odd_boxes_are_named(tmp_path, caplog):
+def test_keys_that_are_not_understood_and_odd_boxes_are_named(tmp_path):
     with h5py.File(tmp_path / "table.h5", "w") as file:
         file["pos"] = 1000 * POSITION
         file.create_group("Run").attrs.update(ExpansionFactor=0.5, HubbleConstant=70.0, DistanceUnit="kpc/h", Seed=1)
-    avism_cli.convert_particles(tmp_path / "table.h5", tmp_path / "run")
-    said = warnings_in(caplog)
-    assert all(word in said for word in ("ExpansionFactor", "HubbleConstant", "DistanceUnit", "no simulation"))
-    assert "Seed" not in said
+    with pytest.raises(AvismError) as error:
+        avism_cli.convert_particles(tmp_path / "table.h5", tmp_path / "run")
+    said = str(error.value)
+    assert all(word in said for word in ("ExpansionFactor", "HubbleConstant", "DistanceUnit"))
+    assert "Seed" not in said and "A periodic box also needs `box`" in said
+    with pytest.raises(AvismError, match="no simulation"):
+        avism_cli.convert_particles(
+            tmp_path / "table.h5", tmp_path / "run", length_unit="mpc", periodic=False, hubble=0.7, redshift=1
+        )
 
 
 def test_a_cube_has_the_universe_of_its_header(cases, tmp_path, caplog):
     options = {"axes": "xyz", "box": 100, "length_unit": "mpc/h", "overwrite": True}
-    config, snapshot = loaded(avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, **options))
+    config, snapshot = loaded(avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, periodic=True, **options))
     assert (config.box, config.hubble, config.omega_matter, snapshot.redshift) == pytest.approx((100 / H, H, 0.25, 1))
-    config, snapshot = loaded(avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, redshift=0.0, **options))
+    config, snapshot = loaded(
+        avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, redshift=0.0, periodic=True, **options)
+    )
     assert snapshot.redshift == 0 and "the redshift is 1 in the file but 0" in warnings_in(caplog)
     with pytest.raises(AvismError, match=r"numpy.load\(FILE\)\[0\]"):
-        avism_cli.convert_grid(cases / "stack.npy", tmp_path, **options)
+        avism_cli.convert_grid(cases / "stack.npy", tmp_path, hubble=H, periodic=True, **options)
 
 
 @pytest.mark.parametrize(("name", "share"), [("lost_column", 0.04), ("lost_octant", 0.125)])
@@ -218,5 +229,5 @@ def test_a_truncated_table_and_randoms_with_their_own_column(cases, tmp_path, ca
         galaxies, tmp_path / "a", redshift="Z_REAL", randoms={"RA": ra, "DEC": dec, "Z": z}, cells=16
     )
     assert "its own 'RA,DEC,Z' are used" in caplog.text and not warnings_in(caplog)
-    avism_cli.convert_survey(cases / "cut_short.vot", tmp_path / "b", cells=16)
-    assert "the server cut this table short" in warnings_in(caplog)
+    with pytest.raises(AvismError, match="the server cut this table short"):
+        avism_cli.convert_survey(cases / "cut_short.vot", tmp_path / "b", cells=16)

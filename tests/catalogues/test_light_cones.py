@@ -86,7 +86,7 @@ def follow_remedy(*arguments, cwd):
 @pytest.mark.parametrize("observer", [np.zeros(3), OBSERVER])
 def test_a_shell_is_no_box_and_the_remedy_works(shell, tmp_path, observer):
     Table(columns("x y z", H * shell[0] + observer)).write(tmp_path / "my shell.fits")
-    follow_remedy("my shell.fits", "run", "--length-unit", "mpc/h", cwd=tmp_path)
+    follow_remedy("my shell.fits", "run", "--length-unit", "mpc/h", "--hubble", H, "--open", cwd=tmp_path)
     avism_cli.run(tmp_path / "run/config/voids.dat")
     cells = cells_in_mask(avism_cli.Output(tmp_path / "run")) - observer / H
     assert np.linalg.norm(cells, axis=1).min() > 0.97 * NEAR
@@ -110,22 +110,24 @@ def test_the_groups_of_a_gadget4_light_cone_keep_their_velocities(shell, tmp_pat
     )
 
 
-def test_a_hollow_in_a_full_cube_is_masked_unless_the_box_must_wrap(tmp_path, random, caplog):
+def test_a_hollow_in_a_full_cube_is_masked_unless_the_box_must_wrap(tmp_path, random):
     position = random.uniform(0, 400, (60000, 3))
     table = columns("x y z", position[np.linalg.norm(position - [220, 190, 200], axis=1) > 100])
-    output = finished(convert_particles, table, tmp_path / "masked", box=400, cells=32)
+    output = finished(
+        convert_particles, table, tmp_path / "masked", box=400, cells=32, length_unit="mpc", periodic=False
+    )
     assert np.linalg.norm(cells_in_mask(output) - [220, 190, 200], axis=1).min() > 97
     assert output.mask().mean() == pytest.approx(1 - 4 / 3 * np.pi / 4**3, abs=0.01)
-    convert_particles(table, tmp_path / "periodic", box=400, cells=32, periodic=True)
-    assert load(tmp_path / "periodic")[1].mask is None and "it will count as void" in warnings_in(caplog)
+    with pytest.raises(AvismError, match="a ball of radius 100 Mpc is empty"):
+        convert_particles(table, tmp_path / "periodic", box=400, cells=32, length_unit="mpc", periodic=True)
 
 
 def test_a_wrong_unit_shows_against_the_tables_own_redshifts(shell, tmp_path, caplog):
     table = columns("x y z", H * shell[0]) | {"redshift": on_sky(shell[0])["z"]}
     convert_survey(table, tmp_path / "right", length_unit="mpc/h", cells=16)
     assert "median redshift" not in warnings_in(caplog)
-    convert_survey(table, tmp_path / "wrong", cells=16)
-    assert "check --length-unit" in warnings_in(caplog)
+    with pytest.raises(AvismError, match="correct `length_unit`"):
+        convert_survey(table, tmp_path / "wrong", cells=16, length_unit="mpc")
 
 
 @pytest.mark.parametrize(
@@ -139,4 +141,4 @@ def test_a_wrong_unit_shows_against_the_tables_own_redshifts(shell, tmp_path, ca
 )
 def test_options_that_cannot_hold_are_refused(table, tmp_path, options, words):
     with pytest.raises(AvismError, match=words):
-        convert_survey(table, tmp_path, **options)
+        convert_survey(table, tmp_path, length_unit="mpc", **options)

@@ -24,10 +24,8 @@ def test_the_usual_options_come_first():
     assert list(sections("avism correlate")) == ["Options", "Bins", "Voids", "Tracers", "Lensing"]
 
 
-def test_what_only_repeats_where_is_hidden_and_two_methods_are_shown():
-    assert not re.search("--max-false-rate|--min-radius", succeeds("correlate", "--help").stdout)
-    shown = succeeds("run", "--help").stdout
-    assert "[avism|isotropic]" in shown and not re.search("stable|basins", shown)
+def test_three_methods_are_shown():
+    assert "[avism|isotropic|fortran]" in succeeds("run", "--help").stdout
 
 
 def test_every_option_in_a_message_exists():

@@ -35,7 +35,7 @@ from avism_cli.cli import main
     [{"max_level": 1}, {"density_scheme": "tsc", "velocity_scheme": "tsc", "coarse_size": (64,) * 3}],
     ids=["sph", "tsc"],
 )
-@pytest.mark.parametrize("method", ["avism", "stable"])
+@pytest.mark.parametrize("method", ["avism", "isotropic"])
 def test_the_bytes_do_not_depend_on_the_threads(settings, method, tmp_path, random):
     particle_run(tmp_path, lumpy_particles(random, 44), write_cubes=True, **{"coarse_size": (40,) * 3, **settings})
     results = [run(tmp_path, threads=threads, method=method) for threads in (1, 2, 7, 7)]
@@ -105,7 +105,7 @@ def test_the_map_can_be_written_as_records(tmp_path, fields):
     assert Output(tmp_path).map().labels.T.tobytes() == plain[: 4 * 24**3]
 
 
-@pytest.mark.parametrize("method", ["avism", "stable"])
+@pytest.mark.parametrize("method", ["avism", "isotropic"])
 @pytest.mark.parametrize("periodic", [True, False])
 @pytest.mark.parametrize("delta", [0.0, -0.9])
 def test_no_void_and_all_void_both_give_valid_files(delta, periodic, method, tmp_path):
@@ -155,7 +155,7 @@ def test_tsc_in_batches_equals_tsc_at_once(tmp_path, columns, monkeypatch):
 @pytest.mark.parametrize("name", ["voids", "grid", "arepo", "masclet"])
 def test_the_repositorys_examples_run(name, tmp_path):
     assert succeeds("run", ROOT / f"config/{name}.dat", "--output-dir", tmp_path).stderr == ""
-    assert len(Output(tmp_path).voids()) > 1
+    assert 0.1 < Output(tmp_path).level().filling_fraction < 0.8
 
 
 def test_init_makes_the_repositorys_examples_and_overwrites_nothing(tmp_path):
@@ -189,9 +189,11 @@ def test_help_imports_nothing_heavy_and_every_command_has_an_example():
         assert "Example" in succeeds(command, "--help").stdout
 
 
-def test_a_seam_of_voids_on_periodic_faces_draws_a_warning(tmp_path, random):
-    """Matter this smooth holds no void, and the default's deposit empties the box's edges."""
+def test_only_fortran_has_a_seam_of_voids_on_periodic_faces(tmp_path, random):
+    """Matter this smooth holds no void, and avism.x's deposit empties the box's edges."""
     position = cell_centres(24).reshape(3, -1) + random.normal(0, 0.03, (3, 24**3))
     particle_run(tmp_path, [*position, np.ones(24**3)], neighbours=64, centre_threshold=-0.1)
-    assert "seam" in succeeds("run", cwd=tmp_path).stderr and len(Output(tmp_path).voids())
-    assert succeeds("run", "--method", "stable", cwd=tmp_path).stderr == "" and not len(Output(tmp_path).voids())
+    succeeds("run", "--method", "fortran", cwd=tmp_path)
+    assert len(Output(tmp_path).voids())
+    for options in ([], ["--method", "isotropic"]):
+        assert succeeds("run", "--force", *options, cwd=tmp_path).stderr == "" and not len(Output(tmp_path).voids())

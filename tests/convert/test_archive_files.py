@@ -9,7 +9,7 @@ from support import WITHOUT, assert_same_fields, load, refuses, run, succeeds
 from writers import fault_files
 
 import avism_cli
-from avism_cli import Output, convert_particles, convert_survey, members_of_table
+from avism_cli import AvismError, Output, convert_particles, convert_survey, members_of_table
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def survey(files, tmp_path):
 @pytest.fixture
 def box(files, tmp_path):
     def convert(name, **options):
-        convert_particles(files / name, tmp_path, cells=32, overwrite=True, **options)
+        convert_particles(files / name, tmp_path, cells=32, overwrite=True, **{"periodic": False} | options)
         return load(tmp_path)
 
     return convert
@@ -71,7 +71,8 @@ def test_a_survey_is_refused_by_name(arguments, words, files, tmp_path):
 def test_a_sentinel_is_named_and_a_cut_row_is_not_checked(survey, caplog):
     config, snapshot = survey("sentinel.csv")
     assert "line 7 has the redshift 9.999" in caplog.text and len(snapshot.particles) == 399 and config.box < 540
-    assert len(survey("sentinel.csv", max_redshift=10)[1].particles) == 400
+    with pytest.raises(AvismError, match="do not follow"):
+        survey("sentinel.csv", max_redshift=10)
     assert len(survey("cut_row.csv", min_redshift=0)[1].particles) == 399
 
 
@@ -88,9 +89,10 @@ def test_a_few_galaxies_outside_the_randoms_are_counted_and_left_out(files, tmp_
     assert len(load(tmp_path)[1].particles) == 400 and "left out 5 of 405" in caplog.text
 
 
-def test_weights_are_named_or_worked_out(survey, files, caplog):
-    assert (survey("boss.fits")[1].particles.mass == 1).all()
-    assert "'WEIGHT_SYSTOT', 'WEIGHT_CP', 'WEIGHT_NOZ' are not used" in caplog.text
+def test_weights_are_named_or_worked_out(survey, files):
+    with pytest.raises(AvismError, match="'WEIGHT_SYSTOT', 'WEIGHT_CP', 'WEIGHT_NOZ' look like weights"):
+        survey("boss.fits")
+    assert (survey("boss.fits", weight="none")[1].particles.mass == 1).all()
     table, weights = fits.getdata(files / "boss.fits"), "WEIGHT_SYSTOT*(WEIGHT_CP+WEIGHT_NOZ-1)"
     snapshot = survey("boss.fits", weight=weights, randoms=files / "randoms_north.fits")[1]
     expected = table["WEIGHT_SYSTOT"] * (table["WEIGHT_CP"] + table["WEIGHT_NOZ"] - 1)
@@ -118,7 +120,7 @@ def test_members_takes_what_the_converter_took(survey, files, tmp_path):
 
 
 def test_units_after_the_names_are_used_and_cannot_be_contradicted(box, files, tmp_path):
-    config, snapshot = box("units.csv", box=100)
+    config, snapshot = box("units.csv", box=100, hubble=0.678)
     masses = np.loadtxt(files / "units.csv", delimiter=",", skiprows=1)[:, 3]
     assert config.box == pytest.approx(147.49, abs=0.01)
     np.testing.assert_allclose(snapshot.particles.mass / masses, 1.475e10, rtol=1e-3)
@@ -126,7 +128,12 @@ def test_units_after_the_names_are_used_and_cannot_be_contradicted(box, files, t
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("kpc.fits", {}), ("row_names.tsv", {}), ("after_image.fits", {"position": "2-4"})]
+    ("name", "options"),
+    [
+        ("kpc.fits", {}),
+        ("row_names.tsv", {"length_unit": "mpc"}),
+        ("after_image.fits", {"position": "2-4", "length_unit": "mpc"}),
+    ],
 )
 def test_no_column_is_shifted_or_misscaled(name, options, box, files):
     config, snapshot = box(name, **options)
@@ -137,12 +144,15 @@ def test_no_column_is_shifted_or_misscaled(name, options, box, files):
 
 def test_a_spilled_object_is_wrapped_and_counted(box, caplog):
     caplog.set_level("INFO")
-    assert box("spill.csv", box=100)[1].particles.position[2, 5] == 49.5 and "wrapped 1 objects" in caplog.text
+    assert (
+        box("spill.csv", box=100, length_unit="mpc", periodic=True)[1].particles.position[2, 5] == 49.5
+        and "wrapped 1 objects" in caplog.text
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"box": 100}])
 def test_the_empty_half_of_a_slabs_cube_is_masked(options, box, tmp_path):
-    height = box("slab.npz", **options)[1].particles.position[2]
+    height = box("slab.npz", length_unit="mpc", **options)[1].particles.position[2]
     run(tmp_path)
     output = Output(tmp_path)
     empty = (output.level().cell_centres < height.min()) | (output.level().cell_centres > height.max())
@@ -150,15 +160,17 @@ def test_the_empty_half_of_a_slabs_cube_is_masked(options, box, tmp_path):
     assert not output.map().labels[..., empty].any() and output.voids()["radius"].max(initial=0) < 25
 
 
-def test_repeated_objects_are_merged(box, tmp_path, caplog):
-    assert len(box("repeated.npz")[1].particles) == 400 and "6000 of 6400 objects repeat" in caplog.text
+def test_repeated_objects_are_refused_or_merged(box, tmp_path):
+    with pytest.raises(AvismError, match="6000 of 6400 objects repeat"):
+        box("repeated.npz", length_unit="mpc")
+    assert len(box("repeated.npz", length_unit="mpc", weight="none")[1].particles) == 400
     run(tmp_path)
     assert np.median(Output(tmp_path).map().divergence[8:-8, 8:-8, 8:-8]) == pytest.approx(7.0e-4, rel=0.1)
 
 
 def test_group_catalogues_go_by_their_own_headers_and_flags(box, files, tmp_path):
-    assert box("gadget4-groups", preset="tng-haloes")[0].box == pytest.approx(80)
-    assert len(box("tng-flag", preset="tng-galaxies")[1].particles) == 2500
+    assert box("gadget4-groups", preset="tng-haloes", periodic=True)[0].box == pytest.approx(80)
+    assert len(box("tng-flag", preset="tng-galaxies", periodic=True)[1].particles) == 2500
     run(tmp_path)
     position = load(tmp_path)[1].particles.position.T
     rows = members_of_table(Output(tmp_path), files / "tng-flag")

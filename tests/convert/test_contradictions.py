@@ -17,7 +17,7 @@ CONVERTERS = {
     "table": ("particles haloes.fits", "`convert particles`", REFUSED),
     "snapshot as table": ("particles snap/simu_arepo", "`convert particles`", REFUSED),
     "survey": ("survey galaxies.fits", "`convert survey`", REFUSED),
-    "grid": ("grid cube.h5 --axes xyz", "`convert grid`", OVERRIDES),
+    "grid": ("grid cube.h5 --axes xyz --periodic", "`convert grid`", OVERRIDES),
 }
 # The converter, its options, the words of the message, and what the config gets if the option overrides the file.
 CASES = [

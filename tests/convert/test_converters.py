@@ -33,21 +33,23 @@ def test_a_table_in_any_unit_gives_the_same_particles(unit, scale, shift, tmp_pa
         tmp_path / "t.csv", "X,Y,Z,VX,VY,VZ,Mass", [*((columns[:3].astype(float) + shift) * scale), *columns[3:]]
     )
     arguments = ["convert", "particles", table, tmp_path, "--length-unit", unit, "--box", BOX * scale, "--hubble", 0.7]
-    log = succeeds(*arguments, "--min-mass", 2e12, "--redshift", 1.75).stdout
+    log = succeeds(*arguments, "--min-mass", 2e12, "--redshift", 1.75, "--periodic").stdout
     assert_particles(tmp_path, columns[:, columns[6] >= 2e12], 1.75)
     assert f"left out {(columns[6] < 2e12).sum()} of 8000" in log
-    assert succeeds("run", cwd=tmp_path).stderr == ""
+    assert succeeds("run", "--method", "avism", cwd=tmp_path).stderr == ""
     refuses("--force", *arguments)
 
 
 def test_positions_alone_make_an_open_box_around_them(tmp_path, columns):
     np.save(tmp_path / "t.npy", columns[:3].T + np.array([500, -70, 0]))
-    avism_cli.convert_particles(tmp_path / "t.npy", tmp_path, position="1-3")
+    avism_cli.convert_particles(tmp_path / "t.npy", tmp_path, position="1-3", length_unit="mpc", periodic=False)
     config, snapshot = load(tmp_path)
     assert not config.periodic and not config.has_velocity and config.box == pytest.approx(BOX, rel=2e-3)
     np.testing.assert_allclose(snapshot.particles.position, columns[:3], atol=0.05)
     with pytest.raises(AvismError, match="outside the box"):
-        avism_cli.convert_particles(tmp_path / "t.npy", tmp_path / "other", position="1-3", box=50)
+        avism_cli.convert_particles(
+            tmp_path / "t.npy", tmp_path / "other", position="1-3", box=50, length_unit="mpc", periodic=True
+        )
     assert not (tmp_path / "other").exists()
 
 
@@ -75,7 +77,7 @@ def test_the_tng_presets(preset, tmp_path, columns):
                 file["Group/Group_M_Crit200"] = part[6] * 0.7e-10
                 file["Subhalo/SubhaloMassType"] = np.outer(part[6] * 0.7e-10, [9, 9, 9, 9, 1, 9])
     assert (
-        "left out 5 of 8000" in succeeds("convert", "particles", tmp_path, tmp_path / "run", "--preset", preset).stderr
+        "left out 5 of 8000" in succeeds("convert", "particles", tmp_path, tmp_path / "run", "--preset", preset).stdout
     )
     assert_particles(tmp_path / "run", columns[:, 5:], 1.0)
     (tmp_path / "fof_subhalo_tab_050.2.hdf5").unlink()
@@ -158,7 +160,18 @@ def test_cubes_in_any_format_and_axis_order(tmp_path, fields):
         "d.fits . --velocity x.fits --velocity y.fits --velocity z.fits --axes zyx",
         "all.h5:a/delta . --velocity all.h5 --axes yzx",
     ]:
-        succeeds("convert", "grid", *arguments.split(), "--box", BOX, "--force", cwd=tmp_path)
+        succeeds(
+            "convert",
+            "grid",
+            *arguments.split(),
+            "--box",
+            BOX,
+            "--force",
+            "--length-unit",
+            "mpc",
+            "--open",
+            cwd=tmp_path,
+        )
         assert (tmp_path / "input_data/bin_file_grid00001").read_bytes() == expected
     refuses("--axes", "convert", "grid", "delta.npy", "b", "--box", BOX, cwd=tmp_path)
 
@@ -177,7 +190,9 @@ def test_manticore_realisations_are_averaged(tmp_path, fields):
         with h5py.File(tmp_path / f"{index}.h5", "w") as file:
             file["density"] = density = (1 + fields[0]) * factor * 1e9
             file.update({f"p{axis}": density * fields[1 + axis] * factor for axis in range(3)})
-    avism_cli.convert_grid([tmp_path / "0.h5", tmp_path / "1.h5"], tmp_path, preset="manticore", box=BOX)
+    avism_cli.convert_grid(
+        [tmp_path / "0.h5", tmp_path / "1.h5"], tmp_path, preset="manticore", box=BOX, periodic=False
+    )
     mesh = load(tmp_path)[1].mesh
     np.testing.assert_allclose(mesh.density[:].T, 1 + fields[0], rtol=1e-4)
     np.testing.assert_allclose(mesh.velocity[2][:].T * C, 2.5 * fields[3], rtol=1e-4)
@@ -188,7 +203,7 @@ def test_manticore_realisations_are_averaged(tmp_path, fields):
     "arguments",
     [
         "survey sdss-dr7-galaxies.fits",
-        "particles pinocchio-L128-z0.txt --position 6-8 --velocity 9-11 --mass 2 --box 128 --length-unit "
+        "particles pinocchio-L128-z0.txt --position 6-8 --velocity 9-11 --mass 2 --periodic --box 128 --length-unit "
         "mpc/h --hubble 0.7",
     ],
 )

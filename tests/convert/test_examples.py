@@ -11,7 +11,7 @@ from avism_cli import Output
 def test_all_fifty_voids_of_the_mock_are_found(tmp_path):
     succeeds("mock", tmp_path)
     assert struct.unpack_from("<iq", (tmp_path / "input_data/bin_file_part00001").read_bytes()) == (12, 10**6)
-    for method in ("avism", "stable"):
+    for method in ("avism", "isotropic"):
         run(tmp_path, method=method)
         scores = avism_cli.score_mock(Output(tmp_path))
         assert len(set(scores["id"]) - {0}) == 50

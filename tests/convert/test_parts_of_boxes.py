@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from edges import cells_in_mask
-from support import finished, load, refuses, run, smooth_fields, warnings_in
+from support import finished, load, refuses, run, smooth_fields
 from writers.mismatch_files import HUBBLE, OMEGA, SIDE, save_snapshot
 from writers.run_folders import particle_run
 
@@ -56,7 +56,7 @@ def test_dark_matter_beside_gas_refers_to_its_own_cosmic_mean_if_that_is_stated(
 
 def test_a_slab_without_masses_has_the_mass_of_the_slab(tmp_path, random):
     table = dict(zip("xyz", random.uniform(0, (200, 200, 50), (20000, 3)).T, strict=True))
-    convert_particles(table, tmp_path, box=200, cells=32)
+    convert_particles(table, tmp_path, box=200, cells=32, length_unit="mpc", periodic=False)
     assert load(tmp_path)[1].particles.mass.sum() == pytest.approx(Cosmology().background_density * 2e6, rel=0.02)
 
 
@@ -64,17 +64,23 @@ def test_an_open_grid_with_unequal_sides_is_padded_and_masked(tmp_path, random):
     delta, *velocity = smooth_fields(random, 32)
     part, options = np.s_[:, 4:28, 8:24], {"axes": "xyz", "box": 80, "method": "isotropic"}
     output = finished(
-        convert_grid, delta[part], tmp_path / "run", velocity=[each[part] for each in velocity], **options
+        convert_grid,
+        delta[part],
+        tmp_path / "run",
+        velocity=[each[part] for each in velocity],
+        length_unit="mpc",
+        periodic=False,
+        **options,
     )
     assert output.mask()[part].all() and output.mask().sum() == delta[part].size
     np.testing.assert_allclose(output.map().delta[part], delta[part], atol=1e-6)
     assert output.map().labels.any() and not output.map().labels[~output.mask()].any()
     np.save(tmp_path / "slab.npy", delta[part])
-    arguments = "convert", "grid", "slab.npy", "wraps", "--axes", "xyz", "--box", 80
+    arguments = "convert", "grid", "slab.npy", "wraps", "--axes", "xyz", "--box", 80, "--length-unit", "mpc"
     refuses("only a cube can wrap", *arguments, "--periodic", cwd=tmp_path)
 
 
-def test_heavy_particles_that_stand_in_for_a_mask_are_named(tmp_path, columns, caplog):
+def test_heavy_particles_that_stand_in_for_a_mask_are_refused(tmp_path, columns):
     columns[-1] = np.where(np.linalg.norm(columns[:3], axis=0) > 40, 1e20, 1e13)
-    run(particle_run(tmp_path, columns))
-    assert "1e+20 Msun, and set the mean density" in warnings_in(caplog)
+    refuses("1e+20 Msun and set the mean density", "run", cwd=particle_run(tmp_path, columns))
+    assert run(tmp_path, method="fortran")

@@ -20,7 +20,7 @@ def position():
 
 
 def in_memory(position, hubble, **options):
-    options = {"periodic": True, "method": "isotropic", "neighbours": None, "scales": "mpc/h"} | options
+    options = {"periodic": True, "density_scheme": "sph", "neighbours": None, "scales": "mpc/h"} | options
     return avism_cli.find_voids_in_particles(
         position / hubble, box=SIDE / hubble, cosmology=Cosmology(hubble), **options
     )
@@ -32,15 +32,20 @@ def assert_same_voids(one, other):
     assert np.median(radii[0]) == pytest.approx(np.median(radii[1]), rel=0.01)
 
 
-@pytest.mark.parametrize("options", [{}, {"reconstruct": True, "bias": 1, "line_of_sight": "z"}])
+@pytest.mark.parametrize("options", [{}, {"bias": 1, "line_of_sight": "z"}])
 def test_a_table_gives_the_same_voids_for_any_h(position, tmp_path, options):
     table = dict(zip("xyz", position.T, strict=True))
-    options = options | {"box": SIDE, "length_unit": "mpc/h", "method": "isotropic"}
-    usual = finished(avism_cli.convert_particles, table, tmp_path / "usual", **options)
+    options = (
+        {"periodic": True, "density_scheme": "sph"}
+        | options
+        | {"box": SIDE, "length_unit": "mpc/h", "method": "isotropic"}
+    )
+    usual = finished(avism_cli.convert_particles, table, tmp_path / "usual", hubble=0.678, **options)
     for hubble in (0.5, 0.9):
         folder = tmp_path / str(hubble)
         assert_same_voids(
-            finished(avism_cli.convert_particles, table, folder, hubble=hubble, scales="mpc/h", **options), usual
+            finished(avism_cli.convert_particles, table, folder, hubble=hubble, scales="mpc/h", **options),
+            usual,
         )
     assert len(
         finished(avism_cli.convert_particles, table, tmp_path / "mpc", hubble=0.9, **options).voids()
@@ -58,7 +63,17 @@ def test_the_calls_on_arrays_give_the_same_voids_for_any_h(position, random):
     assert_same_voids(*(find(delta, box=SIDE / h, periodic=True, cosmology=Cosmology(h), **scaled) for h in hubbles))
     sky, find = list(poisson(random, 4000).itercols()), avism_cli.find_voids_in_survey
     assert_same_voids(
-        *(find(*sky, bias=1, reconstruction_smoothing="isotropy", cosmology=Cosmology(h), **scaled) for h in hubbles)
+        *(
+            find(
+                *sky,
+                bias=1,
+                density_scheme="sph",
+                reconstruction_smoothing="isotropy",
+                cosmology=Cosmology(h),
+                **scaled,
+            )
+            for h in hubbles
+        )
     )
 
 
@@ -70,7 +85,7 @@ def test_the_default_method_warns_in_a_suite(position, tmp_path, caplog, method,
     assert warnings_in(caplog).count("for a suite, use --method isotropic") == warnings
     np.savetxt(tmp_path / "haloes.csv", position, delimiter=",", header="x,y,z")
     options = "--box", SIDE, "--length-unit", "mpc/h", "--hubble", 0.5, "--method", method, "--scales", scales
-    done = succeeds("convert", "particles", "haloes.csv", "run", *options, cwd=tmp_path)
+    done = succeeds("convert", "particles", "haloes.csv", "run", *options, "--periodic", cwd=tmp_path)
     assert (done.stdout + done.stderr).count("for a suite, use --method isotropic") == warnings
 
 
@@ -85,16 +100,17 @@ def test_every_converter_scales_the_defaults(tmp_path, columns):
     np.save(tmp_path / "grid.npy", np.zeros((8, 8, 8)))
     hdf5_run(tmp_path / "arepo", columns)
     codes.bigfile(tmp_path / "PART_001", codes.universe())
-    codes.nyx(tmp_path / "plt00001", np.ones((4, 8, 8, 8)))
+    codes.nyx(tmp_path / "plt00001", [np.full((8, 8, 8), 0.05 * codes.CRITICAL), *np.zeros((3, 8, 8, 8))])
+    grid = "grid grid.npy --axes xyz --box 40 --hubble 0.5 --quantity delta --length-unit mpc --open"
     for number, (hubble, *command) in enumerate(
         [
-            (0.5, "grid", "grid.npy", "--axes", "xyz", "--box", 40, "--hubble", 0.5),
+            (0.5, *grid.split()),
             (0.6, "snapshot", "arepo/simu_arepo", "--hubble", 0.6, "--omega-matter", 0.3),
             (0.7, "snapshot", "PART_001"),
             (0.7, "snapshot", "plt00001", "--part-type", "gas"),
         ]
     ):
-        succeeds("convert", *command, number, "--scales", "mpc/h", cwd=tmp_path)
+        succeeds("convert", *command, number, "--scales", "mpc/h", "--method", "avism", cwd=tmp_path)
         config = read_config(tmp_path / f"{number}/config/voids.dat")
         lengths = config.min_radius, config.min_parent_radius, config.smoothing, 1 / config.gradient_threshold
         np.testing.assert_allclose(lengths, np.array([3, 3, 8, 4]) * 0.678 / hubble, rtol=1e-6)

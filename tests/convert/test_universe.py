@@ -12,7 +12,7 @@ from avism_cli import Output, convert_snapshot, members_of_table
 def test_manticore_has_its_makers_h(tmp_path, fields):
     with h5py.File(tmp_path / "m.h5", "w") as file:
         file.update(dict(zip(("density", "p0", "p1", "p2"), (1 + fields[0], *fields[1:]), strict=True)))
-    succeeds("convert", "grid", "m.h5", "run", "--preset", "manticore", "--box", 100, cwd=tmp_path)
+    succeeds("convert", "grid", "m.h5", "run", "--preset", "manticore", "--box", 100, "--open", cwd=tmp_path)
     assert load(tmp_path / "run")[0].hubble == 0.681
 
 

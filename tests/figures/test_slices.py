@@ -9,7 +9,7 @@ import avism_cli
 
 def test_a_survey_is_drawn_as_a_wedge_with_its_galaxies_and_no_legend_over_the_data(random):
     table = poisson(random, 6000, ra=(-30, 40), dec=(10, 50))
-    found = avism_cli.find_voids_in_survey(table["ra"] % 360, table["dec"], table["z"], method="basins")
+    found = avism_cli.find_voids_in_survey(table["ra"] % 360, table["dec"], table["z"], method="isotropic")
     figure = avism_cli.plot(found, dec=30)
     figure.draw_without_rendering()
     (galaxies,) = (line for line in figure.axes[0].lines if line.get_label() == "galaxies")

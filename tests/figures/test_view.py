@@ -52,8 +52,8 @@ def test_the_page_works_in_a_browser_without_a_network(tmp_path):
 
 
 def test_a_surface_across_a_face_is_whole_and_holds_its_voids_volume():
-    fields = bubbles(40, ((38, 0, -40), 22))
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="stable")
+    fields = bubbles(40, ((38, 0, -39), 22))
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="isotropic")
     surfaces = trace_surfaces(as_run(found), 0, 10**5)
     (void,), (points,), (faces,) = surfaces.voids, surfaces.vertices, surfaces.triangles
     assert abs(np.linalg.det(points[faces]).sum()) / 6 == pytest.approx(void["volume"], rel=0.05)
@@ -62,7 +62,7 @@ def test_a_surface_across_a_face_is_whole_and_holds_its_voids_volume():
 
 def test_a_thinned_page_says_what_it_leaves_out(random, monkeypatch):
     fields = smooth_fields(random, 48)
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=200, periodic=True, method="basins")
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=200, periodic=True, method="isotropic")
     assert "left out" not in avism_cli.view(found).html.rpartition("const data")[2]
     monkeypatch.setattr("avism_cli.figures.view._TRIANGLES", 3000)
     page = avism_cli.view(found)

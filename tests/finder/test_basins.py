@@ -9,7 +9,6 @@ from support import BOX, bubbles, cell_centres, refuses, run, smooth_fields, suc
 from writers.run_folders import grid_run
 
 import avism_cli
-from avism_cli.analysis.catalogue.comparison import match_voids
 from avism_cli.finder.basins import contacts
 from avism_cli.finder.basins.descent import basin_runs
 from avism_cli.finder.structures.frame import Frame
@@ -18,7 +17,7 @@ from avism_cli.model.grid import Grid
 from avism_cli.runtime import threads
 
 
-def find(fields, box=200, periodic=True, method="basins", **options):
+def find(fields, box=200, periodic=True, method="isotropic", **options):
     return avism_cli.find_voids_in_fields(fields[0], fields[1:], box=box, periodic=periodic, method=method, **options)
 
 
@@ -94,13 +93,11 @@ def web(random):
 
 
 @pytest.mark.parametrize(("periodic", "masked"), [(True, False), (False, False), (False, True)])
-def test_the_void_cells_of_stable_are_split_into_connected_voids(web, periodic, masked):
+def test_the_void_cells_are_split_into_connected_voids(web, periodic, masked):
     mask = np.linalg.norm(cell_centres(48), axis=0) < 38 if masked else None
-    (stable,), (basins,) = (find(web, periodic=periodic, method=each, mask=mask) for each in ("stable", "basins"))
-    labels, voids = basins.map.labels, basins.level.voids
-    assert len(voids) > len(stable.level.voids)
-    assert not labels[stable.map.labels == 0].any()
-    assert match_voids(stable.map.labels, labels).shared > 0.99
+    (found,) = find(web, periodic=periodic, mask=mask)
+    labels, voids = found.map.labels, found.level.voids
+    assert len(voids) > 3
     assert {pieces(labels == number, periodic) for number in voids["id"]} == {1}
     np.testing.assert_allclose(np.bincount(labels.ravel())[voids["id"]] * (200 / 48) ** 3, voids["volume"], rtol=1e-5)
     np.testing.assert_allclose(ndimage.mean(1 + web[0], labels, voids["id"]), voids["density"], rtol=1e-4)
@@ -138,7 +135,7 @@ def test_a_ridge_splits_a_void_and_noise_in_its_floor_does_not(random):
     fields[0][inside] += random.normal(0, 0.01, inside.sum())
     assert len(find(fields, BOX, smoothing=3)[0].level.voids) == 1
     fields[0] += 0.2 * inside * np.exp(-((cell_centres(40)[0] / 5) ** 2))
-    assert len(find(fields, BOX, method="stable")[0].level.voids) == 1
+    assert len(find(fields, BOX, method="avism")[0].level.voids) == 1
     np.testing.assert_allclose(
         sorted(find(fields, BOX, smoothing=3)[0].level.voids["geometric_x"]), [-13.5, 13.5], atol=1.5
     )
@@ -164,14 +161,14 @@ def test_threads_do_not_change_the_bytes(tmp_path, web):
             min_level=-1,
             coarse_size=(24,) * 3,
             write_cubes=True,
-            method="basins",
+            method="isotropic",
         )
         first, *others = (run(tmp_path, threads=threads) for threads in (1, 2, 7, 64))
         assert len(first) == 3 and all(other == first for other in others)
 
 
 def test_a_smoothing_that_does_not_suit_the_grid_is_named(tmp_path, fields):
-    grid_run(tmp_path, fields, method="basins")
+    grid_run(tmp_path, fields, method="isotropic")
     assert "smoothing" not in succeeds("run", cwd=tmp_path).stderr
     for smoothing in (1, 30):
         assert "smoothing" in succeeds("run", "--set", f"smoothing={smoothing}", cwd=tmp_path).stderr
@@ -180,25 +177,5 @@ def test_a_smoothing_that_does_not_suit_the_grid_is_named(tmp_path, fields):
 
 @pytest.mark.slow
 def test_the_mock_is_recovered_whole(tmp_path):
-    (level,) = avism_cli.run(avism_cli.make_mock(tmp_path), method="basins")[1]
+    (level,) = avism_cli.run(avism_cli.make_mock(tmp_path), method="isotropic")[1]
     assert len(set(avism_cli.score_mock(avism_cli.Output(tmp_path))["id"]) - {0}) == len(level.voids) == 50
-
-
-def test_a_converter_writes_the_method(tmp_path, fields):
-    np.save(tmp_path / "delta.npy", fields[0])
-    succeeds(
-        "convert",
-        "grid",
-        "delta.npy",
-        "run",
-        "--axes",
-        "xyz",
-        "--box",
-        80,
-        "--periodic",
-        "--method",
-        "basins",
-        cwd=tmp_path,
-    )
-    succeeds("run", cwd=tmp_path / "run")
-    assert avism_cli.Output(tmp_path / "run").settings["method"] == "basins"

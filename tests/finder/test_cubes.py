@@ -10,6 +10,7 @@ from avism_cli import Thresholds
 from avism_cli.finder.cubes.growth import half_widths
 from avism_cli.finder.cubes.ranking import rank
 from avism_cli.model.grid import Grid, refine
+from avism_cli.model.parameters import Limits
 from avism_cli.runtime import threads
 
 
@@ -50,21 +51,24 @@ def cube_rows(found, padding):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("masked", [False, True])
-def test_voids_in_voids_follow_the_plain_rules(seed, masked):
+@pytest.mark.parametrize(("masked", "method"), [(False, "avism"), (True, "avism"), (True, "fortran")])
+def test_voids_in_voids_follow_the_plain_rules(seed, masked, method):
     random = np.random.default_rng(seed)
     fields = smooth_fields(random, 20).repeat(2, 1).repeat(2, 2).repeat(2, 3) * random.normal(1, 0.03, (4, 40, 40, 40))
     limits = Thresholds(centre=-0.3, edge=1.0, gradient=0.08, divergence=-1e-4, min_radius=4, min_parent_radius=10)
     mask = (np.linalg.norm(cell_centres(20), axis=0) < 36) & (random.random((20,) * 3) > 0.01) if masked else None
     levels = avism_cli.find_voids_in_fields(
-        fields[0], fields[1:], box=BOX, periodic=False, levels=2, mask=mask, thresholds=limits
+        fields[0], fields[1:], box=BOX, periodic=False, levels=2, mask=mask, thresholds=limits, method=method
     )
 
     parents, searched = np.ones((20,) * 3, int), {1: True}
     for index, found in enumerate(levels):
         inside, dx = refine(mask.T, 2**index) if masked else None, Grid(found.level.cells, BOX, False).dx
         parents = parents * (inside if masked else 1)
-        cubes = plain.find_cubes(found.map.delta.T + 1, found.map.divergence.T, limits, dx, parents, searched, inside)
+        opens_walls = inside if method == "fortran" else None
+        cubes = plain.find_cubes(
+            found.map.delta.T + 1, found.map.divergence.T, limits, dx, parents, searched, opens_walls
+        )
         assert len(cubes) > 20
         assert np.array_equal(cube_rows(found, 0), cubes)
         labels = plain.clean_up(plain.merge(cubes, parents), 4 / 3 * np.pi * (4 / dx) ** 3)
@@ -74,19 +78,18 @@ def test_voids_in_voids_follow_the_plain_rules(seed, masked):
 
 def test_a_periodic_box_is_padded(random):
     fields, grid = smooth_fields(random, 24), Grid(24, 300.0, True)
-    (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=grid.box, periodic=True)
+    (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=grid.box, periodic=True, method="avism")
     density, divergence = (np.pad(field.T, 4, "wrap") for field in (fields[0] + 1, found.map.divergence))
-    cubes = plain.find_cubes(density, divergence, Thresholds(), grid.dx, np.ones((32,) * 3, int), {1: True}, None)
+    cubes = plain.find_cubes(density, divergence, Limits(), grid.dx, np.ones((32,) * 3, int), {1: True}, None)
     assert np.array_equal(cube_rows(found, 4), cubes)
     assert set(np.unique(found.map.labels)) == {0, *found.level.voids["id"]}
 
 
-@pytest.mark.parametrize("method", ["avism", "stable"])
 @pytest.mark.parametrize("periodic", [True, False])
-def test_a_voids_properties_come_from_its_cells(method, periodic):
+def test_a_voids_properties_come_from_its_cells(periodic):
     fields = bubbles(48, ((3, -4, 5), (26, 20, 14)))
     (found,) = avism_cli.find_voids_in_fields(
-        fields[0], fields[1:], box=BOX, periodic=periodic, redshift=1, method=method
+        fields[0], fields[1:], box=BOX, periodic=periodic, redshift=1, method="avism"
     )
     (void,), cells = found.level.voids, found.map.labels > 0
     offset = cell_centres(48)[:, cells] - np.array([void[f"geometric_{axis}"] for axis in "xyz"])[:, None]
@@ -99,11 +102,10 @@ def test_a_voids_properties_come_from_its_cells(method, periodic):
     assert void["mass"] == pytest.approx(void["density"] * void["volume"] * 2.7844e11 * 0.31 * 0.678**2)
 
 
-@pytest.mark.parametrize("method", ["avism", "stable"])
-def test_a_clump_inside_a_void_is_filled_in(method):
+def test_a_clump_inside_a_void_is_filled_in():
     fields = bubbles(40, ((0, 0, 0), 30))
     fields[0, 22:25, 18:21, 19:21] = 50
-    (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method=method)
+    (found,) = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="avism")
     assert (found.map.labels[22:25, 18:21, 19:21] == found.level.voids["id"][0]).all()
 
 
@@ -119,11 +121,13 @@ def test_slabs_that_start_early_give_the_widths_of_one_sweep(wraps, random):
 def test_a_padded_frames_edge_drops_and_stops_cubes_by_the_plain_rules(seed):
     random, grid = np.random.default_rng(seed), Grid(16, 90.0, True)
     delta = np.where(random.random(grid.shape) < 0.004, 3, -0.9) + random.uniform(0, 0.1, grid.shape)
-    (found,) = avism_cli.find_voids_in_fields(delta, box=grid.box, periodic=True, thresholds=Thresholds(divergence=-9))
+    (found,) = avism_cli.find_voids_in_fields(
+        delta, box=grid.box, periodic=True, method="avism", thresholds=Thresholds(divergence=-9)
+    )
     density, divergence = (
         np.pad(field.T, grid.padding, "wrap") for field in (found.map.delta + 1, found.map.divergence)
     )
     cubes = plain.find_cubes(
-        density, divergence, Thresholds(divergence=-9), grid.dx, np.ones(density.shape, int), {1: True}, None
+        density, divergence, Limits(divergence=-9), grid.dx, np.ones(density.shape, int), {1: True}, None
     )
     assert len(cubes) and np.array_equal(cube_rows(found, grid.padding), cubes)

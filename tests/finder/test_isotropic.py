@@ -15,6 +15,7 @@ from avism_cli.finder.structures.runs import Labels
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Fields
 from avism_cli.model.methods import RULES
+from avism_cli.model.parameters import Limits
 from avism_cli.runtime import threads
 
 
@@ -51,7 +52,7 @@ def test_the_spheres_equal_a_count_of_all_distances(size, periodic, masked, smoo
     noise = (noise - noise.mean(axis=(1, 2, 3), keepdims=True)) / noise.std()
     density, divergence = np.exp(noise[0]).astype("f4"), (noise[1] + 1.2).astype("f4")
     mask = np.linalg.norm(cell_centres(size) * [[[[1]]], [[[1.5]]], [[[1]]]], axis=0) < (36 if masked else 99)
-    limits, grid = Thresholds(edge=3, gradient=0.9), Grid(size, size, periodic)
+    limits, grid = Limits(edge=3, gradient=0.9), Grid(size, size, periodic)
     fields = Fields(grid, density, divergence, 1, 0, mask if masked else None)
     frame = frame_for(fields, RULES["isotropic"])
     with threads.using(3):
@@ -110,7 +111,7 @@ def test_a_box_without_walls_or_without_seeds():
     ones = np.ones((12, 12, 12))
     (full,), (empty,) = (
         avism_cli.find_voids_in_fields(delta * ones, box=100, periodic=True, method="isotropic")
-        for delta in (-0.9, 0.5)
+        for delta in (-0.9, 0.0)
     )
     assert full.map.labels.all() and len(full.level.voids) == 1 and not empty.map.labels.any()
 

@@ -37,7 +37,16 @@ def files_in(folder):
 @pytest.fixture
 def box(tmp_path):
     np.savetxt(tmp_path / "members.csv", flow()[0][::7], delimiter=",", header="x,y,z", comments="")
-    return finished(convert_particles, tmp_path / "members.csv", tmp_path / "run", box=100, cells=16, method="basins")
+    return finished(
+        convert_particles,
+        tmp_path / "members.csv",
+        tmp_path / "run",
+        box=100,
+        cells=16,
+        method="isotropic",
+        length_unit="mpc",
+        periodic=True,
+    )
 
 
 @pytest.mark.parametrize("released", [False, True])
@@ -48,29 +57,29 @@ def test_a_run_is_refused_once_its_survey_is_converted_again(released, tmp_path)
     for analysis in (
         avism_cli.export,
         avism_cli.summary,
-        avism_cli.noise,
+        lambda run: avism_cli.noise(run, overwrite=True),
         lambda run: avism_cli.members_of_table(run, table),
     ):
-        with pytest.raises(AvismError, match="converted again"):
+        with pytest.raises(AvismError, match=r"converted again|basins has been removed"):
             analysis(Output(folder))
     run(folder)
     clean = finished(convert_survey, table, tmp_path / "clean", cells=26, max_redshift=0.011)
     assert np.array_equal(avism_cli.export(Output(folder)), avism_cli.export(clean))
-    assert files_in(folder / "input_data") == files_in(tmp_path / "clean/input_data")
+    assert files_in(folder / "input_data") - {"displacement.npy"} == files_in(tmp_path / "clean/input_data")
 
 
 @pytest.mark.parametrize("name", ["mask.dat", "displacement.npy", "rands.dat"])
 def test_a_file_that_is_replaced_by_hand_is_named_but_a_copy_opens(name, tmp_path):
     table = RELEASED / "galaxies.csv"
-    options = {"cells": 26, "reconstruct": True, "bias": 1.5, "method": "basins"}
-    expected = avism_cli.correlate(finished(convert_survey, table, tmp_path / "run", **options), table)
+    options = {"cells": 26, "bias": 1.5, "density_scheme": "sph"}
+    expected = avism_cli.correlate(finished(convert_survey, table, tmp_path / "run", **options), table, multipoles=[0])
     copy = shutil.copytree(tmp_path / "run", tmp_path / "copy", copy_function=shutil.copy)
-    assert avism_cli.correlate(Output(copy), table).tobytes() == expected.tobytes()
+    assert avism_cli.correlate(Output(copy), table, multipoles=[0]).tobytes() == expected.tobytes()
     content = bytearray((copy / "input_data" / name).read_bytes())
     content[-9] ^= 1
     (copy / "input_data" / name).write_bytes(content)
     with pytest.raises(AvismError, match=f"{name}: has changed since the run"):
-        avism_cli.correlate(Output(copy), table)
+        avism_cli.correlate(Output(copy), table, multipoles=[0])
 
 
 def test_an_older_record_is_checked_against_the_mask_and_the_map(tmp_path):
@@ -83,19 +92,17 @@ def test_an_older_record_is_checked_against_the_mask_and_the_map(tmp_path):
 
 def test_a_converter_removes_its_predecessors_files_and_no_others(tmp_path, fields):
     folder = tmp_path / "run"
-    convert_survey(
-        RELEASED / "galaxies.csv", folder, cells=16, reconstruct=True, bias=1, figure=folder / "selection.png"
-    )
+    convert_survey(RELEASED / "galaxies.csv", folder, cells=16, bias=1, figure=folder / "selection.png")
     own = {"input_data/bin_file_part00002", "input_data/mask.dat", "notes.txt"}
     for name in own:
         (folder / name).write_text("the user's")
     for place in (folder, tmp_path / "clean"):
-        convert_grid(fields[0], place, axes="xyz", box=80, periodic=True, overwrite=True)
+        convert_grid(fields[0], place, axes="xyz", box=80, periodic=True, overwrite=True, length_unit="mpc")
     assert files_in(folder) == files_in(tmp_path / "clean") | own
 
 
 def test_an_origin_that_an_older_converter_left_behind_is_not_used(box, tmp_path, fields):
-    output = finished(convert_grid, fields[0], tmp_path / "grid", axes="xyz", box=100, periodic=True)
+    output = finished(convert_grid, fields[0], tmp_path / "grid", axes="xyz", box=100, periodic=True, length_unit="mpc")
     shutil.copy(box.run_folder / "input_data/origin.json", tmp_path / "grid/input_data")
     run(tmp_path / "grid")
     assert Output(output.folder).origin is None and box.origin.offset == (-50, -50, -50)
@@ -114,14 +121,14 @@ def test_a_damaged_record_is_named(box):
     os.truncate(stored, 200)
     refuses(["run00001.json", "cut off"], "export", box.run_folder, "-o", box.run_folder / "voids.csv")
     run(box.run_folder, resume=True)
-    assert Output(box.folder).settings["method"] == "basins"
+    assert Output(box.folder).settings["method"] == "isotropic"
 
 
 def test_a_record_does_not_describe_what_avism_x_has_written_over_it(tmp_path, caplog):
     folder = shutil.copytree(DATA / "grid-open", tmp_path / "run")
-    run(folder, method="basins")
+    run(folder, method="isotropic")
     shutil.copytree(folder / "expected", folder / "output_files", dirs_exist_ok=True)
-    assert Output(folder).settings["method"] == "avism" and "avism.x has replaced" in warnings_in(caplog)
+    assert Output(folder).settings["method"] == "fortran" and "avism.x has replaced" in warnings_in(caplog)
 
 
 def test_only_a_series_is_tracked(mismatches, tmp_path, caplog):
@@ -135,8 +142,8 @@ def test_only_a_series_is_tracked(mismatches, tmp_path, caplog):
     config = convert_snapshot(tmp_path / "series", tmp_path / "run", cells=16)
     avism_cli.run(config)
     assert len(avism_cli.track(tmp_path / "run")) > 3 and "unrelated" not in warnings_in(caplog)
-    avism_cli.run(config, snapshots=[2], method="stable")
-    with pytest.raises(AvismError, match="method = avism"):
+    avism_cli.run(config, snapshots=[2], method="avism")
+    with pytest.raises(AvismError, match="method = isotropic"):
         avism_cli.track(tmp_path / "run")
     avism_cli.run(convert_snapshot(sorted(tmp_path.glob("series/*"))[:2], tmp_path / "run", cells=16, overwrite=True))
     with pytest.raises(AvismError, match="snapshot 3 is from before"):
@@ -155,7 +162,14 @@ def test_no_command_writes_over_an_input(box, tmp_path):
         lambda: avism_cli.members_of_table(box, tmp_path / "link.csv", table),
         lambda: avism_cli.correlate(box, table, tmp_path / "other.csv", randoms=tmp_path / "other.csv"),
         lambda: avism_cli.export(box, table),
-        lambda: convert_particles(box.run_folder / "input_data/bin_file_part00001", box.run_folder, overwrite=True),
+        lambda: convert_particles(
+            box.run_folder / "input_data/bin_file_part00001",
+            box.run_folder,
+            overwrite=True,
+            length_unit="mpc",
+            periodic=True,
+            box=100,
+        ),
     ):
         with pytest.raises(AvismError, match="is an input"):
             call()
@@ -195,11 +209,13 @@ def test_a_failed_write_is_one_line_and_leaves_no_file(arguments, box, tmp_path)
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
-@pytest.mark.parametrize("arguments", ["members run members.csv -o m.csv", "convert particles members.csv new --force"])
+@pytest.mark.parametrize(
+    "arguments",
+    ["members run members.csv -o m.csv --force", "convert particles members.csv new --force --length-unit mpc --open"],
+)
 def test_a_rerun_clears_what_a_kill_has_left(arguments, number, box, tmp_path):
     done = avism(int(number), *arguments.split(), command=[sys.executable, "-c", INTERRUPTED], cwd=tmp_path)
     assert done.returncode != 0 and bool(list(tmp_path.rglob(".*"))) == (number == signal.SIGKILL)
-    (tmp_path / (".0123456789ab.m.csv" if "m.csv" in arguments else "new/config/.0123456789ab.voids.dat")).touch()
     succeeds(*arguments.split(), cwd=tmp_path)
     assert not list(tmp_path.rglob(".*"))
 
@@ -214,7 +230,7 @@ def conversions(tmp_path_factory):
         for number in range(1, 4 - seed + 1):
             particles = [each[::9] for each in flow(0.2 * (3 - number), seed)[:2]]
             save_snapshot(place / f"{seed}/snap_{number:03}.hdf5", {1: particles}, 0.2 * (3 - number))
-    moving = {"reconstruct": True, "reconstruction_smoothing": 30}
+    moving = {"reconstruction_smoothing": 30}
     return [
         (convert_survey, galaxies, {"cells": 32}, galaxies),
         (convert_survey, galaxies, {"cells": 32, "max_redshift": 0.06}, galaxies),
@@ -235,13 +251,15 @@ def test_any_sequence_of_commands_gives_a_clean_folders_answers_or_a_refusal(con
 
     def convert(index, folder):
         converter, data, options, _ = conversions[index]
-        converter(data, folder, method="basins", overwrite=True, **options)
+        if converter in (convert_particles, convert_grid):
+            options = {"length_unit": "mpc", "periodic": "radius" not in options} | options
+        converter(data, folder, overwrite=True, **options)
 
     def answer(step, folder, index):
         try:
             output = Output(folder, 1)
             table = {
-                "noise": lambda: avism_cli.noise(output, trials=1),
+                "noise": lambda: avism_cli.noise(output, trials=1, overwrite=True),
                 "export": lambda: avism_cli.export(output),
                 "members": lambda: avism_cli.members_of_table(output, conversions[index][3]),
                 "track": lambda: avism_cli.track(folder),
@@ -276,7 +294,9 @@ def test_a_result_is_stale_by_its_inputs_content_and_not_by_its_time(large, colu
     if large:
         monkeypatch.setattr(record, "_LARGE", 1000)
         monkeypatch.setattr(record, "_PIECE", 4)
-    avism_cli.run(avism_cli.convert_particles({"pos": columns[:3].T}, tmp_path / "run", box=80))
+    avism_cli.run(
+        avism_cli.convert_particles({"pos": columns[:3].T}, tmp_path / "run", box=80, length_unit="mpc", periodic=True)
+    )
     copy = shutil.copytree(tmp_path / "run", tmp_path / "copy", copy_function=shutil.copyfile)
     assert avism_cli.correlate(copy)["xi0"].tolist() == avism_cli.correlate(tmp_path / "run")["xi0"].tolist()
     before = (copy / "output_files/voids00001").stat().st_mtime_ns

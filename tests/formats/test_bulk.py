@@ -125,7 +125,18 @@ def test_a_large_table_converts_as_its_arrays_do_and_names_a_bad_line(tmp_path, 
     np.savez(tmp_path / "haloes.npz", x=table[:, 0], y=table[:, 1], z=table[:, 2])
     assert (tmp_path / "haloes.csv").stat().st_size > 2**23
     for kind in ("csv", "npz"):
-        succeeds("convert", "particles", f"haloes.{kind}", kind, "--box", 100, cwd=tmp_path)
+        succeeds(
+            "convert",
+            "particles",
+            f"haloes.{kind}",
+            kind,
+            "--box",
+            100,
+            "--length-unit",
+            "mpc",
+            "--periodic",
+            cwd=tmp_path,
+        )
     written = [(tmp_path / kind / "input_data/bin_file_part00001").read_bytes() for kind in ("csv", "npz")]
     assert written[0] == written[1]
     with (tmp_path / "haloes.csv").open("a") as file:

@@ -139,7 +139,7 @@ def test_an_eighth_type_of_particle_is_matter(tmp_path, columns, caplog):
     with h5py.File(tmp_path / "snap_001.hdf5", "r+") as file:
         file.copy("PartType1", "PartType7")
         counts = columns.shape[1] * np.isin(np.arange(8), (1, 7))
-        file["Header"].attrs.update(NumPart_ThisFile=counts, NumPart_Total=counts, MassTable=np.zeros(8), Omega0=0.3)
+        file["Header"].attrs.update(NumPart_ThisFile=counts, NumPart_Total=counts, MassTable=np.zeros(8), Omega0=0.49)
     config = avism_cli.convert_snapshot(tmp_path / "snap_001.hdf5", tmp_path / "run", part_type="matter")
     assert len(load(tmp_path / "run")[1].particles.mass) == 2 * columns.shape[1] and "type 7" in caplog.text
     avism_cli.run(config, settings={"velocity_scheme": "tsc"})
@@ -172,8 +172,8 @@ def test_columns_are_multiplied_by_their_numbers(tmp_path, columns):
     np.savetxt(tmp_path / "a.txt", np.column_stack([columns[:3].T, 2 + 0 * columns[0], 50 + columns[0]]))
     options = {"position": "1,2,3", "box": 80, "periodic": True}
     with pytest.raises(AvismError, match=r"has only numbers.*col7\*col8"):
-        avism_cli.convert_particles(tmp_path / "a.txt", tmp_path / "run", weight="4*5", **options)
-    avism_cli.convert_particles(tmp_path / "a.txt", tmp_path / "run", weight="col4*col5", **options)
+        avism_cli.convert_particles(tmp_path / "a.txt", tmp_path / "run", weight="4*5", length_unit="mpc", **options)
+    avism_cli.convert_particles(tmp_path / "a.txt", tmp_path / "run", weight="col4*col5", length_unit="mpc", **options)
     taken = load(tmp_path / "run")[1].particles
     np.testing.assert_allclose(
         taken.mass / taken.mass.mean(), (50 + taken.position[0]) / (50 + columns[0].mean()), 1e-3
@@ -186,10 +186,10 @@ def test_mangles_short_polygons_are_read(tmp_path):
     assert polygons.starts.tolist() == [0, 1, 3] and polygons.weights.tolist() == [1, 0.5]
 
 
-def test_the_lensing_of_dark_matter_alone_names_what_is_missing(tmp_path, columns, caplog):
+def test_the_lensing_of_dark_matter_alone_names_what_is_missing(tmp_path, columns):
     columns[6] *= 0.84 * 3.955e10 * 80**3 / columns[6].sum()
     found = avism_cli.find_voids_in_particles(
         columns[:3].T, columns[3:6].T, columns[6], box=80, periodic=True, cells=24
     )
-    avism_cli.correlate(found, projected=True, reach=1)
-    assert re.search(r"8[34](\.\d)?% of Omega_m", warnings_in(caplog))
+    with pytest.raises(avism_cli.AvismError, match="make up 84% of the matter"):
+        avism_cli.correlate(found, projected=True, reach=1)

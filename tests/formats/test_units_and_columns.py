@@ -40,6 +40,8 @@ def text(path, header, *columns, separator=","):
 
 
 def positions(table, folder, convert=convert_particles, **options):
+    if convert is convert_particles:
+        options = {"periodic": "box" in options} | options
     convert(table, folder / "run", overwrite=True, **options)
     return load(folder / "run")[1].particles.position
 
@@ -108,7 +110,7 @@ def test_a_header_gives_box_h_and_scale_factor(tmp_path):
         "#x y z mvir\n#a = 0.5\n#Om = 0.3; Ol = 0.7; h = 0.5\n#Box size: 50.0 Mpc/h\n#Units: Positions in Mpc / h\n"
     )
     path = text(tmp_path / "out.list", header + "#Units: Masses in Msun / h", *XYZ, [1e12] * 300, separator=" ")
-    np.testing.assert_allclose(positions(path, tmp_path), 2 * XYZ - 50, atol=1e-4)
+    np.testing.assert_allclose(positions(path, tmp_path, periodic=True), 2 * XYZ - 50, atol=1e-4)
     config, snapshot = load(tmp_path / "run")
     assert (config.box, config.periodic, config.omega_matter, snapshot.redshift) == (100, True, 0.3, 1)
     assert snapshot.particles.mass[0] == pytest.approx(2e12)
@@ -127,13 +129,14 @@ def test_hdf5_attributes_with_h_and_scale_factors(tmp_path):
         file["pos"].attrs.update(to_cgs=3.085678e24, h_scaling=-1, a_scaling=1)
         file["vel"].attrs.update(to_cgs=1e5, h_scaling=0, a_scaling=0.5)
         file["mass"].attrs["Units"] = "log10(Msun/h)"
-    np.testing.assert_allclose(positions(tmp_path / "t.h5", tmp_path), 2 * XYZ - 50, atol=1e-4)
+    np.testing.assert_allclose(positions(tmp_path / "t.h5", tmp_path, periodic=True), 2 * XYZ - 50, atol=1e-4)
     particles = load(tmp_path / "run")[1].particles
     np.testing.assert_allclose(particles.velocity * LIGHT_SPEED, XYZ / 2, rtol=1e-5)
     np.testing.assert_allclose(particles.mass, 2e12, rtol=1e-6)
 
 
 def test_a_unit_that_is_not_understood_needs_the_option(tmp_path, caplog):
+    caplog.set_level("INFO", "avism")
     path = text(tmp_path / "t.csv", "x [code],y [code],z [code]", *XYZ)
     with pytest.raises(AvismError, match=r"'code', which is not understood.*`length_unit`"):
         positions(path, tmp_path)
@@ -142,16 +145,30 @@ def test_a_unit_that_is_not_understood_needs_the_option(tmp_path, caplog):
 
 
 def test_tables_in_memory(tmp_path):
-    columns, expected = dict(zip("xyz", XYZ, strict=True)), positions(text(tmp_path / "t.csv", "x,y,z", *XYZ), tmp_path)
+    columns, expected = (
+        dict(zip("xyz", XYZ, strict=True)),
+        positions(text(tmp_path / "t.csv", "x,y,z", *XYZ), tmp_path, length_unit="mpc"),
+    )
     in_kpc = QTable({name: 1000 * values * u.kpc for name, values in columns.items()})
     frame = pd.DataFrame(columns, index=np.arange(300) + 7)
-    for table in (columns, {"pos": XYZ.T}, in_kpc, frame, Table(columns).as_array(), [frame[:9], in_kpc[9:]]):
-        np.testing.assert_allclose(positions(table, tmp_path), expected, atol=1e-4)
-    np.testing.assert_allclose(positions(pd.DataFrame(XYZ.T), tmp_path, position="1-3"), expected, atol=1e-4)
+    for table in (columns, {"pos": XYZ.T}, frame, Table(columns).as_array(), [frame[:9], Table(columns)[9:]]):
+        np.testing.assert_allclose(positions(table, tmp_path, length_unit="mpc"), expected, atol=1e-4)
+    np.testing.assert_allclose(positions(in_kpc, tmp_path), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        positions(pd.DataFrame(XYZ.T), tmp_path, position="1-3", length_unit="mpc"), expected, atol=1e-4
+    )
     with pytest.raises(AvismError, match=r"the DataFrame: row 1: .*missing"):
-        positions(frame.astype("Float64").shift(1), tmp_path)
+        positions(frame.astype("Float64").shift(1), tmp_path, length_unit="mpc")
     cube = np.arange(512.0).reshape(8, 8, 8) - 9
-    convert_grid({"delta": cube}, tmp_path / "grid", axes="zyx", box=9, velocity=np.ones((3, 8, 8, 8)) * u.m / u.s)
+    convert_grid(
+        {"delta": cube},
+        tmp_path / "grid",
+        axes="zyx",
+        box=9,
+        length_unit="mpc",
+        periodic=True,
+        velocity=np.ones((3, 8, 8, 8)) * u.m / u.s,
+    )
     mesh = load(tmp_path / "grid")[1].mesh
     assert np.array_equal(mesh.density[:], cube + 1) and mesh.velocity[0][:][0, 0, 0] * LIGHT_SPEED == pytest.approx(
         1e-3
@@ -168,7 +185,9 @@ def test_index_columns_and_short_chunks_shift_nothing(tmp_path):
         (text(tmp_path / "r.txt", "x y z", range(1, 301), *XYZ, separator=" "), None),
         ([tmp_path / "long.npy", tmp_path / "short.npy"], "1-3"),
     ]:
-        np.testing.assert_allclose(positions(table, tmp_path, position=selection, box=50), XYZ - 25, atol=1e-4)
+        np.testing.assert_allclose(
+            positions(table, tmp_path, position=selection, box=50, length_unit="mpc"), XYZ - 25, atol=1e-4
+        )
     with pytest.raises(AvismError, match="only numbers the rows"):
         positions(tmp_path / "numbers.csv", tmp_path, position="1-3")
     with pytest.raises(AvismError, match="line 1 has more names"):
@@ -208,15 +227,15 @@ def test_one_reading_is_taken(tmp_path):
 
 def test_a_stray_row_does_not_set_the_box_and_a_ball_is_masked(tmp_path, random):
     with pytest.raises(AvismError, match="row 301: x is -999"):
-        convert_particles({"pos": np.vstack([XYZ.T, [-999, 0, 0]])}, tmp_path)
+        convert_particles({"pos": np.vstack([XYZ.T, [-999, 0, 0]])}, tmp_path, length_unit="mpc", periodic=False)
     points = random.uniform(-50, 50, (20000, 3))
-    convert_particles({"pos": points[np.linalg.norm(points, axis=1) < 50]}, tmp_path)
+    convert_particles({"pos": points[np.linalg.norm(points, axis=1) < 50]}, tmp_path, length_unit="mpc", periodic=False)
     assert load(tmp_path)[1].mask.mean() == pytest.approx(np.pi / 6, rel=0.05)
 
 
 def test_names_in_an_unknown_encoding_are_flagged(tmp_path, caplog):
     path = text(tmp_path / "t.csv", "x,y,z,name", *XYZ, ["Hale"] * 300)
-    avism_cli.run(convert_particles(path, tmp_path))
+    avism_cli.run(convert_particles(path, tmp_path, length_unit="mpc", periodic=False))
     write(path, path.read_bytes().replace(b"Hale", "Łoś".encode("cp1250")))
     avism_cli.members_of_table(Output(tmp_path), path, name="name")
     assert "encoding cannot be told" in caplog.text
@@ -277,7 +296,17 @@ def test_h70_is_h_over_seven_tenths(text):
 
 def test_masses_in_h70_and_in_brackets(mismatches, tmp_path):
     def masses(table, **options):
-        convert_particles(table, tmp_path, box=100, cells=8, overwrite=True, **options)
+        convert_particles(
+            table,
+            tmp_path,
+            box=100,
+            cells=8,
+            overwrite=True,
+            hubble=0.678,
+            periodic=True,
+            length_unit="mpc/h",
+            **options,
+        )
         return load(tmp_path)[1].particles.mass
 
     h70, brackets = (mismatches / f"tables/{name}.fits" for name in ("h70", "brackets"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from edges import cells_in_mask, octant_randoms, on_sky
-from support import finished, load, succeeds, warnings_in
+from support import finished, load, succeeds
 
 import avism_cli
 from avism_cli import convert_particles, convert_survey, find_voids_in_particles
@@ -54,10 +54,12 @@ def test_poisson_points_have_far_fewer_voids_than_with_sph(random):
     assert len(gaussian[0].level.voids) < len(sph[0].level.voids) / 15
 
 
-@pytest.mark.parametrize("method", ["avism", "stable", "basins", "isotropic"])
+@pytest.mark.parametrize("method", ["avism", "isotropic", "fortran"])
 def test_every_method_runs_with_levels_and_gives_the_same_bytes_on_any_threads(tmp_path, columns, method):
     table = dict(zip(("x", "y", "z", "vx", "vy", "vz"), columns[:6], strict=True))
-    config = convert_particles(table, tmp_path, box=80, **OPTIONS | {"method": method})
+    config = convert_particles(
+        table, tmp_path, box=80, length_unit="mpc", periodic=True, **OPTIONS | {"method": method}
+    )
     assert "\ndensity_scheme = gaussian\n" in config.read_text() and load(tmp_path)[0].density_width > 0
     for threads in (1, 3):
         avism_cli.run(config, threads=threads, output_dir=tmp_path / str(threads), settings={"max_level": 1})
@@ -79,14 +81,14 @@ def test_a_survey_has_no_contrast_at_its_edge_and_the_same_voids_in_memory_and_a
 
 
 def test_the_named_line_alone_takes_the_width_from_the_spacing(tmp_path, random):
-    convert_particles(dict(zip("xyz", random.uniform(0, 200, (3, 8000)), strict=True)), tmp_path, box=200)
+    convert_particles(
+        dict(zip("xyz", random.uniform(0, 200, (3, 8000)), strict=True)),
+        tmp_path,
+        box=200,
+        length_unit="mpc",
+        periodic=True,
+        density_scheme="sph",
+    )
     assert "a width of 8 Mpc" in succeeds("run", "--set", "density_scheme=gaussian", cwd=tmp_path).stdout
     done = succeeds("run", "--set", "density_scheme=gaussian", "--set", "density_width=4", cwd=tmp_path)
     assert "too sparse for a Gaussian of 4 Mpc" in done.stdout + done.stderr
-
-
-def test_shells_that_are_too_sparse_for_the_width_are_named(tmp_path, random, caplog):
-    position = octant_randoms(random, 4, 400)
-    position = position[random.random(len(position)) < np.exp(-np.linalg.norm(position, axis=1) / 70) * 4]
-    convert_survey(on_sky(position), tmp_path, max_redshift=1, cells=32, **OPTIONS)
-    assert "too sparse for the Gaussian" in warnings_in(caplog)

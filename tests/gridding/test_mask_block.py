@@ -6,7 +6,7 @@ from writers.mismatch_files import sky
 
 from avism_cli import Output, convert_survey
 
-METHODS = ["avism", "stable", "basins", "isotropic"]
+METHODS = ["avism", "isotropic", "fortran"]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from support import BOX, assert_equal_to_rounding, assert_same_fields, cell_centres, lumpy_particles, run
+from support import (
+    BOX,
+    assert_equal_to_rounding,
+    assert_same_fields,
+    assert_shifted,
+    cell_centres,
+    lumpy_particles,
+    run,
+    shifted_by,
+)
 from writers.run_folders import add_mask, add_randoms, hdf5_run, particle_run
 
 import avism_cli
@@ -39,7 +48,7 @@ def many(random):
     "settings",
     [
         {},
-        {"method": "stable"},
+        {"method": "isotropic"},
         {"periodic": False},
         {"max_level": 1, "method": "isotropic", "coarse_size": (13,) * 3},
         {"density_scheme": "tsc"},
@@ -51,6 +60,12 @@ def many(random):
 )
 def test_slabs_give_the_fields_of_a_run_in_memory(settings, in_slabs, tmp_path, many):
     assert_equal_to_rounding(in_slabs(particle_run(tmp_path, many, **settings)))
+
+
+def test_the_fields_of_slabs_follow_a_shift(in_slabs, tmp_path, many):
+    run(particle_run(tmp_path / "plain", many))
+    moved = in_slabs(particle_run(tmp_path / "moved", shifted_by(many, (5, 12, 19))))[0]
+    assert_shifted(moved, avism_cli.Output(tmp_path / "plain"), (5, 12, 19))
 
 
 def test_a_snapshot_in_several_files_and_one_without_velocities(in_slabs, tmp_path, many):
@@ -73,14 +88,16 @@ def test_a_survey_with_its_randoms(in_slabs, tmp_path, many, random):
 def test_a_halo_with_half_of_the_particles(centre, width, in_slabs, tmp_path, many, random):
     halo = random.normal(centre, width, (len(many[0, ::2]), 3)).T
     many[:3, ::2] = (halo + BOX / 2) % BOX - BOX / 2
-    outputs = in_slabs(particle_run(tmp_path, many, method="stable", coarse_size=(12,) * 3))
+    outputs = in_slabs(particle_run(tmp_path, many, method="isotropic", coarse_size=(12,) * 3))
     assert_same_fields(*outputs, tolerance=1e-4, share=0)  # a cell adds up ten thousand terms in float32
 
 
 @pytest.mark.parametrize("periodic", [True, False])
 def test_empty_slabs_widen_the_layers(periodic, in_slabs, tmp_path, many, caplog):
     many[2] = many[2] / 5 - 30
-    assert_equal_to_rounding(in_slabs(particle_run(tmp_path, many, periodic=periodic, coarse_size=(16,) * 3)))
+    assert_equal_to_rounding(
+        in_slabs(particle_run(tmp_path, many, periodic=periodic, coarse_size=(16,) * 3), method="fortran")
+    )
     assert "widening" in caplog.text or not periodic
 
 

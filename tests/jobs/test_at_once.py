@@ -22,7 +22,12 @@ def series(tmp_path_factory):
     """Six boxes, run one at a time."""
     folder = tmp_path_factory.mktemp("series")
     tables = [{"pos": lumpy_particles(np.random.default_rng(seed))[:3].T} for seed in range(6)]
-    avism_cli.run(avism_cli.convert_particles(tables, folder, each=True, box=BOX, method="isotropic"), at_once=1)
+    avism_cli.run(
+        avism_cli.convert_particles(
+            tables, folder, each=True, box=BOX, method="isotropic", length_unit="mpc", periodic=True
+        ),
+        at_once=1,
+    )
     return folder
 
 
@@ -81,7 +86,7 @@ def test_trials_conversions_and_analyses_at_once_give_the_same(series, tmp_path,
     tables, results = [{"pos": lumpy_particles(np.random.default_rng(seed))[:3].T} for seed in range(4)], []
     for threads in ("1", "12"):
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
-        avism_cli.convert_particles(tables, tmp_path / threads, each=True, box=BOX)
+        avism_cli.convert_particles(tables, tmp_path / threads, each=True, box=BOX, length_unit="mpc", periodic=True)
         succeeds("correlate", series, "--snapshots", "all", "-o", f"{threads}.fits", "--shells", 4, cwd=tmp_path)
         rates = avism_cli.noise(avism_cli.Output(shutil.copytree(series, tmp_path / f"copy{threads}"), 1), trials=3)
         inputs = [path.read_bytes() for path in sorted((tmp_path / threads).glob("input_data/bin*"))]

@@ -47,7 +47,7 @@ def unbroken(folder, tmp_path):
 
 def assert_resumes(folder, unbroken):
     assert run(folder, resume=True) == unbroken
-    assert {path.name for path in (folder / "output_files").iterdir()} == {
+    assert {path.name for path in (folder / "output_files").iterdir() if not path.match("replaced_*")} == {
         *unbroken,
         *(f"run0000{n}.json" for n in (1, 2, 3)),
     }
@@ -84,7 +84,7 @@ def test_the_api_leaves_the_callers_settings_alone(folder):
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_a_kill_at_any_step_mixes_nothing_and_resume_mends_it(number, folder, unbroken, tmp_path):
     """Snapshot 1 is finished, and snapshot 2 is being replaced."""
-    old = run(folder, output_dir=tmp_path / "start", snapshots=[1, 2], method="stable")
+    old = run(folder, output_dir=tmp_path / "start", snapshots=[1, 2], method="isotropic")
     run(folder, output_dir=tmp_path / "start", snapshots=[1])
     for step in count():
         shutil.rmtree(folder / "output_files", ignore_errors=True)
@@ -104,7 +104,7 @@ def test_a_kill_at_any_step_mixes_nothing_and_resume_mends_it(number, folder, un
 
 
 def test_a_full_disk_spoils_nothing(folder, unbroken):
-    old = run(folder, snapshots=[1], method="stable")
+    old = run(folder, snapshots=[1], method="isotropic")
     done = avism("run", cwd=folder, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (20000,) * 2))
     assert done.returncode == 1 and "cannot be written" in done.stderr and len(done.stderr.splitlines()) == 1
     assert written(folder / "output_files") == old and not list(folder.glob("output_files/.*"))

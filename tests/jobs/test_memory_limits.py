@@ -43,8 +43,10 @@ def awkward(kind, random):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noisy", "clustered", "empty"])
 def test_every_method_keeps_to_its_budget_or_names_one_that_works(kind, random, tmp_path):
-    avism_cli.convert_grid(awkward(kind, random), tmp_path, axes="xyz", box=2000, periodic=True)
-    refused = [run_within(175, tmp_path, "--method", name) for name in ("avism", "stable", "basins", "isotropic")]
+    avism_cli.convert_grid(
+        awkward(kind, random), tmp_path, axes="xyz", box=2000, length_unit="mpc", periodic=True, method="avism"
+    )
+    refused = [run_within(175, tmp_path, "--method", name) for name in ("avism", "isotropic", "fortran")]
     assert refused[-1] == (kind != "clustered")
 
 
@@ -53,7 +55,7 @@ def test_the_advice_for_a_hollow_shell_works(random, tmp_path):
     points = random.normal(size=(3, 1500000))
     points *= 30 / np.linalg.norm(points, axis=0)
     particle_run(tmp_path, np.float32([*points, *(0 * points), np.full(points.shape[1], 1e10)]), coarse_size=(9, 9, 9))
-    assert run_within(190, tmp_path)
+    assert run_within(190, tmp_path, "--method", "fortran")
 
 
 def test_the_sums_of_the_velocity_are_gone_while_the_voids_are_found():

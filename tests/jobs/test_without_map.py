@@ -28,7 +28,7 @@ def campaign(tmp_path_factory):
         for cap, ra in (("N", 0), ("S", 90)):
             write_cap(folder / f"mock{mock}/{cap}.dat.fits", 1500, ra, 10 * mock + ra)
             write_cap(folder / f"mock{mock}/{cap}.ran.fits", 9000 + 100 * mock, ra, 10 * mock + ra + 1)
-    options = "--each", "--tables-per-mock", 2, "--mock-randoms", "*.ran.fits", "--method", "isotropic", "--cells", 56
+    options = "--each", "--tables-per-mock", 2, "--mock-randoms", "*.ran.fits", "--density-scheme", "sph", "--cells", 56
     succeeds("convert", "survey", *sorted(folder.glob("*/*.dat.fits")), "run", *options, cwd=folder)
     shutil.copytree(folder / "run", folder / "lean")
     avism_cli.run(folder / "run/config/voids.dat")
@@ -49,7 +49,7 @@ def test_a_run_without_maps_gives_the_same_tables(campaign, tmp_path):
     assert not list(campaign.glob("lean/output_files/map*"))
     whole, lean = (avism_cli.Output(campaign / name, 2) for name in ("run", "lean"))
     for measure in (
-        lambda each: avism_cli.export(each, threshold=-0.5, tracers=True),
+        lambda each: avism_cli.export(each, tracers=True),
         lambda each: avism_cli.spheres(avism_cli.select(each, "mask_share < 0.3"), threshold=-0.5, min_radius=9),
         lambda each: avism_cli.correlate(each, centre="core", shells=4),
         avism_cli.size_function,

@@ -1,4 +1,4 @@
-"""Programs written against a release keep working, and what it stored opens whole. See released/README.md."""
+"""What a release stored opens whole. See released/README.md."""
 
 import hashlib
 import json
@@ -6,36 +6,26 @@ import os
 import shutil
 
 import h5py
-import interface
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from support import ROOT, load, run, succeeds, written
+from support import ROOT, load, refuses, run, succeeds, written
 from writers.run_folders import records
 
 import avism_cli
-from avism_cli import AvismError, Output, read_voids
+from avism_cli import Output, read_voids
 from avism_cli.survey.origin import read_origin
 
-COMMITS = "63217f6", "2ee6a31", "7c1d1f8", "bffb9e5"
-FIRST, SECOND, THIRD, FOURTH = RELEASES = [ROOT / "tests/released" / commit for commit in COMMITS]
-INTERFACES = {release.name: json.loads((release / "interface.json").read_text()) for release in RELEASES}
-DIGESTS = [json.loads((release / "digests.json").read_text()) for release in RELEASES]
-FOLDERS = {"box": ["--method", "stable", "--map-records"], "survey": [], "levels": []}  # and their runs' options
+COMMITS = "63217f6", "2ee6a31", "7c1d1f8", "bffb9e5", "12f8880"
+FIRST, SECOND, THIRD, FOURTH, FIFTH = [ROOT / "tests/released" / commit for commit in COMMITS]
+DIGESTS = json.loads((ROOT / "tests/released/digests.json").read_text())
+FOLDERS = "box", "survey", "levels"
 TABLES = {"box": "haloes.csv", "survey": "galaxies.csv", "saved": "galaxies.csv"}
-# These defaults are now None, which stands for the released value unless the config or the table states another.
-LEFT_TO_THE_FILE = {
-    ("convert_survey", "ra"),
-    ("convert_survey", "dec"),
-    ("convert_grid", "hubble"),
-    ("find_voids_in_survey", "smoothing"),
-    ("run", "method"),
-    ("avism run", "--method"),
-    ("avism check", "--method"),
-}
-# The release counted these haloes, although its finder and the header weighted them by mass.
-CORRECTED = {(THIRD / "box/voids.csv", "threshold_radius [Mpc]")}
+# The changelog gives these: the columns that are gone, and the errors that the jackknife now has right.
+REMOVED = ("minimum_", "threshold_", "run_thresh")
+CORRECTED = ("xi0_error", "xi2_error", "xi4_error", "xi_mu_error", "enclosed_error", "covariance")
+ALL_SIZES = "--where radius>0 --stacking pairs"
 
 
 def restored(stored, place):
@@ -52,65 +42,34 @@ def folder(request, tmp_path):
     return restored(FIRST / request.param, tmp_path)
 
 
-@pytest.fixture(scope="module")
-def present():
-    return interface.describe()
-
-
 def read_table(path):
+    """The columns and their units, by name."""
     if path.suffix == ".hdf5":
         with h5py.File(path) as file:
-            return {(name, column.attrs.get("unit")): column[:] for name, column in file.items()}
-    return {(column.name, column.unit): column.data for column in Table.read(path).itercols()}
+            return {name: (column[:], column.attrs.get("unit")) for name, column in file.items()}
+    titles = ((*column.name.partition(" [")[::2], column) for column in Table.read(path).itercols())
+    return {name: (column.data, unit or column.unit) for name, unit, column in titles}
 
 
 def assert_extends(path, released):
-    """Columns may be added at the end, but none renamed, reordered or redefined."""
-    new, old = read_table(path), read_table(released)
-    assert list(new)[: len(old)] == list(old) or (path.suffix == ".hdf5" and set(new) >= set(old))
-    for key, values in old.items():
-        if values.dtype.kind in "US":
-            assert key[0] == "run_version" or np.array_equal(new[key], values)
-        elif (released, key[0]) in CORRECTED:
-            assert not np.array_equal(new[key], values) and new[key] == pytest.approx(values, rel=0.01)
+    """Columns may be added, but none renamed or redefined."""
+    new, is_jackknife = read_table(path), "nmocks" not in str(released.read_bytes()).lower()
+    for name, (values, unit) in read_table(released).items():
+        if name.startswith(REMOVED) and name not in new:
+            continue
+        now, unit_now = new[name]
+        assert unit in (None, unit_now), name
+        if name == "run_method" and values[0] == "avism":
+            assert now[0] in ("avism", "fortran")
+        elif name == "run_cuts" and now[0] == "radius>0":
+            assert values[0] == "none"
+        elif values.dtype.kind in "US":
+            assert name == "run_version" or np.array_equal(now, values), name
+        elif is_jackknife and name.lower().startswith(CORRECTED):
+            assert now.shape == values.shape and np.array_equal(np.isfinite(now), np.isfinite(values)), name
         else:
             measured = np.ma.filled(values != -99, True)  # where avism.x gives no shape, the true one is given now
-            np.testing.assert_allclose(new[key][measured], values[measured], rtol=1e-9, atol=1e-12)
-
-
-def released(part):
-    return [(commit, name) for commit, described in INTERFACES.items() for name in described[part]]
-
-
-@pytest.mark.parametrize(("commit", "name"), released("callables"))
-def test_a_released_call_still_binds_alike(commit, name, present):
-    old, new = INTERFACES[commit]["callables"][name], present["callables"][name]
-    positional = [item for item in old if item[1] != "KEYWORD_ONLY"]
-    assert [item[:2] for item in new[: len(positional)]] == [item[:2] for item in positional]
-    defaults = {parameter: default for parameter, _, default in new}
-    for parameter, _, default in old:
-        now = defaults.pop(parameter)
-        assert default is None or now == ("None" if (name, parameter) in LEFT_TO_THE_FILE else default)
-    assert None not in defaults.values()
-
-
-def test_released_attributes_remain():
-    for commit, name in released("attributes"):
-        assert set(INTERFACES[commit]["attributes"][name]) <= set(interface.attributes(getattr(avism_cli, name)))
-    output = Output(FIRST / "levels")
-    assert (output.folder, output.snapshot, len(output.levels)) == (FIRST / "levels/output_files", 1, 2)
-    assert issubclass(AvismError, Exception)
-
-
-@pytest.mark.parametrize(("commit", "command"), released("commands"))
-def test_a_released_command_line_still_parses_alike(commit, command, present):
-    new = dict(present["commands"][command])
-    for name, old in INTERFACES[commit]["commands"][command].items():
-        now = new.pop(name)
-        assert (now["flag"], now["type"]) == (old["flag"], old["type"]) and set(now["choices"]) >= set(old["choices"])
-        assert now["required"] <= old["required"] and now["many"] >= old["many"]
-        assert now["default"] == (None if (command, name) in LEFT_TO_THE_FILE else old["default"])
-    assert not any(added["required"] for added in new.values())
+            np.testing.assert_allclose(now[measured], values[measured], rtol=1e-9, atol=1e-12, err_msg=name)
 
 
 def test_a_released_run_opens_whole(folder):
@@ -139,19 +98,50 @@ def test_a_released_run_gives_its_tables_again(folder, tmp_path):
         assert_extends(tmp_path / name, folder / name)
     succeeds("stats", folder, "--save-profiles", "profiles.csv", "--save-sizes", "sizes.csv", cwd=tmp_path)
     assert_extends(tmp_path / "profiles.csv", folder / "profiles.csv")
-    assert list(read_table(tmp_path / "sizes.csv"))[:6] == list(read_table(folder / "sizes.csv"))
+    assert set(read_table(tmp_path / "sizes.csv")) >= set(read_table(folder / "sizes.csv"))
     if folder.name in TABLES:
         succeeds("members", folder, FIRST / TABLES[folder.name], cwd=tmp_path)
         assert_extends(tmp_path / "members.csv", folder / "members.csv")
 
 
-def test_a_released_run_is_not_redone_and_would_give_the_same_bytes(folder):
-    assert "skipped" in succeeds("run", "--resume", *FOLDERS[folder.name], cwd=folder).stdout
-    succeeds("run", "--output-dir", "again", *FOLDERS[folder.name], cwd=folder)
+@pytest.mark.parametrize(("name", "method"), [("survey", "fortran"), ("levels", "avism")])
+def test_a_released_run_is_not_redone_and_would_give_the_same_bytes(name, method, tmp_path):
+    folder = restored(FIRST / name, tmp_path)
+    assert "skipped" in succeeds("run", "--resume", "--method", method, cwd=folder).stdout
+    succeeds("run", "--output-dir", "again", "--method", method, cwd=folder)
     assert written(folder / "again") == written(folder / "output_files")
-    old, new = (json.loads((folder / name / "run00001.json").read_text()) for name in ("output_files", "again"))
-    assert new.pop("settings").items() >= old.pop("settings").items()
-    assert {**new, "version": None}.items() >= {**old, "version": None}.items()
+
+
+def test_a_released_run_with_the_errors_of_avism_x_is_kept_beside_the_corrected_one(tmp_path):
+    folder = restored(FIFTH / "box", tmp_path)
+    assert Output(folder).settings["method"] == "fortran"
+    assert run(folder, output_dir=tmp_path / "again", method="fortran") == written(FIFTH / "box/output_files")
+    assert run(folder, resume=True) != written(FIFTH / "box/output_files")
+    assert written(folder / "output_files/replaced_001") == written(FIFTH / "box/output_files")
+
+
+@pytest.mark.parametrize("name", ["box", "survey"])
+def test_the_gaussian_density_and_pairs_give_their_tables_again(name, tmp_path):
+    folder, table = restored(FIFTH / name, tmp_path), THIRD / ("haloes.csv" if name == "box" else "mock_1.csv")
+    for command in (
+        "export . -o voids.fits",
+        f"members . {table} -o members.fits",
+        "correlate . --shells 4 --stacking pairs -o xi.csv",
+        "compare . . -o pairs.csv",
+        "stats . --save-profiles profiles.csv",
+    ):
+        succeeds(*command.split(), "--force", cwd=folder)
+        assert_extends(folder / command.split()[-1], FIFTH / name / command.split()[-1])
+
+
+@pytest.mark.parametrize("stored", [FIRST / "box", SECOND / "box", THIRD / "box", FIFTH / "box"])
+def test_a_released_catalogue_is_a_list_of_the_runs_voids(stored, tmp_path):
+    output = Output(restored(stored, tmp_path))
+    own, listed = (
+        avism_cli.radial_profiles(output, voids=voids, coordinates=voids and "box")
+        for voids in (None, stored / "voids.fits")
+    )
+    np.testing.assert_allclose(listed["delta"], own["delta"], atol=1e-6)
 
 
 @pytest.mark.slow
@@ -169,12 +159,14 @@ def test_noise_reconstructions_and_saved_results_give_their_tables_again(name, t
     output, table = Output(folder), SECOND / TABLES[name]
     for suffix in ("csv", "fits"):
         avism_cli.export(output, tmp_path / f"voids.{suffix}")
-        avism_cli.correlate(output, table, tmp_path / f"xi.{suffix}", shells=6, covariance=suffix == "fits")
+        options = {"shells": 6, "covariance": suffix == "fits", "stacking": "pairs"}
+        avism_cli.correlate(avism_cli.select(output, "radius>0"), table, tmp_path / f"xi.{suffix}", **options)
     avism_cli.members_of_table(output, table, tmp_path / "members.csv")
     succeeds("stats", folder, "--save-profiles", "profiles.csv", "--save-sizes", "sizes.csv", cwd=tmp_path)
-    for file in ("voids.csv", "voids.fits", "xi.csv", "xi.fits", "members.csv", "sizes.csv", "profiles.csv"):
+    for file in ("voids.csv", "voids.fits", "xi.csv", "xi.fits", "members.csv", "profiles.csv"):
         assert_extends(tmp_path / file, stored / file)
-    np.testing.assert_allclose(*(fits.getdata(place / "xi.fits", "COVARIANCE") for place in (tmp_path, stored)))
+    if name == "box":  # a survey's size function now leaves out the voids at its edge
+        assert_extends(tmp_path / "sizes.csv", stored / "sizes.csv")
 
 
 @pytest.mark.parametrize("name", ["tree.csv", "tree.hdf5"])
@@ -183,31 +175,29 @@ def test_a_released_series_gives_its_tree_again(name, tmp_path):
     assert_extends(tmp_path / name, SECOND / "series" / name)
 
 
-@pytest.mark.parametrize("name", ["box", "survey", "series"])
-def test_a_config_with_named_lines_gives_the_same_bytes_and_noise(name, tmp_path):
+@pytest.mark.parametrize("name", ["box", "survey"])
+def test_a_config_with_a_removed_method_names_the_one_to_use(name, tmp_path):
     folder = restored(SECOND / name, tmp_path)
-    assert run(folder, output_dir=tmp_path / "again") == written(folder / "output_files")
-    if name != "series":
-        stored, again = Output(folder).noise(), avism_cli.noise(Output(folder), trials=2)
-        np.testing.assert_allclose(again["significance"], stored.significance)
-        shown = stored.false_rate > 0  # trials cannot show a rate of 0, so a new run gives their limit
-        np.testing.assert_allclose(again["false_rate"][shown], stored.false_rate[shown])
-        assert (again["false_rate"] > 0).all()
+    refuses(["basins", "--method isotropic"], "run", folder / "config/voids.dat")
+    refuses(["basins", "--method isotropic"], "noise", folder, "--force")
+    succeeds("run", "--method", "isotropic", cwd=folder)
+    earlier = Output(folder / "output_files/replaced_001")
+    assert np.array_equal(earlier.voids(), Output(SECOND / name).voids())
+    assert np.array_equal(earlier.noise().false_rate, Output(SECOND / name).noise().false_rate)
 
 
 @pytest.mark.parametrize(
     ("name", "command"),
     [
-        ("box", "export . --threshold -0.5 -o voids.csv"),
+        ("box", "export . -o voids.csv"),
         ("box", "export . -o voids.fits"),
         ("box", f"members . {THIRD / 'haloes.csv'} -o members.csv"),
-        ("box", "correlate . --shells 6 -o xi.csv"),
-        ("box", "correlate . --shells 6 --mu-bins 2 --covariance -o xi.hdf5"),
+        ("box", f"correlate . {ALL_SIZES} --shells 6 -o xi.csv"),
+        ("box", f"correlate . {ALL_SIZES} --shells 6 --mu-bins 2 --covariance -o xi.hdf5"),
         ("box", "stats . --save-sizes sizes.csv"),
         ("box", "stats . --save-profiles profiles.csv"),
         ("mocks", "export . --snapshot 2 -o voids.csv"),
-        ("mocks", "correlate . --snapshots all --shells 4 -o xi.fits"),
-        ("mocks", "stats . --snapshots all --bins 3 --save-sizes sizes.hdf5"),
+        ("mocks", f"correlate . {ALL_SIZES} --snapshots all --shells 4 -o xi.fits"),
         ("mocks", "stats . --snapshots all --save-profiles profiles.hdf5"),
         ("bigfile", "export . -o voids.csv"),
     ],
@@ -233,13 +223,14 @@ def test_an_isotropic_run_is_not_redone_and_would_give_the_same_bytes(name, tmp_
 @pytest.mark.parametrize(
     ("name", "command"),
     [
-        ("box", "particles haloes.csv --box 56 --length-unit mpc --reconstruct --bias 1.5 --line-of-sight y"),
-        ("mocks", "survey --each mock_1.csv mock_2.csv --reconstruct --bias 1.5 --cells 24 --w0 -0.9"),
+        ("box", "particles haloes.csv --box 56 --length-unit mpc --periodic --bias 1.5 --line-of-sight y"),
+        ("mocks", "survey --each mock_1.csv mock_2.csv --bias 1.5 --cells 24 --w0 -0.9"),
         ("bigfile", "snapshot PART_003 --cells 16"),
     ],
 )
 def test_a_converter_writes_the_released_inputs_again(name, command, tmp_path):
-    succeeds("convert", *command.split(), tmp_path, "--method", "isotropic", cwd=THIRD)
+    aim = [] if name == "bigfile" else ["--reconstruction-smoothing", "positions"]
+    succeeds("convert", *command.split(), tmp_path, "--density-scheme", "sph", *aim, cwd=THIRD)
     listed = json.loads((THIRD / name / "input_data/conversion.json").read_text())["files"]
     for file in listed.keys() - {"input_data/origin.json", "selection.png"}:
         new, old = tmp_path / file, THIRD / name / file
@@ -257,21 +248,24 @@ def test_a_converter_writes_the_released_inputs_again(name, command, tmp_path):
         elif file != "config/voids.dat" and name != "bigfile":
             np.testing.assert_allclose(*(np.fromfile(each, "<f4") for each in (new, old)), rtol=1e-6, atol=1e-3)
         else:
-            assert new.read_bytes() == old.read_bytes()
+            assert new.read_bytes().partition(b"assumed = ")[0] == old.read_bytes()
 
 
 @pytest.mark.parametrize(
     ("name", "command"),
     [
-        ("box", "export . --tracers --threshold -0.5 -o voids.csv"),
+        ("box", "export . --tracers -o voids.csv"),
         ("box", "spheres . --threshold -0.3 --min-radius 7 -o spheres.csv"),
         ("box", "spheres . --threshold -0.3 --min-radius 7 -o spheres.fits"),
-        ("box", "correlate . --voids spheres.fits --shells 4 --reach 2 -o xi.csv"),
-        ("box", "correlate . --projected --centre core --shells 4 --reach 1 -o lensing.csv"),
+        ("box", "correlate . --stacking pairs --voids spheres.fits --shells 4 --reach 2 -o xi.csv"),
+        (
+            "box",
+            "correlate . --stacking pairs --weight mass --projected --centre core --shells 4 --reach 1 -o lensing.csv",
+        ),
         ("mocks", "export . --snapshot 2 --tracers -o voids.csv"),
-        ("mocks", "correlate . --snapshots all --shells 4 -o xi.fits"),
+        ("mocks", f"correlate . {ALL_SIZES} --snapshots all --shells 4 -o xi.fits"),
         ("saved", "export . --tracers -o voids.csv"),
-        ("saved", "correlate . --shells 4 -o xi.csv"),
+        ("saved", "correlate . --stacking pairs --shells 4 -o xi.csv"),
     ],
 )
 def test_shapes_own_randoms_saved_tracers_and_spheres_give_their_tables_again(name, command, tmp_path):
@@ -297,12 +291,11 @@ def test_a_released_list_of_converted_files_is_used(tmp_path):
     assert {path.name for path in (folder / "input_data").iterdir()} == {"bin_file_part00003", "conversion.json"}
 
 
-@pytest.mark.parametrize("method", ["avism", "stable", "basins", "isotropic"])
-@pytest.mark.parametrize("case", DIGESTS[-1])
+@pytest.mark.parametrize(("case", "method"), [(case, method) for case in DIGESTS for method in DIGESTS[case]])
 def test_each_method_writes_the_released_bytes(case, method, tmp_path):
     if not (ROOT / case).is_dir():
         pytest.skip("this case is not distributed")
     for threads in (1, 2, 7, 64):
         files = run(ROOT / case, output_dir=tmp_path, method=method, threads=threads)
         digest = hashlib.sha256(b"".join(files[name] for name in sorted(files)))
-        assert {digest.hexdigest()} == {each[case][method] for each in DIGESTS if method in each[case]}
+        assert digest.hexdigest() == DIGESTS[case][method]

@@ -55,12 +55,11 @@ def test_one_line_says_that_a_form_is_not_the_standard_one(tmp_path, columns):
 
 
 @pytest.mark.parametrize(
-    ("header", "redshift", "doubt"),
-    [("id", 0.5, True), ("id", 1.0, True), ("id", 2.0, False), *(("qf", z, False) for z in (0.5, 1.0, 1.5, 2.25, 3.0))],
+    ("header", "redshift"), [("id", 2.0), *(("qf", z) for z in (0.5, 1.0, 1.5, 1.625, 1.75, 1.875, 2.125, 2.25, 3.0))]
 )
-def test_round_redshifts_are_read_right_in_both_12_byte_headers(header, redshift, doubt, tmp_path, columns):
+def test_a_12_byte_header_is_read_as_the_standard_says_if_it_can_be(header, redshift, tmp_path, columns):
     source = open_snapshot(BASE, particle_run(tmp_path, columns, header=header, redshift=redshift), 1)
-    assert (source.redshift, bool(source.warnings)) == (redshift, doubt)
+    assert source.redshift == redshift and not source.warnings
 
 
 def test_particles_on_a_periodic_face_or_just_beyond_are_wrapped(tmp_path, columns):
@@ -77,6 +76,7 @@ def test_delta_below_minus_one_is_accepted(tmp_path, fields):
 
 
 def test_a_grids_velocities_are_used_whatever_the_flag_says(tmp_path, fields, caplog):
+    caplog.set_level("INFO", "avism")
     assert run(grid_run(tmp_path, fields)) == run(grid_run(tmp_path, fields, has_velocity=False))
     assert "has velocities though" in caplog.text
 

@@ -16,13 +16,13 @@ def periodic_box(columns, fields):
 
 
 def open_box(columns, fields):
-    return avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX / 3, periodic=False, method="stable")
+    return avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX / 3, periodic=False, method="isotropic")
 
 
 def under_a_mask(columns, fields):
     mask = np.linalg.norm(cell_centres(12), axis=0) < 38
     return avism_cli.find_voids_in_fields(
-        fields[0], box=200, periodic=False, levels=2, mask=mask, thresholds=Thresholds(-0.2), method="stable"
+        fields[0], box=200, periodic=False, levels=2, mask=mask, thresholds=Thresholds(-0.2), method="isotropic"
     )
 
 
@@ -51,7 +51,7 @@ def test_each_analysis_gives_the_same_table_from_memory_as_from_files(find, part
 
 def test_saved_results_are_the_files_of_a_run_and_replace_none_unasked(tmp_path, fields):
     expected = run(grid_run(tmp_path, fields, min_level=-1, write_cubes=True))
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, levels=2)
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, levels=2, method="avism")
     assert written(avism_cli.save(found, tmp_path / "saved").folder) == expected
     with pytest.raises(AvismError, match="overwrite=True"):
         avism_cli.save(found[0], tmp_path)

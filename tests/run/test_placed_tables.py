@@ -16,13 +16,23 @@ from writers.run_folders import hdf5_run
 import avism_cli
 from avism_cli import AvismError, Output, convert_particles, convert_snapshot, correlate, members_of_table
 
-IN_VOIDS = 7861
+IN_VOIDS = 9358
 
 
 @pytest.fixture(scope="module")
 def box(mismatches, tmp_path_factory):
-    options = {"box": 100, "length_unit": "mpc/h", "hubble": 0.7, "cells": 32, "method": "basins"}
-    return finished(convert_particles, mismatches / "tables/ok.fits", tmp_path_factory.mktemp("box"), **options)
+    options = {
+        "box": 100,
+        "length_unit": "mpc/h",
+        "hubble": 0.7,
+        "cells": 32,
+        "density_scheme": "sph",
+        "omega_matter": 0.31,
+        "redshift": 0,
+    }
+    return finished(
+        convert_particles, mismatches / "tables/ok.fits", tmp_path_factory.mktemp("box"), periodic=True, **options
+    )
 
 
 def in_voids(*arguments, **options):
@@ -39,8 +49,10 @@ def test_an_option_replaces_only_what_it_names(box, mismatches):
 
 
 def test_a_reconstruction_stays_with_a_shift(tmp_path):
-    table, options = xyz(flow()[0]), {"reconstruct": True, "bias": 1, "line_of_sight": "z", "method": "basins"}
-    output = finished(convert_particles, table, tmp_path, box=100, cells=32, **options)
+    table, options = xyz(flow()[0]), {"bias": 1, "line_of_sight": "z", "method": "isotropic"}
+    output = finished(
+        convert_particles, table, tmp_path, box=100, cells=32, length_unit="mpc", periodic=True, **options
+    )
     placed, shifted = members_of_table(output, table), members_of_table(output, table, shift=-50)
     for name in placed.dtype.names:
         np.testing.assert_array_equal(placed[name], shifted[name])
@@ -48,7 +60,7 @@ def test_a_reconstruction_stays_with_a_shift(tmp_path):
 
 def test_a_snapshot_has_its_peculiar_velocities_and_the_runs_frame(mismatches, tmp_path):
     path, (position, velocity, _) = mismatches / "snapshots/early.hdf5", flow(1.0)
-    output = finished(convert_snapshot, path, tmp_path, method="basins", cells=32)
+    output = finished(convert_snapshot, path, tmp_path, method="isotropic", cells=32)
     expected = correlate(output, {"position": (position - 50) / 0.7, "velocity": velocity}, shells=5)
     assert expected["radial_velocity"][1] > 10
     for options in ({}, {"scale": 0.001 / 0.7, "shift": -50 / 0.7}, {"columns": "PartType1/Coordinates"}):
@@ -79,11 +91,12 @@ def test_a_file_of_another_box_or_epoch_is_named(box, tmp_path, columns, mismatc
     assert "at redshift 1, but the run's voids are at 0" in warnings_in(caplog)
 
 
-def test_a_boxs_weights_are_named_or_used(mismatches, tmp_path, caplog):
-    path, options = mismatches / "weights/box.fits", {"box": 100, "cells": 32, "method": "basins"}
-    plain = finished(convert_particles, path, tmp_path / "plain", **options)
-    unweighted = correlate(plain, path)
-    assert warnings_in(caplog).count("'weight' are not used") == 2
+def test_a_boxs_weights_are_named_or_used(mismatches, tmp_path):
+    path, options = mismatches / "weights/box.fits", {"box": 100, "cells": 32, "length_unit": "mpc", "periodic": True}
+    with pytest.raises(AvismError, match="'weight' look like weights"):
+        convert_particles(path, tmp_path / "plain", **options)
+    plain = finished(convert_particles, path, tmp_path / "plain", weight="none", **options)
+    unweighted = correlate(plain, path, weight="none")
     assert correlate(plain, path, weight="2*weight/weight")["pairs"].tolist() == (2 * unweighted["pairs"]).tolist()
     output = finished(convert_particles, path, tmp_path / "weighted", weight="weight", **options)
     masses, table = load(tmp_path / "weighted")[1].particles.mass, Table.read(path)

@@ -1,19 +1,9 @@
 """Results in a folder that a run or an analysis must not take at face value."""
 
-import shutil
-
 import numpy as np
 import pytest
-from support import DATA, refuses, smooth_fields, succeeds
+from support import refuses, smooth_fields, succeeds
 from writers.run_folders import grid_run
-
-
-def test_the_results_of_avism_x_are_named(tmp_path):
-    folder = shutil.copytree(DATA / "grid-open", tmp_path / "run")
-    (folder / "expected").rename(folder / "output_files")
-    assert "masses are not in Msun" in succeeds("export", cwd=folder).stderr
-    assert "results of avism.x are replaced" in succeeds("run", cwd=folder).stderr
-    assert "avism.x" not in succeeds("run", cwd=folder).stderr + succeeds("export", cwd=folder).stderr
 
 
 def test_a_grid_without_a_map_is_named_before_the_map_is_dropped(tmp_path, fields):
@@ -40,4 +30,4 @@ def test_no_covariance_is_named_that_is_not_written(tmp_path, random):
     succeeds("run", cwd=tmp_path)
     stats = ["stats", "--snapshots", "all", "--bins", 2, "--save-sizes", "sizes.hdf5"]
     assert "covariance" not in succeeds(*stats, cwd=tmp_path).stderr
-    assert "cannot be inverted" in succeeds(*stats, "--save-profiles", "profiles.hdf5", cwd=tmp_path).stderr
+    assert "cannot be inverted" in succeeds(*stats, "--save-profiles", "profiles.hdf5", "--force", cwd=tmp_path).stderr

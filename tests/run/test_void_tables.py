@@ -20,7 +20,19 @@ def runs(tmp_path_factory):
     runs = {}
     for name, factor, unit in [("box", 1, "mpc/h"), ("kpc", 1e3, "kpc/h")]:
         table, side = dict(zip("xyz", factor * box.tracers.T, strict=True)), factor * lists.SIDE
-        runs[name] = finished(convert_particles, table, folder / name, box=side, length_unit=unit, cells=24), box
+        runs[name] = (
+            finished(
+                convert_particles,
+                table,
+                folder / name,
+                box=side,
+                length_unit=unit,
+                cells=24,
+                hubble=0.678,
+                periodic=True,
+            ),
+            box,
+        )
     small = lists.Planted(*(each * SIDE / lists.SIDE for each in box))
     save_snapshot(folder / "snap_001.hdf5", {1: (small.tracers, small.tracers)})
     runs["snapshot"] = finished(convert_snapshot, folder / "snap_001.hdf5", folder / "snapshot", cells=24), small
@@ -111,9 +123,9 @@ def test_long_ids_keep_every_digit(runs, tmp_path, suffix):
     assert np.array_equal(assert_finds_the_spheres(output, path).arrays["void_id"], ids)
 
 
-def test_the_default_methods_centres_in_the_padding_of_a_small_box_are_taken(tmp_path):
+def test_centres_in_the_padding_of_a_small_box_are_taken(tmp_path):
     succeeds("init", tmp_path)
-    avism_cli.run(tmp_path / "config/voids.dat")
+    avism_cli.run(tmp_path / "config/voids.dat", method="fortran")
     voids = avism_cli.export(tmp_path, tmp_path / "voids.csv")
     assert np.abs(vectors(voids, "geometric_")).max() > 0.65 * 150
     listed, own = (avism_cli.correlate(tmp_path, voids=each, reach=1) for each in (tmp_path / "voids.csv", None))

@@ -6,7 +6,19 @@ import sys
 
 import numpy as np
 import pytest
-from support import BIN, assert_same_fields, avism, cell_centres, refuses, run, smooth_fields, succeeds, written
+from support import (
+    BIN,
+    assert_same_fields,
+    assert_shifted,
+    avism,
+    cell_centres,
+    refuses,
+    run,
+    shifted_by,
+    smooth_fields,
+    succeeds,
+    written,
+)
 from writers.run_folders import add_mask, add_randoms, grid_run, hdf5_run, particle_run
 
 from avism_cli import Output, compare
@@ -28,7 +40,7 @@ def ranks(count):
 
 
 def assert_split_agrees(folder, count, *options):
-    run(folder, output_dir=folder / "serial", method="stable" if options else "avism")
+    run(folder, output_dir=folder / "serial", method=options[-1] if options else "avism")
     log = succeeds("run", "--split-snapshot", *options, cwd=folder, launcher=ranks(count)).stdout
     split, serial = Output(folder), Output(folder / "serial")
     assert_same_fields(split, serial, 3e-5, 0)
@@ -66,11 +78,19 @@ def test_a_split_snapshot_has_the_serial_fields(count, settings, tmp_path, colum
     assert_split_agrees(particle_run(tmp_path, columns, **settings), count)
 
 
-def test_a_split_hdf5_snapshot_with_the_stable_method(tmp_path, columns):
-    assert_split_agrees(hdf5_run(tmp_path, columns, shares=(0, 3, 1)), 3, "--method", "stable")
+def test_the_fields_of_a_split_snapshot_follow_a_shift(tmp_path, columns):
+    run(particle_run(tmp_path / "plain", columns))
+    succeeds("run", "--split-snapshot", cwd=particle_run(tmp_path, shifted_by(columns, (5, 12, 19))), launcher=ranks(2))
+    assert_shifted(Output(tmp_path), Output(tmp_path / "plain"), (5, 12, 19))
+
+
+def test_a_split_hdf5_snapshot_with_the_isotropic_method(tmp_path, columns):
+    assert_split_agrees(hdf5_run(tmp_path, columns, shares=(0, 3, 1)), 3, "--method", "isotropic")
     assert (
         "skipped"
-        in succeeds("run", "--split-snapshot", "--resume", "--method", "stable", cwd=tmp_path, launcher=ranks(2)).stdout
+        in succeeds(
+            "run", "--split-snapshot", "--resume", "--method", "isotropic", cwd=tmp_path, launcher=ranks(2)
+        ).stdout
     )
 
 
@@ -83,7 +103,9 @@ def test_a_split_survey(tmp_path, columns, random):
 @pytest.mark.parametrize("periodic", [True, False])
 def test_ghost_layers_widen_until_empty_slabs_find_their_neighbours(periodic, tmp_path, columns):
     columns[[0, 2]] = columns[[0, 2]] / 10 - 35  # a rod, whose far cells search through every slab
-    assert "widening" in assert_split_agrees(particle_run(tmp_path, columns, periodic=periodic, neighbours=4), 3)
+    assert "widening" in assert_split_agrees(
+        particle_run(tmp_path, columns, periodic=periodic, neighbours=4), 3, "--method", "fortran"
+    )
 
 
 def test_a_bad_value_in_one_ranks_part_ends_the_job_or_is_passed(tmp_path, columns):

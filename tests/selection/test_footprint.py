@@ -63,13 +63,12 @@ def test_a_guessed_footprint_leaves_no_mark_on_its_edge(tmp_path, random):
 def test_uneven_completeness_leaves_no_trace(tmp_path, random):
     completeness, table = save_map(tmp_path / "map.fits"), poisson(random, 120000, (110, 250), (-5, 65))
     table = table[random.random(len(table)) < completeness(table["ra"], table["dec"])]
-    contrasts = []
-    for name, mask in (("with", tmp_path / "map.fits"), ("without", None)):
-        output = converted(table, tmp_path / name, mask=mask)
-        cells, delta = directions_of_cells(output), output.map().delta[output.mask()]
-        full = completeness(cells.lon, cells.lat) == 1
-        contrasts.append(delta[full].mean() - delta[~full].mean())
-    assert abs(contrasts[0]) < 0.03 and contrasts[1] > 0.5
+    output = converted(table, tmp_path / "with", mask=tmp_path / "map.fits")
+    cells, delta = directions_of_cells(output), output.map().delta[output.mask()]
+    full = completeness(cells.lon, cells.lat) == 1
+    assert abs(delta[full].mean() - delta[~full].mean()) < 0.03
+    with pytest.raises(avism_cli.AvismError, match="give the survey's `randoms` or `mask`"):
+        converted(table, tmp_path / "without")
 
 
 @pytest.mark.parametrize("stated", [True, False])
@@ -92,7 +91,7 @@ def test_bad_maps_and_cuts_are_refused(tmp_path, random):
         "no HEALPix map": "--mask short.fits",
         "HEALPix map in FITS": "--mask s.csv",
         "latitude": "--min-latitude 95",
-        "--bias": "--reconstruct",
+        "--bias": "--reconstruct-velocities",
     }.items():
         refuses(words, "convert", "survey", "s.csv", "run", *options.split(), cwd=tmp_path)
     assert not (tmp_path / "run").exists()
@@ -125,8 +124,8 @@ def test_the_galactic_plane_and_the_thin_tail_are_left_out(tmp_path, all_sky):
 
 def test_one_call_gives_the_voids_of_the_folder(tmp_path, random):
     table = poisson(random, 8000)
-    found = avism_cli.find_voids_in_survey(table["ra"], table["dec"], table["z"], method="basins")
-    output = converted(table, tmp_path, method="basins")
+    found = avism_cli.find_voids_in_survey(table["ra"], table["dec"], table["z"], method="isotropic")
+    output = converted(table, tmp_path, method="isotropic")
     assert len(output.voids()) > 3 and np.array_equal(found[0].map.labels, output.map().labels)
     np.testing.assert_allclose(avism_cli.export(found)["ra"], avism_cli.export(output)["ra"], atol=1e-4)
     np.testing.assert_allclose(
@@ -136,21 +135,21 @@ def test_one_call_gives_the_voids_of_the_folder(tmp_path, random):
 
 @pytest.mark.slow
 def test_the_voids_of_a_poisson_survey_are_noise(tmp_path, random):
-    output = converted(poisson(random, 40000), tmp_path, method="basins")
+    output = converted(poisson(random, 40000), tmp_path, density_scheme="sph")
     rates = avism_cli.noise(output)["false_rate"]
     assert len(rates) > 100 and (rates <= 0.05).sum() <= 5
     sizes = avism_cli.size_function(avism_cli.Output(tmp_path))
-    assert sizes["noise_density"].sum() == pytest.approx(sizes["density"].sum(), rel=0.25)
+    assert np.nansum(sizes["noise_density"]) == pytest.approx(np.nansum(sizes["density"]), rel=0.25)
 
 
 @needs_real_data
 @pytest.mark.slow
 def test_sdss_depends_on_no_seed_and_is_mostly_real(tmp_path):
-    first, second = (converted(SDSS, tmp_path / str(seed), seed=seed, method="basins") for seed in (0, 1))
+    first, second = (converted(SDSS, tmp_path / str(seed), seed=seed, method="isotropic") for seed in (0, 1))
     assert first.level().box == second.level().box
     assert match_voids(first.map().labels, second.map().labels).shared >= 0.96
     avism_cli.noise(first, trials=1)
-    assert avism_cli.significant(first).voids()["volume"].sum() >= 0.85 * first.voids()["volume"].sum()
+    assert avism_cli.select(first, "false_rate <= 0.05").voids()["volume"].sum() >= 0.85 * first.voids()["volume"].sum()
 
 
 def test_the_mask_equals_a_look_at_every_cell(random):

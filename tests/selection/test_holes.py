@@ -73,6 +73,6 @@ def test_rows_with_a_weight_of_zero_are_as_if_removed(tmp_path, random):
 def test_a_part_of_a_box_with_weights_of_zero_is_masked(tmp_path, random):
     x, y, z = random.uniform(0, 200, (3, 20000))
     table = {"x": x, "y": y, "z": z, "seen": 1.0 * (x < 100)}
-    convert_particles(table, tmp_path, box=200, weight="seen", cells=32)
+    convert_particles(table, tmp_path, box=200, weight="seen", cells=32, length_unit="mpc", periodic=False)
     snapshot = load(tmp_path)[1]
     assert snapshot.mask.mean() == pytest.approx(0.5, abs=0.02) and len(snapshot.particles) == (x < 100).sum()

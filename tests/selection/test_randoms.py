@@ -16,7 +16,7 @@ from avism_cli.selection.sky_model import AngularSelection, RadialSelection, Sel
 from avism_cli.survey.origin import read_origin
 from avism_cli.survey.sky import SkyMap, unit_vectors
 
-SMALL = {"cells": 64, "method": "basins"}
+SMALL = {"cells": 64, "density_scheme": "sph"}
 
 
 def significant_voids(output):
@@ -27,7 +27,9 @@ def significant_voids(output):
 
 def test_caps_with_different_numbers_of_randoms_give_no_significant_void(mismatches, tmp_path):
     arguments = "north.fits south.fits --randoms randoms_north.fits --randoms randoms_south.fits --cells 64"
-    done = succeeds("convert", "survey", *arguments.split(), tmp_path, "--method", "basins", cwd=mismatches / "caps")
+    done = succeeds(
+        "convert", "survey", *arguments.split(), tmp_path, "--density-scheme", "sph", cwd=mismatches / "caps"
+    )
     assert "each of 2 caps" in done.stdout and not done.stderr
     run(tmp_path)
     assert significant_voids(Output(tmp_path)) <= 1
@@ -70,11 +72,12 @@ def test_weights_that_only_the_randoms_have_are_used(mismatches, tmp_path):
         convert_survey(tables[0], tmp_path / "c", randoms=tables[1], random_weight="none")
 
 
-def test_a_weight_column_counts_in_whichever_table_has_it(tmp_path, random, caplog):
+def test_a_weight_column_that_only_one_table_has_is_refused(tmp_path, random):
     tables = [sky(random, 2000), {**sky(random, 2000), "WEIGHT": np.full(2000, 1.5)}]
-    convert_survey(tables, tmp_path, cells=16)
-    assert load(tmp_path)[1].particles.mass.tolist() == [1] * 2000 + [1.5] * 2000
-    assert "has none" in warnings_in(caplog)
+    with pytest.raises(AvismError, match="has none"):
+        convert_survey(tables, tmp_path, cells=16)
+    convert_survey(tables, tmp_path, cells=16, weight="none")
+    assert (load(tmp_path)[1].particles.mass == 1).all()
 
 
 @pytest.mark.parametrize(
@@ -85,12 +88,12 @@ def test_randoms_with_another_run_of_redshifts_are_refused(randoms, words, tmp_p
         convert_survey(sky(random, 15000), tmp_path, randoms=sky(random, 60000, **randoms))
 
 
-def test_a_map_or_a_guess_that_misses_a_poor_patch_is_named(mismatches, tmp_path, random, caplog):
+def test_a_map_or_a_guess_that_misses_a_poor_patch_is_refused(mismatches, tmp_path, random):
     galaxies = Table.read(mismatches / "masks/galaxies.fits")
     galaxies = galaxies[(galaxies["ra"] < 175) | (random.random(len(galaxies)) < 0.6)]
     for mask, words in [(mismatches / "masks/ok.fits", "the map"), (None, "an even footprint")]:
-        convert_survey(galaxies, tmp_path, mask=mask, cells=16, overwrite=True)
-        assert f"do not follow {words}" in warnings_in(caplog) and "around RA 18" in warnings_in(caplog)
+        with pytest.raises(AvismError, match=f"do not follow {words}.*around RA 18"):
+            convert_survey(galaxies, tmp_path, mask=mask, cells=16, overwrite=True)
 
 
 @pytest.mark.parametrize("name", ["ringing.fits", "partial.fits", "several.fits:NARROW", "clipped.fits"])

@@ -48,7 +48,7 @@ def stored_grid(folder, cells, number=1):
 def test_a_snapshot_gives_back_its_universe(tmp_path, code, caplog):
     caplog.set_level("INFO", "avism")
     truth = universe()
-    avism_cli.convert_snapshot(WRITERS[code](tmp_path / "out/snap", truth), tmp_path)
+    avism_cli.convert_snapshot(WRITERS[code](tmp_path / "out/snap", truth), tmp_path, method="avism")
     config, snapshot = load(tmp_path)
     found = config.box, config.hubble, config.omega_matter, snapshot.redshift
     assert found == pytest.approx((BOX, HUBBLE, OMEGA, REDSHIFT), rel=2e-4)
@@ -63,7 +63,9 @@ def test_a_snapshot_gives_back_its_universe(tmp_path, code, caplog):
 def test_members_places_a_snapshot_as_the_converter_did(tmp_path, code):
     truth = universe()
     path = WRITERS[code](tmp_path / "out/snap", truth)
-    avism_cli.run(avism_cli.convert_snapshot(path, tmp_path), settings={"centre_threshold": -0.1})
+    avism_cli.run(
+        avism_cli.convert_snapshot(path, tmp_path, cells=16, method="avism"), settings={"centre_threshold": -0.1}
+    )
     labels = avism_cli.members_of_table(tmp_path, path)["void_level_0"]
     cells = (truth.position / BOX * 16).astype(int)
     assert labels.any() and (labels == avism_cli.Output(tmp_path).map(0).labels[tuple(cells)]).all()
@@ -88,7 +90,7 @@ def test_the_velocities_are_held_against_linear_theory(tmp_path, caplog, stated,
     avism_cli.convert_snapshot(codes.bigfile(tmp_path / "snap", truth, UsePeculiarVelocity=[stated]), tmp_path)
     found = float(re.search(r"waves have ([\d.]+) times", caplog.text)[1])
     assert found == pytest.approx(ratio, abs=0.01)
-    assert ("may be wrong" in warnings_in(caplog)) == bool(stated)
+    assert ("check the unit of velocity" in warnings_in(caplog)) == bool(stated)
 
 
 def test_faults_are_refused_and_leave_no_run(tmp_path):
@@ -162,6 +164,7 @@ def test_memory_does_not_grow_with_the_particles(tmp_path, monkeypatch):
 
 
 def test_nyx_gas_keeps_its_peculiar_velocities(tmp_path, fields):
+    fields[1:] *= 14  # as fast as linear theory has it in this universe
     density = (1 + fields[0].astype(float)) * 0.05 * CRITICAL
     codes.nyx(tmp_path / "plt00007", [density, *(density * fields[1:])])
     succeeds("convert", "snapshot", "plt00007", "run", "--part-type", "gas", cwd=tmp_path)
@@ -176,6 +179,7 @@ def test_refined_gas_of_an_open_data_set_keeps_its_mass_and_momentum(tmp_path, r
     import yt
 
     values = random.uniform(1, 2, (2, 4, 8, 8, 8))
+    values[0, 0, 0, 0, 0] = 1000  # so that the long waves are not linear, and may have any velocity
     grids = [
         {"left_edge": [low] * 3, "right_edge": [1 - low] * 3, "level": level, "dimensions": [8] * 3}
         | {("gas", "density"): (values[level, 0] * 1e-30, "g/cm**3")}

@@ -38,7 +38,15 @@ FORMS = [
 def test_every_binary_form_gives_the_fields_of_the_particle_file(form, tmp_path, columns):
     run(particle_run(tmp_path / "binary", columns, redshift=1, coarse_size=(20,) * 3, neighbours=32))
     given = ["--hubble", HUBBLE, "--omega-matter", 0.31] * ("gadget4" in form)
-    succeeds("convert", "snapshot", gadget(tmp_path / "far/any name.dat", columns, **form), tmp_path / "run", *given)
+    succeeds(
+        "convert",
+        "snapshot",
+        gadget(tmp_path / "far/any name.dat", columns, **form),
+        tmp_path / "run",
+        "--method",
+        "avism",
+        *given,
+    )
     assert sum(path.lstat().st_size for path in (tmp_path / "run").rglob("*") if not path.is_dir()) < 10000
     run(tmp_path / "run")
     ours, expected = Output(tmp_path / "run"), Output(tmp_path / "binary")
@@ -60,8 +68,10 @@ def test_a_series_keeps_its_numbers_or_is_numbered_by_time(tmp_path, columns):
 
 def test_options_override_the_header(tmp_path, columns):
     path = hdf5_run(tmp_path / "sim", columns) / "simu_arepo/snap_001.hdf5"
-    run(convert_snapshot(path, tmp_path / "a", omega_matter=0.3).parents[1])
-    done = succeeds("convert", "snapshot", path, tmp_path / "b", "--hubble", HUBBLE / 2, "--omega-matter", 0.3)
+    run(convert_snapshot(path, tmp_path / "a", omega_matter=0.3, cells=20).parents[1])
+    done = succeeds(
+        "convert", "snapshot", path, tmp_path / "b", "--hubble", HUBBLE / 2, "--cells", 20, "--omega-matter", 0.3
+    )
     assert "h is 0.678 in the file" in done.stderr and "the option overrides" in done.stderr
     run(tmp_path / "b")
     assert Output(tmp_path / "b").level().box == pytest.approx(2 * BOX)
@@ -106,7 +116,7 @@ def test_real_initial_conditions_give_back_omega_and_linear_theory(part_type, om
     path = REAL / "gadget2-lcdm-gas-ics.dat"
     refuses(["--box", "--hubble", "--omega-matter"], "convert", "snapshot", path, tmp_path)
     config = convert_snapshot(path, tmp_path, part_type=part_type, box=50000, hubble=0.7, omega_matter=0.3)
-    avism_cli.run(config, method="stable")
+    avism_cli.run(config, method="isotropic")
     output = Output(tmp_path)
     assert output.level().mean_density / 11**3 / (2.775e11 * 0.7**2) == pytest.approx(omega, rel=2e-3)
     delta, divergence = (

@@ -18,7 +18,7 @@ def test_with_the_right_w0_and_wa_a_survey_gives_back_its_true_positions(random,
     true = Flatw0waCDM(67.8, 0.31, w0=-0.75, wa=-0.9).comoving_distance(table["z"]).value
     errors = {}
     for name, options in {"right": {"w0": -0.75, "wa": -0.9}, "constant": {}}.items():
-        output = finished(avism_cli.convert_survey, Table(table), tmp_path / name, method="basins", **options)
+        output = finished(avism_cli.convert_survey, Table(table), tmp_path / name, method="isotropic", **options)
         position = load(tmp_path / name)[1].particles.position.T - np.array(output.origin.offset)
         errors[name] = np.abs(np.linalg.norm(position, axis=1) - true).max()
     assert errors["right"] < 1e-3 and errors["constant"] > 20

@@ -50,12 +50,11 @@ def test_members_are_moved_as_the_tracers_were(tmp_path, columns):
         "80",
         "--length-unit",
         "mpc",
-        "--reconstruct",
         "--bias",
         "1",
     ]
     refuses("--line-of-sight", *convert, cwd=tmp_path)
-    succeeds(*convert, "--line-of-sight", "y", "--reconstruct-velocities", "--cells", 24, cwd=tmp_path)
+    succeeds(*convert, "--line-of-sight", "y", "--reconstruct-velocities", "--cells", 24, "--periodic", cwd=tmp_path)
     succeeds("run", cwd=tmp_path / "run")
     moved, output = load(tmp_path / "run")[1].particles.position, avism_cli.Output(tmp_path / "run")
     assert output.has_velocities and np.abs(moved - columns[:3]).mean(axis=1).round(3).astype(bool).tolist() == [
@@ -75,11 +74,11 @@ def test_real_haloes_come_nearer_to_their_real_space_voids(tmp_path):
 
     def labels(position, **options):
         table = dict(zip("xyz", position.T, strict=True))
-        known = {"box": 128, "hubble": 0.7, "omega_matter": 0.25, "length_unit": "mpc/h", "method": "stable"}
-        avism_cli.run(avism_cli.convert_particles(table, tmp_path, overwrite=True, **known, **options))
+        known = {"box": 128, "hubble": 0.7, "omega_matter": 0.25, "length_unit": "mpc/h", "method": "isotropic"}
+        avism_cli.run(avism_cli.convert_particles(table, tmp_path, overwrite=True, periodic=False, **known, **options))
         return np.array(avism_cli.Output(tmp_path).map().labels)
 
-    truth, before, after = labels(real), labels(seen), labels(seen, reconstruct=True, bias=1.1, line_of_sight="z")
+    truth, before, after = labels(real), labels(seen), labels(seen, bias=1.1, line_of_sight="z")
     assert match_voids(truth, after).shared >= match_voids(truth, before).shared + 0.05
 
 
@@ -125,7 +124,7 @@ def test_a_displacement_is_sampled_at_the_centres_of_its_cells():
 
 
 def test_a_reconstruction_fits_the_survey_and_a_greater_smoothing_mends_its_size(tmp_path, random):
-    table, options = sky(random, 3000, (175, 185), (-3, 3), (0.02, 0.1)), {"reconstruct": True, "bias": 1, "cells": 40}
+    table, options = sky(random, 3000, (175, 185), (-3, 3), (0.02, 0.1)), {"bias": 1, "cells": 40}
     with pytest.raises(AvismError, match="greater `reconstruction_smoothing`"):
         convert_survey(table, tmp_path, reconstruction_smoothing=0.01, **options)
     output = finished(convert_survey, table, tmp_path, **options)
@@ -149,9 +148,9 @@ def test_the_shot_noise_beside_an_edge_moves_the_tracers_no_further_than_inside(
 
 def test_a_bias_implies_the_reconstruction(tmp_path, random):
     table = poisson(random, 3000)
-    for name, options in {"implied": {}, "asked": {"reconstruct": True}}.items():
+    for name, options in {"default": {}, "isotropy": {"reconstruction_smoothing": "isotropy"}}.items():
         avism_cli.convert_survey(table, tmp_path / name, bias=1.5, cells=16, **options)
-    implied, asked = (np.load(tmp_path / name / "input_data/displacement.npy") for name in ("implied", "asked"))
-    assert implied.any() and np.array_equal(implied, asked)
+    default, isotropy = (np.load(tmp_path / name / "input_data/displacement.npy") for name in ("default", "isotropy"))
+    assert default.any() and np.array_equal(default, isotropy)
     with pytest.raises(avism_cli.AvismError, match="is for a reconstruction; give `bias`"):
         avism_cli.convert_survey(table, tmp_path / "neither", reconstruction_smoothing=10)

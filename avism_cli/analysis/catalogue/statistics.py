@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -141,6 +141,7 @@ class Sizes:
     header: Header
     noise: tuple[Array, Array] | None = None  # the radii of the trials' voids, and their volumes in all the trials
     complete_from: float = 0.0  # no smaller radius was searched for
+    uncounted: Array = field(default_factory=lambda: np.empty(0))  # the radii of the voids that are too near an edge
 
     def binned(self, edges: Array) -> ResultTable:
         """Make the table of the size function. The edges are in the user's unit."""
@@ -190,20 +191,23 @@ def _sizes_of_voids(run: Run, level: int, scale: Scale) -> Sizes:
     limits, volumes = volume.by_radius()
     volume_of = partial(_volume_of, limits, volumes)
 
-    def counted(centres: Array, radii: Array) -> Array:
-        return radii[volume.is_well_inside(centres, radii) & (volume_of(radii) > 0)]
+    def is_counted(centres: Array, radii: Array) -> Array:
+        return volume.is_well_inside(centres, radii) & (volume_of(radii) > 0)
 
-    radii = counted(geometric_centres(voids), voids["radius"])
+    counted = is_counted(geometric_centres(voids), voids["radius"])
+    radii, uncounted = voids["radius"][counted], voids["radius"][~counted]
     if volume.has_edges:
         log.info("the size function counts the %d voids that lie %g radii inside the edges", len(radii), RADII_INSIDE)
         header |= {"nvoids": len(radii), "edgecut": RADII_INSIDE}
     noise, of_trials = run.noise(level), None
     if noise and noise.comparable and (noise.noise_centres is not None or not volume.has_edges):
-        found = noise.noise_radius if noise.noise_centres is None else counted(noise.noise_centres, noise.noise_radius)
+        found = noise.noise_radius
+        if noise.noise_centres is not None:
+            found = found[is_counted(noise.noise_centres, found)]
         of_trials = found, noise.trials * volume_of(found)
     elif noise:
         log.info("the noise's size function is left out, because the stored trials cannot be cut in the same way")
-    return Sizes(radii, volume_of(radii), volume_of, volume.has_edges, scale, header, of_trials)
+    return Sizes(radii, volume_of(radii), volume_of, volume.has_edges, scale, header, of_trials, uncounted=uncounted)
 
 
 def _volume_of(limits: Array, volumes: Array, radii: Array) -> Array:
@@ -281,7 +285,7 @@ class SizeOptions:
 
     def edges_for(self, samples: Sequence[Sizes]) -> Array:
         """Give the edges in the user's unit. By default they span the radii, but start no lower than the lists do."""
-        radii = np.concatenate([each.radii * each.scale.per_mpc for each in samples])
+        radii = np.concatenate([np.append(each.radii, each.uncounted) * each.scale.per_mpc for each in samples])
         if self.edges is not None:
             return self.edges
         if len(radii) == 0:

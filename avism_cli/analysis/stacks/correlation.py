@@ -15,7 +15,6 @@ from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Centre, Coordinates, Cosmology, PartType
-from ...readers import open_snapshot
 from ...run import compat
 from ...run.output import AnyRun, as_run
 from ...run.run import Run
@@ -287,13 +286,10 @@ def _without_small_voids(run: Run, level: int | None) -> Run:
 
 def _all_matter(run: Run, table: Tables, scale: float | None, shift: float | None) -> TracerTables | None:
     """Open every type of particle, if the table is a snapshot, or the run's own input is one."""
-    if not is_given(table):
-        if run.config.kind != "hdf5" or run.input_files is None:
-            return None
-        run.input_files.require_unchanged()
-        table = open_snapshot(run.config, run.input_files.folder, run.snapshot).files[0].resolve()
-    snapshot = TracerTables(run, table, None, scale, shift).snapshot
-    return None if snapshot is None else TracerTables(run, table, None, scale, shift, "matter")
+    source = table if is_given(table) else run.simulation_snapshot()
+    if source is None or TracerTables(run, source, None, scale, shift).snapshot is None:
+        return None
+    return TracerTables(run, source, None, scale, shift, "matter")
 
 
 def _project(
@@ -321,7 +317,8 @@ def _project(
     matter = source.read(by_mass=source.weight != "none")[0]
     omega = matter.weight.sum() / box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
     has_masses = matter.weight_formula.startswith("mass")
-    if source.weight is None and not (has_masses and 0.97 < omega / cosmology.omega_matter < 1.1):
+    is_chosen = source.weight is not None or (source.table and source.table.part_type not in (None, "matter"))
+    if not is_chosen and not (has_masses and 0.97 < omega / cosmology.omega_matter < 1.1):
         found = f"make up {omega / cosmology.omega_matter:.0%} of the matter" if has_masses else "have no masses"
         raise AvismError(
             f"the tracers {found}, so their lensing is not that of the matter; name a snapshot as the table. If they "

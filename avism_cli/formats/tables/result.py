@@ -14,6 +14,7 @@ from ...model.errors import AvismError, import_extra
 from ...model.grid import Array
 from ...model.parameters import LIGHT_SPEED
 from ...runtime.drafts import require_free, whole_file
+from ..arguments import public
 from ..files import StrPath
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -83,6 +84,7 @@ class ResultTable(np.ndarray):  # type: ignore[type-arg, unused-ignore]
     def __reduce_ex__(self, protocol: Any) -> Any:
         return ResultTable.of, (np.asarray(self), self.units, self.meta, self.arrays)
 
+    @public(self="table")
     def write(self, path: StrPath, *, overwrite: bool = False) -> None:
         """Write the table with its units, its header and its arrays.
 

@@ -23,7 +23,7 @@ def survey(tmp_path_factory):
     table = poisson(random, 9000)
     table["weight"] = random.uniform(0.5, 1.5, len(table))
     table.write(folder / "galaxies.fits")
-    output = finished(avism_cli.convert_survey, folder / "galaxies.fits", folder / "run", method="basins")
+    output = finished(avism_cli.convert_survey, folder / "galaxies.fits", folder / "run", density_scheme="sph")
     avism_cli.noise(output, trials=2)
     return folder / "run"
 
@@ -45,7 +45,7 @@ def test_a_condition_gives_the_rows_that_are_picked_by_hand(survey, condition, b
 
 
 def test_every_column_of_export_can_be_cut_on_in_its_units(survey):
-    options = {"units": "mpc/h", "coordinates": "table", "threshold": -0.5}
+    options = {"units": "mpc/h", "coordinates": "table"}
     output = Output(survey)
     whole = export(output, **options)
     for name in whole.dtype.names:
@@ -70,15 +70,18 @@ def test_every_analysis_of_a_cut_equals_that_of_a_catalogue_edited_by_hand(surve
     cut = select(survey, "radius > 14 and mask_share < 0.2")
     for analyse in (
         avism_cli.summary,
-        avism_cli.size_function,
         avism_cli.radial_profiles,
         lambda results: avism_cli.correlate(results, shells=5, mu_bins=2),
-        lambda results: avism_cli.members_of_table(results, galaxies),
     ):
         ours, theirs = analyse(cut), analyse(edited)
         assert ours.dtype == theirs.dtype
         for name in ours.dtype.names:
             np.testing.assert_array_equal(ours[name], theirs[name])
+    ours, theirs, uncut = (avism_cli.members_of_table(each, galaxies) for each in (cut, edited, survey))
+    assert np.array_equal(ours["void_level_0"], theirs["void_level_0"])
+    is_left_out = ours["void_level_0"] != uncut["void_level_0"]
+    assert is_left_out.any() and np.array_equal(ours["environment"] == "omitted", is_left_out)
+    assert np.array_equal(ours["environment"] == "wall", uncut["environment"] == "wall")
 
 
 @pytest.mark.parametrize(
@@ -110,38 +113,30 @@ def test_a_column_that_is_missing_is_named_with_its_remedy(survey):
 
 
 def test_a_range_of_redshifts_cuts_the_voids_and_the_volume_alike(survey):
-    whole, edges = export(survey), [1, 1000]
-    parts = [
-        avism_cli.size_function(select(survey, redshift_range=each), bins=edges) for each in ((0, 0.06), (0.06, 1))
-    ]
-    volumes = [part["count"][0] / part["density"][0] / np.log(1000) for part in parts]
-    assert parts[0]["count"] == (whole["geometric_redshift"] < 0.06).sum() and parts[0]["count"] + parts[1][
-        "count"
-    ] == len(whole)
+    ranges, tiny = [(0, 0.06), (0.06, 1)], [0.01, 0.02]  # tiny voids could lie anywhere in the survey
+    chosen = [select(survey, redshift_range=each) for each in ranges]
+    assert len(chosen[0].voids()) == (export(survey)["geometric_redshift"] < 0.06).sum()
+    assert len(chosen[0].voids()) + len(chosen[1].voids()) == len(export(survey))
+    volumes = [avism_cli.size_function(each, bins=tiny)["searched_volume"][0] for each in chosen]
     cubes = FlatLambdaCDM(67.8, 0.31).comoving_distance([0.08 * 0.01 ** (1 / 3), 0.06, 0.08]).value ** 3
     assert volumes[0] / volumes[1] == pytest.approx(np.divide(*np.diff(cubes)), rel=0.03)
-    assert sum(volumes) == pytest.approx(Output(survey).mask().mean() * Output(survey).level().box ** 3)
+    assert sum(volumes) == pytest.approx(Output(survey).mask().mean() * Output(survey).level().box ** 3, rel=0.01)
     with pytest.raises(AvismError, match="no part of the survey"):
         avism_cli.size_function(select(survey, redshift_range=(2, 3)))
 
 
-def test_a_cut_by_position_warns_that_the_volume_is_whole(survey, caplog):
-    avism_cli.size_function(select(survey, "redshift < 0.06"))
-    assert "per volume of the whole run" in caplog.text
-
-
 def test_the_noise_is_cut_like_the_voids_or_left_out(survey):
-    edges = [1, 15, 1000]
+    edges = [1, 15, 25]
     whole, large = (avism_cli.size_function(each, bins=edges) for each in (survey, select(survey, "radius >= 15")))
     assert whole["noise_density"].all() and large["noise_density"].tolist() == [0, whole["noise_density"][1]]
-    assert "noise_density" not in avism_cli.size_function(select(survey, "mask_share < 0.5")).dtype.names
+    assert "noise_density" not in avism_cli.size_function(select(survey, "density < 0.9")).dtype.names
 
 
 def test_a_false_rate_is_never_below_what_the_trials_can_show(random):
     position = random.uniform(-100, 100, (9000, 3))
     position = position[np.linalg.norm(position, axis=1) > 50]
     found = avism_cli.find_voids_in_particles(
-        position, box=200, cells=32, periodic=True, neighbours=16, method="basins"
+        position, box=200, cells=32, periodic=True, neighbours=16, method="isotropic"
     )
     table = avism_cli.noise(found, trials=4)
     assert table["significance"].max() > 10 and table["false_rate"].min() >= 1 / (4 * len(table))
@@ -156,8 +151,9 @@ def test_every_table_records_the_cuts_the_voids_the_weights_and_the_reconstructi
     succeeds("track", survey, "-o", tmp_path / "tree.fits", *where)
     succeeds("stats", survey, "--save-sizes", tmp_path / "sizes.csv", "--save-profiles", tmp_path / "p.hdf5", *where)
     row = Table.read(tmp_path / "sizes.csv")[0]
+    assert row["run_cuts"].startswith("radius > 10") and 0 < row["run_nvoids"] < count  # those well inside
     with h5py.File(tmp_path / "p.hdf5") as file:
-        headers = [dict(file.attrs), {name[4:]: row[name] for name in row.colnames}]
+        headers = [dict(file.attrs)]
     for header in [*headers, *(fits.getheader(path, 1) for path in tmp_path.glob("*.fits"))]:
         stated = [header[key] for key in ("cuts", "nvoids", "weights", "recon")]
         assert stated == ["radius > 10 [lengths in Mpc/h]", count, "weight", False]

@@ -16,7 +16,7 @@ import avism_cli
 def test_the_axes_of_an_ellipsoid_on_a_corner():
     fields = bubbles(80, ((40, 38, -39), (16, 30, 22)))
     fields[0, 79, 78, 0] = -0.97
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="stable")
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="isotropic")
     (void,) = avism_cli.export(found)
     assert void["min_density"] == pytest.approx(0.03, abs=1e-6)
     assert 4 / 3 * np.pi * void["a"] * void["b"] * void["c"] == pytest.approx(void["volume"], rel=0.02)
@@ -26,7 +26,9 @@ def test_the_axes_of_an_ellipsoid_on_a_corner():
 
 def test_the_share_of_a_surface_on_the_mask():
     fields, mask = bubbles(40, ((0, 0, 0), 24)), cell_centres(40)[2] > 0
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=False, method="stable", mask=mask)
+    found = avism_cli.find_voids_in_fields(
+        fields[0], fields[1:], box=BOX, periodic=False, method="isotropic", mask=mask
+    )
     (void,), cells = avism_cli.export(found), found[0].map.labels > 0
     faces = sum(np.count_nonzero(np.diff(cells, axis=axis)) for axis in range(3))
     assert void["mask_share"] == pytest.approx(cells[:, :, 20].sum() / faces) and 0.15 < void["mask_share"] < 0.35
@@ -61,7 +63,11 @@ def test_units_with_h_and_the_facts_of_the_run(tmp_path, fields):
 def test_positions_in_the_coordinates_of_the_table(tmp_path, random):
     position, centre = random.uniform(0, 1e5, (3, 30000)), np.array([[3e4], [8e4], [5e4]])
     table = dict(zip("xyz", position[:, np.linalg.norm(position - centre, axis=0) > 1.8e4], strict=True))
-    avism_cli.run(avism_cli.convert_particles(table, tmp_path, box=1e5, length_unit="kpc/h", method="basins"))
+    avism_cli.run(
+        avism_cli.convert_particles(
+            table, tmp_path, box=1e5, length_unit="kpc/h", method="isotropic", hubble=0.678, periodic=True
+        )
+    )
     voids = avism_cli.export(avism_cli.Output(tmp_path), tmp_path / "v.csv", coordinates="table")
     largest = voids[voids["radius"].argmax()]
     np.testing.assert_allclose([largest[f"geometric_{axis}"] for axis in "xyz"], centre[:, 0], atol=1500)
@@ -91,7 +97,7 @@ def test_a_carriage_return_in_a_name_stays_in_its_cell(columns, tmp_path):
 
 def test_round_voids_have_their_true_shapes_in_tables():
     delta, *velocity = bubbles(32, ((0, 0, 0), 15), ((30, 25, 20), (9, 11, 13)), ((-25, -25, 20), 8))
-    box = avism_cli.find_voids_in_fields(delta, velocity, box=80, periodic=True, method="stable")[0]
+    box = avism_cli.find_voids_in_fields(delta, velocity, box=80, periodic=True, method="isotropic")[0]
     table, listed, labels = avism_cli.export(box), box.level.voids, box.map.labels
     assert (listed["ellipticity"] == -99).any() and ((table["ellipticity"] >= 0) & (table["ellipticity"] < 1)).all()
     for void in table:

@@ -52,13 +52,13 @@ def test_other_grids_and_lists_are_matched_from_either_side(tmp_path, random):
     delta = np.roll(truth.planted(truth.PLACES, random, 0), 14, (0, 1, 2))  # so that the voids cross the faces
     coarse = delta.reshape((30, 2) * 3).mean(axis=(1, 3, 5))
     for name, field in {"fine": delta, "coarse": coarse}.items():
-        finished(convert_grid, field, tmp_path / name, axes="xyz", **OPTIONS)
+        finished(convert_grid, field, tmp_path / name, axes="xyz", length_unit="mpc", **OPTIONS)
     assert "8 and 8 voids make 8 pairs, of which 8" in succeeds("compare", "coarse", "fine", cwd=tmp_path).stdout
     Table({"pos": truth.PLACES + 56 + truth.BOX / 2, "radius": np.full(8, 30.0), "id": np.arange(8)}).write(
         tmp_path / "list.fits"
     )
     for a, b in (("fine", "list.fits"), ("list.fits", "fine")):
-        succeeds("compare", a, b, "-o", "pairs.fits", "--coordinates", "table", cwd=tmp_path)
+        succeeds("compare", a, b, "-o", "pairs.fits", "--coordinates", "table", "--force", cwd=tmp_path)
         pairs = Table.read(tmp_path / "pairs.fits")
         ratios = (np.minimum(pairs["radius_a"], pairs["radius_b"]) / 30) ** 3
         assert len(pairs) == 8 and pairs["distance"].max() < 0.1 and np.allclose(pairs["shared"], ratios, atol=0.03)
@@ -70,7 +70,7 @@ def test_other_grids_and_lists_are_matched_from_either_side(tmp_path, random):
 def test_two_parts_of_a_survey_are_matched_where_they_meet(tmp_path, random):
     table = poisson(random, 20000)
     whole, part = (
-        finished(avism_cli.convert_survey, each, tmp_path / str(len(each)), method="isotropic")
+        finished(avism_cli.convert_survey, each, tmp_path / str(len(each)), density_scheme="sph")
         for each in (table, table[table["ra"] < 200])
     )
     inner = select(part, "mask_share < 0.01")
@@ -98,9 +98,26 @@ def test_planted_voids_recur_as_often_and_as_scattered_as_they_were_planted(tmp_
     for number, field in enumerate(fields):
         np.save(tmp_path / f"delta_{number:02}.npy", field)
     options = "--axes", "xyz", "--box", truth.BOX, "--periodic", "--method", "isotropic"
-    succeeds("convert", "grid", "--each", *sorted(tmp_path.glob("*.npy")), "ensemble", *options, cwd=tmp_path)
+    succeeds(
+        "convert",
+        "grid",
+        "--each",
+        *sorted(tmp_path.glob("*.npy")),
+        "ensemble",
+        *options,
+        "--length-unit",
+        "mpc",
+        cwd=tmp_path,
+    )
     avism_cli.run(tmp_path / "ensemble/config/voids.dat")
-    finished(convert_grid, truth.planted(truth.PLACES, random, 0), tmp_path / "reference", axes="xyz", **OPTIONS)
+    finished(
+        convert_grid,
+        truth.planted(truth.PLACES, random, 0),
+        tmp_path / "reference",
+        axes="xyz",
+        length_unit="mpc",
+        **OPTIONS,
+    )
     succeeds(
         "compare", "reference", "ensemble", "--snapshots", "all", "-o", "robust.fits", "--map", "p.vtkhdf", cwd=tmp_path
     )
@@ -116,13 +133,17 @@ def test_planted_voids_recur_as_often_and_as_scattered_as_they_were_planted(tmp_
 
 
 def test_each_cube_has_its_own_velocities_and_a_mixture_is_named(tmp_path, random, caplog):
-    fields, options = [smooth_fields(random, 16) for _ in range(2)], {"axes": "xyz", "box": BOX}
+    caplog.set_level("INFO", "avism")
+    fields, options = (
+        [smooth_fields(random, 16) for _ in range(2)],
+        {"axes": "xyz", "box": BOX, "length_unit": "mpc", "periodic": False},
+    )
     cubes, velocities = [each[0] for each in fields], [each[1:] for each in fields]
     avism_cli.run(convert_grid(cubes, tmp_path / "both", velocity=velocities, each=True, **options))
     alone = finished(convert_grid, cubes[1], tmp_path / "alone", velocity=velocities[1], **options)
     assert np.array_equal(avism_cli.Output(tmp_path / "both", 2).map().divergence, alone.map().divergence)
     convert_grid(cubes, tmp_path / "mixed", velocity=velocities[0], **options)
-    assert "mixed with one velocity" in warnings_in(caplog)
+    assert "mixed with one velocity" in caplog.text
     with pytest.raises(AvismError, match="1 velocities do not go with 2 cubes"):
         convert_grid(cubes, tmp_path / "short", velocity=velocities[0], each=True, **options)
     with pytest.raises(AvismError, match="convert it alone"):
@@ -132,7 +153,7 @@ def test_each_cube_has_its_own_velocities_and_a_mixture_is_named(tmp_path, rando
 @pytest.fixture(scope="module")
 def two_levels(tmp_path_factory):
     folder = tmp_path_factory.mktemp("levels")
-    config = avism_cli.convert_survey(poisson(np.random.default_rng(1), 5000), folder, method="isotropic", cells=35)
+    config = avism_cli.convert_survey(poisson(np.random.default_rng(1), 5000), folder, density_scheme="sph", cells=35)
     avism_cli.run(config, settings={"max_level": 1})
     return avism_cli.Output(folder)
 
@@ -176,7 +197,7 @@ def test_members_keep_their_types_and_get_delta_and_the_distance_from_a_void(tmp
     )
     assert np.array_equal(rows["name"], table["ID"]) and np.array_equal(rows["name_mass"], table["mass"])
     assert list(rows["name_code"]) == list(table["code"])
-    assert Table.read(tmp_path / "members.csv").colnames[-4:] == [
+    assert [name for name in Table.read(tmp_path / "members.csv").colnames if not name.startswith("run_")][-4:] == [
         "delta",
         "void_distance [Mpc]",
         "name_mass",
@@ -196,7 +217,7 @@ def test_a_series_in_time_gives_rows_for_each_redshift(tmp_path):
     avism_cli.run(avism_cli.convert_snapshot(tmp_path / "snapshots", tmp_path, method="isotropic", cells=32))
     succeeds("correlate", ".", "--snapshots", "all", "--shells", 3, "-o", "xi.csv", "--plot", "xi.png", cwd=tmp_path)
     table, last = Table.read(tmp_path / "xi.csv"), avism_cli.Output(tmp_path, 3)
-    np.testing.assert_allclose(table["redshift"], np.repeat([1, 0.5, 0], 3), atol=1e-6)
+    np.testing.assert_allclose(table["redshift"], np.repeat([0.4, 0.2, 0], 3), atol=1e-6)
     np.testing.assert_allclose(table["xi0"][-3:], avism_cli.correlate(last, shells=3)["xi0"])
     tree = avism_cli.track(tmp_path)
     np.testing.assert_allclose(vectors(tree[tree["snapshot"] == 3], "centre_"), vectors(last.voids(), "geometric_"))

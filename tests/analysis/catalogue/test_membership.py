@@ -13,7 +13,9 @@ from avism_cli import Output
 @pytest.mark.parametrize("periodic", [True, False])
 def test_the_distances_of_members_equal_brute_force(random, periodic):
     fields = bubbles(20, ((35, 0, -30), (30, 22, 18)), ((-5, 35, 10), 17))
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=periodic, method="stable")
+    found = avism_cli.find_voids_in_fields(
+        fields[0], fields[1:], box=BOX, periodic=periodic, cosmology=avism_cli.Cosmology()
+    )
     position = random.uniform(-40, 40, (700, 3))
     rows = avism_cli.members_of_table(found, dict(zip("xyz", position.T, strict=True)), units="mpc/h")
     voids, cells = avism_cli.export(found), cell_centres(20).reshape(3, -1).T
@@ -42,7 +44,9 @@ def test_members_of_a_converted_catalogue(tmp_path, columns):
     names = [f"{index:05d}" for index in range(8000)]
     rows = (f"{name};{x};{y};{z}\n" for name, (x, y, z) in zip(names, (columns[:3].T + 40.0) * 500, strict=True))
     table = write(tmp_path / "t.csv", ("ID;X;Y;Z\n" + "".join(rows)).encode())
-    avism_cli.run(avism_cli.convert_particles(table, tmp_path, box=40000, length_unit="kpc/h", hubble=0.5))
+    avism_cli.run(
+        avism_cli.convert_particles(table, tmp_path, box=40000, length_unit="kpc/h", hubble=0.5, periodic=True)
+    )
     succeeds("members", ".", table, "--name", "id", cwd=tmp_path)
     output = Output(tmp_path)
     expected = output.map().labels[tuple(((columns[:3].astype(float) / BOX + 0.5) * output.level().cells).astype(int))]

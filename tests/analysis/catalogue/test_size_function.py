@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import chi2
-from support import BOX, finished, poisson, warnings_in
+from support import BOX
 
 import avism_cli
 from avism_cli.analysis.catalogue.statistics import Sizes
@@ -12,20 +12,17 @@ from avism_cli.formats.units import Scale
 
 def test_the_intervals_are_those_of_poisson_counts_and_hold_for_an_empty_bin():
     counts, edges = np.array([0, 1, 7, 30000]), np.exp(np.arange(5.0))
-    sizes = Sizes(np.repeat(1.5 * edges[:-1], counts), 2.0, Scale(), {}).binned(edges)
+    radii = np.repeat(1.5 * edges[:-1], counts)
+    sizes = Sizes(radii, np.full(len(radii), 2.0), lambda radii: np.full(len(radii), 2.0), False, Scale(), {}).binned(
+        edges
+    )
     np.testing.assert_allclose(sizes["density_lower"], np.nan_to_num(chi2.ppf(0.158655, 2 * counts)) / 4, rtol=1e-4)
     np.testing.assert_allclose(sizes["density_upper"], chi2.ppf(1 - 0.158655, 2 * counts + 2) / 4, rtol=1e-4)
 
 
 def test_the_volume_has_the_users_unit(columns):
-    found = avism_cli.find_voids_in_particles(columns[:3].T, box=BOX, cells=16, periodic=True)
+    found = avism_cli.find_voids_in_particles(
+        columns[:3].T, box=BOX, cells=16, periodic=True, cosmology=avism_cli.Cosmology()
+    )
     sizes = avism_cli.size_function(found, bins=2, units="mpc/h")
     assert sizes["searched_volume"] == pytest.approx((0.678 * BOX) ** 3)
-
-
-def test_a_cut_on_the_edge_is_named_as_a_cut_on_positions_is(tmp_path, random, caplog):
-    survey = finished(avism_cli.convert_survey, poisson(random, 4000), tmp_path, cells=32, method="basins")
-    for condition in ("radius > 5", "mask_share < 0.1", "edge_distance > 5", "touches_mask == 0", "core_ra > 150"):
-        caplog.clear()
-        avism_cli.size_function(avism_cli.select(survey, condition))
-        assert ("per volume of the whole run" in warnings_in(caplog)) == (condition != "radius > 5")

@@ -24,7 +24,7 @@ def web():
 
 
 def in_box(position, masses=None, **options):
-    options = {"box": SIDE, "cells": 24, "periodic": True} | options
+    options = {"box": SIDE, "cells": 24, "periodic": True, "cosmology": avism_cli.Cosmology()} | options
     return avism_cli.find_voids_in_particles(position - options["box"] / 2, None, masses, **options)
 
 
@@ -99,7 +99,7 @@ def test_a_large_void_is_found_around_a_cluster(random):
     position = random.uniform(0, SIDE, (60000, 3))
     position = position[np.linalg.norm((position - 20 + SIDE / 2) % SIDE - SIDE / 2, axis=1) > 70]
     cluster = random.normal(20, 0.5, (int(0.27 * len(position) / (SIDE**3 / (VOLUME * 70**3) - 0.27)), 3))
-    (sphere,) = spheres(in_box(np.vstack([position, cluster])), min_radius=30)
+    (sphere,) = spheres(in_box(np.vstack([position, cluster]), method="fortran"), min_radius=30)
     assert sphere["radius"] == pytest.approx(71, abs=1) and sphere["x"] == pytest.approx(-80, abs=1)
 
 
@@ -177,7 +177,7 @@ def test_a_box_with_open_faces_gives_its_own_size_function(random):
     assert truth["count"] > 300 and opened["density"] == pytest.approx(truth["density"], abs=1.5 * opened["error"])
 
 
-def test_cuts_choose_spheres_by_their_own_redshift_and_by_their_void(survey, caplog):
+def test_cuts_choose_spheres_by_their_own_redshift_and_by_their_void(survey):
     every = spheres(survey, min_radius=13)
     near, far = (avism_cli.select(survey, redshift_range=limits) for limits in [(0, 0.033), (0.033, 1)])
     assert np.array_equal(spheres(near, min_radius=13), every[every["redshift"] < 0.033])
@@ -189,21 +189,32 @@ def test_cuts_choose_spheres_by_their_own_redshift_and_by_their_void(survey, cap
     assert volumes[0] == pytest.approx(volumes[1] + volumes[2], rel=0.02)
     chosen = spheres(avism_cli.select(survey, "id < 6"), min_radius=13)
     assert np.array_equal(chosen, every[(every["void"] > 0) & (every["void"] < 6)])
-    assert "not complete" in warnings_in(caplog)
+    with pytest.raises(AvismError, match="where"):
+        avism_cli.size_function(avism_cli.select(survey, "id < 6"), threshold=-0.7)
 
 
 def test_bins_never_reach_below_the_search_in_silence(web, caplog):
+    caplog.set_level("INFO", "avism")
     found = in_box(web[0])
     default = avism_cli.size_function(found, threshold=-0.7, units="mpc/h")
     assert default["low"][0] == pytest.approx(default.meta["sphmin"]) and default["count"].sum() == len(spheres(found))
     sizes = avism_cli.size_function(found, bins=[1e-3, 12, 100], threshold=-0.7)
-    assert np.isnan(sizes["density"][0]) and "NaN" in warnings_in(caplog)
+    assert np.isnan(sizes["density"][0]) and "NaN" in caplog.text
     assert sizes["count"][1] == len(spheres(found, min_radius=12))
 
 
 def test_the_commands(web, tmp_path):
     Table([*web[0].T, web[1]], names=["x", "y", "z", "mass"]).write(tmp_path / "haloes.fits")
-    output = finished(avism_cli.convert_particles, tmp_path / "haloes.fits", tmp_path / "run", box=SIDE, cells=24)
+    output = finished(
+        avism_cli.convert_particles,
+        tmp_path / "haloes.fits",
+        tmp_path / "run",
+        box=SIDE,
+        cells=24,
+        length_unit="mpc",
+        periodic=True,
+        hubble=0.678,
+    )
     options = ["--threshold", "-0.6", "--units", "mpc/h", "--weight", "none"]
     succeeds("spheres", "run", *options, "--min-radius", 10, "--coordinates", "table", "-o", "s.fits", cwd=tmp_path)
     succeeds("stats", "run", *options, "--bins", "10,12,30", "--save-sizes", "sizes.csv", cwd=tmp_path)
@@ -231,22 +242,11 @@ def test_the_commands(web, tmp_path):
         spheres(output, weight="luminosity")
 
 
-def test_a_voids_own_sphere_and_the_header_follow_the_runs_weights(web):
-    position, masses = web
-    weighted, counted = (
-        avism_cli.export(in_box(position, each, method="basins"), threshold=-0.6) for each in (masses, None)
-    )
-    assert (weighted.meta["weights"], counted.meta["weights"]) == ("mass", "none")
-    tree, limits = cKDTree(position, boxsize=SIDE), 1.3 * weighted["threshold_radius"]
-    radii = largest_radii(tree, masses, vectors(weighted, "minimum_") + SIDE / 2, 0.4 * masses.sum() / SIDE**3, limits)
-    np.testing.assert_allclose(weighted["threshold_radius"], radii, rtol=1e-5)
-
-
 def test_the_default_radius_follows_the_chosen_redshifts_and_sparse_tracers_are_named(survey, caplog):
     near, far = (spheres(avism_cli.select(survey, redshift_range=limits)) for limits in [(0, 0.025), (0.04, 1)])
     assert near.meta["sphmin"] < 0.95 * far.meta["sphmin"]
     spheres(survey, min_radius=13)
-    assert "not with theory" in warnings_in(caplog)
+    assert "the smallest spheres show noise" in warnings_in(caplog)
 
 
 def test_an_empty_bin_of_spheres_has_the_volume_of_its_radius(web, random):

@@ -26,14 +26,22 @@ def pulls(table):
 
 @pytest.fixture
 def found(fields):
-    return avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="basins", smoothing=4)
+    return avism_cli.find_voids_in_fields(
+        fields[0], fields[1:], box=BOX, periodic=True, method="isotropic", smoothing=4
+    )
 
 
 @pytest.mark.parametrize(("axis", "absolute", "reach"), [("z", False, 3), ("x", True, 55)])
 def test_the_multipoles_equal_a_count_of_all_pairs(found, random, axis, absolute, reach):
     position, velocity = random.uniform(-40, 40, (2, 3, 2000))
     table = avism_cli.correlate(
-        found, as_table(position, velocity), shells=6, reach=reach, absolute=absolute, line_of_sight=axis
+        found,
+        as_table(position, velocity),
+        shells=6,
+        reach=reach,
+        absolute=absolute,
+        line_of_sight=axis,
+        stacking="pairs",
     )
     sums, expected, edges = np.zeros((4, 6)), 0, np.linspace(0, reach, 7)
     images = np.hstack([position + BOX * np.array(shift)[:, None] for shift in product(range(-2, 3), repeat=3)])
@@ -51,7 +59,7 @@ def test_the_multipoles_equal_a_count_of_all_pairs(found, random, axis, absolute
 
 def test_random_tracers_give_nothing_in_a_box(random):
     fields = smooth_fields(random, 64)
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=300, periodic=True, method="basins")
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=300, periodic=True, method="isotropic")
     table = avism_cli.correlate(found, as_table(random.uniform(-150, 150, (3, 200000))), covariance=True)
     assert np.abs(pulls(table)).max() < 4 and 0.6 < pulls(table).std() < 1.4
     np.testing.assert_allclose(np.diagonal(table["covariance"][:, 1, 1]), table["xi2_error"] ** 2)
@@ -59,7 +67,7 @@ def test_random_tracers_give_nothing_in_a_box(random):
 
 def test_random_tracers_give_nothing_in_a_survey_but_its_own_do(random):
     own, other = poisson(random, 40000), poisson(random, 40000)
-    found = avism_cli.find_voids_in_survey(own["ra"], own["dec"], own["z"], method="basins")
+    found = avism_cli.find_voids_in_survey(own["ra"], own["dec"], own["z"], method="isotropic")
     table = avism_cli.correlate(found, other, shells=10)
     assert np.abs(pulls(table)).max() < 4 and 0.6 < pulls(table).std() < 1.5
     assert avism_cli.correlate(found, own, shells=10)["xi0"][0] < -0.4
@@ -67,7 +75,7 @@ def test_random_tracers_give_nothing_in_a_survey_but_its_own_do(random):
 
 def test_a_stretched_void_gives_its_quadrupole(random):
     fields = bubbles(40, ((40, 0, 40), 15))
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="stable")
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="isotropic")
     offset = random.uniform(-40, 40, (3, 10**6))
     offset = offset[:, np.linalg.norm(offset / [[1], [1], [1.5]], axis=0) > 15]
     position = (offset + centres_of(found[0].level.voids).T + 40) % BOX - 40
@@ -82,7 +90,7 @@ def test_a_stretched_void_gives_its_quadrupole(random):
 
 
 def test_the_command_writes_units_a_covariance_and_a_plot(tmp_path, fields, random):
-    succeeds("run", "--method", "basins", cwd=grid_run(tmp_path, fields))
+    succeeds("run", "--method", "isotropic", cwd=grid_run(tmp_path, fields))
     np.savetxt(tmp_path / "t.txt", random.uniform(-40, 40, (3000, 3)), header="x y z")
     options = [
         "--absolute",
@@ -104,7 +112,11 @@ def test_the_command_writes_units_a_covariance_and_a_plot(tmp_path, fields, rand
         assert file[1].columns["r"].unit == "Mpc/h" and (tmp_path / "xi.png").exists()
         np.testing.assert_allclose([file[1].data["r"], file[1].data["xi0"]], [plain["r"] * 0.678, plain["xi0"]])
         np.testing.assert_allclose(np.diagonal(file["COVARIANCE"].data)[:4], plain["xi0_error"] ** 2)
-    for words, bad in {".fits": ["--covariance"], "reach": ["--reach", 500], "no void": ["--min-radius", 500]}.items():
+    for words, bad in {
+        ".fits": ["--covariance"],
+        "reach": ["--reach", 500],
+        "no void": ["--where", "radius > 500"],
+    }.items():
         refuses(words, "correlate", tmp_path, tmp_path / "t.txt", "-o", tmp_path / "xi.csv", *bad)
 
 
@@ -113,24 +125,22 @@ def test_tracers_that_fill_a_part_of_a_periodic_box_are_refused(found, random):
         avism_cli.correlate(found, as_table(random.uniform(-40, 40, (3, 2000)) * 0.678))
 
 
-def test_the_errors_are_a_jackknifes_without_the_part_that_follows_the_density(found, random):
-    """Eight voids are eight regions, the octants. Each octant has a density of its own."""
-    centres, density = 40 * np.indices((2, 2, 2)).reshape(3, -1) - 20.0, random.uniform(0.7, 1, 8)
-    position = random.uniform(-40, 40, (3, 100_000))
-    position = position[:, random.random(100_000) < density[[4, 2, 1] @ (position > 0)]]
-    voids = as_table(centres) | {"radius": np.full(8, 9.0)}
-    table = avism_cli.correlate(found, as_table(position), voids=voids, shells=2, reach=2, each_void=True)
-    shares = np.bincount([4, 2, 1] @ (position > 0)) / position.shape[1]
-    for name, own in (("xi0", "void_contrast"), ("enclosed", "void_enclosed")):
-        without = (table.arrays[own].sum(axis=0) - table.arrays[own]) / 7
-        residuals = np.polyfit(shares, without, 1, full=True)[1]
-        np.testing.assert_allclose(table[f"{name}_error"], np.sqrt(7 / 8 * residuals * 7 / 6), rtol=0.02)
-        assert table[f"{name}_error"][1] < 0.3 * np.sqrt(7) * without[:, 1].std()
+def test_the_errors_of_wide_shells_are_the_scatter_between_universes(found, random):
+    """Long waves make the regions of the jackknife differ, but they cancel over a periodic box."""
+    centres = (np.indices((4, 4, 4)).reshape(3, -1) + 0.5) * BOX / 4 - BOX / 2
+    voids, tables = as_table(centres) | {"radius": np.full(64, 10.0)}, []
+    for _ in range(24):
+        position = random.uniform(-40, 40, (3, 8000))
+        waves = np.sin(2 * np.pi * (position / BOX + random.random((3, 1)))).sum(axis=0)
+        tracers = as_table(position[:, random.random(8000) < 0.6 + 0.13 * waves])
+        tables.append(avism_cli.correlate(found, tracers, voids=voids, shells=2, reach=2, multipoles=[0]))
+    scatter = np.std([table["xi0"] for table in tables], axis=0, ddof=1)
+    np.testing.assert_allclose(np.mean([table["xi0_error"] for table in tables], axis=0), scatter, rtol=0.5)
 
 
 def test_a_shell_with_a_handful_of_randoms_is_not_measured(random):
     sky = poisson(random, 4000)
-    found = avism_cli.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], method="basins", cells=16)
+    found = avism_cli.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], method="isotropic", cells=16)
     one = {"ra": [180.0], "dec": [30.0], "redshift": [0.06], "radius": [20.0]}
     table = avism_cli.correlate(found, voids=one, shells=[0, 12.5, 40], absolute=True)  # 12 randoms, and 370
     assert np.isfinite(table["enclosed"]).all() and np.isnan(table["xi0"]).tolist() == [True, False]
@@ -138,7 +148,7 @@ def test_a_shell_with_a_handful_of_randoms_is_not_measured(random):
 
 def test_with_voids_alike_the_outflow_is_the_mean_of_the_voids_own(random):
     fields = bubbles(32, ((-20, -20, -20), 15), ((20, 20, 20), 15))
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="stable")
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True, method="isotropic")
     position = random.uniform(-40, 40, (30000, 3))
     centre = 20 * np.sign(position.sum(axis=1, keepdims=True))
     distance, first = np.linalg.norm(position - centre, axis=1, keepdims=True), centre[:, 0] < 0

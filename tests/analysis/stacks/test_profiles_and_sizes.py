@@ -32,19 +32,19 @@ def test_profiles_of_known_fields_with_a_void_across_a_periodic_face(tmp_path):
     spheres = [(39, -38, 3, 10), (0, 2, -1, 8)]
     scaled = np.min([distance_from(sphere[:3], 96) / sphere[3] for sphere in spheres], axis=0)
     output = hand_made(tmp_path, spheres, scaled - 1, 5 - 2 * scaled, True)
-    profile, edges = avism_cli.radial_profiles(output, bins=5, reach=2), np.linspace(0, 2, 6)
+    profile, edges = avism_cli.radial_profiles(output, shells=5, reach=2), np.linspace(0, 2, 6)
     mean_radius = 0.75 * np.diff(edges**4) / np.diff(edges**3)
     np.testing.assert_allclose(profile["delta"], mean_radius - 1, atol=0.01)
     np.testing.assert_allclose(profile["divergence"], 5 - 2 * mean_radius, atol=0.02)
     assert (profile["voids"] == 2).all() and (profile["delta_error"] < 0.01).all()
-    assert (avism_cli.radial_profiles(output, min_radius=9)["voids"] == 1).all()
+    assert (avism_cli.radial_profiles(avism_cli.select(output, "radius > 9"))["voids"] == 1).all()
 
 
 @pytest.mark.parametrize(("periodic", "expected"), [(True, 0.5), (False, 0.0)])
 def test_shells_wrap_only_in_a_periodic_box(periodic, expected, tmp_path):
     far_side = 1.0 * (cell_centres(40)[0] < 0)
     output = hand_made(tmp_path, [(40, 0, 0, 8)], far_side, far_side, periodic)
-    np.testing.assert_allclose(avism_cli.radial_profiles(output, bins=3)["delta"], expected)
+    np.testing.assert_allclose(avism_cli.radial_profiles(output, shells=3)["delta"], expected)
 
 
 def test_the_size_function_of_known_radii(tmp_path):
@@ -58,6 +58,8 @@ def test_the_size_function_of_known_radii(tmp_path):
 
 
 def test_the_divergence_per_mpc_over_h_is_larger(fields):
-    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=True)
+    found = avism_cli.find_voids_in_fields(
+        fields[0], fields[1:], box=BOX, periodic=True, cosmology=avism_cli.Cosmology()
+    )
     plain, in_h = (avism_cli.radial_profiles(found, units=units)["divergence"] for units in ("mpc", "mpc/h"))
     np.testing.assert_allclose(in_h * 0.678, plain)

@@ -1,7 +1,5 @@
 """Single voids: their profiles, their tracers and their lensing, against brute force and known truths."""
 
-import logging
-
 import numpy as np
 import pytest
 from support import BOX, REAL, lumpy_particles, needs_real_data, succeeds
@@ -21,7 +19,9 @@ def box():
     random = np.random.default_rng(3)
     columns = lumpy_particles(random).astype(float)
     arrays = columns[:3].T, columns[3:6].T, np.float32(random.uniform(1e12, 4e12, columns.shape[1])).astype(float)
-    return avism_cli.find_voids_in_particles(*arrays, box=BOX, cells=24, periodic=True, method="stable"), *arrays
+    return avism_cli.find_voids_in_particles(
+        *arrays, box=BOX, cells=24, periodic=True, cosmology=avism_cli.Cosmology()
+    ), *arrays
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def survey():
     table = {"ra": randoms[0], "dec": randoms[1], "z": 0.04 * np.cbrt(randoms[2])}
     weights = random.uniform(0.5, 2, 4000)
     found = avism_cli.find_voids_in_survey(
-        *sky[:2], 0.04 * np.cbrt(sky[2]), weights, randoms=table, cells=40, method="isotropic"
+        *sky[:2], 0.04 * np.cbrt(sky[2]), weights, randoms=table, cells=40, density_scheme="sph"
     )
     results = as_results(found)
     snapshot, grid = as_run(results).read_input(), results.level()
@@ -57,7 +57,7 @@ def offsets_from(centre, position):
 
 def test_single_profiles_in_a_box_equal_brute_force(box):
     found, position, velocity, mass = box
-    table = avism_cli.correlate(found, shells=EDGES, each_void=True, weight="mass")
+    table = avism_cli.correlate(found, shells=EDGES, each_void=True, weight="mass", stacking="pairs")
     arrays, density, found_sum, expected_sum = table.arrays, mass.sum() / BOX**3, 0, 0
     assert arrays["void_id"].tolist() == found[0].level.voids["id"].tolist() and table["low"].tolist() == [
         0.3,
@@ -105,8 +105,8 @@ def test_single_profiles_and_tracers_in_a_survey_equal_brute_force(survey):
 
 
 def test_the_sky_has_each_kind_of_centre_and_the_angular_radius(survey):
-    table = avism_cli.export(survey[0], threshold=-0.5, coordinates="table")
-    for centre in ("geometric", "minimum", "core"):
+    table = avism_cli.export(survey[0], coordinates="table")
+    for centre in ("geometric", "core"):
         x, y, z = (table[f"{centre}_{axis}"] for axis in "xyz")
         np.testing.assert_allclose(table[f"{centre}_ra"], np.degrees(np.arctan2(y, x)) % 360)
         np.testing.assert_allclose(table[f"{centre}_dec"], np.degrees(np.arctan2(z, np.hypot(x, y))))
@@ -162,7 +162,9 @@ def test_with_voids_alike_the_surface_density_is_the_mean_of_the_voids_own(box):
 
 
 def test_tracers_without_masses_share_the_matter_of_the_box(box):
-    table = avism_cli.correlate(box[0], {"pos": even_points(10**5).T * BOX - BOX / 2}, projected=True, shells=[0.5, 1])
+    table = avism_cli.correlate(
+        box[0], {"pos": even_points(10**5).T * BOX - BOX / 2}, projected=True, shells=[0.5, 1], weight="none"
+    )
     assert table["sigma"] == pytest.approx(0.31 * 2.77537e11 * 0.678**2 * BOX / 1e12, rel=0.01)
 
 
@@ -179,11 +181,11 @@ def test_what_cannot_be_projected_is_named(box, survey):
 
 
 @needs_real_data
-def test_all_the_matter_of_a_snapshot_lenses_the_voids_of_its_haloes(tmp_path, caplog):
+def test_all_the_matter_of_a_snapshot_lenses_the_voids_of_its_haloes(tmp_path):
     snapshot = REAL / "swift/snap_0001.hdf5"
     log = succeeds("convert", "snapshot", snapshot, "matter", "--part-type", "matter", cwd=tmp_path).stdout
     assert "(gas 0.0486, dark matter 0.260" in log
-    succeeds("run", "--method", "stable", cwd=tmp_path / "matter")
+    succeeds("run", "--method", "isotropic", cwd=tmp_path / "matter")
     masses = as_run(avism_cli.Output(tmp_path / "matter")).read_input().particles.mass
     assert masses.sum(dtype=float) / (2.77537e11 * 0.6774**2 * 221.435**3) == pytest.approx(0.3089, rel=0.01)
     avism_cli.run(
@@ -200,21 +202,26 @@ def test_all_the_matter_of_a_snapshot_lenses_the_voids_of_its_haloes(tmp_path, c
         sigma = avism_cli.correlate(tmp_path / run, table, part_type=part_type, **options)["sigma"]
         assert sigma[1] / mean == pytest.approx(omega, rel=0.03)  # the ring's own structure
     assert avism_cli.correlate(tmp_path / "matter").meta["weights"] == "mass"
-    avism_cli.correlate(tmp_path / "haloes", **options)
-    assert "not the lensing of all matter" in caplog.text
+    with pytest.raises(avism_cli.AvismError, match="not that of the matter"):
+        avism_cli.correlate(tmp_path / "haloes", **options)
+    avism_cli.run(avism_cli.convert_snapshot(snapshot, tmp_path / "dark"))
+    assert avism_cli.correlate(tmp_path / "dark", **options)["sigma"][1] / mean == pytest.approx(0.3089, rel=0.03)
 
 
 @pytest.mark.parametrize("scheme", ["sph", "tsc"])
-def test_a_bulk_motion_leaves_the_divergence_beside_a_mask_alone(scheme, random, tmp_path, caplog):
-    caplog.set_level(logging.WARNING, "avism")
-    position, fields = random.uniform([0, 0, 20], [100, 100, 70], (40000, 3)), []
-    for bulk, method in [(0, "stable"), (300, "stable"), (300, "avism")]:
+def test_a_bulk_motion_leaves_the_divergence_beside_a_mask_alone(scheme, random, tmp_path):
+    position = random.uniform([0, 0, 20], [100, 100, 70], (40000, 3))
+
+    def expansion(bulk, method):
         table = {"pos": position, "vel": 10 * (position - 50) + [0, 0, bulk]}
-        config = avism_cli.convert_particles(table, tmp_path, box=100, cells=20, method=method, overwrite=True)
-        assert "depends on the bulk motion" not in caplog.text
-        avism_cli.run(config, settings={"velocity_scheme": scheme})
-        fields.append(299792.458 * avism_cli.Output(tmp_path).map().divergence[2:-2, 2:-2, 4:14].mean(axis=(0, 1)))
-    np.testing.assert_allclose(fields[1], fields[0], atol=0.01)
-    np.testing.assert_allclose(fields[1], 30, atol=2.5)
-    assert abs(fields[2][-1] - 30) > 2.5 or scheme == "tsc"
-    assert "depends on the bulk motion" in caplog.text
+        options = {"box": 100, "cells": 20, "length_unit": "mpc", "periodic": False, "overwrite": True}
+        avism_cli.run(
+            avism_cli.convert_particles(table, tmp_path, method=method, **options), settings={"velocity_scheme": scheme}
+        )
+        return 299792.458 * avism_cli.Output(tmp_path).map().divergence[2:-2, 2:-2, 4:14].mean(axis=(0, 1))
+
+    at_rest = expansion(0, "isotropic")
+    np.testing.assert_allclose(at_rest, 30, atol=2.5)
+    for method in ("avism", "isotropic"):
+        np.testing.assert_allclose(expansion(300, method), at_rest, atol=0.01)
+    assert abs(expansion(300, "fortran")[-1] - 30) > 2.5 or scheme == "tsc"

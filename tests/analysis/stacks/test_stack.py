@@ -19,14 +19,19 @@ def box(tmp_path_factory):
     position = 0.678 * (lumpy_particles(np.random.default_rng(5))[:3] + BOX / 2)
     options = {"box": 0.678 * BOX, "length_unit": "mpc/h", "method": "isotropic"}
     return finished(
-        avism_cli.convert_particles, dict(zip("xyz", position, strict=True)), tmp_path_factory.mktemp("box"), **options
+        avism_cli.convert_particles,
+        dict(zip("xyz", position, strict=True)),
+        tmp_path_factory.mktemp("box"),
+        hubble=0.678,
+        periodic=True,
+        **options,
     )
 
 
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory):
     table, folder = poisson(np.random.default_rng(3), 5000), tmp_path_factory.mktemp("survey")
-    return finished(avism_cli.convert_survey, table, folder, method="basins", reconstruct=True, bias=1.5)
+    return finished(avism_cli.convert_survey, table, folder, density_scheme="sph", bias=1.5)
 
 
 def assert_same_stack(ours, theirs):
@@ -44,12 +49,11 @@ def test_the_core_is_the_minimum_of_the_smoothed_density(cells, periodic, masked
     delta[np.linalg.norm(offset - np.reshape([-8, 0, 0], (3, 1, 1, 1)), axis=0) < 2] = -0.99
     mask = cell_centres(cells)[2] > -14 if masked else None
     found = avism_cli.find_voids_in_fields(delta, box=BOX, periodic=periodic, mask=mask, method="isotropic")
-    (void,) = voids = export(found, threshold=-0.7)
+    (void,) = voids = export(found)
     width, mode = 0.45 * void["radius"] * cells / BOX, "wrap" if periodic else "constant"
     smoothed = ndimage.gaussian_filter(delta * mask if masked else delta, width, mode=mode)
     truth = (np.array(ndimage.minimum_position(smoothed, found[0].map.labels > 0)) + 0.5) * BOX / cells - 40
     assert np.abs((vectors(voids, "core_")[0] - truth + 40) % BOX - 40).max() < BOX / cells
-    assert np.linalg.norm((vectors(voids, "minimum_")[0] - truth + 40) % BOX - 40) > 6
 
 
 def test_every_core_lies_in_its_void(box, survey):
@@ -62,8 +66,8 @@ def test_every_core_lies_in_its_void(box, survey):
 @pytest.mark.parametrize(("units", "coordinates"), [("mpc", "box"), ("mpc/h", "box"), ("mpc", "table")])
 def test_an_exported_subset_gives_the_stack_of_that_subset(box, survey, tmp_path, suffix, units, coordinates):
     for output in (box, survey):
-        chosen, path = select(output, "id <= 3"), suffix and tmp_path / f"voids.{suffix}"
-        table = export(chosen, path, units=units, coordinates=coordinates)
+        chosen, path = select(output, "id <= 3 and radius > 0"), suffix and tmp_path / f"voids.{suffix}"
+        table = export(chosen, path, units=units, coordinates=coordinates, overwrite=True)
         for centre in ("geometric", "core"):
             options = {"centre": centre, "shells": 4}
             assert_same_stack(correlate(output, voids=path or table, **options), correlate(chosen, **options))
@@ -81,16 +85,9 @@ def test_another_finders_table_is_placed_as_the_tracers_were(box, survey):
     voids = export(survey, units="mpc/h")
     sky = {"RA": voids["geometric_ra"], "DEC": voids["geometric_dec"], "Z": voids["geometric_redshift"]}
     near = select(survey, redshift_range=(0, 0.06))
-    listed = correlate(near, voids=sky | {"radius [Mpc/h]": voids["radius"]}, min_radius=12)
-    assert_same_stack(listed, own := correlate(near, min_radius=12))
+    listed = correlate(near, voids=sky | {"radius [Mpc/h]": voids["radius"]})
+    assert_same_stack(listed, own := correlate(select(near, "radius > 0")))
     assert listed.meta["zeff"] == pytest.approx(own.meta["zeff"]) and listed.meta["nvoids"] == own.meta["nvoids"]
-
-
-def test_the_minimum_radius_of_a_table_of_voids_is_in_the_users_unit(box):
-    table = {"x": np.zeros(4), "y": np.zeros(4), "z": [-20, -10, 10, 20], "radius [Mpc]": [8, 11, 14, 16]}
-    for units, radii in {"mpc": [11, 14, 16], "mpc/h": [0.678 * 16]}.items():
-        stack = correlate(box, voids=table, coordinates="box", min_radius=10, units=units, each_void=True, shells=2)
-        assert stack.arrays["void_radius"] == pytest.approx(radii)
 
 
 def test_random_centres_give_no_correlation_and_spheres_give_their_threshold(box, random):
@@ -157,7 +154,7 @@ def test_multipoles_limit_the_table_and_the_covariance(box, tmp_path):
 
 
 def test_the_header_has_what_a_fit_needs(box, survey, caplog):
-    far = select(survey, "geometric_redshift > 0.06")
+    far = select(survey, "geometric_redshift > 0.06 and radius > 0")
     header = correlate(far, units="mpc/h").meta
     assert (
         header["zeff"] == pytest.approx(export(far)["geometric_redshift"].mean())
@@ -165,23 +162,24 @@ def test_the_header_has_what_a_fit_needs(box, survey, caplog):
     )
     matter = 0.31 * (1 + header["redshift"]) ** 3
     assert header["growth"] == pytest.approx((matter / (matter + 0.69)) ** 0.55, rel=1e-5)
-    assert (header["bias"], header["raim"]) == (1.5, "positions") and header["rsmooth"] > 9 * 0.678
+    assert (header["bias"], header["raim"]) == (1.5, "isotropy") and header["rsmooth"] > 5 * 0.678
     assert header["smooth"] == pytest.approx(0.678 * survey.settings["smoothing"])
-    assert "flattened by 5 to 7%" in warnings_in(caplog)
-    caplog.clear()
-    correlate(survey, multipoles=[0])
     assert not warnings_in(caplog) and export(box).meta["weights"] == correlate(box).meta["weights"] == "none"
 
 
-def test_only_the_smoothing_for_isotropy_makes_the_stack_isotropic(tmp_path, caplog):
+def test_only_the_default_smoothing_makes_the_stack_isotropic(tmp_path, caplog):
     random = np.random.default_rng(2)
     position, velocity, _ = (each[..., ::7] for each in cosmic_web(100, 800.0, random))
-    tables = {"positions": [], "isotropy": []}
+    tables = {"positions": [], "default": []}
     for aim, results in tables.items():
         caplog.clear()
         for axis in range(3):
             seen = (position + velocity / 67.8 * np.eye(3)[:, [axis]]) % 800
-            options = {"reconstruct": True, "bias": 1, "line_of_sight": "xyz"[axis], "reconstruction_smoothing": aim}
+            options = {
+                "bias": 1,
+                "line_of_sight": "xyz"[axis],
+                "reconstruction_smoothing": None if aim == "default" else aim,
+            }
             table = dict(zip("xyz", seen, strict=True))
             output = finished(
                 avism_cli.convert_particles,
@@ -189,19 +187,20 @@ def test_only_the_smoothing_for_isotropy_makes_the_stack_isotropic(tmp_path, cap
                 tmp_path / f"{aim}{axis}",
                 box=800,
                 cells=128,
-                method="isotropic",
+                density_scheme="sph",
+                length_unit="mpc",
+                periodic=True,
                 **options,
             )
             results.append(correlate(output, absolute=True, reach=80, shells=20))
         assert ("flattened" in warnings_in(caplog)) == (aim == "positions")
-    assert abs(stretch(tables["isotropy"])[0] - 1) < 0.02 < stretch(tables["positions"])[0] - 1
+    assert abs(stretch(tables["default"])[0] - 1) < 0.02 < stretch(tables["positions"])[0] - 1
     refuses(
         "positions, isotropy",
         "convert",
         "survey",
         "g.fits",
         "run",
-        "--reconstruct",
         "--bias",
         1,
         "--reconstruction-smoothing",

@@ -10,6 +10,7 @@ from support import ROOT, avism
 def test_kernels_stay_inside_their_arrays():
     files = [
         "tests/gridding/test_kernels.py",
+        "tests/gridding/test_widening.py",
         "tests/finder",
         "tests/formats/test_bulk.py",
         "tests/analysis/catalogue/test_export.py",

@@ -6,11 +6,12 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import numpy as np
 import pytest
 from llvmlite.binding import get_host_cpu_features
 from support import ROOT, avism, run, succeeds, written
 from writers.run_folders import grid_run, particle_run
-from writers.simulation_files import nyx
+from writers.simulation_files import CRITICAL, nyx
 
 from avism_cli.runtime.helper_process import HelperProcess
 from avism_cli.runtime.kernels.cache import writable_folder
@@ -59,7 +60,7 @@ def test_four_cold_starts_share_one_cache(tmp_path, fields):
 
 
 def test_a_command_with_nowhere_to_write_the_cache(tmp_path, fields):
-    nyx(tmp_path / "plt", [1 + fields[0], *fields[1:]])
+    nyx(tmp_path / "plt", 0.05 * CRITICAL * np.array([np.ones_like(fields[0]), *fields[1:]]))
     convert = "convert", "snapshot", "plt", "--part-type", "gas"
     succeeds(*convert, "cached", cwd=tmp_path)
     done = succeeds(*convert, "compiled", cwd=tmp_path, env={"NUMBA_CACHE_DIR": tmp_path / "plt/Header/cache"})
@@ -214,4 +215,4 @@ def test_a_cold_start_with_vectors_of_256_bits(tmp_path, columns):
     assert "gridding" in stages[stages.index("finder") :] or len(usable_cpus()) == 1
     assert not [path for path in entries if "sphere_growth" in path.name or "deposit" in path.name]
     compiles_and_agrees()
-    compiles_and_agrees(*clouds, "--method", "stable")
+    compiles_and_agrees(*clouds, "--method", "isotropic")
