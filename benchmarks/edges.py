@@ -194,7 +194,7 @@ def excess(simulation: Path, seed: int) -> None:
 @click.option("--mocks", default=10, show_default=True)
 @_seed
 def quadrupole(simulation: Path, mocks: int, seed: int) -> None:
-    """The mean xi2 from 16 to 40 Mpc in octants after a reconstruction, less that of the same galaxies in real space."""
+    """The mean xi2 from 16 to 40 Mpc in reconstructed octants, less that of the same galaxies in real space."""
     random, far = np.random.default_rng(seed), 460.0
     randoms, differences = on_sky(octant_randoms(random, 10, far)), []
 

@@ -20,7 +20,7 @@ from .run import Run
 
 log = logging.getLogger("avism")
 
-# The default method lists some centres in the padding of a periodic box: a share of its side, or in a small box 50 Mpc.
+# The method avism lists some centres in the padding of a periodic box: a share of its side, or in a small box 50 Mpc.
 _BEYOND_FACE, _PADDING = 0.15, 50.0
 _MIN_RADIUS = 0.05  # in cells, for the median void
 _MIN_TO_FILL = 16  # voids

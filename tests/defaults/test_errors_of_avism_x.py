@@ -35,4 +35,4 @@ def test_the_masses_of_avism_x_are_converted_except_by_read_voids(tmp_path):
     )
     run(folder)
     np.testing.assert_allclose(theirs, avism_cli.export(folder)["mass"], rtol=1e-3)
-    np.testing.assert_allclose(theirs / in_file[1][0]["voids"]["mass"], 1323.75, rtol=1e-4)
+    np.testing.assert_allclose(theirs / in_file[1][0]["voids"]["M"], 1323.75, rtol=1e-4)
