@@ -65,7 +65,7 @@ def _mock_voids_found() -> list[int]:
     with tempfile.TemporaryDirectory() as folder:
         config, found = avism_cli.make_mock(folder), []
         for method in _METHODS:
-            avism_cli.run(config, method=method)
+            avism_cli.run(config, method=method, overwrite=True)
             found.append(int((avism_cli.score_mock(avism_cli.Output(folder))["id"] > 0).sum()))
         return found
 

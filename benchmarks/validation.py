@@ -262,9 +262,7 @@ def top_hat_excess() -> tuple[Array, Array]:
     found = avism_cli.find_voids_in_particles(position[::1001], box=100, cells=8, periodic=True, method="fortran")
     void, density = {"x": [0.0], "y": [0.0], "z": [0.0], "radius": [20.0]}, 4e10
     matter = {"pos": position, "mass": np.full(len(position), density * 100**3 / 2**21)}
-    measured = avism_cli.correlate(
-        found, matter, voids=void, shells=edges, absolute=True, projected=True, weight="mass"
-    )
+    measured = avism_cli.correlate(found, matter, voids=void, shells=edges, absolute=True, projected=True)
     radii = np.sqrt(np.linspace(edges[:-1] ** 2, edges[1:] ** 2, 2001)[1::2])
     chord = np.sqrt((20**2 - radii**2).clip(0))
     excess = density * (2 * chord - 4 / 3 * (20**3 - chord**3) / radii**2) / 1e12

@@ -317,16 +317,17 @@ def _project(
     matter = source.read(by_mass=source.weight != "none")[0]
     omega = matter.weight.sum() / box**3 / (CRITICAL_DENSITY * cosmology.hubble**2)
     has_masses = matter.weight_formula.startswith("mass")
-    is_chosen = source.weight is not None or (source.table and source.table.part_type not in (None, "matter"))
-    if not is_chosen and not (has_masses and 0.97 < omega / cosmology.omega_matter < 1.1):
-        found = f"make up {omega / cosmology.omega_matter:.0%} of the matter" if has_masses else "have no masses"
+    share, is_chosen = omega / cosmology.omega_matter, source.weight is not None
+    is_chosen |= source.table is not None and source.table.part_type not in (None, "matter")
+    if (has_masses and share > 1.1) or not (is_chosen or (has_masses and share > 0.97)):
+        found = f"make up {share:.0%} of the matter" if has_masses else "have no masses"
         raise AvismError(
             f"the tracers {found}, so their lensing is not that of the matter; name a snapshot as the table. If they "
             f"are a fair sample of the matter, give {Option('weight', 'none')}"
         )
     if not has_masses:
         log.info("the tracers have no masses, so they share the matter of the box by their weights")
-        matter = replace(matter, weight=matter.weight * (cosmology.omega_matter / omega))
+        matter = replace(matter, weight=matter.weight / share)
     sums = RingSums.count(matter, spheres, float(box), rings, float(length))
     return _Counted(sums, names, matter.weight_formula, header=header)
 
