@@ -14,7 +14,8 @@ from ..selection.filling import FilledRegion
 
 OVERHANG = 1e-4  # how far beyond a face a particle may lie, as a share of the box
 _HEAVIEST_HALO = 1e16  # Msun
-_SAMPLE = 2**16  # particles
+_SAMPLE = 2**18  # particles
+_SCRAMBLE = np.uint32(2654435761)  # 2^32 over the golden ratio
 
 
 def check_particles(
@@ -60,11 +61,13 @@ class BoxSample(NamedTuple):
     @classmethod
     def of(cls, particles: Particles, parts: int = 1) -> "BoxSample":
         """Sample the particles, which are one of so many equal parts of a snapshot."""
-        count, rows = -(-_SAMPLE // parts), np.arange(min(len(particles), _SAMPLE))
-        if len(particles) > count:
-            rows = np.random.default_rng(0).choice(len(particles), count, replace=False, shuffle=False)
+        stride = -(-len(particles) * parts // _SAMPLE) or 1
+        # One row of every `stride` is taken, at a scrambled place, so that the rows of a lattice form no planes.
+        starts = np.arange(len(particles) // stride, dtype=np.uint32)
+        places = (starts * starts * _SCRAMBLE >> 16).astype(np.int64) * stride >> 16
+        rows = starts.astype(np.int64) * stride + places
         lightest, heaviest = _range_of(particles.mass) if len(particles) else (np.inf, 0.0)
-        return cls(particles.position[:, rows], lightest, heaviest)
+        return cls(np.array([axis[rows] for axis in particles.position]), lightest, heaviest)
 
 
 def require_whole_box(samples: Sequence[BoxSample], config: Config) -> None:

@@ -24,6 +24,7 @@ _STRAY = 0.02  # of the expected objects, which may lie just within a block's ri
 _USUAL = 0.5  # of the mean density, which the layers beside most faces must have
 
 
+_MAX_GLANCED = 2**18  # objects; so many leave no large block empty even in a deep void
 _MIN_OBJECTS = 1000  # with fewer, nothing can be said of a box
 _MOSTLY_EMPTY = 0.6  # the galaxies of a small box leave fewer of its blocks empty
 _PER_BLOCK = 100  # objects; no void leaves a block empty that should hold so many
@@ -100,12 +101,13 @@ class FilledRegion:
 
     def describe_empty_part(self) -> str | None:
         """Say which part of the box the objects leave empty, if no void explains it. A full box is quickly told."""
-        position, box = self._sample, self._box
         if self._count < _MIN_OBJECTS:
             return None
-        grid = Grid(min(int(2 * np.cbrt(position.shape[1] / _PER_CELL)), 24), box, True)
+        position, box = self._position[:, :: max(self._count // _MAX_GLANCED, 1)], self._box
+        grid = Grid(min(int(2 * np.cbrt(self._count / _PER_CELL)), 24), box, False)
+        x, y, z = (grid.cell(axis) for axis in position)
         is_occupied = np.zeros(grid.shape, bool)
-        is_occupied[tuple(grid.cell(position))] = True
+        is_occupied.ravel()[(x * grid.cells + y) * grid.cells + z] = True
         if window_sums(is_occupied, 2).all():
             return None
         # Early on, particles still lie near their initial lattice, which ends half a spacing from each face.
