@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .folder.layout import output_name
 from .formats.files import StrPath
 from .model.errors import AvismError
@@ -78,7 +80,11 @@ def read_void_catalogue(
             "nparents": level.parent_count,
             "FF": level.filling_fraction,
             "meandens": level.mean_density,
-            "voids": _formatted(output.voids(level.number, region), _VOID_KEYS, output_format),
+            "voids": _formatted(
+                level.voids[np.isin(level.voids["id"], output.voids(level.number, region)["id"])],
+                _VOID_KEYS,
+                output_format,
+            ),
         }
         for level in read_levels_as_written(output.folder / output_name("voids", output.snapshot))
     ]

@@ -19,7 +19,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -102,16 +102,18 @@ class FileSet:
     def _claimed(self) -> Iterator[None]:
         """Hold the lock, and settle the files at the end."""
         path = self._hidden("lock")
-        with path.open("a") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                if not path.exists() or not os.path.samestat(path.stat(), os.fstat(lock.fileno())):
-                    raise BlockingIOError  # its last holder has just removed it
-            except BlockingIOError:
-                raise AvismError(f"{self.label}: {self.when_taken}") from None
-            except OSError:  # many cluster file systems have no locks
-                pass
-            _active.add(self)
+        with ExitStack() as stack:
+            with _moving:  # so that a signal finds no lock file that `settle_active` does not know
+                lock = stack.enter_context(path.open("a"))
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    if not path.exists() or not os.path.samestat(path.stat(), os.fstat(lock.fileno())):
+                        raise BlockingIOError  # its last holder has just removed it
+                except BlockingIOError:
+                    raise AvismError(f"{self.label}: {self.when_taken}") from None
+                except OSError:  # many cluster file systems have no locks
+                    pass
+                _active.add(self)
             try:
                 yield
             finally:
