@@ -19,7 +19,6 @@ from ..analysis.stacks.pairs import Spheres, count_pairs
 from ..analysis.stacks.profiles import shell_sums
 from ..config import Config
 from ..finder.cubes.ranking import rank
-from ..formats.tables.bulk import BLANKS, mark_clean_lines, read_numbers
 from ..gridding.out_of_core.layers import reached
 from ..gridding.overlap import add_cells
 from ..gridding.sph.leaves import sort_into_leaves
@@ -72,9 +71,6 @@ def _small_kernels() -> None:
         cube, cube > 0, TracerWeights(cube[:1, :1, :1], cube[:1, :1, :1]), grid.whole, (grid, grid), 1.0
     )
     widening._replace(steps=widening.steps + 1).apply(cube, cube.copy(), cube.copy(), cube > 0)
-    line, clean = np.frombuffer(b"1\n", np.uint8), np.ones(1, bool)
-    mark_clean_lines(line, BLANKS, 1, clean)
-    read_numbers(line, BLANKS, clean, np.zeros(1, int), np.zeros((1, 1)))
     random = np.random.default_rng(0)
     with threads.using(2):  # long lists on several threads have kernels of their own
         rank(random.random(2**20, np.float32))

@@ -24,14 +24,12 @@ from . import libraries
 from .libraries import Loaded
 from .named_arrays import StoredArray, as_columns, stored_array
 from .table import Table
-from .text import parse_text
+from .text import MEMORY_PER_BYTE, read_text
 
 log = logging.getLogger("avism")
 
 Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a list of those
 
-_TEXT_OVERHEAD = 5  # memory per byte of a text table
-_LARGE_TEXT = 2**23  # bytes; from here on, the kernels save more time than it takes to load them
 # How the servers of the Virtual Observatory and VizieR mark a result that they did not finish.
 _TRUNCATED = re.compile(
     rb"QUERY_STATUS\W{1,9}(value\W{1,4})?(OVERFLOW|ERROR)|(OVERFLOW|ERROR)\W{1,4}name\W{1,4}QUERY_STATUS"
@@ -107,7 +105,7 @@ def open_table(source: Any, shapes: Mapping[str, list[tuple[int, ...]]] | None =
         if isinstance(source, Path):
             _refuse_truncated(path, source)
         if loaded is None:
-            yield _read_text(path, source, stack)
+            yield read_text(path, source)
         else:
             yield Table(as_columns(loaded[0], shapes or {}), metadata=loaded[1])
 
@@ -136,17 +134,6 @@ def _refuse_truncated(path: Path, name: Path) -> None:
                 f"{name}: the server cut this table short ({quote(mark[0].decode(errors='replace'))}), and the missing "
                 "rows would look like voids; repeat the query with a higher limit on the rows, such as MAXREC"
             )
-
-
-def _read_text(path: Path, name: Path, stack: ExitStack) -> Table:
-    size = path.stat().st_size
-    if size > _LARGE_TEXT:
-        from .bulk import parse_bulk
-
-        if table := parse_bulk(stack.enter_context(path.open("rb")), name):
-            return table
-    memory.require(_TEXT_OVERHEAD * size, "a text table of this size", "save it as HDF5 or FITS")
-    return parse_text(path.read_bytes(), name)
 
 
 def _load(source: Any, stack: ExitStack) -> tuple[Path, Loaded | None]:
@@ -197,6 +184,6 @@ def _by_content(path: Path, original: Path, stack: ExitStack) -> Loaded | None:
     if start.startswith(b"PAR1"):
         return libraries.read_parquet(path, stack)
     if how := libraries.astropy_format(path, original, start):
-        memory.require(4 * _TEXT_OVERHEAD * size, "a text table of this size", "save it as HDF5 or FITS")
+        memory.require(4 * MEMORY_PER_BYTE * size, "a text table of this size", "save it as HDF5 or FITS")
         return libraries.read_with_astropy(path, how)
     return None

@@ -5,17 +5,20 @@ No row is dropped in silence: below the header, only empty rows are passed over 
 
 import csv
 import logging
+import mmap
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.errors import AvismError, quote
 from ...model.grid import Array
+from ...runtime import memory
 from ..files import decode_lines, is_latin_1
 from ..units import Unit, parse_unit
 from .header import ColumnTitles, Remarks, is_comment, read_titles
@@ -32,6 +35,8 @@ _EMPTY = re.compile(r'[\s,;|"]*')
 _TOTAL = re.compile(r'[\s,;|"]*(grand )?(total|sum|mean|average)s?\b', re.IGNORECASE)
 _OPEN_FIELD = re.compile(r'(^|[\s,;|])"([^"]|"")*$')
 _CLOSED_FIELD = re.compile(r'([^"]|"")*"\s*($|[\s,;|])')
+MEMORY_PER_BYTE = 5  # of a table whose lines are held as strings
+_HEAD, _LARGE = 2**18, 2**20  # bytes
 _SAMPLE, _MAX_BROKEN = 200, 1000  # lines
 
 
@@ -40,68 +45,66 @@ class TextLayout(NamedTuple):
     numeric: tuple[bool, ...]  # for each column, whether most rows have a number in it
 
 
-class AnyRows(Protocol):
-    def name(self, row: int) -> str: ...
-    def texts(self, column: int) -> Array: ...
-    def numbers(self, columns: Sequence[int]) -> list[Array]: ...
-
-
-def parse_text(
-    raw: bytes,
-    path: Path,
-    layout: TextLayout | None = None,
-    line_numbers: Sequence[int] | None = None,
-    complete: Callable[["Rows"], AnyRows] = lambda rows: rows,
-) -> Table:
-    """Read a text table.
-
-    If `raw` holds only some lines of a file, `line_numbers` says which, and `complete` adds the other rows.
-    """
-    lines = decode_lines(raw)
-    line_numbers = line_numbers or range(1, len(lines) + 1)
-    if any("\0" in line for line in lines[:_SAMPLE]):
-        raise AvismError("this is no table in a format that avism knows; save it as CSV, FITS, HDF5 or Parquet")
-    if b'"' in raw:
-        _join_broken_fields(lines)
+def read_text(path: Path, name: Path) -> Table:
+    """Read a text table. If it is large, only its first and last lines are held as strings."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD) + file.readline(_HEAD)
+    is_whole = path.stat().st_size <= _LARGE or b"\0" in head or head.count(b"\n") < _SAMPLE
+    raw = _content(path) if is_whole else head
+    lines = _lines_of(raw)
     filled, plain = _filled_and_plain(lines)
-    separator, usual = layout = layout or _layout([lines[index] for index in plain])
+    separator, usual = layout = _layout([lines[index] for index in plain])
 
     start = next(index for index in plain if _is_row(_cells(lines[index], separator), usual))
     data = [index for index in plain if index >= start]
     first_rows = [_cells(lines[index], separator) for index in data[:_SAMPLE]]
     if _numbers_the_columns(first_rows):
-        log.info("%s: line %d is a header of numbers; here columns are counted from 1", path, start + 1)
-        head, data = ColumnTitles([""] * len(usual), [""] * len(usual), [start]), data[1:]
+        log.info("%s: line %d is a header of numbers; here columns are counted from 1", name, start + 1)
+        titles, data = ColumnTitles([""] * len(usual), [""] * len(usual), [start]), data[1:]
     else:
         above = {index: lines[index] for index in filled if index < start}
-        head = read_titles(above, partial(_cells, separator=separator), first_rows, len(usual))
-    _report_other_lines(path, lines, [index for index in filled if index < start], head)
-    if passed := [index for index in filled if index > start and _is_remark(lines[index])]:
-        _warn_left_out(path, len(passed), line_numbers[passed[0]], lines[passed[0]])
+        titles = read_titles(above, partial(_cells, separator=separator), first_rows, len(usual))
+    _report_other_lines(name, lines, [index for index in filled if index < start], titles)
+    if is_whole:
+        comments = [(index + 1, lines[index]) for index in filled if index > start and is_comment(lines[index])]
+        _require_no_total(lines[plain[-1]], f"line {plain[-1] + 1}")
+        rows: Rows | StreamedRows = Rows(lines, data, layout, is_latin_1(raw))
+    else:
+        rows = StreamedRows(path, data[0], layout)
+        comments = rows.comments
+    # consistent-trees starts each tree with a comment. Any other comment may be a row that is left out.
+    if passed := [(number, line) for number, line in comments if not line.startswith("#tree ")]:
+        _warn_left_out(name, len(passed), *passed[0])
 
-    last = lines[plain[-1]]
-    if _TOTAL.match(last):
-        raise AvismError(f"line {line_numbers[plain[-1]]} looks like a total, not an object: {quote(last)}; remove it")
-    rows = complete(
-        Rows([lines[index] for index in data], [line_numbers[index] for index in data], layout, is_latin_1(raw))
-    )
-    remarks = Remarks([lines[index] for index in filled if index < start and index not in head.lines])
+    remarks = Remarks([lines[index] for index in filled if index < start and index not in titles.lines])
     described, columns = remarks.numbered(len(usual)), []
-    for at, (name, unit) in enumerate(zip(head.names, head.units, strict=True)):
+    for at, (title, unit) in enumerate(zip(titles.names, titles.units, strict=True)):
         other_name, component, other_unit = described.get(at, ("", 0, ""))
-        unit_of = partial(_unit, unit or other_unit, remarks, name)
+        unit_of = partial(_unit, unit or other_unit, remarks, title)
         numbers, texts = partial(_one_column, rows, at), partial(rows.texts, at)
-        columns.append(Column(name or other_name, numbers, texts, unit_of, 0 if name else component, is_from_text=True))
-    return Table(columns, rows.name, remarks.metadata(), head.remark, rows.numbers)
+        columns.append(
+            Column(title or other_name, numbers, texts, unit_of, 0 if title else component, is_from_text=True)
+        )
+    return Table(columns, rows.name, remarks.metadata(), titles.remark, rows.numbers)
 
 
-def _is_remark(line: str) -> bool:
-    """Say whether a comment may be a row that is left out. consistent-trees starts its trees with another kind."""
-    return is_comment(line) and not line.startswith("#tree ")
+def _content(path: Path) -> bytes:
+    memory.require(MEMORY_PER_BYTE * path.stat().st_size, "a text table of this size", "save it as HDF5 or FITS")
+    return path.read_bytes()
 
 
-def guess_layout(lines: list[str]) -> TextLayout:
-    return _layout([lines[index] for index in _filled_and_plain(lines)[1]])
+def _lines_of(raw: bytes) -> list[str]:
+    lines = decode_lines(raw)
+    if any("\0" in line for line in lines[:_SAMPLE]):
+        raise AvismError("this is no table in a format that avism knows; save it as CSV, FITS, HDF5 or Parquet")
+    if b'"' in raw:
+        _join_broken_fields(lines)
+    return lines
+
+
+def _require_no_total(last: str, place: str) -> None:
+    if _TOTAL.match(last):
+        raise AvismError(f"{place} looks like a total, not an object: {quote(last)}; remove it")
 
 
 def _filled_and_plain(lines: list[str]) -> tuple[list[int], list[int]]:
@@ -119,7 +122,7 @@ def _layout(plain: list[str]) -> TextLayout:
     return TextLayout(separator, max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern))))
 
 
-def _one_column(rows: AnyRows, column: int) -> Array:
+def _one_column(rows: "Rows | StreamedRows", column: int) -> Array:
     return rows.numbers([column])[0]
 
 
@@ -229,8 +232,10 @@ def _is_row(cells: list[str], usual: tuple[bool, ...]) -> bool:
 class Rows:
     """Lines of data, held as strings."""
 
-    def __init__(self, lines: list[str], line_numbers: Sequence[int], layout: TextLayout, latin_1: bool) -> None:
-        self._lines, self.line_numbers, self._separator, self._latin_1 = lines, line_numbers, layout.separator, latin_1
+    def __init__(self, lines: list[str], indices: list[int], layout: TextLayout, latin_1: bool) -> None:
+        """`indices` are those of the `lines` that hold data."""
+        self._lines, self._indices = [lines[index] for index in indices], indices
+        self._separator, self._latin_1 = layout.separator, latin_1
         separator, width = layout.separator, len(layout.numeric)
         for row, line in enumerate(self._lines):
             if '"' in line or len(line.split(separator)) != width:
@@ -242,7 +247,7 @@ class Rows:
                     )
 
     def name(self, row: int) -> str:
-        return f"line {self.line_numbers[row]}"
+        return f"line {self._indices[row] + 1}"
 
     def texts(self, column: int) -> Array:
         texts = [[*_cells(line, self._separator), ""][column] for line in self._lines]
@@ -255,9 +260,6 @@ class Rows:
             )
         return text_array(texts)
 
-    def has_comma(self, column: int) -> bool:
-        return any("," in line and "," in [*_cells(line, self._separator), ""][column] for line in self._lines)
-
     def numbers(self, columns: Sequence[int]) -> list[Array]:
         return [self._numbers(column) for column in columns]
 
@@ -267,17 +269,73 @@ class Rows:
                 self._lines, delimiter=self._separator, usecols=column, comments=None, quotechar='"', ndmin=1
             )
         except ValueError:
-            return self.convert(self.texts(column).tolist(), self.name)
+            return self._converted(self.texts(column).tolist())
 
-    def convert(self, cells: list[str], name: Callable[[int], str]) -> Array:
+    def _converted(self, cells: list[str]) -> Array:
         """Read a whole column's cells as numbers, with decimal commas and Fortran's exponents."""
         cells = [cell if _NUMBER.fullmatch(cell) else "nan" for cell in cells]
         with_comma = [row for row, cell in enumerate(cells) if "," in cell]
         maybe_thousands = self._separator != ";" and all(_THOUSANDS.fullmatch(cells[row]) for row in with_comma)
         if with_comma and (maybe_thousands or any("." in cell for cell in cells)):
             raise AvismError(
-                f"{name(with_comma[0])}: the comma in {quote(cells[with_comma[0]])} could mark decimals "
+                f"{self.name(with_comma[0])}: the comma in {quote(cells[with_comma[0]])} could mark decimals "
                 "or thousands; "
                 "save the numbers with decimal points and without thousands separators"
             )
         return np.array([float(cell.lower().replace(",", ".").replace("d", "e")) for cell in cells])
+
+
+class StreamedRows:
+    """The rows of a large file, which NumPy reads without keeping its lines.
+
+    Where NumPy finds something else than a number, `Rows` reads it or names the line.
+    """
+
+    def __init__(self, path: Path, start: int, layout: TextLayout) -> None:
+        """`start` is the index of the first line of data."""
+        self._path, self._start, self._layout = path, start, layout
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+            header = sum(map(len, islice(file, start)))
+            has_comments = content.find(b"#", header) >= 0
+            ending = decode_lines(content[-_HEAD // 16 :])
+        _require_no_total(["", *(ending[index] for index in _filled_and_plain(ending)[1])][-1], "the last line")
+        self.comments: list[tuple[int, str]] = []  # each line with its number
+        if has_comments:
+            with path.open(encoding="utf-8", errors="replace") as text:
+                lines = islice(enumerate(text, 1), start, None)
+                self.comments = [(number, line) for number, line in lines if "#" in line and is_comment(line)]
+
+    def name(self, row: int) -> str:
+        return self._as_strings.name(row)
+
+    def texts(self, column: int) -> Array:
+        try:  # a row without a number must fail here too
+            cells = self._load({self._layout.numeric.index(True): float, column: object})[column]
+        except ValueError:
+            return self._as_strings.texts(column)
+        texts = [cell.strip() for cell in cells.tolist()]
+        return text_array(texts) if all(texts) and "".join(texts).isascii() else self._as_strings.texts(column)
+
+    def numbers(self, columns: Sequence[int]) -> list[Array]:
+        try:
+            loaded = self._load(dict.fromkeys(columns, float))
+        except ValueError:
+            return self._as_strings.numbers(columns)
+        return [loaded[column] for column in columns]
+
+    def _load(self, types: dict[int, type]) -> dict[int, Array]:
+        """Read some columns. The others are given a type without size, so that NumPy checks each row's length."""
+        row = np.dtype([("", types.get(column, "U0")) for column in range(len(self._layout.numeric))])
+        memory.require(self._path.stat().st_size * len(types) // len(row), "this table", "cut it down")
+        with self._path.open(encoding="utf-8-sig") as file:
+            lines = islice(file, self._start, None)
+            data = (line for line in lines if "#" not in line or not is_comment(line)) if self.comments else lines
+            table = np.loadtxt(data, row, comments=None, delimiter=self._layout.separator, quotechar='"', ndmin=1)
+        return {column: table[f"f{column}"] for column in types}
+
+    @cached_property
+    def _as_strings(self) -> Rows:
+        raw = _content(self._path)
+        lines = _lines_of(raw)
+        data = [index for index in _filled_and_plain(lines)[1] if index >= self._start]
+        return Rows(lines, data, self._layout, is_latin_1(raw))

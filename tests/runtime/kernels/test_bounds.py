@@ -12,7 +12,6 @@ def test_kernels_stay_inside_their_arrays():
         "tests/gridding/test_kernels.py",
         "tests/gridding/test_widening.py",
         "tests/finder",
-        "tests/formats/test_bulk.py",
         "tests/analysis/catalogue/test_export.py",
         "tests/analysis/stacks/test_correlation.py",
         "tests/analysis/spheres/test_spheres.py::"

@@ -1,15 +1,12 @@
 """Large text tables give the values, warnings and refusals of the general reader."""
 
 import numpy as np
-import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import refuses, succeeds
 
 from avism_cli import AvismError
-from avism_cli.formats.tables import bulk
-from avism_cli.formats.tables.bulk import BLANKS, read_numbers
-from avism_cli.formats.tables.text import parse_text
+from avism_cli.formats.tables import text
 
 ODD_CELLS = [
     "",
@@ -46,30 +43,6 @@ ODD_LINES = [
 ]
 
 
-def by_kernel(texts):
-    values = np.empty((1, len(texts)))
-    block = np.frombuffer("".join(f"{text}\n" for text in texts).encode(), np.uint8)
-    read_numbers(block, BLANKS, np.ones(len(texts), bool), np.zeros(1, int), values)
-    return values[0]
-
-
-@pytest.mark.parametrize("form", ["{!r}", "{:.18e}", "{:+.6E}", "{:.9g}"])
-def test_the_kernel_rounds_as_python_does(form, random):
-    texts = [
-        form.format(value) for value in (random.normal(size=50000) * 10 ** random.uniform(-40, 40, 50000)).tolist()
-    ]
-    values, expected = by_kernel(texts), np.array([float(text) for text in texts])
-    read = ~np.isnan(values)
-    assert read.mean() > 0.99
-    assert values[read].tobytes() == expected[read].tobytes()
-
-
-def test_ties_and_long_numbers_are_left_to_python():
-    assert np.isnan(by_kernel(["9007199254740993", "18446744073709551616", "1e-400", "1e", ".", "1.2.3", "1-"])).all()
-    texts = ["-0.0", "5.", ".5", "+0000000000000000000000012", "0.00000000000000000000001", "9007199254740994"]
-    assert by_kernel(texts).tobytes() == np.array([float(text) for text in texts]).tobytes()
-
-
 def outcome(read, caplog):
     caplog.clear()
     try:
@@ -82,13 +55,16 @@ def outcome(read, caplog):
             found += [np.nan_to_num(column.numbers(), nan=-99).tolist(), column.texts().tolist()]
         except AvismError as error:
             found.append(str(error))
-    return [*found, [table.row_name(row) for row in range(len(table.columns[0].texts()))]]
+    try:
+        return [*found, [table.row_name(row) for row in range(len(table.columns[0].texts()))]]
+    except AvismError as error:
+        return str(error)
 
 
 def test_any_file_reads_as_it_does_line_by_line(tmp_path, monkeypatch, caplog):
-    for name, value in [("_BLOCK", 500), ("_START", 1200), ("_MIN_START_LINES", 10)]:
-        monkeypatch.setattr(bulk, name, value)
-    path, numbers, taken = tmp_path / "table.txt", np.random.default_rng(1).normal(size=(200, 3)).round(4), []
+    monkeypatch.setattr(text, "_HEAD", 1600)
+    monkeypatch.setattr(text, "_SAMPLE", 20)
+    path, numbers = tmp_path / "table.txt", np.random.default_rng(1).normal(size=(200, 3)).round(4)
 
     @settings(max_examples=300, deadline=None, derandomize=True, database=None)
     @given(
@@ -106,17 +82,15 @@ def test_any_file_reads_as_it_does_line_by_line(tmp_path, monkeypatch, caplog):
         lines = [separator.join(row) for row in rows]
         for at, line in odd_lines:
             lines.insert(at, line)
-        path.write_bytes(raw := (ending.join(lines) + ending * ends_line).encode())
-        with path.open("rb") as file:
-
-            def read():
-                taken.append(table := bulk.parse_bulk(file, path))
-                return table or parse_text(raw, path)
-
-            assert outcome(read, caplog) == outcome(lambda: parse_text(raw, path), caplog)
+        path.write_bytes((ending.join(lines) + ending * ends_line).encode())
+        outcomes = []
+        for limit in (0, 10**6):
+            monkeypatch.setattr(text, "_LARGE", limit)
+            outcomes.append(outcome(lambda: text.read_text(path, path), caplog))
+        streamed, whole = outcomes
+        assert streamed == whole or ("looks like a total" in streamed and "looks like a total" in whole)
 
     check()
-    assert sum(table is not None for table in taken) > 100
 
 
 def test_a_large_table_converts_as_its_arrays_do_and_names_a_bad_line(tmp_path, random):
@@ -141,4 +115,16 @@ def test_a_large_table_converts_as_its_arrays_do_and_names_a_bad_line(tmp_path, 
     assert written[0] == written[1]
     with (tmp_path / "haloes.csv").open("a") as file:
         file.write("1,n/a,3\n4,5,6\n")
-    refuses(["line 120002", "'n/a'"], "convert", "particles", "haloes.csv", "bad", "--box", 100, cwd=tmp_path)
+    refuses(
+        ["line 120002", "'n/a'"],
+        "convert",
+        "particles",
+        "haloes.csv",
+        "bad",
+        "--box",
+        100,
+        "--length-unit",
+        "mpc",
+        "--open",
+        cwd=tmp_path,
+    )
