@@ -50,6 +50,6 @@ if [ "${1:-}" = --test ]; then
   exec .venv-test/bin/python -m pytest --numprocesses 3 --dist worksteal -m "not slow" ${1+"$@"}
 fi
 
-install .venv astro,plot,view
+install .venv view
 [ $# -gt 0 ] || [ -f config/voids.dat ] || cd "$repository"
 exec "$repository/.venv/bin/avism" run ${1+"$@"}

@@ -95,7 +95,7 @@ def members(
       avism members sdss galaxies.fits -o members.csv
     """
     rows = api.members_of_table(choice.open(run, snapshot), table, path, units=choice.units, **options)
-    inside = [str((rows[name] > 0).sum()) for name in rows.dtype.names or () if name.startswith("void")]
+    inside = [str((rows[name] > 0).sum()) for name in rows.dtype.names or () if name.startswith("void_level")]
     click.echo(f"Wrote {len(rows)} objects to {path}; in a void, level by level: {', '.join(inside)}")
 
 

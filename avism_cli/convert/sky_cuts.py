@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ..catalogues.galaxies import MIN_GALAXIES
 from ..formats.files import StrPath
 from ..formats.tables import Tables, files_of, is_given
-from ..model.errors import AvismError, Option, import_extra, reading
+from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..runtime import threads
 from ..selection.fit import Caps, Discrepancy, among_randoms, find_discrepancy, fit_randoms, scaled
@@ -67,7 +68,7 @@ def select(
         level = logging.WARNING if not min_height and inside.mean() < 1 - _MAX_OUTSIDE else logging.INFO
         galaxies = _kept(galaxies, inside, "outside the map or the range of latitudes", level)
         randoms = randoms and randoms.where(given.at(randoms.directions) > 0)
-    import_extra("scipy.spatial", "astro")  # before the threads, which must not import it together
+    import_module("scipy.spatial")  # before the threads, which must not import it together
     covered = randoms and threads.meanwhile(partial(_covered, galaxies.position, randoms.position))
     try:
         angular = _angular(randoms or galaxies, randoms is None, known, min_height, cuts.min_latitude is None)

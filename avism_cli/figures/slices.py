@@ -9,7 +9,7 @@ import numpy as np
 
 from ..formats.pictures import COLOURS, length_label
 from ..formats.units import Scale
-from ..model.errors import AvismError, Option, import_extra
+from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..run.run import Run
 from ..survey.origin import Origin
@@ -260,8 +260,9 @@ def _smooth_outlines(layers: list[Array], width: float) -> tuple[list[Array], Ar
     A cone that grazes a void's surface goes in and out of its cells, so one layer alone would give stripes.
     """
     from contourpy import contour_generator
+    from scipy import ndimage
 
-    ndimage, stack = import_extra("scipy.ndimage", "astro"), np.array(layers)
+    stack = np.array(layers)
     ids, stack = np.unique(np.append(0, stack), return_inverse=True)
     stack, margin = stack[1:].reshape(len(layers), *layers[0].shape), int(2 * width) + 2
     lines, in_voids = [], np.zeros(layers[0].shape, bool)

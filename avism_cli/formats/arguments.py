@@ -1,19 +1,14 @@
-"""The arguments of the Python calls as users pass them: with units, as masked arrays, or of a wrong type."""
+"""The arguments of the Python calls as users pass them: with units, or as masked arrays."""
 
 import inspect
 import math
-import os
-import reprlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import wraps
-from numbers import Integral, Real
-from types import NoneType, UnionType
-from typing import Any, Literal, ParamSpec, TypeVar, Union, get_args, get_origin
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..model.errors import AvismError, quote
 from ..model.parameters import Cosmology, Thresholds
@@ -23,17 +18,6 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _USED_IN = {"length": "Mpc", "velocity": "km/s", "mass": "Msun", "angle": "degrees"}
-_CLASSES: dict[Any, tuple[Any, str]] = {
-    int: (Integral, "a whole number"),
-    float: (Real | np.ndarray, "a number"),
-    bool: (Integral | np.bool_, "True or False"),
-    str: (str, "text"),
-    os.PathLike: (os.PathLike, "a path"),
-    NoneType: (NoneType, "None"),
-    Mapping: (Mapping, "a dict"),
-    np.ndarray: (np.ndarray, "an array"),
-    **dict.fromkeys((Iterable, Sequence, list, tuple), (Iterable, "a list")),
-}
 
 
 def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
@@ -45,13 +29,17 @@ def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         signature = inspect.signature(function, eval_str=True)
+        flags = [name for name, each in signature.parameters.items() if each.annotation in (bool, bool | None)]
 
         @wraps(function)
         def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
             bound = signature.bind(*arguments, **options)
             bound.apply_defaults()
             given = bound.arguments
-            with _naming_arguments(signature, dict(given)):
+            with _naming_arguments():
+                for name in flags:
+                    if isinstance(given[name], str):  # any text would count as true
+                        raise AvismError(f"{name} is {given[name]!r}; give True or False")
                 for name in sorted(given, key=lambda name: name in kinds):  # h and the redshift are needed first
                     if kinds.get(name) != "table":
                         hubble = getattr(given.get("cosmology"), "hubble", None)
@@ -69,21 +57,12 @@ def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
 
 
 @contextmanager
-def _naming_arguments(signature: inspect.Signature, given: dict[str, Any]) -> Iterator[None]:
-    """Blame the first argument that does not fit its annotation, if the call fails as for a wrong type."""
-    annotations = {name: signature.parameters[name].annotation for name in given}
+def _naming_arguments() -> Iterator[None]:
+    """Have an error name the arguments of Python, and not the options of the command."""
     try:
-        for name, value in given.items():
-            if isinstance(value, str) and annotations[name] in (bool, bool | None):  # any text would count as true
-                raise AvismError(f"{name} is {value!r}; give True or False")
         yield
     except AvismError as error:
         error._in_python = True
-        raise
-    except (TypeError, ValueError, AttributeError, LookupError) as error:
-        for name, value in given.items():
-            if expected := _expected_instead(value, annotations[name]):
-                raise AvismError(f"{name} is {reprlib.repr(value)}; give {expected}") from error
         raise
 
 
@@ -120,28 +99,3 @@ def _require_usable(unit: Unit, name: str, kind: str, hubble: float | None, reds
         raise AvismError(f"{stated}, but takes a plain number; see its unit in help()")
     if unit.kind != kind or (unit.h and (hubble is None or math.isnan(hubble))) or (unit.a and redshift is None):
         raise AvismError(f"{stated}, which cannot be converted here; give it in {_USED_IN[kind]}")
-
-
-def _expected_instead(value: Any, annotation: Any) -> str | None:
-    """Say in plain words what a type annotation asks for. The result is None if the value fits, or is not checked."""
-    if annotation in (ArrayLike, ArrayLike | None):
-        return None if _is_numeric(value) or (value is None and annotation != ArrayLike) else "an array of numbers"
-    origin, parts = get_origin(annotation) or annotation, get_args(annotation)
-    if origin in (Union, UnionType):
-        if ArrayLike in parts or set(get_args(ArrayLike) or [ArrayLike]) <= set(parts):
-            return None if value is None or _is_numeric(value) else "a number or an array of numbers"
-        wanted = [_expected_instead(value, part) for part in parts]
-        return " or ".join(dict.fromkeys(filter(None, wanted))) if all(wanted) else None
-    if origin is Literal:
-        return None if isinstance(value, str) and value in parts else " or ".join(map(repr, parts))
-    if origin in (Any, inspect.Parameter.empty) or not isinstance(origin, type):
-        return None
-    kind, name = _CLASSES.get(origin, (origin, f"a {origin.__name__}"))
-    return None if isinstance(value, kind) and not (kind is Iterable and isinstance(value, str)) else name
-
-
-def _is_numeric(value: Any) -> bool:
-    try:
-        return np.asarray(value).dtype.kind in "iufb"
-    except ValueError:  # its rows differ in length
-        return False

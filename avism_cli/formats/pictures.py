@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..model.errors import AvismError, import_extra
+from ..model.errors import AvismError
 from ..runtime.drafts import require_free, whole_file
 from .files import StrPath
 
@@ -17,23 +16,25 @@ COLUMN, PAGE = 3.5, 7.2  # the widths of a journal's column and page, in inches
 def require_figure_target(path: Path, overwrite: bool, makes_folders: bool = False) -> None:
     if path.suffix.lower() not in (".png", ".pdf"):
         raise AvismError(f"{path}: the suffix picks the format; end the name in .png or .pdf")
-    if find_spec("matplotlib") is None:
-        import_extra("matplotlib", "plot")  # which names the extra
     require_free(path, overwrite, makes_folders=makes_folders)
 
 
 @contextmanager
 def journal_style() -> Iterator[None]:
     """Use the style of figures that are printed at their own size."""
+    from matplotlib import rc_context
+
     sizes = {"font.size": 8, "axes.titlesize": 8, "legend.fontsize": 8, "lines.linewidth": 1, "lines.markersize": 3}
     ticks = {"xtick.direction": "in", "ytick.direction": "in", "xtick.top": True, "ytick.right": True}
     style = {**sizes, **ticks, "axes.linewidth": 0.6, "legend.frameon": False, "pdf.fonttype": 42}
-    with import_extra("matplotlib", "plot").rc_context(style):
+    with rc_context(style):
         yield
 
 
 def new_figure(size: tuple[float, float], laid_out: bool = True) -> Any:
-    return import_extra("matplotlib.figure", "plot").Figure(size, layout="constrained" if laid_out else None)
+    from matplotlib.figure import Figure
+
+    return Figure(size, layout="constrained" if laid_out else None)
 
 
 @contextmanager

@@ -15,7 +15,6 @@ import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..runtime.system import read_at, write_at
 
 ByteOrder = Literal["little", "big"]
 
@@ -41,10 +40,10 @@ class Record:
 
     def read_into(self, file: BinaryIO, start: int, target: Array) -> None:
         """Fill a contiguous array from byte `start` of the record on. Threads can share the file."""
-        self._transfer(read_at, file, start, target)
+        self._transfer(os.preadv, file, start, target)
 
     def write_from(self, file: BinaryIO, start: int, source: Array) -> None:
-        self._transfer(write_at, file, start, source)
+        self._transfer(os.pwritev, file, start, source)
 
     def _transfer(self, move: Callable[..., int], file: BinaryIO, start: int, array: Array) -> None:
         remaining = array.reshape(-1).view(np.uint8).data

@@ -1,7 +1,7 @@
 """Units as catalogues spell them: "Mpc/h", "h^-1 kpc (comoving)", "1e10 Msun h-1", "km sqrt(a)/s", "log(Msun)".
 
 To astropy, h is an hour and a is a year, so a product is taken apart here, and astropy is asked only for a word that is
-not in the short list below. That list also keeps plain tables readable without astropy.
+not in the short list below. That list also spares plain tables the import of astropy.
 """
 
 import math
@@ -184,10 +184,8 @@ def _word(word: str, original: str) -> tuple[Array, float]:
         return np.eye(6)[4 if word == "h" else 5], 1.0
     if word in _WORDS:
         return np.append(_WORDS[word][0], [0, 0]), _WORDS[word][1]
-    try:
-        from astropy import units
-    except ImportError:
-        raise ValueError(word) from None
+    from astropy import units
+
     start = original.lower().index(word)  # to astropy, the case matters
     unit = units.Unit(original[start : start + len(word)])
     for powers, base in zip(np.eye(6), (units.Mpc, units.Msun, units.s, units.deg), strict=False):

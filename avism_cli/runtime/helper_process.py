@@ -1,4 +1,8 @@
-"""Calls in another Python process, for work that holds Python's lock and that nothing waits for at once."""
+"""Calls in another Python process, for work that holds Python's lock and that nothing waits for at once.
+
+A pool of `concurrent.futures` would import the user's script again in its process, and so run a script without a
+`__main__` guard twice. It also cannot stop a call that is no longer needed.
+"""
 
 import pickle
 import subprocess

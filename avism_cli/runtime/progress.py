@@ -1,10 +1,9 @@
 """What a run tells its user: timestamped log lines, bars in a terminal, and the time of each stage."""
 
-import itertools
 import logging
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -47,13 +46,23 @@ class _Console(logging.Handler):
         trouble = record.levelno >= logging.WARNING
         stamp = time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(record.created))
         kind = f"{record.levelname.lower()}: " if trouble else ""
-        erase_bar = "\r\033[K" if sys.stdout.isatty() else ""  # click drops the escape where a stream is no terminal
         try:
-            click.echo(erase_bar, nl=False)
-            click.echo(f"{stamp} {self._prefix}{kind}{record.getMessage()}", err=trouble)
-            click.echo(SeriesBar.line, nl=False)
+            with _bars_hidden():
+                click.echo(f"{stamp} {self._prefix}{kind}{record.getMessage()}", err=trouble)
         except OSError:  # a closed pipe or a full log disk is no reason to lose the run
             self.setLevel(logging.CRITICAL)
+
+
+@contextmanager
+def _bars_hidden() -> Iterator[None]:
+    if not sys.stdout.isatty():
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm.external_write_mode():
+        click.echo("\r\033[K", nl=False)  # the name of a stage may stand there
+        yield
 
 
 def to_console(quiet: bool = False, prefix: str = "", silent: bool = False) -> None:
@@ -67,18 +76,28 @@ def shows(label: str) -> bool:
     return bool(label) and _bars.get()
 
 
-def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
-    """Pass the items through, behind a bar that goes away when they are done."""
+@contextmanager
+def bar(count: int, label: str) -> Iterator[Callable[[], object]]:
+    """Yield the function that advances a bar. Only a terminal shows it, and only the outermost of several."""
     if not shows(label):
-        yield from items
+        yield lambda: None
         return
-    _bars.set(False)  # one bar at a time
+    from tqdm import tqdm
+
+    _bars.set(False)
     try:
-        with click.progressbar(items, count, label=f"  {label:<22}") as bar:
-            yield from bar
+        with tqdm(total=count, desc=f"  {label}", leave=False, file=sys.stdout, ncols=80, nrows=24) as shown_bar:
+            yield shown_bar.update
     finally:
         _bars.set(True)
-    click.echo("\033[A\033[K", nl=False)
+
+
+def track(items: Iterable[Item], count: int, label: str) -> Iterator[Item]:
+    """Pass the items through, behind a bar that goes away when they are done."""
+    with bar(count, label) as advance:
+        for item in items:
+            yield item
+            advance()
 
 
 @contextmanager
@@ -89,37 +108,6 @@ def about(subject: str | None) -> Iterator[None]:
         yield
     finally:
         _subject.reset(token)
-
-
-class SeriesBar:
-    """One bar for several items, with the time that is left. It stays below the log lines, and hides other bars."""
-
-    line = ""  # as the terminal shows it
-
-    def __init__(self, total: int) -> None:
-        self._total, self._done, self._start = total, itertools.count(1), time.monotonic()
-        self._shown = total > 1 and _bars.get()
-
-    def __enter__(self) -> "SeriesBar":
-        if self._shown:
-            _bars.set(False)
-            self._draw(0)
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        if self._shown:
-            SeriesBar.line = ""
-            click.echo("\r\033[K", nl=False)
-            _bars.set(True)
-
-    def advance(self) -> None:
-        if self._shown:
-            self._draw(next(self._done))
-
-    def _draw(self, done: int) -> None:
-        left = done and f", about {_duration((time.monotonic() - self._start) * (self._total / done - 1))} left"
-        SeriesBar.line = f"  [{'#' * (36 * done // self._total):-<36}]  {done} of {self._total}{left or ''}"
-        click.echo(f"\r\033[K{SeriesBar.line}", nl=False)
 
 
 def _duration(seconds: float) -> str:

@@ -1,36 +1,8 @@
-"""What not every Unix has, each with a fallback: some system calls on files, and cgroups."""
+"""What not every Unix has: hints to the page cache, and cgroups."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-
-
-def read_at(descriptor: int, buffers: Sequence[Any], offset: int) -> int:
-    """Fill the buffers in turn from this place in a file. Returns the bytes read, which can be fewer than asked for."""
-    if hasattr(os, "preadv"):
-        return os.preadv(descriptor, buffers, offset)
-    done = 0
-    for target in (memoryview(buffer).cast("B") for buffer in buffers):
-        content = os.pread(descriptor, min(len(target), 2**30), offset + done)
-        target[: len(content)] = content
-        done += len(content)
-        if len(content) < len(target):
-            break
-    return done
-
-
-def write_at(descriptor: int, buffers: Sequence[Any], offset: int) -> int:
-    """Write the buffers in turn at this place in a file. Returns the bytes written, which can be fewer than given."""
-    if hasattr(os, "pwritev"):
-        return os.pwritev(descriptor, buffers, offset)
-    done = 0
-    for source in (memoryview(buffer).cast("B") for buffer in buffers):
-        written = os.pwrite(descriptor, source[: 2**30], offset + done)
-        done += written
-        if written < len(source):
-            break
-    return done
 
 
 def drop_from_cache(descriptor: int, offset: int = 0, size: int = 0) -> None:

@@ -68,12 +68,12 @@ def each(
         except BaseException:
             failed = True
             raise
-        bar.advance()
+        advance()
         return result
 
     if sharing.at_once > 1:
         log.info("%d of %d at once, on %d threads each", sharing.at_once, len(names), sharing.threads)
-    with progress.SeriesBar(len(names)) as bar:
+    with progress.bar(len(names), "in all" if len(names) > 1 else "") as advance:
         if sharing.at_once == 1:
             yield from map(work, items, names)
             return

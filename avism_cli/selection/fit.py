@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
 from ..survey.sky import search_tree
@@ -43,7 +42,8 @@ class Caps:
 
     @classmethod
     def of(cls, galaxies: Tracers, randoms: Tracers) -> "Caps":
-        ndimage = import_extra("scipy.ndimage", "astro")
+        from scipy import ndimage
+
         counts, covered = (
             np.bincount(_cells(each.sample(_SAMPLE).position), minlength=_SIDE**3).reshape((_SIDE,) * 3)
             for each in (galaxies, randoms)
@@ -71,8 +71,10 @@ def _cells(position: Array) -> Array:
 
 def nearest_table(galaxies: Tracers, randoms: Tracers) -> Array:
     """Give each galaxy the table of the nearest random point."""
+    from scipy.spatial import cKDTree
+
     sample = randoms.sample(_SAMPLE)
-    nearest = import_extra("scipy.spatial", "astro").cKDTree(sample.position.T).query(galaxies.position.T)[1]
+    nearest = cKDTree(sample.position.T).query(galaxies.position.T)[1]
     return np.zeros(len(galaxies), np.int16) if sample.table is None else sample.table[nearest]
 
 
@@ -238,6 +240,8 @@ def among_randoms(position: Array, randoms: Array, enough: float = 1.0) -> Array
 
 def _is_surrounded(position: Array, randoms: Array) -> Array:
     """Flag the objects deep among the randoms, which need no search: their cell and the six beside it hold some."""
+    from scipy.ndimage import binary_erosion
+
     low, extent = randoms.min(axis=1, keepdims=True), max(float(np.ptp(randoms, axis=1).max()), 1e-30)
 
     def cells_of(points: Array, side: int) -> Array:
@@ -250,7 +254,7 @@ def _is_surrounded(position: Array, randoms: Array) -> Array:
     filled = np.count_nonzero(np.bincount(cells_of(randoms[:, ::8], 24))) / 24**3
     side = int(np.clip(np.cbrt(randoms.shape[1] / filled / _PER_CELL), 1, 256))
     counts = np.bincount(cells_of(randoms, side), minlength=(side + 2) ** 3).reshape((side + 2,) * 3)
-    is_deep = import_extra("scipy.ndimage", "astro").binary_erosion(counts > 0) & (counts < 4 * _PER_CELL)
+    is_deep = binary_erosion(counts > 0) & (counts < 4 * _PER_CELL)
     return is_deep.take(cells_of(position, side))
 
 

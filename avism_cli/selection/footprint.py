@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.errors import AvismError, import_extra
+from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime import threads
 from ..survey.sky import PIXEL_RADIUS, SkyMap, centres_of, pixel_area, pixels_of, search_tree
@@ -86,11 +86,13 @@ def _depths(pixels: Array, nside: int, distance: Array, empty: Array, reach: flo
 
     An empty circle's centre has a pixel's centre near it, and the circle around that reaches to the nearest object.
     """
+    from scipy.spatial import cKDTree
+
     depth, owner = np.full(len(pixels), np.inf), np.zeros(len(pixels), int)
     if not empty.any():
         return depth, owner
     # Pixels tie in distance, and the footprint depends on how this very kind of tree breaks the ties.
-    tree = import_extra("scipy.spatial", "astro").cKDTree(centres_of(pixels[empty], nside).T)
+    tree = cKDTree(centres_of(pixels[empty], nside).T)
     # Most pixels lie far from any empty circle, which shows from the coarser pixels that hold them.
     coarse = max(nside // 8, 1)
     holders = pixels // (nside // coarse) ** 2
@@ -127,10 +129,12 @@ def _area_beyond_chance(tree: Any, pixels: Array, nside: int, depth: Array, radi
 
 def _connected(centres: Array, reach: float) -> Array:
     """Give a number for each group of pixels that touch."""
-    sparse, graphs = (import_extra(f"scipy.{name}", "astro") for name in ("sparse", "sparse.csgraph"))
+    from scipy import sparse
+    from scipy.sparse import csgraph
+
     pairs = search_tree(centres).query_pairs(reach, output_type="ndarray")
     links = sparse.coo_matrix((np.ones(len(pairs), bool), tuple(pairs.T)), (len(centres),) * 2)
-    return graphs.connected_components(links, directed=False)[1]
+    return csgraph.connected_components(links, directed=False)[1]
 
 
 def _spacing(pixels: Array) -> float:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.errors import AvismError, import_extra, library_errors, quote
+from ..model.errors import AvismError, library_errors, quote
 from ..model.grid import Array
 from ..runtime import memory, threads
 from ..runtime.kernels.jit import helper, kernel
@@ -67,8 +67,10 @@ def read_polygons(path: Path) -> Polygons:
 
 def read_fits_polygons(path: Path) -> Polygons:
     """Read the table of SDSS's software. The bits of USE_CAPS mark the caps that count."""
+    from astropy.io.fits import getdata
+
     with library_errors("astropy", "this mask"):
-        table = import_extra("astropy.io.fits", "astro").getdata(path, 1)
+        table = getdata(path, 1)
     columns = {name.upper(): np.array(table[name]) for name in table.dtype.names}
     sizes = columns["CMCAPS"].reshape(len(table), -1)
     if "NCAPS" not in columns or columns["XCAPS"].size != 3 * sizes.size:

@@ -84,9 +84,11 @@ def _on_vectors(lookup: Lookup, galactic: bool) -> Values:
 
 def _sample(values: Values, directions: Array) -> tuple[int, Array, Array]:
     """Sample a mask near these directions. Give NSIDE, the nested pixels with a positive value, and the values."""
+    from astropy_healpix import neighbours
+
     patches = np.unique(pixels_of(directions, _COARSE))
     with np.errstate(invalid="ignore"):  # a few pixels have only seven neighbours, and -1 for the eighth
-        beside = import_extra("astropy_healpix", "astro").neighbours(patches, _COARSE, order="nested")
+        beside = neighbours(patches, _COARSE, order="nested")
     patches = np.union1d(patches, beside[beside >= 0])
     factor = 2 ** int(np.log2(_MAX_SAMPLES / len(patches)) // 2)
     pixels = (factor**2 * patches[:, None] + np.arange(factor**2)).ravel()
@@ -139,7 +141,9 @@ def _read_region(path: Path, column: str, vetoes: bool) -> tuple[Lookup, str, st
 
 def _fits_facts(path: Path) -> tuple[dict[str, Any], set[str]]:
     """Read the keywords of all headers, and the names of the columns."""
-    with library_errors("astropy", "this mask"), import_extra("astropy.io.fits", "astro").open(path) as units:
+    from astropy.io.fits import open
+
+    with library_errors("astropy", "this mask"), open(path) as units:
         header = {key: value for unit in units for key, value in unit.header.items()}
     return header, {str(value).upper() for key, value in header.items() if key.startswith("TTYPE")}
 
@@ -174,7 +178,9 @@ def _healsparse(path: Path, column: str, vetoes: bool) -> Lookup:
 
 
 def _moc(path: Path, form: str) -> Lookup:
-    degree = import_extra("astropy.units", "astro").deg
+    from astropy.units import deg
+
+    degree = deg
     with library_errors("mocpy", "this mask"), tempfile.NamedTemporaryFile() as copy:
         content = path.read_bytes()
         if form == "fits":  # mocpy takes only equatorial coordinates; the caller turns the others

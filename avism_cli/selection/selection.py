@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ..model.errors import AvismError, Option, import_extra
+from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..runtime import memory, threads
 from ..tracers import Tracers, even_points_in_box
@@ -97,6 +97,8 @@ class Selection:
 
     def distance_from_edge(self, centres: Array) -> Array:
         """Give the distance of points (n, 3) from the nearest cell outside the mask, less half a cell, or else 0."""
+        from scipy.spatial import cKDTree
+
         mask, grid = self.mask, self.grid
         assert mask is not None
 
@@ -111,7 +113,7 @@ class Selection:
             return np.array([x - 1, y - 1, np.full_like(x, z)])
 
         border = grid.position(np.hstack(threads.each(cells_on_border, range(-1, grid.cells + 1))))
-        distance = import_extra("scipy.spatial", "astro").cKDTree(border.T).query(centres)[0] - grid.spacing / 2
+        distance = cKDTree(border.T).query(centres)[0] - grid.spacing / 2
         return np.where(mask.T[tuple(grid.cell(centres.T))], distance.clip(0), 0.0)
 
     def restrict(self, tracers: Tracers) -> Tracers:
@@ -139,6 +141,8 @@ class Selection:
     @cached_property
     def _coarse_density(self) -> tuple[int, Array]:
         """The side of a block in cells, and for each block the randoms' share per Mpc^3 of its part in the mask."""
+        from scipy.ndimage import correlate
+
         assert self.randoms is not None and self.mask is not None
         randoms = self.randoms.sample(2**20).with_total(1)
         randoms = randoms.where(self.contains(randoms.position))
@@ -153,7 +157,7 @@ class Selection:
             tuple(self.grid.cell(randoms.position[::-1]) // (probes * step)), volume.shape
         )
         share = np.bincount(block_of_each, randoms.weight, volume.size).reshape(volume.shape)
-        correlate = import_extra("scipy.ndimage", "astro").correlate
+        correlate = correlate
         share, volume = (correlate(each, np.ones((3, 3, 3)), mode="constant") for each in (share, volume))
         usual = np.median(share[volume > 0] / volume[volume > 0]) or 1 / self.volume
         density = np.divide(share, volume, out=np.full(volume.shape, usual), where=volume > 0)

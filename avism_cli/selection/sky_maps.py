@@ -16,7 +16,7 @@ from ..formats.packed import unpacked
 from ..formats.tables import open_arrays
 from ..formats.tables.named_arrays import StoredArray
 from ..formats.tables.opening import split_part
-from ..model.errors import LEAVE_IT_OUT, AvismError, Option, import_extra, quote
+from ..model.errors import LEAVE_IT_OUT, AvismError, Option, quote
 from ..model.grid import Array
 from ..runtime import memory
 from ..survey.sky import SkyMap
@@ -35,8 +35,9 @@ def read_sky_map(path: Path, directions: Array | None, frame: str | None, order:
     What neither the file nor the user says of the map's layout is taken from the galaxies' `directions`, if they leave
     no doubt. A veto comes without them, and for a veto the file's word goes before the user's.
     """
+    from astropy.io import fits
+
     path, column = split_part(path)
-    fits = import_extra("astropy.io.fits", "astro")
     with open_arrays(path) as arrays:
         with unpacked(path) as plain, plain.open("rb") as file:
             if arrays is None or file.read(9) != b"SIMPLE  =":

@@ -12,7 +12,7 @@ from ..formats.tables.named_arrays import stated
 from ..formats.tables.quantities import only_one, refuse_row_numbers, unit_of
 from ..formats.tables.text import SEXAGESIMAL
 from ..formats.units import Unit, named_unit
-from ..model.errors import AvismError, Option, import_extra, quote
+from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
 from .origin import MAX_REDSHIFT
@@ -212,6 +212,8 @@ def _find_radial(table: Table) -> Column:
 
 
 def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
+    from astropy.coordinates import Angle
+
     values = column.numbers()
     if np.isfinite(values).any():
         return values if unit is None else unit.convert(values)
@@ -223,8 +225,7 @@ def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of 60 seconds, which rounding leaves
-                angle = import_extra("astropy.coordinates", "astro").Angle
-                values[rows] = angle([texts[row] for row in rows], "hourangle" if in_hours else "deg").degree
+                values[rows] = Angle([texts[row] for row in rows], "hourangle" if in_hours else "deg").degree
         except ValueError as error:
             raise AvismError(f"column {quote(column.name)} holds what is no angle ({error}); correct the row") from None
     return values

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
 
@@ -54,7 +53,9 @@ class LineOfSight:
         return (position / extent + 0.5) * cells - 0.5
 
     def sample(self, field: Array, position: Array) -> Array:
-        ndimage, mode = import_extra("scipy.ndimage", "astro"), "grid-wrap" if self.periodic else "nearest"
+        from scipy import ndimage
+
+        mode = "grid-wrap" if self.periodic else "nearest"
 
         def interpolate(part: slice) -> Array:
             return ndimage.map_coordinates(field, self.index(position[:, part], field.shape), order=1, mode=mode)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ..formats.files import stored_json
-from ..model.errors import AvismError, Option, import_extra
+from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import threads
@@ -137,12 +137,15 @@ def read_origin(path: Path, snapshot: int = 1) -> Origin | None:
 
 @cache
 def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Array, Array]:
+    from astropy import cosmology as models
+    from scipy import special
+
     if cosmology.omega_matter > 1:
         raise AvismError(
             f"Omega_m is {cosmology.omega_matter:g}, but distances are those of a flat universe; "
             f"give an {Option('omega-matter')} of at most 1"
         )
-    redshifts, special = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001)), import_extra("scipy.special", "astro")
+    redshifts = np.expm1(np.linspace(0, np.log1p(MAX_REDSHIFT), 20001))
     if dark_energy.is_constant and cosmology.omega_matter < 1:
         # The integral has a closed form, which spares the import of astropy.cosmology, which takes most of a second.
         # It is rounded as in astropy: among 1e8 coordinates, a change in the last bit would alter some as float32.
@@ -151,7 +154,7 @@ def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Arra
         integral = 2 * np.sqrt(x) * special.hyp2f1(1 / 6, 1 / 2, 7 / 6, -(x**3))
         hubble_distance = 299792458 / (100 * cosmology.hubble) * 1e-3
         return redshifts, hubble_distance / np.sqrt(ratio * cosmology.omega_matter) * (integral[0] - integral)
-    models, matter = import_extra("astropy.cosmology", "astro"), (100 * cosmology.hubble, cosmology.omega_matter)
+    matter = (100 * cosmology.hubble, cosmology.omega_matter)
     if dark_energy.is_constant:
         model = models.FlatLambdaCDM(*matter)
     else:

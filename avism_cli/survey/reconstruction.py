@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..model.errors import LEAVE_IT_OUT, AvismError, Option, import_extra
+from ..model.errors import LEAVE_IT_OUT, AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import memory
@@ -104,6 +104,8 @@ def reconstruct(
 
     Beside randoms, the weight of every point is the volume in Mpc^3 that it stands for at the mean density.
     """
+    from scipy.fft import next_fast_len
+
     from .solver import BYTES_PER_CELL, Solver  # which loads LLVM, as most conversions need not
 
     assert asked.smoothing is not None
@@ -119,7 +121,7 @@ def reconstruct(
     memory.require(
         BYTES_PER_CELL * wanted.prod(), "the reconstruction", f"give a greater {Option('reconstruction-smoothing')}"
     )
-    shape = tuple(import_extra("scipy.fft", "astro").next_fast_len(int(cells), real=True) for cells in wanted)
+    shape = tuple(next_fast_len(int(cells), real=True) for cells in wanted)
     expansion = cosmology.omega_matter * (1 + redshift) ** 3 + 1 - cosmology.omega_matter
     expansion += (1 - cosmology.omega_matter) * (asked.dark_energy.density(redshift) - 1)
     growth = (cosmology.omega_matter * (1 + redshift) ** 3 / expansion) ** asked.dark_energy.growth_index

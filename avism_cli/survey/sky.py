@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
 
@@ -39,20 +38,24 @@ def galactic_height(directions: Array) -> Array:
 
 
 def pixels_of(directions: Array, nside: int, order: str = "nested") -> Array:
-    healpix = import_extra("astropy_healpix", "astro")
+    import astropy_healpix as healpix
+
     pixels = np.empty(directions.shape[1], np.int64)
     return threads.filled(pixels, lambda part: healpix.xyz_to_healpix(*directions[:, part], nside, order=order))
 
 
 def centres_of(pixels: Array, nside: int, order: str = "nested") -> Array:
-    healpix = import_extra("astropy_healpix", "astro")
+    import astropy_healpix as healpix
+
     centres = np.empty((3, len(pixels)))
     return threads.filled(centres, lambda part: np.array(healpix.healpix_to_xyz(pixels[part], nside, order=order)))
 
 
 def search_tree(points: Array) -> Any:
     """SciPy's k-d tree of points (n, 3), built in the quickest way."""
-    return import_extra("scipy.spatial", "astro").cKDTree(points, 32, balanced_tree=False, compact_nodes=False)
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, 32, balanced_tree=False, compact_nodes=False)
 
 
 def pixel_area(nside: int) -> float:
@@ -85,9 +88,11 @@ class SkyMap:
 
         They are the centres of coarse pixels that are partly in the map, or that have a neighbour which is not wholly.
         """
+        import astropy_healpix as healpix
+
         if self.nside & (self.nside - 1):  # such a map has no coarser pixels
             return self.centres, 2 * PIXEL_RADIUS * np.sqrt(pixel_area(self.nside))
-        healpix, coarse = import_extra("astropy_healpix", "astro"), min(self.nside, _COARSE)
+        coarse = min(self.nside, _COARSE)
         nested = self.pixels if self.order == "nested" else healpix.core.ring_to_nested(self.pixels, self.nside)
         area = (self.nside // coarse) ** 2
         counts = np.bincount(nested // area, minlength=12 * coarse**2)

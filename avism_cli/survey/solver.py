@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import import_extra
 from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.kernels.jit import helper, kernel
@@ -23,7 +22,9 @@ _BATCH = 2**20
 
 class Solver:
     def __init__(self, sight: LineOfSight, shape: tuple[int, ...], beta: float) -> None:
-        self._sight, self._shape, self._beta, self._fft = sight, shape, beta, import_extra("scipy.fft", "astro")
+        from scipy import fft
+
+        self._sight, self._shape, self._beta, self._fft = sight, shape, beta, fft
         steps, transforms = sight.extent / shape, (self._fft.fftfreq, self._fft.fftfreq, self._fft.rfftfreq)
         self._k = _sparse([2 * np.pi * each(*axis) for each, *axis in zip(transforms, shape, steps, strict=True)])
         self._away = _sparse(

@@ -54,18 +54,11 @@ def test_errors_name_arguments_in_python_and_options_in_the_shell(tmp_path, colu
         avism_cli.make_mock(particle_run(tmp_path, columns))
 
 
-def test_a_wrong_type_is_an_avism_error(tmp_path, columns):
+def test_a_value_that_would_be_misread_is_an_avism_error(tmp_path, columns):
     run(particle_run(tmp_path, columns))
     positions, box = columns[:3].T, {"box": 80, "cells": 16, "periodic": True}
     for call, words in [
-        (lambda: avism_cli.find_voids_in_particles(positions, **box | {"cells": "16"}), "cells"),
         (lambda: avism_cli.find_voids_in_particles(positions, **box | {"periodic": "no"}), "True or False"),
-        (lambda: avism_cli.find_voids_in_particles([["a", "b", "c"]] * 99, **box), "an array of numbers"),
-        (lambda: avism_cli.find_voids_in_particles(positions, thresholds={"centre": -0.8}, **box), "a Thresholds"),
-        (lambda: avism_cli.run(3), "config is 3; give text or a path"),
-        (lambda: avism_cli.Output(None), "path is None"),
-        (lambda: avism_cli.size_function(tmp_path, bins="many"), "bins"),
-        (lambda: avism_cli.correlate(tmp_path, reach="far"), "reach is 'far'; give a number"),
         (lambda: avism_cli.export(7), "expected a run's folder"),
         (lambda: avism_cli.convert_grid(np.ones((8, 8, 8)), tmp_path / "grid", quantity="rho"), "no quantity"),
         (lambda: avism_cli.read_voids.read_cubes(1, tmp_path / "output_files", read_region=["ball"]), "read_region"),

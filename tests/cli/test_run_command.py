@@ -61,7 +61,7 @@ def test_a_terminal_shows_progress(tmp_path, columns):
         while b"written" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen)
-    assert re.search(rb"cell neighbours +\[#+\] +100%", shown)
+    assert re.search(rb"cell neighbours: +\d+%\|", shown)
 
 
 def test_sparse_particles_draw_warnings(tmp_path, columns):

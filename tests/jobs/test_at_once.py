@@ -78,7 +78,7 @@ def test_a_terminal_shows_one_bar_with_the_time_left(series, tmp_path):
     shown = subprocess.run(
         [sys.executable, "-c", program], cwd=series, capture_output=True, stdin=subprocess.DEVNULL
     ).stdout
-    assert re.search(rb"\[#+-+\]  3 of 6, about \d+ s left", shown) and b"cell neighbours   " not in shown
+    assert re.search(rb"in all: +\d+%.* [1-6]/6 \[\d\d:\d\d<\d\d:\d\d", shown) and b"cell neighbours:" not in shown
 
 
 def test_trials_conversions_and_analyses_at_once_give_the_same(series, tmp_path, monkeypatch, caplog):

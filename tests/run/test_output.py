@@ -142,8 +142,7 @@ def test_a_run_without_voids_can_be_analysed(tmp_path):
 @pytest.mark.parametrize(
     ("module", "arguments", "extra"),
     [
-        ("matplotlib", ["plot"], "plot"),
-        ("astropy", ["export", "-o", "a.fits"], "astro"),
+        ("plotly", ["view"], "view"),
         ("mpi4py", ["run", "--mpi"], "mpi"),
     ],
 )

@@ -11,7 +11,7 @@ WITHOUT_LINUX = [
     "-c",
     """
 import ctypes, os, pathlib, sys
-for name in ("posix_fadvise", "POSIX_FADV_DONTNEED", "posix_fallocate", "preadv", "pwritev", "sched_getaffinity"):
+for name in ("posix_fadvise", "POSIX_FADV_DONTNEED", "posix_fallocate", "sched_getaffinity"):
     delattr(os, name)
 def hide(event, arguments):
     if event == "open" and str(arguments[0]).startswith(("/proc/", "/sys/")):

@@ -169,10 +169,7 @@ class Sizes:
         # This is the harmonic mean of the volumes of a bin's voids. An empty bin has the volume at its middle.
         volumes = np.divide(counts, per_bin, out=self.volume_of(middles), where=counts > 0)
         columns["searched_volume"] = volumes
-        columns["density_lower"] = np.array([_gamma_quantile(count, _TAIL) for count in counts]) / (volumes * widths)
-        columns["density_upper"] = np.array([_gamma_quantile(count + 1, 1 - _TAIL) for count in counts]) / (
-            volumes * widths
-        )
+        columns["density_lower"], columns["density_upper"] = _poisson_interval(counts) / (volumes * widths)
         table = self.scale.applied(table_of(columns), SIZE_UNITS)
         return ResultTable.of(table, self.scale.names(SIZE_UNITS), self.header)
 
@@ -214,14 +211,11 @@ def _volume_of(limits: Array, volumes: Array, radii: Array) -> Array:
     return np.append(volumes, 0.0)[limits.searchsorted(radii)]
 
 
-def _gamma_quantile(shape: int, probability: float) -> float:
-    """Give a quantile of the gamma distribution. These bound the mean of a Poisson count (Garwood 1936)."""
-    if shape == 0:
-        return 0.0
-    edges = np.linspace(max(shape - 8 * np.sqrt(shape), 0), shape + 8 * np.sqrt(shape) + 10, 10001)
-    middles = (edges[1:] + edges[:-1]) / 2
-    cumulative = np.append(0, np.exp((shape - 1) * np.log(middles / shape) - (middles - shape)).cumsum())
-    return float(np.interp(probability, cumulative / cumulative[-1], edges))
+def _poisson_interval(counts: Array) -> tuple[Array, Array]:
+    """Give the central 68% interval for the mean of each Poisson count (Garwood 1936)."""
+    from scipy.special import gammaincinv
+
+    return np.where(counts > 0, gammaincinv(counts, _TAIL), 0.0), gammaincinv(counts + 1, 1 - _TAIL)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formats.tables import table_of, write_table
 from ...model.background import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
-from ...model.errors import import_extra, writing
+from ...model.errors import writing
 from ...model.grid import Array, Grid
 from ...model.parameters import Cosmology
 from ...runtime.drafts import whole_file
@@ -74,7 +74,6 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
 
     Galaxies sample a log-normal field, and are moved along the line of sight by linear theory.
     """
-    import_extra("astropy", "astro")
     place, grid = Origin("redshift", "ra,dec,z", cosmology=_COSMOLOGY), Grid(128, 600.0, True)
     delta, displacement = _linear_fields(grid, 4.0, 0.9, random)
     ra, dec, redshift = _even_sky(200 * _GALAXIES, 0.005, random)

@@ -78,7 +78,8 @@ def _hdf5_values(dataset: Any, read: Callable[[Any], Any], key: Any) -> Any:
 
 def read_fits(path: Path, stack: ExitStack) -> Loaded:
     """Open a FITS file. Tables come before images, so that a column's number is its place in the table."""
-    fits = import_extra("astropy.io.fits", "astro")
+    from astropy.io import fits
+
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated")
         units = stack.enter_context(fits.open(path))
@@ -133,7 +134,9 @@ def read_parquet(path: Path, stack: ExitStack) -> Loaded:
 
 
 def _astropy_units(lines: list[str]) -> dict[str, object]:
-    header = import_extra("astropy.table.meta", "astro").get_header_from_yaml(lines)
+    from astropy.table.meta import get_header_from_yaml
+
+    header = get_header_from_yaml(lines)
     return {column["name"]: column.get("unit") for column in header["datatype"]}
 
 
@@ -155,15 +158,18 @@ def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, str] |
 
 
 def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
+    from astropy.io.votable import parse
+    from astropy.table import Table
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about units and other matters that are checked here
         with library_errors("astropy", f"it as a {how['format']} table"):
             if how["format"] != "votable":
-                tables = {"": import_extra("astropy.table", "astro").Table.read(path, **how)}
+                tables = {"": Table.read(path, **how)}
             elif re.search(rb"<STREAM[^>]*href", path.read_bytes()):
                 raise AvismError("its rows are in another file, which is not fetched; save it with its data inside")
             else:
-                found = import_extra("astropy.io.votable", "astro").parse(str(path)).iter_tables()
+                found = parse(str(path)).iter_tables()
                 tables = {str(n): table.to_table(use_names_over_ids=True) for n, table in enumerate(found, 1)}
     parts = [(part, read_object(table)) for part, table in tables.items()]
     arrays = [replace(array, part=part) for part, (found, _) in parts for array in found]

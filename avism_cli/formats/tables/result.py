@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.errors import AvismError, import_extra
+from ...model.errors import AvismError
 from ...model.grid import Array
 from ...model.parameters import LIGHT_SPEED
 from ...runtime.drafts import require_free, whole_file
@@ -108,13 +108,18 @@ class ResultTable(np.ndarray):  # type: ignore[type-arg, unused-ignore]
         astropy.table.Table
             The columns with their units, in which h is `astropy.cosmology.units.littleh`. Its `meta` is the header.
         """
+        from astropy.table import Table
+
         columns = {name: self[name] for name in self.dtype.names or ()}
         units = {name: _astropy_unit(text) for name, text in self.units.items()}
-        return import_extra("astropy.table", "astro").Table(columns, units=units, meta=self.meta)
+        return Table(columns, units=units, meta=self.meta)
 
 
 def _astropy_unit(text: str) -> Any:
-    units, littleh = import_extra("astropy.units", "astro"), import_extra("astropy.cosmology.units", "astro").littleh
+    from astropy import units
+    from astropy.cosmology.units import littleh
+
+    littleh = littleh
     if divisor := re.search(r"/\((\d+) Mpc\)", text):
         return units.Unit(_astropy_unit(text.replace(divisor[0], "/Mpc")) / int(divisor[1]))
     if text.startswith(("c/", "c ")):
@@ -143,8 +148,6 @@ def require_format(path: Path, with_arrays: bool = False) -> None:
     suffixes = [suffix for suffix in _WRITERS if suffix != ".csv" or not with_arrays]
     if path.suffix.lower() not in suffixes:
         raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(suffixes)}")
-    if path.suffix.lower() == ".fits":
-        import_extra("astropy.io.fits", "astro")
 
 
 def table_of(columns: Mapping[str, Array]) -> Array:
@@ -187,7 +190,8 @@ def _looks_like_formula(text: str) -> bool:
 def _write_fits(
     path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
 ) -> None:
-    fits = import_extra("astropy.io.fits", "astro")
+    from astropy.io import fits
+
     try:
         result = _fits_table(table)
         for column in result.columns:
@@ -208,10 +212,13 @@ def _printable(value: Any) -> Any:
 
 def _fits_table(table: Array) -> Any:
     """Make the extension that holds a table. Texts of very uneven length go into a column of variable length."""
-    fits, names = import_extra("astropy.io.fits", "astro"), table.dtype.names or ()
+    from astropy.io import fits
+    from astropy.table import Table
+
+    names = table.dtype.names or ()
     uneven = [name for name in names if table.dtype[name].kind == "O"]
     plain = table_of({name: table[name] for name in names if name not in uneven})
-    result = fits.table_to_hdu(import_extra("astropy.table", "astro").Table(plain))
+    result = fits.table_to_hdu(Table(plain))
     if not uneven:
         return result
     for name in uneven:

@@ -326,7 +326,7 @@ class StreamedRows:
     def _load(self, types: dict[int, type]) -> dict[int, Array]:
         """Read some columns. The others are given a type without size, so that NumPy checks each row's length."""
         row = np.dtype([("", types.get(column, "U0")) for column in range(len(self._layout.numeric))])
-        memory.require(self._path.stat().st_size * len(types) // len(row), "this table", "cut it down")
+        memory.require(self._path.stat().st_size * len(types) // len(self._layout.numeric), "this table", "cut it down")
         with self._path.open(encoding="utf-8-sig") as file:
             lines = islice(file, self._start, None)
             data = (line for line in lines if "#" not in line or not is_comment(line)) if self.comments else lines

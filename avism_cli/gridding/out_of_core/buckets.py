@@ -21,7 +21,6 @@ from ...model.inputs import Particles
 from ...model.slabs import SlabSizes
 from ...runtime import threads
 from ...runtime.progress import Countdown, stage
-from ...runtime.system import read_at, write_at
 from ..sph.leaves import LEAF, reorder
 from ..sph.tree import sort_particles
 
@@ -42,17 +41,17 @@ class BucketFile:
 
     def read(self, buckets: Array, columns: Sequence[Array]) -> None:
         """Fill the arrays from the file's first columns, bucket after bucket. Only the last bucket can be short."""
-        self._move_buckets(read_at, buckets, columns)
+        self._move_buckets(os.preadv, buckets, columns)
 
     def write(self, buckets: Array, columns: Sequence[Array]) -> None:
-        self._move_buckets(write_at, buckets, columns)
+        self._move_buckets(os.pwritev, buckets, columns)
 
     def write_rows(self, first: int, columns: Sequence[Array]) -> None:
         """Write consecutive rows, which need not start or end where a bucket does."""
         end = first + len(columns[0])
         for start in range(first - first % self._bucket, end, self._bucket):
             rows = slice(max(start, first) - first, min(start + self._bucket, end) - first)
-            self._move(write_at, first + rows.start, [column[rows] for column in columns])
+            self._move(os.pwritev, first + rows.start, [column[rows] for column in columns])
 
     def _move_buckets(self, call: Callable[..., int], buckets: Array, columns: Sequence[Array]) -> None:
         in_file_order, size = np.argsort(buckets), self._bucket
@@ -71,7 +70,7 @@ class BucketFile:
         try:
             for index, group in enumerate(groups):
                 if call(self._file.fileno(), group, offset + 4 * index * self._bucket) < len(group) * group[0].nbytes:
-                    cause = errno.ENOSPC if call is write_at else errno.EIO
+                    cause = errno.ENOSPC if call is os.pwritev else errno.EIO
                     raise OSError(cause, os.strerror(cause))
         except OSError:
             with writing(self._folder, f"free some space there, or name another folder with {Option('scratch')}"):
