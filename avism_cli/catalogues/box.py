@@ -385,6 +385,10 @@ def _usual_mass(table: Table) -> str:
     if re.fullmatch(r"(?i)(descid|num_p) m\d+[bcm]", " ".join(column.name for column in table.columns[1:3])):
         return table.selection_of(table.columns[2:3])
 
+    # consistent-trees names its mass so too, and puts it after the smoothed mass of the same name.
+    for smoothed in table.like(r"sam_m\d+[bcm]"):
+        if masses := table.like(smoothed.bare_name[4:]):
+            return table.selection_of(masses[:1])
     for name in _MASSES:
         if columns := usual_columns(table, [name], 1, "the mass", Option("mass")):
             return table.selection_of(columns)

@@ -239,8 +239,12 @@ def _at_usable_redshifts(sky: SkyRows, name: Path, row_name: Callable[[int], str
         raise AvismError(
             f"{row_name(row)}: the redshift is {sky.redshift[row]:g}; cut such rows with {Option('min-redshift', 0)}"
         )
-    if not sky.kept.all():
-        outside = (~sky.kept).sum()
+    unmeasured = np.flatnonzero(np.isnan(sky.redshift))
+    if len(unmeasured):
+        log.warning(
+            "%s: %s has no redshift; left out %d such rows", name, row_name(int(unmeasured[0])), len(unmeasured)
+        )
+    if outside := np.count_nonzero(~sky.kept) - len(unmeasured):
         log.info("%s: left out %d of %d rows, which are outside the range of redshifts", name, outside, len(sky.ra))
     at_observer = np.flatnonzero(sky.kept & (sky.redshift == 0))
     if len(at_observer):

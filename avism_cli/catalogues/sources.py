@@ -135,7 +135,8 @@ def _gadget_snapshot(path: Path, place: Path, group: str, how: SnapshotReading) 
     kinds = [int(named[0][1])] if named and named[0] else [how.kind, GAS if how.kind == DARK_MATTER else DARK_MATTER]
     stands_alone = is_hdf5_file(path) and not how.whole
     try:
-        firsts = [open_chunk(path if stands_alone else first_file(place), kind) for kind in kinds]
+        file = path if stands_alone else first_file(place)
+        firsts = [open_chunk(file, kind, is_needed=kind == kinds[0]) for kind in kinds]
     except AvismError:
         if is_hdf5_file(path):  # with such a header it can still be a plain table
             return None
@@ -149,7 +150,7 @@ def _gadget_snapshot(path: Path, place: Path, group: str, how: SnapshotReading) 
 
 def _omega_of_baryons(path: Path) -> float | None:
     """Give the Omega that a snapshot has in particles of baryons, or None if its header does not say."""
-    gas = open_chunk(path, GAS)
+    gas = open_chunk(path, GAS, is_needed=False)
     if not (gas.count or gas.total):
         return 0.0
     if not is_hdf5_file(path):

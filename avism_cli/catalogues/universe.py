@@ -24,7 +24,9 @@ _LOOKALIKES = {
     "mass-unit": r".*mass.*(unit|_?in_?[gm]|_to_).*|.*unit.*(mass|_m\b).*|munits?",
     "box": r".*(box|period).*",
 }
-_SCALE_FACTOR, _REDSHIFT, _NUMBER = r"scale|scale_?factor|a_?exp", r"redshift|z_?snap", r"snap(shot)?_?(num|idx|id)?"
+_SCALE_FACTOR, _NUMBER = r"scale|scale_?factor|a_?exp", r"snap(shot)?_?(num|idx|id)?"
+_TRUE_REDSHIFT = r"((true|cos|cosmo)[_ ])?redshift(_(gal|halo|true|cos|cosmo))?"
+_REDSHIFT = rf"{_TRUE_REDSHIFT}|z_?snap"
 _SMALLEST_BOX, _LARGEST_BOX = 1.5, 2e4  # Mpc
 
 
@@ -133,7 +135,7 @@ def redshifts_of_rows(table: Table) -> Array | None:
         values = column.numbers()
         if len(values) and 0 < values.min() < values.max() < 1.01:
             return 1 / values - 1
-    for column in table.like(r"redshift|z_?(cos|cosmo|true)")[:1]:
+    for column in table.like(rf"{_TRUE_REDSHIFT}|z_?(cos|cosmo|true)")[:1]:
         values = column.numbers()
         if len(values) and values.min() < values.max():
             return values

@@ -17,7 +17,7 @@ from ..formats.records import frame_record
 from ..model.errors import AvismError, Option, reading
 from ..readers.floats import as_float32
 from ..runtime import memory
-from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot
+from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot, kind_name
 from . import contents as files
 from .contents import Content, write_folder
 from .snapshot_check import SnapshotCheck
@@ -95,8 +95,13 @@ def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
             if len(batch.mass) == 0:
                 continue
             for name, values in (("position", batch.position), ("velocity", batch.velocity), ("mass", batch.mass)):
-                if not np.isfinite(values).all() or (name == "mass" and values.min() < 0):
-                    raise AvismError(f"a {name} is not finite, or is out of range; copy the snapshot again")
+                if not np.isfinite(values).all():
+                    raise AvismError(f"a {name} is not finite; copy the snapshot again")
+            if batch.mass.min() < 0:
+                raise AvismError(
+                    f"a mass of the {kind_name(own)} is negative, as with the delta-f weights of SWIFT's neutrinos, "
+                    f"which avism cannot grid; give {Option('part-type', 'dm')}"
+                )
             position = np.subtract(batch.position, 0 if snapshot.centred else box / 2, order="C")
             reach = np.abs(position).max() / box
             if reach > 0.5 + _SPILL:

@@ -1,6 +1,7 @@
 """From cubes of density and velocity to a run folder."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,11 +18,12 @@ from ..formats.metadata import Metadata, hold_against_file
 from ..formats.tables import Tables, as_sources, files_of, is_given, name_of, open_arrays
 from ..formats.tables.opening import metadata_of
 from ..formats.units import LengthUnit, Unit, named_unit
+from ..model.background import velocity_per_displacement
 from ..model.errors import AvismError, Option, quote, reading
 from ..model.grid import MAX_CELLS, Array, Grid
 from ..model.methods import Method
 from ..model.parameters import Cosmology, Scales
-from ..readers.floats import as_float32
+from ..readers.floats import require_finite
 from ..runtime import memory
 from ..selection.selection import Selection
 from . import contents as files
@@ -34,6 +36,7 @@ log = logging.getLogger("avism")
 
 _TWO_MASS_SPACING = 400 / 256  # Mpc/h
 _MANTICORE_HUBBLE = 0.681
+_POSSIBLE_FLOW = (0.1, 10.0)  # as a share of linear theory's
 _PRESET_UNITS = {"2m++": "mpc/h", "manticore": "mpc"}
 
 
@@ -146,15 +149,21 @@ def convert_grid(
         warn_of_override(difference)
     box = own_box if box is None else box
 
-    reader = _CubeReader(preset == "manticore", quantity, axes, periodic, hubble)
+    for source in sources[1:]:
+        _require_same_universe(source, metadata, name, each)
+
+    def grid_of(cells: int) -> Grid:
+        side = float(f"{scale * (cells * _TWO_MASS_SPACING if box is None else box):.8g}")
+        require_plausible_box(side)
+        return Grid(cells, side, periodic)
+
+    reader = _CubeReader(preset == "manticore", quantity, axes, periodic, cosmology, grid_of, radius and radius * scale)
     groups = _realisations(sources, velocity) if each else [(sources, velocity)]
-    stored, padding = reader.read(groups[0][0], groups[0][1], redshift)
+    stored, mask = reader.read(groups[0][0], groups[0][1], redshift)
     cells, has_velocity = len(stored[0]), len(stored) > 1
-    side = float(f"{scale * (cells * _TWO_MASS_SPACING if box is None else box):.8g}")
-    require_plausible_box(side)
-    is_masked = radius is not None or padding is not None
+    side = grid_of(cells).box
     config = Config.of(side, periodic, cosmology, assumed)
-    config = replace(config, has_velocity=has_velocity, last=len(groups), survey=is_masked)
+    config = replace(config, has_velocity=has_velocity, last=len(groups), survey=mask is not None)
     config = resolution.for_grid(config, cells, choices)
     contents: dict[str, Content] = {
         layout.CONFIG: files.config_file(config),
@@ -165,18 +174,12 @@ def convert_grid(
         stated, own_name = metadata_of(cubes[0]), name_of(cubes[0])
         own_redshift = redshift if given.redshift is not None or stated.redshift is None else stated.redshift
         fields, own_mask = reader.read(cubes, velocities, own_redshift)
-        states_the_same = (stated.box, stated.hubble) == (metadata.box, metadata.hubble)
-        is_padded_alike = own_mask is padding or bool(np.all(own_mask == padding))
-        if not (states_the_same and len(fields[0]) == cells and is_padded_alike):
-            raise AvismError(f"{own_name}: its shape, box or h is not that of {name}; convert it alone")
+        if len(fields[0]) != cells or not (own_mask is mask or np.all(own_mask == mask)):
+            raise AvismError(f"{own_name}: its shape is not that of {name}; convert it alone")
         files.grid_file(fields, own_redshift)(file)
 
     for number, group in enumerate(groups[1:], 2):
         contents[layout.grid(number)] = partial(write_another, *group)
-    mask = padding
-    if radius is not None:
-        ball = _ball(config.grids[0], radius * scale)
-        mask = ball if mask is None else mask & ball
     contents |= files.selection_files(Selection(config.grids[0], mask))
     path = write_folder(Path(folder), contents, overwrite, files_of(sources, velocity))
     log.info(
@@ -186,6 +189,18 @@ def convert_grid(
         "with velocities" if has_velocity else "for linear theory",
     )
     return path
+
+
+def _require_same_universe(source: Any, first: Metadata, name: Path, may_evolve: bool) -> None:
+    own = metadata_of(source)
+    for what, value, wanted in [
+        ("box", own.box, first.box),
+        ("h", own.hubble, first.hubble),
+        ("Omega_m", own.omega_matter, first.omega_matter),
+        ("redshift", first.redshift if may_evolve else own.redshift, first.redshift),
+    ]:
+        if value != wanted:
+            raise AvismError(f"{name_of(source)}: its {what} is not that of {name}; convert it alone")
 
 
 def _realisations(cubes: list[Any], velocities: list[Any]) -> list[tuple[list[Any], list[Any]]]:
@@ -211,10 +226,12 @@ class _CubeReader:
     quantity: str | None
     axes: str
     periodic: bool
-    hubble: float
+    cosmology: Cosmology
+    grid_of: Callable[[int], Grid]  # for the cells along a side
+    radius: float | None  # in Mpc
 
     def read(self, sources: list[Any], velocity: list[Any], redshift: float) -> tuple[list[Array], Array | None]:
-        """Give delta and any velocities as cubes [z, y, x], and the mask of the cells that are no padding."""
+        """Give delta and any velocities as cubes [z, y, x], and the mask of the cells that count, if not all do."""
         name = name_of(sources[0])
         if len(sources) > 1:
             log.info("the %d cubes are averaged; --each would make each of them a snapshot", len(sources))
@@ -223,27 +240,71 @@ class _CubeReader:
             _require_alike(name, field, momenta)
             flow = [np.divide(momentum, field, out=np.zeros_like(field), where=field > 0) for momentum in momenta]
         else:
-            field, flow = _mean(sources), _velocity(velocity, self.hubble, redshift)
+            field, flow = _mean(sources), _velocity(velocity, self.cosmology.hubble, redshift)
             _require_alike(name, field, flow)
             if flow and len(sources) > 1:
                 log.info(
                     "the mean of %d densities is mixed with one velocity; it should be their mean too", len(sources)
                 )
-        if self.has_momenta or self.quantity == "density":
-            if field.min() < 0 or field.max() == 0:
-                raise AvismError(f"{name}: a density cannot be negative or all zero; is this delta?")
-            field = field / float(field.mean(dtype=np.float64)) - 1
-        elif field.min() >= 0 and self.quantity is None:
-            raise AvismError(
-                f"{name}: its values are nowhere negative, as those of a density are; give "
-                f"{Option('quantity', 'density')} or {Option('quantity', 'delta')}"
-            )
         if field.shape != (max(field.shape),) * 3 and self.periodic:
             raise AvismError(
                 f"{name}: its shape is {field.shape}, and only a cube can wrap, since padding would part opposite "
                 f"faces; give {Option('open')}, and the grid is padded and masked"
             )
-        return _as_cubes([each.transpose([self.axes.index(axis) for axis in "zyx"]) for each in (field, *flow)])
+        fields, mask = _as_cubes([each.transpose([self.axes.index(axis) for axis in "zyx"]) for each in (field, *flow)])
+        grid = self.grid_of(len(fields[0]))
+        if self.radius is not None:
+            mask = _ball(grid, self.radius) if mask is None else mask & _ball(grid, self.radius)
+        with reading(name):
+            field, *flow = (_finite(each, mask) for each in fields)
+            delta = self._as_delta(field, mask)
+            if flow:
+                _require_plausible_flow(
+                    delta, flow, mask, grid, velocity_per_displacement(self.cosmology, max(redshift, 0))
+                )
+        return [delta, *flow], mask
+
+    def _as_delta(self, field: Array, mask: Array | None) -> Array:
+        inside = field if mask is None else field[mask]
+        if self.has_momenta or self.quantity == "density":
+            if inside.min() < 0 or inside.max() == 0:
+                raise AvismError("a density cannot be negative or all zero; is this delta?")
+            return field / float(inside.mean(dtype=np.float64)) - 1
+        if inside.min() >= 0 and self.quantity is None:
+            raise AvismError(
+                f"its values are nowhere negative, as those of a density are; give {Option('quantity', 'density')} or "
+                f"{Option('quantity', 'delta')}"
+            )
+        return field
+
+
+def _finite(field: Array, mask: Array | None) -> Array:
+    """Refuse values that are not finite, except outside the mask, where they become 0."""
+    if mask is not None:
+        field = np.where(mask | np.isfinite(field), field, 0)
+    require_finite(field, "the grid, counted with x fastest,")
+    return field
+
+
+def _require_plausible_flow(delta: Array, flow: list[Array], mask: Array | None, grid: Grid, rate: float) -> None:
+    """Hold the divergence against linear theory, in which it is -`rate` times delta. A sample of cells suffices."""
+    places = np.arange(1, grid.cells - 1, max(grid.cells // 48, 1))
+    cells = np.array(np.meshgrid(places, places, places)).reshape(3, -1)
+    steps = np.eye(3, dtype=int)[::-1, :, None]  # along x, y and z
+    if mask is not None:
+        cells = cells[:, np.all([mask[tuple(cells + step)] for step in (*steps, *-steps)], axis=0)]
+    differences = [
+        each[tuple(cells + step)] - each[tuple(cells - step)] for each, step in zip(flow, steps, strict=True)
+    ]
+    inflow, contrast = -np.sum(differences, axis=0) / (2 * grid.spacing), np.log1p(delta[tuple(cells)].clip(-0.9))
+    if len(contrast) < 1000 or not (inflow.std() and contrast.std()) or abs(np.corrcoef(inflow, contrast)[0, 1]) < 0.5:
+        return
+    ratio = np.polyfit(contrast, inflow, 1)[0] / rate
+    if not _POSSIBLE_FLOW[0] < ratio < _POSSIBLE_FLOW[1]:
+        raise AvismError(
+            f"the velocities are {ratio:.2g} times those of linear theory; save them in km/s, and check "
+            f"{Option('box')} and {Option('length-unit')}"
+        )
 
 
 def _universe(stated: Metadata, given: Metadata, is_manticore: bool) -> tuple[Cosmology, float, list[str]]:
@@ -306,7 +367,8 @@ def _load(source: Any, dimensions: int) -> tuple[Array, Unit | None]:
         if values.dtype.kind not in "iuf":
             raise AvismError(f"the array holds {values.dtype}, not numbers")
         filled = values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values
-        return as_float32(filled, array.name or "the array"), array.unit("velocity")
+        with np.errstate(over="ignore"):
+            return np.array(filled, np.float32), array.unit("velocity")
 
 
 def _require_alike(path: Path, field: Array, others: list[Array]) -> None:

@@ -152,7 +152,7 @@ def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin
         selection = "an even footprint times a smooth n(z)"
         remedy = f"give the survey's {Option('randoms')} or {Option('mask')}, or convert its parts one by one"
     message = f"{discrepancy.describe(origin.redshift_at, 'galaxies', selection)}; {remedy}"
-    makes_voids = not discrepancy.is_local_excess and (discrepancy.is_gross or not (given or cuts.mask))
+    makes_voids = not discrepancy.is_structure and (discrepancy.is_gross or not (given or cuts.mask))
     if makes_voids or (given and discrepancy.is_gross):
         raise AvismError(message)
     log.warning("%s", message)

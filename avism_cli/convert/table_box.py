@@ -18,7 +18,7 @@ from ..model.grid import Array
 from ..model.inputs import Particles
 from ..readers.checks import OVERHANG, check_particles, require_no_ghosts
 from ..readers.floats import as_float32
-from ..runtime import threads
+from ..runtime import progress, threads
 from ..selection.filling import FilledRegion
 from ..survey.line_of_sight import LineOfSight
 from ..survey.reconstruction import Reconstruction, reconstruct
@@ -163,6 +163,12 @@ class TableBox:
                 f"the objects leave {share:.0%} of the box empty, but those of the first table "
                 f"{self._outside_hull:.0%}; check their unit, or convert this table alone"
             )
+        if self.unfilled:
+            outside = 1 - self.region.contains(self._centred(_weighted(tracers).sample(2**16).position)).mean()
+            if outside > _MAX_SPILLED:
+                raise AvismError(
+                    f"{outside:.0%} of the objects lie outside the region of the first table; convert this table alone"
+                )
         return self._in_region(mock, tracers)
 
     def _in_region(self, table: BoxTable, tracers: Tracers) -> Tracers:
@@ -214,12 +220,20 @@ class TableBox:
         if reconstruction is None:
             return placed
         volume, randoms = box**3 * (1 - self.unfilled), self._even_randoms(reconstruction)
-        counted = Tracers.unweighted(tracers.position).with_total(volume)  # without masses
+        counted = Tracers(tracers.position, self._weights_without_masses(table, len(tracers))).with_total(volume)
         randoms = randoms and randoms.with_total(volume)
         sight = LineOfSight(box, periodic, sight_axis)
         with threads.using_chosen():
             found = reconstruct(counted, randoms, sight, reconstruction, table.origin.cosmology, redshift)
         return in_real_space(placed, found, box)
+
+    def _weights_without_masses(self, table: BoxTable, count: int) -> Array:
+        """Give the user's weights of the `count` placed objects, since a bias is that of their counts."""
+        if table.tracers.weight_formula == "none":
+            return np.ones(count)
+        counted = replace(table, mass=None)
+        with progress.about(None):
+            return self._in_region(counted, self._in_box(counted)).weight
 
     def _in_box(self, table: BoxTable) -> Tracers:
         """Give the objects their float32 positions in the box. Their weights become masses in Msun."""

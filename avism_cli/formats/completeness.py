@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..model.errors import AvismError, reading
-from .hdf5 import open_file, require_filters
+from .hdf5 import open_file, require_filters, require_written
 
 log = logging.getLogger("avism")
 
@@ -81,6 +81,7 @@ def virtual_sources(path: Path, datasets: Iterable[Any]) -> list[Path]:
                 if source.dset_name not in chunk or chunk[source.dset_name].size < source.vspace.get_select_npoints():
                     raise AvismError(f"{source.dset_name} is missing or cut off; copy the chunk again")
                 require_filters(chunk[source.dset_name])
+                require_written(chunk[source.dset_name])
             found[place] = None
     refuse_doubled(found)
     return list(found)

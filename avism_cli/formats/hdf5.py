@@ -103,3 +103,9 @@ def single_values(file: Any) -> dict[str, Any]:
                 with suppress(ValueError, TypeError):
                     found[prefix + name] = float(single)
     return found
+
+
+def require_written(dataset: Any) -> None:
+    """Refuse a dataset that has its shape but no values, as after a crash. HDF5 would read it as zeros."""
+    if dataset.size and not (dataset.is_virtual or dataset.external or dataset.id.get_storage_size()):
+        raise AvismError(f"{dataset.name} was never written; copy or write the file again")

@@ -15,18 +15,20 @@ from ..formats.tables.quantities import POSITIONS, only_one, unit_of, usual_colu
 from ..formats.units import Scale
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
-from ..model.parameters import Centre, Coordinates
+from ..model.parameters import LIGHT_SPEED, Centre, Coordinates
 from ..survey.columns import SkyColumns, radial_kind
-from ..survey.origin import MAX_REDSHIFT
+from ..survey.origin import MAX_REDSHIFT, Origin
 from .run import Run
 from .void_placing import Reading, is_in_run, place_centres
 
 log = logging.getLogger("avism")
 
-_RADII = ("radius", r"r_?eff|radius_?eff|eff(ective)?[_ ]?radius|r_?v(oid)?|void[_ ]?radius")
+# In order of preference. Beside VAST's effective radius, `radius` is only that of the void's largest sphere.
+_RADII = (r"r_?eff|radius_?eff|eff(ective)?[_ ]?radius", "radius", r"r_?v(oid)?|void[_ ]?radius")
 _CENTRES = (*POSITIONS, "void_pos", "cent(er|re)s?")
 _OF_CENTRE = re.compile(r"^(void[ _])?(bary|macro)?cent(er|re)[ _](?=(ra|dec|redshift|[xyz])\b)| cent(er|re)\b", re.I)
 _LISTS_OF_VAST = ("MAXIMALS", "VOIDS")  # its files hold further tables with the same columns
+_SAME_DISTANCE = 0.1  # the share by which another Omega_m can change a distance
 _MAX_RADIUS = 0.63  # in sides of the box; such a sphere has the volume of the box
 _PICK = f"pick the three coordinates and the radius with {Option('void-columns')}"
 
@@ -83,11 +85,11 @@ class VoidReader:
         _require_radii(table, radii <= 0, "not positive")
         radius_unit = self._stated_unit(table, columns.radius)
         if isinstance(columns.centre, SkyColumns):
-            reading = self._on_sky(table, columns.centre, radii * (radius_unit or 1 / self.scale.per_mpc))
+            reading = self._on_sky(table, columns.centre, radii, radius_unit)
         else:
             values = table.stack(columns.centre, table.read(columns.centre))
             units = [*(self._stated_unit(table, each) for each in columns.centre), radius_unit]
-            reading = place_centres(self.run, np.vstack([values, radii]), units, self.scale, self._origin_of(table))
+            reading = self._cartesian(table, np.vstack([values, radii]), units)
         _require_radii(table, reading.radii > _MAX_RADIUS * self.run.box, "too large for the run's box")
         rows = np.ones(len(radii), bool)
         if table.has("level,parent_radius"):
@@ -135,7 +137,7 @@ class VoidReader:
             return None
         return unit.factor(self.run.scale("mpc/h" if unit.h else "mpc").per_mpc, self.run.redshift or 0)
 
-    def _on_sky(self, table: Table, columns: SkyColumns, radii: Array) -> Reading:
+    def _on_sky(self, table: Table, columns: SkyColumns, radii: Array, unit: float | None) -> Reading:
         origin = self.run.sky_origin
         assert origin is not None
         sky = columns.read(table, (0, MAX_REDSHIFT))
@@ -144,12 +146,61 @@ class VoidReader:
             raise AvismError(
                 "all the centres lie outside the survey; check their redshifts, and that the angles are in degrees"
             )
-        return Reading(centres, radii, "on the sky")
+        unit = unit or self._unit_of_positions(table, origin.distance(sky.redshift[sky.kept]), sky.kept)
+        return Reading(centres, radii * (unit or 1 / self.scale.per_mpc), "on the sky")
+
+    def _unit_of_positions(self, table: Table, distances: Array, rows: Array) -> float | None:
+        """Give the size in Mpc of a list's unit, if its x, y and z show that beside the `distances` of some rows."""
+        columns = None if self.columns else _cartesian_columns(table, "")
+        if columns is None or not rows.any() or not self.run.hubble:
+            return None
+        ratios = distances / np.linalg.norm(np.array(table.read(columns))[:, rows], axis=0)
+        return next((size for size in (1.0, 1 / self.run.hubble) if np.allclose(ratios, size, _SAME_DISTANCE)), None)
+
+    def _cartesian(self, table: Table, values: Array, units: list[float | None]) -> Reading:
+        """Place x, y, z and the radii (4, n), after holding the list's header against the run."""
+        run, survey, coordinates = self.run, self.run.sky_origin, self._origin_of(table)
+        if survey and table.named("volume (normalized)"):
+            raise AvismError("VIDE gives these centres in a cube of its own; name its file sky_positions_* instead")
+        metric, omega = _stated(table, "metric"), table.metadata.omega_matter
+        if survey and metric and omega and units[0]:
+            sizes = np.array([unit or units[0] for unit in units])
+            return _from_vast(survey, values * sizes[:, None], metric, omega)
+        if coordinates == "box" and (box := _stated(table, "box")) and (unit := _stated(table, "boxunit")):
+            side = float(box) / run.scale(unit).per_mpc
+            remedy = f"export the voids with {Option('coordinates', 'table')}, if the runs are of one place"
+            hold_against_file("the box in Mpc", run.box, side, "the run", remedy=remedy)
+        return place_centres(run, values, units, self.scale, coordinates)
 
     def _origin_of(self, table: Table) -> str | None:
         stated = table.metadata.coordinates or next((str(each.texts()[0]) for each in table.named("run_coords")), None)
         hold_against_file("the origin of the coordinates", self.coordinates, stated, Option("coordinates"))
         return self.coordinates or stated
+
+
+def _stated(table: Table, key: str) -> str | None:
+    """Give a value of the table's header. A CSV file of avism has its header in columns."""
+    values = [value for name, value in table.metadata.keys.items() if name.lower() == key]
+    values += [value for column in table.named(f"run_{key}") for value in column.texts()[:1]]
+    return str(values[0]) if values else None
+
+
+def _from_vast(survey: Origin, values: Array, metric: str, omega_matter: float) -> Reading:
+    """Move x, y, z and the radii (4, n) in Mpc from the distances that VAST has used to those of the run."""
+    own = Origin("redshift", "", cosmology=replace(survey.cosmology, omega_matter=omega_matter))
+    if metric.lower() not in ("comoving", "redshift"):
+        raise AvismError(f"its METRIC is {quote(metric)}; save the voids with RA, Dec and redshift")
+
+    def in_run(distance: Array) -> Array:
+        if metric.lower() == "redshift":
+            return survey.distance(100 * survey.cosmology.hubble * distance / float(LIGHT_SPEED))
+        return survey.distance(own.to_sky(distance * np.eye(3, 1))[2])
+
+    position, radii = values[:3], values[3]
+    distance = np.linalg.norm(position, axis=0)
+    across, along = in_run(distance) / distance, in_run(distance + 1) - in_run(distance)
+    centres = position * across + np.array(survey.offset)[:, None]
+    return Reading(centres, radii * np.cbrt(across**2 * along), f"in VAST's {metric} distances")
 
 
 def _with_plain_names(table: Table) -> Table:

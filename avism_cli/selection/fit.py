@@ -99,11 +99,12 @@ class Discrepancy:
     significance: float
     randoms: Tracers  # those in the region
     share: float  # of its cap's randoms
+    far_ratio: float  # the ratio behind the region, or in its farther half if it reaches the survey's end
 
     @property
-    def is_local_excess(self) -> bool:
-        """Whether a supercluster can explain it. Such a region makes no false voids."""
-        return self.ratio > 1 and self.share < _LOCAL
+    def is_structure(self) -> bool:
+        """Whether a supercluster or a great void can explain it. An incomplete sky lacks galaxies to the far end."""
+        return self.share < _LOCAL and (self.ratio > 1 or self.far_ratio > (1 + self.ratio) / 2)
 
     @property
     def is_gross(self) -> bool:
@@ -163,7 +164,7 @@ def find_discrepancy(galaxies: Tracers, randoms: Tracers, caps: Caps | None = No
         for cap in range(caps.count)
         for discrepancy in _discrepancies(galaxies.where(own == cap), randoms.where(others == cap))
     ]
-    return max(found, key=lambda each: (each.is_gross, not each.is_local_excess, each.significance), default=None)
+    return max(found, key=lambda each: (each.is_gross, not each.is_structure, each.significance), default=None)
 
 
 def _discrepancies(galaxies: Tracers, randoms: Tracers) -> Iterator[Discrepancy]:
@@ -184,8 +185,17 @@ def _discrepancies(galaxies: Tracers, randoms: Tracers) -> Iterator[Discrepancy]
         significance[(ratio < _NOTABLE) & (ratio > 1 / _NOTABLE)] = 0
         for patch, shell in np.argwhere(significance > _SIGNIFICANT):
             inside = (patches[1] * across // _PATCHES == patch) & (shells[1] * along // _SHELLS == shell)
+            end = (shell + 1) * _SHELLS // along
+            behind = end if end < _SHELLS else _SHELLS - _SHELLS // along // 2
+            far, far_expected = (
+                each.reshape(across, -1, _SHELLS)[patch, :, behind:].sum() for each in (counts, expected)
+            )
             yield Discrepancy(
-                float(ratio[patch, shell]), float(significance[patch, shell]), randoms.where(inside), inside.mean()
+                float(ratio[patch, shell]),
+                float(significance[patch, shell]),
+                randoms.where(inside),
+                inside.mean(),
+                far / far_expected if far_expected >= _MIN_EXPECTED else 0.0,
             )
 
 

@@ -21,8 +21,21 @@ log = logging.getLogger("avism")
 
 
 # Names in order of preference. Two that fit the same pattern must agree.
-_RA = ("ra", r"_?(ra|alpha)[_.]?(j?2000|icrs|deg)|right_?ascension", r"(target|gal|obj|plug|fiber)_ra")
-_DEC = ("dec", r"_?(dec?|delta)[_.]?(j?2000|icrs|deg)|decl?|de|declination", r"(target|gal|obj|plug|fiber)_dec")
+_RA = ("ra", r"_?(ra|alpha)[_.]?(j?2000|icrs|deg)|right_?ascension", r"(target|gal|obj|plug|fiber)_ra", "_?glon")
+_DEC = (
+    "dec",
+    r"_?(dec?|delta)[_.]?(j?2000|icrs|deg)|decl?|de|declination",
+    r"(target|gal|obj|plug|fiber)_dec",
+    "_?glat",
+)
+# The other frames of astropy, with the names of their longitudes and latitudes.
+_FRAMES = {
+    "galactic": (r"_?glon|(gal_?)?l(ii)?|gl", r"_?glat|(gal_?)?b(ii)?|gb"),
+    "supergalactic": ("sgl(on)?", "sgb|sglat"),
+    "barycentricmeanecliptic": ("_?elon", "_?elat"),
+}
+_DISTANCES = r"(\w+_)?dist(ance)?(_\w+)?|d|d_?(l|a|m|c|com|mpc|lum)|r_?com|chi"
+_SLOWEST = 1000.0  # km/s; a column of smaller values without a unit could hold Mpc
 _CZ = r"cz(_?(cmb|hel|helio|lg))?|v_?(cmb|hel|helio|h|rad)|hrv"
 _Z = r"(z|redshift)_?(spec|sp|cmb|hel|helio|obs|best|phot|photo|ph|not4clus)|(spec|photo?)_?z"
 _RADIAL = ("z|redshift", "cz", f"{_Z}|{_CZ}")
@@ -70,7 +83,7 @@ class SkyColumns:
         table = _with_joined_angles(table)
         ra, dec, radial = columns = [table.select(name or "", 1)[0] for name in (self.ra, self.dec, self.radial)]
         redshift = self._redshifts(table, radial)
-        table.require_finite([radial], [redshift], True)
+        table.require_finite([radial], [redshift], ~_is_unmeasured(radial, redshift))
         kept = (redshift >= limits[0]) & (redshift <= limits[1])
         given = named_unit(self.angle_unit, "angle") if self.angle_unit else None
         given_for_dec = named_unit("deg", "angle") if self.angle_unit == "hours" else given
@@ -90,7 +103,7 @@ class SkyColumns:
                 )
         if not kept.all():
             angles = [np.where(kept, each, 0) for each in angles]
-        return SkyRows(angles[0], angles[1].clip(-90, 90), redshift, kept)
+        return SkyRows(*_equatorial(_frame_of(ra, dec), angles[0], angles[1].clip(-90, 90)), redshift, kept)
 
     def states_angle_unit(self, table: Table) -> bool:
         unit = _with_joined_angles(table).select(self.ra or "", 1)[0].stated_unit("angle")
@@ -101,7 +114,9 @@ class SkyColumns:
 
         Angles without a unit are degrees, unless they fill the range of radians or of hours.
         """
-        column = _with_joined_angles(table).select(self.ra or "", 1)[0]
+        column, other = (_with_joined_angles(table).select(name or "", 1)[0] for name in (self.ra, self.dec))
+        if _frame_of(column, other):
+            sky = replace(sky, ra=column.numbers(), dec=other.numbers())
         if self.angle_unit or column.stated_unit("angle") or sky.ra.max(initial=0) > 24:
             return None
         ra, dec = sky.ra[sky.kept], sky.dec[sky.kept]
@@ -114,6 +129,15 @@ class SkyColumns:
 
     def _redshifts(self, table: Table, column: Column) -> Array:
         values, name = column.numbers(), table.describe(column)
+        stated_unit = column.stated_unit("number")
+        is_length = stated_unit is not None and stated_unit.kind == "length"
+        is_unknown = stated_unit is None and _kind_of(column) != "cz" and MAX_REDSHIFT < _typical(values) < _SLOWEST
+        is_named_so = re.fullmatch(_DISTANCES, column.bare_name, re.IGNORECASE) and _typical(values) > _USUAL_REDSHIFT
+        if is_length or ((is_unknown or is_named_so) and not stated_unit):
+            raise AvismError(
+                f"column {name} is typically {_typical(values):g}, as a distance is, so it is no redshift; save the "
+                "redshifts, or else x, y and z. If it is a velocity, put [km/s] after its name"
+            )
         if self.kind == "cz":
             unit = unit_of(table, column, "velocity", None, "")
             values = (unit.convert(values) if unit else values) / float(LIGHT_SPEED)
@@ -144,6 +168,42 @@ def has_right_ascension(table: Table) -> bool:
 
 def names_right_ascension(selection: str) -> bool:
     return bool(re.match(f"({'|'.join(_RA)}),", selection, re.IGNORECASE))
+
+
+def _is_unmeasured(column: Column, values: Array) -> Array:
+    """Flag the rows whose redshift is missing. A garbled number is not missing, and nor is most of a column."""
+    is_missing = np.isnan(values)
+    if 2 * is_missing.sum() > len(values):
+        return np.zeros(len(values), bool)
+    if is_missing.any():
+        is_missing[is_missing] = [not re.search(r"\d", str(text)) for text in column.texts()[is_missing]]
+    return is_missing
+
+
+def _frame_of(longitude: Column, latitude: Column) -> str | None:
+    """Name the frame of two angles by their columns. It is None for RA and Dec."""
+    for frame, patterns in _FRAMES.items():
+        fits = [
+            re.fullmatch(pattern, each.bare_name, re.I)
+            for pattern, each in zip(patterns, (longitude, latitude), strict=True)
+        ]
+        if all(fits):
+            return frame
+        if any(fits):
+            raise AvismError(
+                f"only one of {quote(longitude.name)} and {quote(latitude.name)} is {frame}; pick both in one frame"
+            )
+    return None
+
+
+def _equatorial(frame: str | None, longitude: Array, latitude: Array) -> tuple[Array, Array]:
+    if frame is None:
+        return longitude, latitude
+    from astropy.coordinates import SkyCoord
+
+    log.info("the angles are %s, and are turned into RA and Dec", frame)
+    sky = SkyCoord(longitude, latitude, unit="deg", frame=frame).icrs
+    return sky.ra.degree, sky.dec.degree
 
 
 def _typical(values: Array) -> float:

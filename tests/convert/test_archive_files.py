@@ -54,7 +54,6 @@ def test_the_same_galaxies_in_the_same_box(name, survey):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ("null.fits", ["row 6", "missing"]),
         ("two_tables.fits", ["'HDU1', 'HDU2'", "FILE:HDU1"]),
         ("south.fits --randoms randoms_north.fits", "no galaxy lies among the randoms"),
         ("south.fits north.fits --randoms randoms_north.fits", "400 of 800 galaxies"),
@@ -87,6 +86,10 @@ def test_a_few_galaxies_outside_the_randoms_are_counted_and_left_out(files, tmp_
     tables = [files / "north.fits", Table.read(files / "south.fits")[:5]]
     convert_survey(tables, tmp_path, randoms=files / "randoms_north.fits")
     assert len(load(tmp_path)[1].particles) == 400 and "left out 5 of 405" in caplog.text
+
+
+def test_a_null_is_no_redshift(survey, caplog):
+    assert len(survey("null.fits")[1].particles) == 399 and "row 6 has no redshift" in caplog.text
 
 
 def test_weights_are_named_or_worked_out(survey, files):

@@ -27,7 +27,7 @@ from ...run.void_tables import VoidReader
 from ...runtime import threads
 from ..headers import Header, header_of
 from .map_file import require_map_target, write_map
-from .matching import Voids, match, one_to_one, overlaps
+from .matching import Voids, are_aligned, match, one_to_one, overlaps
 from .recurrence import MIN_SHARED, Recurrence
 
 _COLUMNS = [
@@ -135,7 +135,7 @@ def have_common_grid(a: Run, b: Run) -> bool:
     if not (common and np.isclose(a.box, b.box, rtol=1e-4)):
         return False
     one, other = a.known_origin, b.known_origin
-    return not (one and other) or np.allclose(one.offset, other.offset, 0, 0.01 * a.grid().spacing)
+    return not (one and other) or are_aligned(one, other, a.grid())
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ their volume is sampled by even points.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...model.errors import AvismError
 from ...model.grid import Array, Computed, Grid, Planes
 from ...run.run import Run
 from ...runtime import threads
+from ...survey.origin import Origin
 from ...tracers import even_points_in_box
 
 _BALL_POINTS = 4096  # in the cube around a sphere
@@ -85,7 +87,9 @@ def shift_between(a: Run, b: Run) -> Array:
     on_sky = [origin is not None and origin.is_on_sky for origin in origins]
     if a.periodic and b.periodic and not is_same_box:
         raise AvismError(f"{a.name} has a box of {a.box:g} Mpc, but {b.name} of {b.box:g}; compare runs of one place")
-    if not any(origins) or (is_same_box and not all(origins)):
+    one, other = origins
+    is_aligned = not (one and other) or (not any(on_sky) and are_aligned(one, other, a.grid()))
+    if not any(origins) or (is_same_box and is_aligned):
         return np.zeros(3)
     if a.sky_origin and b.sky_origin:
         one, other = a.sky_origin, b.sky_origin
@@ -101,6 +105,15 @@ def shift_between(a: Run, b: Run) -> Array:
         origin.offset if origin else (-run.box / 2,) * 3 for origin, run in zip(origins, (a, b), strict=True)
     )
     return np.subtract(second, first)
+
+
+def are_aligned(one: Origin, other: Origin, grid: Grid) -> bool:
+    """Say whether two boxes of one size are the same place. A table from 0 to L and a centred one fill the same box."""
+    close = partial(np.allclose, rtol=0, atol=0.01 * grid.spacing)
+    is_whole_box = [
+        not each.is_on_sky and (close(each.offset, 0) or close(each.offset, -grid.box / 2)) for each in (one, other)
+    ]
+    return close(one.offset, other.offset) or all(is_whole_box)
 
 
 def on_grid(voids: Voids, grid: Grid, shift: Array) -> Planes:

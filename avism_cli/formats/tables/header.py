@@ -75,6 +75,7 @@ def read_titles(
 
 def _ways_to_split(line: str, split: Callable[[str], list[str]], width: int) -> list[list[str]]:
     """List the readings of a header. VIDE puts commas between the names, although blanks separate its values."""
+    line = line.replace("lambda_vDensRatio", "lambda_v DensRatio")  # REVOLVER's barycentres lack this blank
     with_commas = _with_three_axes([name.strip() for name in line.split(",")])
     others = [_with_three_axes(split(line)), _with_three_axes(re.sub(r"\s+(?=[\[(])", "", line).split())]
     return [with_commas, *others] if len(with_commas) == width != len(others[0]) and '"' not in line else others

@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from ...model.errors import AvismError, import_extra, library_errors
 from ..completeness import virtual_sources
-from ..hdf5 import require_filters, single_values
+from ..hdf5 import require_filters, require_written, single_values
 from ..metadata import Metadata, code_units, dataset_unit, is_swift, read_metadata
 from ..units import Unit
 from .header import metadata_in
@@ -26,10 +26,13 @@ Loaded = tuple[list[StoredArray], Metadata]
 
 _UNIT_KEYS = ("unit", "units", "bunit")
 _NULL_KEYS = ("_fillvalue", "missing_value", "null")
+# A run of dashes marks a missing value. One dash alone is the sign of a declination.
+_CDS: dict[str, Any] = {"format": "ascii.cds", "fill_values": [("-" * count, "0") for count in (0, *range(2, 20))]}
 _ASTROPY_META = "__table_column_meta__"
 
 
-def read_hdf5(file: Any) -> Loaded:
+def read_hdf5(file: Any, part: str) -> Loaded:
+    """Open an HDF5 file. `part` is the group or the dataset that the user has named, if any."""
     datasets: dict[str, Any] = {}
     file.visititems(lambda name, item: datasets.update({name: item} if hasattr(item, "dtype") else {}))
     arrays, header_units = [], code_units(file)
@@ -48,6 +51,9 @@ def read_hdf5(file: Any) -> Loaded:
             found = [StoredArray(name, dataset.shape, dataset.__getitem__, unit, name.rpartition("/")[0])]
         arrays += [replace(array, values=partial(_hdf5_values, dataset, array.values)) for array in found]
     metadata = read_metadata(file)
+    for group in reversed(PurePosixPath(part, "_").parents[:-1]):  # TNG's simulation.hdf5 has a header for each epoch
+        if "Redshift" in getattr(file.get(f"{group}/Header"), "attrs", ()):
+            metadata = replace(metadata, redshift=float(file[f"{group}/Header"].attrs["Redshift"]))
     notes = {**file.attrs, **(file["Header"].attrs if "Header" in file else {})}
     return arrays, replace(metadata if metadata.hubble else metadata_in(notes), keys=single_values(file))
 
@@ -71,6 +77,7 @@ def _hdf5_unit(dataset: Any, header_units: dict[str, Unit], kind: str) -> Unit |
 
 def _hdf5_values(dataset: Any, read: Callable[[Any], Any], key: Any) -> Any:
     require_filters(dataset)
+    require_written(dataset)
     virtual_sources(Path(dataset.file.filename), [dataset])
     values, null = read(key), _attribute(dataset, _NULL_KEYS)
     return values if null is None else np.ma.masked_where(values == np.ravel(null)[0], values)
@@ -93,18 +100,26 @@ def read_fits(path: Path, stack: ExitStack) -> Loaded:
                 StoredArray(part, unit.data.shape, unit.data.__getitem__, stated(unit.header.get("BUNIT")), part)
             )
             continue
+        shapes = [unit.data.dtype[index].shape for index in range(len(unit.columns))]
+        # TOPCAT's colfits holds each column as one long array, in a single row.
+        is_by_column = (
+            len(unit.data) == 1 and all(shapes) and len({shape[0] for shape in shapes}) == 1 and shapes[0][0] > 3
+        )
         for number, column in enumerate(unit.columns, 1):
             remark = re.search(r"\[(.+)\]", unit.header.comments[f"TTYPE{number}"] if column.name else "")
-            shape = (len(unit.data), *unit.data.dtype[number - 1].shape)
-            values = partial(_fits_values, unit.data, column)
+            shape = (len(unit.data), *shapes[number - 1])
+            if is_by_column:
+                shape = tuple(length for length in shape if length > 1)
+            values = partial(_fits_values, unit.data, column, shape)
             tables.append(
                 StoredArray(column.name, shape, values, stated(column.unit or (remark and remark[1])), part, True)
             )
     return tables + images, metadata_in(notes)
 
 
-def _fits_values(data: Any, column: Any, key: Any) -> Any:
-    values = np.asarray(data[column.name][key])
+def _fits_values(data: Any, column: Any, shape: tuple[int, ...], key: Any) -> Any:
+    stored = data[column.name]
+    values = np.asarray((stored if len(stored) == shape[0] else stored.reshape(shape))[key])
     if not isinstance(column.null, int):
         return values
     return np.ma.masked_where(values == column.null * (column.bscale or 1) + (column.bzero or 0), values)
@@ -140,24 +155,26 @@ def _astropy_units(lines: list[str]) -> dict[str, object]:
     return {column["name"]: column.get("unit") for column in header["datatype"]}
 
 
-def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, str] | None:
+def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, Any] | None:
     """Say how astropy is to read a text file that starts so, if the file is in one of its formats."""
     readme = original.with_name("ReadMe")
     if start.lstrip(codecs.BOM_UTF8).startswith(b"# %ECSV"):
         return {"format": "ascii.ecsv"}
     if b"<VOTABLE" in start:
+        if re.search(rb"<DATA>\s*<CSV", start):
+            raise AvismError("its rows are a block of CSV, which no VOTable has; download it as a VOTable or as text")
         return {"format": "votable"}
     if b"Byte-by-byte Description" in start:
-        return {"format": "ascii.cds"}
+        return _CDS
     if re.match(rb"(\\.*\n|\s*\n)*(\|.*\|\s*\n){1,4}(?!\|)", start):
         return {"format": "ascii.ipac"}
     described = rb"Byte-by-byte Description of file:.*\b" + re.escape(os.fsencode(path.name))
     if readme.is_file() and re.search(described, readme.read_bytes()):
-        return {"format": "ascii.cds", "readme": str(readme)}
+        return _CDS | {"readme": str(readme)}
     return None
 
 
-def read_with_astropy(path: Path, how: dict[str, str]) -> Loaded:
+def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
     from astropy.io.votable import parse
     from astropy.table import Table
 

@@ -78,12 +78,19 @@ def is_given(tables: Tables) -> bool:
 def each_table(tables: Tables, read: Callable[[Table, Path], Any]) -> list[Any]:
     """Open each table, and collect what `read` makes of it and its name. Errors are given that name."""
     sources, shapes = as_sources(tables), defaultdict(list)
+    with_arrays: list[Path] = []
     for source in sources if len(sources) > 1 else ():  # one short chunk does not show which axis has the rows
         has_arrays = isinstance(source, Path) and source.suffix in (".npy", ".npz", ".h5", ".hdf5")
         if has_arrays or not isinstance(source, Path | TableFile):
             with open_arrays(source) as arrays:
+                with_arrays += [source] if arrays and isinstance(source, Path) and not split_part(source)[1] else []
                 for array in arrays or ():
                     shapes[array.name].append(array.shape)
+    if len(shapes) > 1 and len(with_arrays) == len(sources) and all(len(each) == 1 for each in shapes.values()):
+        raise AvismError(
+            f"{with_arrays[0]} and {with_arrays[1]} hold different columns, but files are joined by their rows; "
+            "save the columns in one file"
+        )
     results = []
     for source in sources:
         with open_table(source, shapes) as table:
@@ -144,7 +151,7 @@ def _load(source: Any, stack: ExitStack) -> tuple[Path, Loaded | None]:
         raise AvismError("this is a folder; name the files in it")
     path = stack.enter_context(unpacked(original))
     try:
-        loaded = _by_content(path, original, stack)
+        loaded = _by_content(path, original, part, stack)
     except (ValueError, TypeError, EOFError, Warning, zipfile.BadZipFile, zlib.error) as error:
         raise AvismError(
             f"the file is cut off, damaged or holds more than plain arrays ({error}); save it again"
@@ -161,11 +168,11 @@ def _load(source: Any, stack: ExitStack) -> tuple[Path, Loaded | None]:
     )
 
 
-def _by_content(path: Path, original: Path, stack: ExitStack) -> Loaded | None:
+def _by_content(path: Path, original: Path, part: str, stack: ExitStack) -> Loaded | None:
     with path.open("rb") as file:
         size, start = file_size(file), file.read(2**16)
     if is_hdf5(start):
-        return libraries.read_hdf5(stack.enter_context(open_file(path)))
+        return libraries.read_hdf5(stack.enter_context(open_file(path)), part)
     if start.startswith(b"\x93NUMPY"):
         return stored_array("", np.load(path, mmap_mode="r")), Metadata()
     if start.startswith(b"PK\x03\x04"):

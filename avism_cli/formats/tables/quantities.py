@@ -15,7 +15,14 @@ from .table import Column, Table
 log = logging.getLogger("avism")
 
 
-VELOCITIES = ("vx,vy,vz", "velocity", "vel", "velocities")
+_VELOCITY_ALONG = (
+    "v{}",
+    "(v|vel|velocity|v_?pec|pec_?vel)[_. ]{}",
+    "(vel|velocity){}",
+    "{}_?vel",
+    "v{}_(pec|gal|halo)",
+)
+VELOCITIES = (*(",".join(map(name.format, "xyz")) for name in _VELOCITY_ALONG), "velocity", "vel", "velocities")
 POSITIONS = ("x,y,z", "position", "pos", "coordinates")
 DEFAULT_MARK = " (the default)"  # ends the text of a unit that nothing has stated
 _OUTLIER_GAP = 0.5  # an outlier lies beyond the other rows by this share of their range

@@ -67,11 +67,13 @@ def read_text(path: Path, name: Path) -> Table:
     _report_other_lines(name, lines, [index for index in filled if index < start], titles)
     if is_whole:
         comments = [(index + 1, lines[index]) for index in filled if index > start and is_comment(lines[index])]
+        _require_one_table(comments)
         _require_no_total(lines[plain[-1]], f"line {plain[-1] + 1}")
         rows: Rows | StreamedRows = Rows(lines, data, layout, is_latin_1(raw))
     else:
         rows = StreamedRows(path, data[0], layout)
         comments = rows.comments
+        _require_one_table(comments)
     # consistent-trees starts each tree with a comment. Any other comment may be a row that is left out.
     if passed := [(number, line) for number, line in comments if not line.startswith("#tree ")]:
         _warn_left_out(name, len(passed), *passed[0])
@@ -100,6 +102,14 @@ def _lines_of(raw: bytes) -> list[str]:
     if b'"' in raw:
         _join_broken_fields(lines)
     return lines
+
+
+def _require_one_table(comments: list[tuple[int, str]]) -> None:
+    for number, line in comments:
+        if line.startswith("#Table\t"):  # as VizieR marks each table
+            raise AvismError(
+                f"a second table starts on line {number}; download one table at a time, or delete the rest"
+            )
 
 
 def _require_no_total(last: str, place: str) -> None:

@@ -54,7 +54,7 @@ def _count_kinds(path: Path) -> int:
 
 def first_file(path: Path) -> Path:
     """Find the snapshot's virtual or only file, or else its chunk 0."""
-    chunked = split_chunk(path)[1] is not None and (open_chunk(path, 1).files or 1) > 1
+    chunked = split_chunk(path)[1] is not None and (open_chunk(path, 1, is_needed=False).files or 1) > 1
     return chunk_path(path, 0) if chunked else path
 
 
@@ -101,13 +101,14 @@ def _blocks(chunk: Chunk) -> Iterator[list[Block]]:
         yield [Block(chunk.count, found["Coordinates"], found.get("Velocities"), mass)]
 
 
-def open_chunk(path: Path, kind: int) -> Chunk:
+def open_chunk(path: Path, kind: int, is_needed: bool = True) -> Chunk:
+    """Read a chunk's header. A kind that is not needed may be counted there, although the file lacks it."""
     with reading(path):
         with path.open("rb") as file:
             file_size(file)
             start = file.read(520)
         if is_hdf5(start) or path.suffix in (".hdf5", ".h5"):
-            chunk = open_hdf5_chunk(path, kind)
+            chunk = open_hdf5_chunk(path, kind, is_needed)
         elif order := gadget_order(start):
             chunk = open_gadget_chunk(path, kind, order)
         else:
@@ -153,11 +154,11 @@ def find(path: Path) -> list[Path]:
         stem, index, _ = split_chunk(file)
         if (index and chunk_path(file, 0).exists()) or not _is_snapshot(file):
             continue
-        chunked = index is not None and (open_chunk(file, 1).files or 1) > 1
+        chunked = index is not None and (open_chunk(file, 1, is_needed=False).files or 1) > 1
         key = file.parent, stem if chunked or index is None else file.name
         if key not in found or not chunked:
             found[key] = file
-    behind = {chunk.resolve() for file in found.values() for chunk in open_chunk(file, 1).behind}
+    behind = {chunk.resolve() for file in found.values() for chunk in open_chunk(file, 1, is_needed=False).behind}
     return without_lookalikes([file for file in found.values() if file.resolve() not in behind])
 
 

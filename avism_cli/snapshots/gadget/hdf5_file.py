@@ -8,22 +8,26 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.completeness import virtual_sources
-from ...formats.hdf5 import attribute, of_type, open_file, require_filters
+from ...formats.hdf5 import attribute, of_type, open_file, require_filters, require_written
 from ...formats.metadata import code_units, dataset_unit, is_pkdgrav, is_swift, read_metadata
 from ...formats.units import Unit
 from ...model.errors import AvismError
 from .chunk import DATASETS, Chunk
 
 
-def open_hdf5_chunk(path: Path, kind: int) -> Chunk:
-    """Read a file's header. `kind` is the number in PartTypeN."""
+def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
+    """Read a file's header. `kind` is the number in PartTypeN. Unless it `is_needed`, that group may be stripped."""
     with open_file(path) as file:
         if "Header" not in file:
             raise AvismError("there is no /Header, so this is no snapshot; check the file")
+        if "Snapshots" in file:
+            raise AvismError("this file only links to the snapshots of a simulation; name a folder output/snapdir_NNN")
         if is_pkdgrav(file):
             raise AvismError("this is a PKDGRAV3 snapshot, not Gadget's; use `avism convert snapshot`")
         group, stated = file.get(f"PartType{kind}", {}), of_type(file, "NumPart_ThisFile", kind)
         datasets = _datasets(group)
+        if not (is_needed or datasets):
+            stated = None
         if stated and "Coordinates" not in datasets:
             raise AvismError(
                 f"the header counts {stated} particles, but there is no PartType{kind}/Coordinates; "
@@ -38,6 +42,7 @@ def open_hdf5_chunk(path: Path, kind: int) -> Chunk:
                 found = f"{dataset.dtype} of shape {dataset.shape}"
                 raise AvismError(f"{dataset.name} is {found}, not floats of shape {shape}; write the file again")
             require_filters(dataset)
+            require_written(dataset)
 
         files, total = attribute(file, "NumFilesPerSnapshot"), of_type(file, "NumPart_Total", kind)
         behind = virtual_sources(path, datasets.values())

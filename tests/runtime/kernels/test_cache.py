@@ -90,7 +90,7 @@ def test_only_a_change_in_a_kernels_own_sources_renews_it(tmp_path):
     package = copied_package(tmp_path)
     program = (
         "from avism_cli.analysis.catalogue.cores import _locate; from avism_cli.runtime.kernels import cache; "
-        "from avism_cli.formats.tables.bulk import read_numbers as other; "
+        "from avism_cli.finder.structures.connection import _connect_seam as other; "
         "print(*(cache.entry_name(each.__wrapped__, ()) for each in (_locate, other)))"
     )
 
