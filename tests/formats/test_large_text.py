@@ -128,3 +128,10 @@ def test_a_large_table_converts_as_its_arrays_do_and_names_a_bad_line(tmp_path, 
         "--open",
         cwd=tmp_path,
     )
+
+
+def test_a_large_table_that_a_browser_has_unpacked_keeps_its_suffix(tmp_path, random):
+    values, path = random.uniform(0, 100, (20_000, 3)), tmp_path / "haloes.txt"
+    np.savetxt(path, values, header="x y z")
+    path = path.rename(tmp_path / "haloes.txt.gz")
+    assert np.array_equal(text.read_text(path, path).numbers("x,y,z", 3).T, values)

@@ -9,6 +9,7 @@ import mmap
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -37,6 +38,7 @@ _OPEN_FIELD = re.compile(r'(^|[\s,;|])"([^"]|"")*$')
 _CLOSED_FIELD = re.compile(r'([^"]|"")*"\s*($|[\s,;|])')
 MEMORY_PER_BYTE = 5  # of a table whose lines are held as strings
 _HEAD, _LARGE = 2**18, 2**20  # bytes
+_NARROW = 8  # columns
 _SAMPLE, _MAX_BROKEN = 200, 1000  # lines
 
 
@@ -327,6 +329,8 @@ class StreamedRows:
         return text_array(texts) if all(texts) and "".join(texts).isascii() else self._as_strings.texts(column)
 
     def numbers(self, columns: Sequence[int]) -> list[Array]:
+        if len(columns) == 1 and columns[0] in self._narrow_table:
+            return [self._narrow_table[columns[0]].copy()]
         try:
             loaded = self._load(dict.fromkeys(columns, float))
         except ValueError:
@@ -338,10 +342,30 @@ class StreamedRows:
         row = np.dtype([("", types.get(column, "U0")) for column in range(len(self._layout.numeric))])
         memory.require(self._path.stat().st_size * len(types) // len(self._layout.numeric), "this table", "cut it down")
         with self._path.open(encoding="utf-8-sig") as file:
-            lines = islice(file, self._start, None)
-            data = (line for line in lines if "#" not in line or not is_comment(line)) if self.comments else lines
-            table = np.loadtxt(data, row, comments=None, delimiter=self._layout.separator, quotechar='"', ndmin=1)
+            lines = (line for line in islice(file, self._start, None) if "#" not in line or not is_comment(line))
+            # A path is read faster, but NumPy would unpack it by its suffix.
+            needs_lines = self.comments or self._path.suffix in (".gz", ".bz2", ".xz", ".lzma")
+            source, skipped = (lines, 0) if needs_lines else (self._path, self._start)
+            table = np.loadtxt(
+                source,
+                row,
+                None,
+                self._layout.separator,
+                skiprows=skipped,
+                ndmin=1,
+                encoding="utf-8-sig",
+                quotechar='"',
+            )
         return {column: table[f"f{column}"] for column in types}
+
+    @cached_property
+    def _narrow_table(self) -> dict[int, Array]:
+        """All numbers, if they are in few columns. One pass then serves a reader that asks for them one by one."""
+        numeric = [column for column, is_numeric in enumerate(self._layout.numeric) if is_numeric]
+        with suppress(ValueError):
+            if len(numeric) <= _NARROW:
+                return self._load(dict.fromkeys(numeric, float))
+        return {}
 
     @cached_property
     def _as_strings(self) -> Rows:
