@@ -30,5 +30,5 @@ def callables():
             if value is not avism_cli.AvismError:
                 yield prefix + name, value
             for member, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
-                if member[0] != "_":
+                if member[0] != "_" and method.__module__.startswith("avism_cli"):
                     yield f"{name}.{member}", method

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..formats.arguments import public
 from ..formats.files import StrPath
-from ..formats.tables import ResultTable
+from ..formats.tables.result import ResultTable
 from ..formats.units import Units
 from ..model.background import comoving_drift
 from ..model.catalogue import Found, geometric_centres

@@ -163,10 +163,10 @@ def stop_on_signals(advice: str = "") -> None:
 
 
 def print_table(table: Any) -> None:
-    """Print a structured array in aligned columns."""
+    """Print a result in aligned columns."""
     names = table.dtype.names
     rows = [names]
-    for row in table.tolist():
+    for row in table.as_array().tolist():
         rows.append([f"{value:.6g}" if isinstance(value, float) else str(value) for value in row])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:

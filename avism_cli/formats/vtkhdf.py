@@ -11,7 +11,8 @@ from ..model.errors import AvismError
 from ..model.grid import Planes
 from ..runtime import threads
 from ..runtime.drafts import whole_file
-from .tables.result import ResultTable, fill_group
+from .tables.result import ResultTable
+from .tables.writing import fill_group
 
 _LEAD = 4  # slabs that are compressed while one is written
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..analysis.headers import header_of
 from ..config import Config
 from ..formats.arguments import public
-from ..formats.tables import ResultTable
+from ..formats.tables.result import ResultTable
 from ..formats.units import Scale
 from ..model.catalogue import Level, Provenance
 from ..model.errors import AvismError

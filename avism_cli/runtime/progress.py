@@ -72,6 +72,11 @@ def to_console(quiet: bool = False, prefix: str = "", silent: bool = False) -> N
     _bars.set(sys.stdout.isatty() and not quiet and not prefix)
 
 
+def is_command() -> bool:
+    """Say whether the command is running, and not a user's Python program."""
+    return any(isinstance(handler, _Console) for handler in log.handlers)
+
+
 def shows(label: str) -> bool:
     return bool(label) and _bars.get()
 

@@ -42,7 +42,7 @@ def test_a_void_keeps_its_track_across_a_face(tmp_path):
 
 def test_a_snapshot_without_voids_ends_every_track(tmp_path):
     table = avism_cli.track(series(tmp_path, JOINED, [], JOINED))
-    assert table[["snapshot", "track", "descendant", "progenitor"]].tolist() == [(1, 1, 0, 0), (3, 2, 0, 0)]
+    assert table[["snapshot", "track", "descendant", "progenitor"]].as_array().tolist() == [(1, 1, 0, 0), (3, 2, 0, 0)]
 
 
 def test_the_command_links_across_a_gap_and_says_so(tmp_path):

@@ -48,7 +48,9 @@ def test_it_is_measured_after_pickling_and_after_saving(arrays, tmp_path):
     found = find(*arrays)
     avism_cli.save(pickle.loads(pickle.dumps(found)), tmp_path)
     assert stack(tmp_path) == stack(found)
-    assert avism_cli.noise(tmp_path, trials=1).tolist() == avism_cli.noise(found, trials=1).tolist()
+    assert (
+        avism_cli.noise(tmp_path, trials=1).as_array().tolist() == avism_cli.noise(found, trials=1).as_array().tolist()
+    )
 
 
 def test_fields_and_surveys_are_pickled_and_saved(fields, random, tmp_path):

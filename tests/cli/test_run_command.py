@@ -197,3 +197,9 @@ def test_only_fortran_has_a_seam_of_voids_on_periodic_faces(tmp_path, random):
     assert len(Output(tmp_path).voids())
     for options in ([], ["--method", "isotropic"]):
         assert succeeds("run", "--force", *options, cwd=tmp_path).stderr == "" and not len(Output(tmp_path).voids())
+
+
+def test_a_run_imports_no_heavy_library(tmp_path, columns):
+    command = [sys.executable, "-X", "importtime", "-m", "avism_cli"]
+    imports = succeeds("run", cwd=particle_run(tmp_path, columns), command=command).stderr
+    assert "numpy" in imports and not re.search(r"\| +(astropy|matplotlib|tqdm|scipy\.(special|spatial|fft))", imports)

@@ -74,7 +74,9 @@ def test_a_file_that_is_replaced_by_hand_is_named_but_a_copy_opens(name, tmp_pat
     options = {"cells": 26, "bias": 1.5, "density_scheme": "sph"}
     expected = avism_cli.correlate(finished(convert_survey, table, tmp_path / "run", **options), table, multipoles=[0])
     copy = shutil.copytree(tmp_path / "run", tmp_path / "copy", copy_function=shutil.copy)
-    assert avism_cli.correlate(Output(copy), table, multipoles=[0]).tobytes() == expected.tobytes()
+    assert (
+        avism_cli.correlate(Output(copy), table, multipoles=[0]).as_array().tobytes() == expected.as_array().tobytes()
+    )
     content = bytearray((copy / "input_data" / name).read_bytes())
     content[-9] ^= 1
     (copy / "input_data" / name).write_bytes(content)

@@ -90,7 +90,7 @@ def test_trials_conversions_and_analyses_at_once_give_the_same(series, tmp_path,
         succeeds("correlate", series, "--snapshots", "all", "-o", f"{threads}.fits", "--shells", 4, cwd=tmp_path)
         rates = avism_cli.noise(avism_cli.Output(shutil.copytree(series, tmp_path / f"copy{threads}"), 1), trials=3)
         inputs = [path.read_bytes() for path in sorted((tmp_path / threads).glob("input_data/bin*"))]
-        results.append((inputs, (tmp_path / f"{threads}.fits").read_bytes(), rates.tolist()))
+        results.append((inputs, (tmp_path / f"{threads}.fits").read_bytes(), rates.as_array().tolist()))
     assert results[0] == results[1] and caplog.text.count("3 of 3 at once") == 2
 
 

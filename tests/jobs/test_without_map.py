@@ -56,7 +56,7 @@ def test_a_run_without_maps_gives_the_same_tables(campaign, tmp_path):
         avism_cli.summary,
         lambda each: avism_cli.noise(each, trials=1),
     ):
-        assert len(expected := measure(whole)) and measure(lean).tobytes() == expected.tobytes()
+        assert len(expected := measure(whole)) and measure(lean).as_array().tobytes() == expected.as_array().tobytes()
     tables = sorted(campaign.glob("*/*.dat.fits"), reverse=True)
     for name, given in (("run", tables), ("lean", tables)):
         succeeds(
@@ -83,4 +83,7 @@ def test_levels_of_a_periodic_grid_without_a_map(fields, tmp_path):
     config = grid_run(tmp_path, fields, min_level=-1) / "config/voids.dat"
     for name in ("whole", "lean"):
         avism_cli.run(config, output_dir=tmp_path / name, no_map=name == "lean")
-    assert avism_cli.export(tmp_path / "lean").tobytes() == avism_cli.export(tmp_path / "whole").tobytes()
+    assert (
+        avism_cli.export(tmp_path / "lean").as_array().tobytes()
+        == avism_cli.export(tmp_path / "whole").as_array().tobytes()
+    )

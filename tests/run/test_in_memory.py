@@ -42,7 +42,7 @@ def test_each_analysis_gives_the_same_table_from_memory_as_from_files(find, part
         lambda results: avism_cli.compare(results, saved),
         lambda results: avism_cli.plot(results).axes[0].images[0].get_array().filled(),
     ]:
-        ours, theirs = analysis(found), analysis(Output(tmp_path / "run"))
+        ours, theirs = np.array(analysis(found)), np.array(analysis(Output(tmp_path / "run")))
         assert ours.dtype == theirs.dtype and ours.tobytes() == theirs.tobytes() and ours.size
     table = avism_cli.export(found)
     assert saved.periodic == (find is periodic_box) and table["touches_mask"].any() == (find is under_a_mask)

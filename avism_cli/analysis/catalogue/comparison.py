@@ -12,8 +12,9 @@ import numpy as np
 
 from ...formats.arguments import public
 from ...formats.files import StrPath
-from ...formats.tables import ResultTable, Tables, files_of, table_of
+from ...formats.tables import Tables, files_of, table_of
 from ...formats.tables.opening import split_part
+from ...formats.tables.result import ResultTable
 from ...formats.units import Units
 from ...model.catalogue import Map
 from ...model.errors import AvismError, Option

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ...formats.files import StrPath
-from ...formats.tables import ResultTable
+from ...formats.tables.result import ResultTable
 from ...formats.units import Scale
 from ...formats.vtkhdf import require_map_name, write_vtkhdf
 from ...model.grid import Array, Computed, Planes

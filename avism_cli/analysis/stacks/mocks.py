@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...formats.tables import ResultTable, table_of
+from ...formats.tables import table_of
+from ...formats.tables.result import ResultTable
 from ...model.errors import AvismError, Option
 from ...run.output import Output, Results, as_run
 from ...run.run import Run

@@ -9,7 +9,8 @@ from itertools import product
 import numpy as np
 
 from ...formats.arguments import public
-from ...formats.tables import ResultTable, Tables, table_of
+from ...formats.tables import Tables, table_of
+from ...formats.tables.result import ResultTable
 from ...formats.units import Units
 from ...model.catalogue import Map
 from ...model.errors import AvismError

@@ -20,7 +20,6 @@ from ..metadata import Metadata, code_units, dataset_unit, is_swift, read_metada
 from ..units import Unit
 from .header import metadata_in
 from .named_arrays import StoredArray, stated, stored_array, stored_fields
-from .result import ResultTable
 
 Loaded = tuple[list[StoredArray], Metadata]
 
@@ -195,10 +194,7 @@ def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
 
 def read_object(table: Any) -> Loaded:
     """Read an astropy Table, a DataFrame, a dict of arrays, or an array."""
-    if isinstance(table, ResultTable):
-        units = {name: f" [{unit}]" for name, unit in table.units.items()}
-        named = [(name + units.get(name, ""), table[name]) for name in table.dtype.names or ()]
-    elif isinstance(table, np.ndarray):
+    if isinstance(table, np.ndarray):
         return stored_array("", table), Metadata()
     elif hasattr(table, "iloc") and not hasattr(table, "colnames"):
         plain = [
@@ -210,6 +206,6 @@ def read_object(table: Any) -> Loaded:
     else:
         raise AvismError(f"a table is a path, an astropy Table, a DataFrame, an array or a dict, not {type(table)}")
     arrays = [each for name, values in named for each in stored_array(name if isinstance(name, str) else "", values)]
-    rows_first = hasattr(table, "colnames") or isinstance(table, ResultTable)
+    rows_first = hasattr(table, "colnames")
     arrays = [replace(each, in_table=each.in_table or rows_first) for each in arrays]
     return arrays, metadata_in(getattr(table, "meta", {}))

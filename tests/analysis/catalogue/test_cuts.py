@@ -1,5 +1,6 @@
 """Choosing voids, and what the tables say about the choice."""
 
+import copy
 import pickle
 import shutil
 
@@ -166,4 +167,16 @@ def test_a_result_becomes_an_astropy_table_with_units(survey):
     assert avism_cli.size_function(survey, units="mpc/h").to_astropy()["density"].unit == (littleh / u.Mpc) ** 3
     divergence = avism_cli.radial_profiles(survey).to_astropy()["divergence"]
     assert divergence.unit.to("km / (s Mpc)") == pytest.approx(299792.458 / 273)
-    assert type(export(survey)["radius"]) is np.ndarray
+    assert export(survey)["radius"].unit == u.Mpc
+
+
+def test_a_result_is_an_astropy_table_that_keeps_its_arrays_and_can_be_edited(survey, tmp_path):
+    table = avism_cli.correlate(survey, absolute=True, shells=3, covariance=True, units="mpc/h")
+    assert isinstance(table, Table) and table["r"].unit == u.Mpc / littleh and not table[:2].arrays
+    for same in (table.copy(), copy.deepcopy(table), pickle.loads(pickle.dumps(table))):
+        assert np.array_equal(same.arrays["covariance"], table.arrays["covariance"]) and same.meta == table.meta
+    table["near"] = table["r"].to(u.kpc / littleh)
+    table.write(tmp_path / "xi.hdf5")
+    with h5py.File(tmp_path / "xi.hdf5") as file:
+        assert (file["r"].attrs["unit"], file["near"].attrs["unit"]) == ("Mpc/h", "kpc / littleh")
+        np.testing.assert_allclose(file["near"], 1000 * table["r"])

@@ -77,7 +77,7 @@ def test_an_exported_subset_gives_the_stack_of_that_subset(box, survey, tmp_path
 def test_another_finders_table_is_placed_as_the_tracers_were(box, survey):
     voids, wanted = export(box), correlate(box, shells=4)
     in_box = dict(zip("xyz", vectors(voids, "geometric_").T, strict=True)) | {"r": voids["radius"]}
-    in_table = {axis: 0.678 * ((in_box[axis] + 40) % BOX) for axis in "xyz"} | {"R_eff": 0.678 * voids["radius"]}
+    in_table = {axis: 0.678 * ((in_box[axis] + 40) % BOX) for axis in "xyz"} | {"R_eff": 0.678 * voids["radius"].value}
     assert_same_stack(correlate(box, voids=in_box, shells=4), wanted)
     assert_same_stack(listed := correlate(box, voids=in_table, shells=4, coordinates="table"), wanted)
     assert (listed.meta["voids"], listed.meta["centre"], listed.meta["nvoids"]) == ("table", "listed", len(voids))
