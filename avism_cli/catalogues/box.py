@@ -18,7 +18,6 @@ import numpy as np
 from ..formats.metadata import Metadata
 from ..formats.tables import Column, Table, each_table, name_of, table_of
 from ..formats.tables.quantities import (
-    DEFAULT_MARK,
     VELOCITIES,
     column_unit,
     position_columns,
@@ -151,7 +150,8 @@ class BoxReader:
         assumed = self._with_assumed_units(units, assumed)
         self._require_stated(table, units, assumed)
         if self._is_first:
-            log.info("units: %s", ", ".join(dict.fromkeys(f"{unit.kind} in {unit.text}" for unit in units)))
+            named = (f"{unit.kind} in {unit.text}{' (the default)' if unit.is_assumed else ''}" for unit in units)
+            log.info("units: %s", ", ".join(dict.fromkeys(named)))
         rows = np.flatnonzero(kept)
         converted = np.empty((len(values), len(rows)))
         for index, unit in enumerate(units):
@@ -169,7 +169,7 @@ class BoxReader:
             redshift=redshift,
             velocity=self._columns.velocity if velocity else None,
             to_km_s=units[3].factor(cosmology.hubble, redshift) if velocity else 1.0,
-            length_unit=units[0].text.removesuffix(DEFAULT_MARK),
+            length_unit=units[0].text,
             weight=self._options.weight,
             equal_masses=not mass,
         )
@@ -323,7 +323,7 @@ class BoxReader:
         """Add the options for the units that nobody has stated. A preset states all but the redshift."""
         if self._preset.is_public:
             return [option for option in assumed if option == "redshift"]
-        defaults = {unit.kind for unit in units if unit.text.endswith(DEFAULT_MARK)}
+        defaults = {unit.kind for unit in units if unit.is_assumed}
         return [*assumed, *(f"{kind}-unit" for kind in ("length", "mass") if kind in defaults)]
 
     def _require_stated(self, table: Table, units: list[Unit], assumed: list[str]) -> None:

@@ -10,7 +10,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..formats.metadata import contradicts
+from ..formats.metadata import OF_FINISHED_BOX, contradicts
 from ..formats.tables.opening import TableFile
 from ..formats.units import Scale, Unit
 from ..model.errors import AvismError
@@ -23,7 +23,6 @@ log = logging.getLogger("avism")
 
 Centring = Literal["auto", "corner", "none", "data"]
 Offset = tuple[float, float, float]
-SAME_BOX = 5e-3  # the share by which the box of a table may differ from that of a finished run
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Placement:
             return cls()
         half = grid.box / 2
         low, high = table.tracers.position.min(initial=0), table.tracers.position.max(initial=0)
-        states_same_box = table.box is not None and not contradicts("the box", grid.box, table.box, SAME_BOX)
+        states_same_box = table.box is not None and not contradicts(grid.box, table.box, OF_FINISHED_BOX)
         spans_0_to_l = grid.periodic and low >= 0 and 1.8 * half < high <= 2.001 * half
         if snapshot is not None or (states_same_box and low > -0.1 * half) or spans_0_to_l:
             log.info("positions are taken to run from 0 to L; --shift overrides that")

@@ -144,7 +144,7 @@ def redshifts_of_rows(table: Table) -> Array | None:
 
 def _chosen_epoch(redshifts: Array, counts: Array, title: str, wanted: float | None) -> int:
     nearest = int(np.abs(redshifts - (wanted or 0)).argmin())
-    if wanted is None or contradicts("the redshift", wanted, redshifts[nearest]):
+    if wanted is None or contradicts(wanted, redshifts[nearest]):
         raise AvismError(
             f"by column {title}, the table holds {len(redshifts)} epochs, from z = {redshifts.min():.4g} to "
             f"{redshifts.max():.4g}; save the rows of one, or pick it in `avism convert particles`, such as the "

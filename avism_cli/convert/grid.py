@@ -14,7 +14,7 @@ from ..config import Config
 from ..folder import layout
 from ..formats.arguments import public
 from ..formats.files import StrPath
-from ..formats.metadata import Metadata, hold_against_file
+from ..formats.metadata import OF_BOX, Metadata, hold_against_file
 from ..formats.tables import Tables, as_sources, files_of, is_given, name_of, open_arrays
 from ..formats.tables.opening import metadata_of
 from ..formats.units import LengthUnit, Unit, named_unit
@@ -145,7 +145,9 @@ def convert_grid(
     assert unit is not None
     scale, periodic = unit.factor(hubble), bool(periodic)
     own_box = metadata.box * (stated_unit or unit).factor(hubble) / scale if metadata.box else None
-    if difference := hold_against_file(f"the box in {unit.text}", box, own_box, Option("box"), may_differ=True):
+    if difference := hold_against_file(
+        f"the box in {unit.text}", box, own_box, Option("box"), may_differ=True, tolerance=OF_BOX
+    ):
         warn_of_override(difference)
     box = own_box if box is None else box
 

@@ -11,10 +11,10 @@ from ..catalogues.box import BoxTable
 from ..catalogues.placement import Centring, Offset, Placement
 from ..catalogues.universe import require_plausible_box, warn_of_override
 from ..config import Config
-from ..formats.metadata import hold_against_file
+from ..formats.metadata import OF_BOX, hold_against_file
 from ..formats.tables.quantities import outlying_rows
 from ..model.errors import AvismError, Option, reading
-from ..model.grid import Array
+from ..model.grid import Array, Grid
 from ..model.inputs import Particles
 from ..readers.checks import OVERHANG, check_particles, require_no_ghosts
 from ..readers.floats import as_float32
@@ -31,6 +31,7 @@ log = logging.getLogger("avism")
 
 _MAX_SPILLED = 0.05  # as a share of the objects, and of the box
 _NO_VOLUME = 0.999  # of a box, outside the objects' hull
+_MIN_GAP = 0.1  # of the side; an empty slab that is so thick is no chance
 _MARGIN = 3  # spacings around the objects, since the finder keeps two cells away from an open face
 
 
@@ -68,6 +69,9 @@ class TableBox:
         self._placement = Placement.for_converter(table.tracers.position, side, centring, wraps)
         tracers = self._in_box(table)
 
+        if table.box is not None and not self._must_wrap:
+            with reading(name):
+                _refuse_wrapped_zoom(_weighted(tracers).sample(2**16).position, side, table.origin.to_mpc)
         self.region = FilledRegion(_weighted(tracers).position, self._full.box)
         self._outside_hull = self.region.share_outside()
         # The cube of the run, with its centre in the table's box.
@@ -292,9 +296,31 @@ def _stated_side(table: BoxTable, box: float | None, periodic: bool | None) -> f
     if box is None:
         return table.box
     stated = table.box and table.box / table.origin.to_mpc
-    if periodic is not False and (difference := hold_against_file("the box", box, stated, Option("box"))):
-        warn_of_override(difference)
+    if periodic is not False:
+        difference = hold_against_file("the box", box, stated, Option("box"), tolerance=OF_BOX)
+        if difference:
+            warn_of_override(difference)
     return box * table.origin.to_mpc
+
+
+def _refuse_wrapped_zoom(position: Array, box: float, to_mpc: float) -> None:
+    """Refuse a zoom that lies across the periodic faces of its simulation. A box that only lacks a slab is let pass."""
+    shift, filled = np.zeros(3), 1.0
+    for axis, values in enumerate(np.sort(position.astype(float))):
+        gaps = np.diff(values, append=values[0] + box)
+        widest = gaps.argmax()
+        if gaps[widest] > _MIN_GAP * box and widest < len(gaps) - 1:
+            shift[axis] = (box / 2 - values[widest] - gaps[widest] / 2) % box
+            filled *= 1 - gaps[widest] / box
+    if not shift.any():
+        return
+    joined = Grid(1, box, True).wrapped(position + shift[:, None])
+    if 1 - FilledRegion(joined, box).share_outside() < 0.9 * filled:
+        x, y, z = shift / to_mpc
+        raise AvismError(
+            f"the objects are a zoom that lies across the faces of the box; add {x:.5g}, {y:.5g}, {z:.5g} to their "
+            "x, y and z, wrap them into the box, and save them as a table"
+        )
 
 
 def _refuse_outliers(table: BoxTable) -> None:

@@ -5,7 +5,7 @@ The HDF5 files of Arepo, Gadget, GIZMO and SWIFT each have their own names for t
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from .hdf5 import attribute, of_type
 from .units import Unit, cgs_unit
 
 ROUNDING = 1e-4  # two values that differ by a smaller share are the same
-# Two values contradict each other if they differ by more than this share and this amount.
-_COSMOLOGY_TOLERANCE = 0.01, 0.005  # for h, Omega_m and the redshift
-_BOX_TOLERANCE = 0.002, 0.0
 _KINDS = ("length", "mass", "velocity")
 
 # Each code's names for a dataset's size in cgs, and for its powers of h and of the scale factor.
@@ -25,6 +22,18 @@ _SCALINGS = [
     ("CGSConversionFactor", "h-scale-exponent", "aexp-scale-exponent"),
     ("Conversion factor to CGS (not including cosmological corrections)", "h-scale exponent", "a-scale exponent"),
 ]
+
+
+class Tolerance(NamedTuple):
+    """Two values contradict each other if they differ by more than this share and this amount."""
+
+    share: float
+    amount: float = 0.0
+
+
+OF_COSMOLOGY = Tolerance(0.01, 0.005)  # for h, Omega_m and the redshift
+OF_BOX = Tolerance(0.002)
+OF_FINISHED_BOX = Tolerance(0.005)  # between a table or a run, and another run
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,7 @@ def hold_against_file(
     *,
     may_differ: bool = False,
     remedy: str = LEAVE_IT_OUT,
-    tolerance: float | None = None,
+    tolerance: Tolerance = OF_COSMOLOGY,
 ) -> str | None:
     """Hold a `given` value against the one that a file has `stated`. Either may be None, which agrees with anything.
 
@@ -122,7 +131,7 @@ def hold_against_file(
         differs = contradiction = given != stated
     else:
         differs = not math.isclose(given, stated, rel_tol=ROUNDING, abs_tol=1e-6)
-        contradiction = contradicts(what, given, stated, tolerance)
+        contradiction = contradicts(given, stated, tolerance)
         given, stated = f"{given:.7g}", f"{stated:.7g}"
     difference = f"{what} is {stated} in the file but {given} in {source}"
     if contradiction and not may_differ:
@@ -130,7 +139,6 @@ def hold_against_file(
     return difference if differs else None
 
 
-def contradicts(what: str, given: float, stated: float, tolerance: float | None = None) -> bool:
-    """Say whether two numbers differ by more than a user's rounding explains. `tolerance` replaces the usual share."""
-    share, amount = _BOX_TOLERANCE if what.startswith("the box") else _COSMOLOGY_TOLERANCE
-    return not math.isclose(given, stated, rel_tol=tolerance or share, abs_tol=amount)
+def contradicts(given: float, stated: float, tolerance: Tolerance = OF_COSMOLOGY) -> bool:
+    """Say whether two numbers differ by more than a user's rounding explains."""
+    return not math.isclose(given, stated, rel_tol=tolerance.share, abs_tol=tolerance.amount)

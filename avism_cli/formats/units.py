@@ -87,6 +87,7 @@ class Unit:
     logarithmic: bool = False
     text: str = field(default="", compare=False)
     bracketed: bool = field(default=False, compare=False)  # which means a logarithm to the CDS, and nothing to others
+    is_assumed: bool = field(default=False, compare=False)  # nothing has stated it
 
     def factor(self, hubble: float = 1.0, redshift: float = 0.0) -> float:
         if not 0 < hubble < 10:

@@ -8,7 +8,7 @@ from pathlib import Path
 from ..config import Config
 from ..folder.layout import SIMULATIONS
 from ..folder.record import read_conversion
-from ..formats.metadata import contradicts, hold_against_file
+from ..formats.metadata import OF_BOX, OF_COSMOLOGY, Tolerance, contradicts, hold_against_file
 from ..formats.units import named_unit
 from ..model.errors import AvismError, reading
 from ..model.inputs import Particles, Share, Snapshot, Source
@@ -61,10 +61,10 @@ def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot,
     header, length, notes, remedy_for_box = snapshot.metadata, snapshot.units.length, [], "correct the config"
     hubble = config.hubble if config.override_header else header.hubble or config.hubble
 
-    def hold(what: str, given: object, stated: object, remedy: str) -> str | None:
+    def hold(what: str, given: object, stated: object, remedy: str, tolerance: Tolerance = OF_COSMOLOGY) -> str | None:
         with reading(snapshot.path):
             return hold_against_file(
-                what, given, stated, "the config", may_differ=config.override_header, remedy=remedy
+                what, given, stated, "the config", may_differ=config.override_header, remedy=remedy, tolerance=tolerance
             )
 
     if config.length_unit != "auto":
@@ -82,14 +82,10 @@ def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot,
     box = header.box and header.box * length.factor(hubble)
     warnings = [
         hold("h", config.hubble, header.hubble, "correct the config"),
-        hold("the box size in comoving Mpc", config.box, box, remedy_for_box),
+        hold("the box size in comoving Mpc", config.box, box, remedy_for_box, OF_BOX),
     ]
     # Omega_m matters only where linear theory gives the divergence.
-    if (
-        header.omega_matter
-        and not config.has_velocity
-        and contradicts("Omega_m", config.omega_matter, header.omega_matter)
-    ):
+    if header.omega_matter and not config.has_velocity and contradicts(config.omega_matter, header.omega_matter):
         warnings.append(f"Omega_m is {header.omega_matter:g} in the file but {config.omega_matter:g} in the config")
     box = config.box if config.override_header else box or config.box
     completed = replace(

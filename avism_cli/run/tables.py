@@ -13,11 +13,11 @@ import numpy as np
 from ..catalogues.box import BoxReader, BoxTable, ColumnChoice, TableOptions, read_names
 from ..catalogues.finders import Preset
 from ..catalogues.galaxies import read_velocities
-from ..catalogues.placement import SAME_BOX, Placement
+from ..catalogues.placement import Placement
 from ..catalogues.sources import SnapshotReading, catalogue_files
 from ..catalogues.weights import Weighting
 from ..config import Config
-from ..formats.metadata import Metadata, hold_against_file
+from ..formats.metadata import OF_FINISHED_BOX, Metadata, hold_against_file
 from ..formats.tables import Column, Table, Tables, as_sources, each_table, files_of, name_of
 from ..formats.tables.opening import TableFile, open_table
 from ..formats.tables.quantities import column_unit
@@ -154,7 +154,9 @@ class TracerTables:
     def _require_same_box(self, stated: float | None, position: Array) -> None:
         half, reach = self._run.box / 2, np.abs(position).max(initial=0)
         if self._scale is None:
-            hold_against_file("the box in Mpc", 2 * half, stated, "the run", remedy=_USE_SCALE, tolerance=SAME_BOX)
+            hold_against_file(
+                "the box in Mpc", 2 * half, stated, "the run", remedy=_USE_SCALE, tolerance=OF_FINISHED_BOX
+            )
         if reach > 1.1 * half:
             raise AvismError(
                 f"positions reach {reach:.6g} Mpc, but the box runs from {-half:.6g} to {half:.6g}; "

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..folder.record import refuse_overwriting
 from ..formats.files import StrPath
-from ..formats.tables import result
+from ..formats.tables.writing import require_format
 from ..model.errors import AvismError
 from ..runtime.drafts import require_free
 from .run import Run
@@ -25,7 +25,7 @@ def require_table_target(
     path: StrPath | None, overwrite: bool, run: Run | None = None, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     if path is not None:
-        result.require_format(Path(path), with_arrays)
+        require_format(Path(path), with_arrays)
     require_target(path, overwrite, run, read)
 
 

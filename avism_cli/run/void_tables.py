@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.metadata import hold_against_file
+from ..formats.metadata import OF_FINISHED_BOX, hold_against_file
 from ..formats.tables import Column, Table, Tables, each_table
 from ..formats.tables.quantities import POSITIONS, only_one, unit_of, usual_columns
 from ..formats.units import Scale
@@ -169,7 +169,7 @@ class VoidReader:
         if coordinates == "box" and (box := _stated(table, "box")) and (unit := _stated(table, "boxunit")):
             side = float(box) / run.scale(unit).per_mpc
             remedy = f"export the voids with {Option('coordinates', 'table')}, if the runs are of one place"
-            hold_against_file("the box in Mpc", run.box, side, "the run", remedy=remedy)
+            hold_against_file("the box in Mpc", run.box, side, "the run", remedy=remedy, tolerance=OF_FINISHED_BOX)
         return place_centres(run, values, units, self.scale, coordinates)
 
     def _origin_of(self, table: Table) -> str | None:

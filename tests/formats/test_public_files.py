@@ -1,5 +1,7 @@
 """Tables and grids in the forms in which archives and other programs give them."""
 
+import re
+
 import h5py
 import numpy as np
 import pytest
@@ -209,3 +211,16 @@ def test_the_reconstruction_of_a_box_uses_the_weights_but_not_the_masses(tmp_pat
     table = xyz(position[seen]) | {"w": 1.0 + is_poor[seen], "mass": random.uniform(1e11, 1e14, seen.sum())}
     true = finished(convert_particles, xyz(position), tmp_path / "true", **options).shifts
     assert (finished(convert_particles, table, tmp_path, weight="w", **options).shifts - true).std() < 0.2 * true.std()
+
+
+@pytest.mark.parametrize("centre", [(10, 150, 150), (0, 0, 0)])
+def test_a_round_zoom_across_periodic_faces_is_refused_and_the_remedy_works(centre, tmp_path, random):
+    ball = random.uniform(-60, 60, (60000, 3))
+    position = (ball[np.linalg.norm(ball, axis=1) < 60] + centre) % 300
+    with pytest.raises(AvismError, match="a zoom that lies across the faces") as error:
+        convert_particles(Table(xyz(position), meta={"boxsize": 300}), tmp_path, length_unit="mpc")
+    shift = np.array(re.search(r"add (.*) to their", str(error.value))[1].split(","), float)
+    output = finished(
+        convert_particles, Table(xyz((position + shift) % 300), meta={"boxsize": 300}), tmp_path, length_unit="mpc"
+    )
+    assert output.mask().mean() * output.level().box ** 3 == pytest.approx(4 / 3 * np.pi * 60**3, rel=0.05)

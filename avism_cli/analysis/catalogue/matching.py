@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...formats.metadata import contradicts
+from ...formats.metadata import OF_FINISHED_BOX, contradicts
 from ...model.catalogue import geometric_centres
 from ...model.errors import AvismError
 from ...model.grid import Array, Computed, Grid, Planes
@@ -20,7 +20,6 @@ from ...survey.origin import Origin
 from ...tracers import even_points_in_box
 
 _BALL_POINTS = 4096  # in the cube around a sphere
-_SAME_BOX = 5e-3
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def one_to_one(first: Array, second: Array, sizes: Array) -> Array:
 
 def shift_between(a: Run, b: Run) -> Array:
     """Give what must be added to a position in a's box to get the same place in b's."""
-    is_same_box = not contradicts("the box", a.box, b.box, _SAME_BOX)
+    is_same_box = not contradicts(a.box, b.box, OF_FINISHED_BOX)
     origins = [run.origin and run.origin.of_table for run in (a, b)]
     on_sky = [origin is not None and origin.is_on_sky for origin in origins]
     if a.periodic and b.periodic and not is_same_box:

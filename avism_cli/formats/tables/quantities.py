@@ -24,7 +24,6 @@ _VELOCITY_ALONG = (
 )
 VELOCITIES = (*(",".join(map(name.format, "xyz")) for name in _VELOCITY_ALONG), "velocity", "vel", "velocities")
 POSITIONS = ("x,y,z", "position", "pos", "coordinates")
-DEFAULT_MARK = " (the default)"  # ends the text of a unit that nothing has stated
 _OUTLIER_GAP = 0.5  # an outlier lies beyond the other rows by this share of their range
 _LIGHTEST, _HEAVIEST = 1e3, 1e17  # Msun: between them lies a catalogue's largest mass
 
@@ -33,7 +32,7 @@ def column_unit(table: Table, column: Column, kind: str, given: str | None, defa
     """Give the unit that the file states, or else the one that the user has `given`, or else the default."""
     option = "" if kind == "velocity" else Option(f"{kind}-unit")
     unit = unit_of(table, column, kind, named_unit(given, kind) if given else None, option) or default
-    return unit if isinstance(unit, Unit) else replace(parse_unit(unit) or Unit("unknown"), text=unit + DEFAULT_MARK)
+    return unit if isinstance(unit, Unit) else replace(parse_unit(unit) or Unit("unknown"), text=unit, is_assumed=True)
 
 
 def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option: str) -> Unit | None:
