@@ -19,7 +19,7 @@ from ..model.errors import AvismError, Unstated, message_of, shown
 PATH = click.Path(path_type=Path)
 _HEADINGS: dict[click.Parameter, str] = {}  # of the section of the help in which an option is listed
 _PLACEHOLDERS = {"periodic": "--periodic|--open", "length-unit": "--length-unit UNIT", "hubble": "--hubble H"}
-_UPGRADES = {  # what has taken the place of each option that a command no longer has
+_UPGRADES = {  # the remedies for options that users' scripts may hold
     "--max-false-rate": "use --where 'false_rate <= 0.05'",
     "--min-radius": "use --where 'radius >= 20'",
     "--reconstruct": "--bias alone moves the tracers to real space",

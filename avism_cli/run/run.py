@@ -100,6 +100,12 @@ class Run:
         """Flag the voids of the uncut level that this run has kept."""
         return np.ones(len(self.voids(level)), bool) if self._rows is None else self._rows[self._index(level)]
 
+    def among_uncut(self, flags: Array, level: int) -> Array:
+        """Turn flags for this run's voids into flags for those of the uncut level."""
+        rows = self.kept_rows(level).copy()
+        rows[np.flatnonzero(rows)] = flags
+        return rows
+
     def cut(self, kept: list[Array], kept_in_trials: list[Array | None], cuts: Cuts) -> "Run":
         """Keep the voids that are flagged, level by level.
 
@@ -108,11 +114,10 @@ class Run:
         run = Run(self.store)
         run.cuts, run.levels, run._rows = cuts, [], []
         for level, flags, trial_flags in zip(self.levels, kept, kept_in_trials, strict=True):
-            rows, noise = self.kept_rows(level.number).copy(), self.noise(level.number)
-            rows[np.flatnonzero(rows)] = flags
+            noise = self.noise(level.number)
             voids = level.voids[flags]
             run.levels.append(replace(level, voids=voids, filling_fraction=voids["volume"].sum() / level.box**3))
-            run._rows.append(rows)
+            run._rows.append(self.among_uncut(flags, level.number))
             run._noises.append(noise and noise.subset(flags, trial_flags))
         return run
 

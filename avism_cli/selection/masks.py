@@ -141,9 +141,9 @@ def _read_region(path: Path, column: str, vetoes: bool) -> tuple[Lookup, str, st
 
 def _fits_facts(path: Path) -> tuple[dict[str, Any], set[str]]:
     """Read the keywords of all headers, and the names of the columns."""
-    from astropy.io.fits import open
+    from astropy.io import fits
 
-    with library_errors("astropy", "this mask"), open(path) as units:
+    with library_errors("astropy", "this mask"), fits.open(path) as units:
         header = {key: value for unit in units for key, value in unit.header.items()}
     return header, {str(value).upper() for key, value in header.items() if key.startswith("TTYPE")}
 
@@ -178,9 +178,8 @@ def _healsparse(path: Path, column: str, vetoes: bool) -> Lookup:
 
 
 def _moc(path: Path, form: str) -> Lookup:
-    from astropy.units import deg
+    from astropy.units import degree
 
-    degree = deg
     with library_errors("mocpy", "this mask"), tempfile.NamedTemporaryFile() as copy:
         content = path.read_bytes()
         if form == "fits":  # mocpy takes only equatorial coordinates; the caller turns the others

@@ -157,7 +157,6 @@ class Selection:
             tuple(self.grid.cell(randoms.position[::-1]) // (probes * step)), volume.shape
         )
         share = np.bincount(block_of_each, randoms.weight, volume.size).reshape(volume.shape)
-        correlate = correlate
         share, volume = (correlate(each, np.ones((3, 3, 3)), mode="constant") for each in (share, volume))
         usual = np.median(share[volume > 0] / volume[volume > 0]) or 1 / self.volume
         density = np.divide(share, volume, out=np.full(volume.shape, usual), where=volume > 0)

@@ -129,13 +129,13 @@ class SkyColumns:
 
     def _redshifts(self, table: Table, column: Column) -> Array:
         values, name = column.numbers(), table.describe(column)
-        stated_unit = column.stated_unit("number")
-        is_length = stated_unit is not None and stated_unit.kind == "length"
-        is_unknown = stated_unit is None and _kind_of(column) != "cz" and MAX_REDSHIFT < _typical(values) < _SLOWEST
-        is_named_so = re.fullmatch(_DISTANCES, column.bare_name, re.IGNORECASE) and _typical(values) > _USUAL_REDSHIFT
-        if is_length or ((is_unknown or is_named_so) and not stated_unit):
+        unit, typical = column.stated_unit("number"), _typical(values)
+        has_size_of_distance = _kind_of(column) != "cz" and MAX_REDSHIFT < typical < _SLOWEST
+        has_name_of_distance = re.fullmatch(_DISTANCES, column.bare_name, re.IGNORECASE) and typical > _USUAL_REDSHIFT
+        is_distance = unit.kind == "length" if unit else has_size_of_distance or has_name_of_distance
+        if is_distance:
             raise AvismError(
-                f"column {name} is typically {_typical(values):g}, as a distance is, so it is no redshift; save the "
+                f"column {name} is typically {typical:g}, as a distance is, so it is no redshift; save the "
                 "redshifts, or else x, y and z. If it is a velocity, put [km/s] after its name"
             )
         if self.kind == "cz":
@@ -144,19 +144,18 @@ class SkyColumns:
             if 0 < _typical(values) < 1e-4:
                 raise AvismError(f"column {name} is too small for km/s; pick it with {Option('redshift')}")
             return values
-        unit = column.stated_unit("number")
         if unit and unit.kind != "number":
             if unit.kind != "unknown" or "mag" in unit.text.lower():
                 remedy = f"pick it with {Option('cz')}" if unit.kind == "velocity" else "pick another column"
                 raise AvismError(f"column {name} is in {quote(unit.text)}, so it is no redshift; {remedy}")
             log.warning("column %s is taken as a plain redshift, though it says %s", name, quote(unit.text))
-        if _typical(values) > MAX_REDSHIFT:
+        if typical > MAX_REDSHIFT:
             raise AvismError(
-                f"column {name} is typically {_typical(values):g}, so it is no redshift; use {Option('cz')} for km/s"
+                f"column {name} is typically {typical:g}, so it is no redshift; use {Option('cz')} for km/s"
             )
-        if _typical(values) > _USUAL_REDSHIFT:
+        if typical > _USUAL_REDSHIFT:
             raise AvismError(
-                f"column {name} is typically {_typical(values):g}, as a magnitude is; pick the column of the "
+                f"column {name} is typically {typical:g}, as a magnitude is; pick the column of the "
                 f"{Option('redshift')}"
             )
         return unit.convert(values) if unit and unit.kind == "number" else values

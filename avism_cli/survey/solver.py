@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from ..model.grid import Array
 from ..runtime import threads
@@ -22,10 +23,8 @@ _BATCH = 2**20
 
 class Solver:
     def __init__(self, sight: LineOfSight, shape: tuple[int, ...], beta: float) -> None:
-        from scipy import fft
-
-        self._sight, self._shape, self._beta, self._fft = sight, shape, beta, fft
-        steps, transforms = sight.extent / shape, (self._fft.fftfreq, self._fft.fftfreq, self._fft.rfftfreq)
+        self._sight, self._shape, self._beta = sight, shape, beta
+        steps, transforms = sight.extent / shape, (fft.fftfreq, fft.fftfreq, fft.rfftfreq)
         self._k = _sparse([2 * np.pi * each(*axis) for each, *axis in zip(transforms, shape, steps, strict=True)])
         self._away = _sparse(
             [
@@ -137,12 +136,12 @@ class Solver:
         return threads.each(task, threads.spans(self._shape[0], max(1, 2**17 // (self._shape[1] * self._shape[2]))))
 
     def _forward(self, field: Array) -> Array:
-        return self._fft.rfftn(field, workers=threads.count())
+        return fft.rfftn(field, workers=threads.count())
 
     def _back(self, modes: Array) -> Array:
         """Transform modes to a field. This uses the modes up."""
-        modes = self._fft.ifftn(modes, axes=(0, 1), overwrite_x=True, workers=threads.count())
-        return self._fft.irfft(modes, self._shape[2], workers=threads.count())
+        modes = fft.ifftn(modes, axes=(0, 1), overwrite_x=True, workers=threads.count())
+        return fft.irfft(modes, self._shape[2], workers=threads.count())
 
 
 def _sparse(axes: list[Array]) -> list[Array]:

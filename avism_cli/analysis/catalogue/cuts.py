@@ -141,9 +141,7 @@ def _listed(listed: Array, run: Run, level: int | None) -> Run:
     ends = np.cumsum([len(each.voids) for each in levels])
     flags = {each.number: own for each, own in zip(levels, np.split(listed, ends[:-1]), strict=True)}
     kept = [flags.get(each.number, np.ones(len(each.voids), bool)) for each in run.levels]
-    of_uncut = [run.kept_rows(each.number).copy() for each in run.levels]
-    for rows, own in zip(of_uncut, kept, strict=True):
-        rows[np.flatnonzero(rows)] = own
+    of_uncut = [run.among_uncut(flags, level.number) for flags, level in zip(kept, run.levels, strict=True)]
     cuts = _narrowed(cuts, of_uncut)
     cuts = replace(cuts, conditions=(*cuts.conditions, "a place in the user's list"), of_voids=True, by_size=True)
     return _cut(run, kept, cuts)

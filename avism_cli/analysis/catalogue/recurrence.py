@@ -1,14 +1,10 @@
 """How often each void of a reference is found again in an ensemble of realisations, which are taken one at a time."""
 
-import logging
-
 import numpy as np
 
 from ...model.grid import Array, Computed, Planes
 from ...runtime import memory, threads
 from .matching import Voids, match, on_grid, shift_between
-
-log = logging.getLogger("avism")
 
 MIN_SHARED = 1 / 3  # of the union; two equal voids then have half of their volume in common
 

@@ -1,6 +1,5 @@
 """From a finished run to its spheres: the tracers, the region, the range of radii, and the bands one by one."""
 
-import logging
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -18,8 +17,6 @@ from ..nearby import SortedPoints
 from .coverage import RATIO, Band, MaskBlock, coverage_at, tabulate
 from .packing import pack_band
 from .search import LAST_STEP, SphereLimits
-
-log = logging.getLogger("avism")
 
 MIN_INSIDE = 0.8
 

@@ -165,7 +165,11 @@ def correlate(
         raise AvismError(f"there is no stacking {stacking!r}; choose pairs or voids")
     of_tracers = TracerTables(run, table, columns, scale, shift, part_type) if is_given(table) else None
     if projected and not (part_type or weight or columns):
-        of_tracers = _all_matter(run, table, scale, shift) or of_tracers
+        # Every type of particle lenses, if the table is a snapshot, or the run's own input is one.
+        if of_tracers and of_tracers.snapshot:
+            of_tracers = TracerTables(run, table, None, scale, shift, "matter")
+        elif not of_tracers and (snapshot := run.simulation_snapshot()):
+            of_tracers = TracerTables(run, snapshot, None, scale, shift, "matter")
     of_randoms = TracerTables(run, randoms, columns, scale, shift, part_type) if is_given(randoms) else None
     if not (of_tracers or of_randoms) and (columns, scale, shift) != (None, None, None):
         raise AvismError(
@@ -283,14 +287,6 @@ def _without_small_voids(run: Run, level: int | None) -> Run:
             f"{Option('multipoles', 0)}, or choose them with {Option('where')} 'radius > 0'"
         )
     return large
-
-
-def _all_matter(run: Run, table: Tables, scale: float | None, shift: float | None) -> TracerTables | None:
-    """Open every type of particle, if the table is a snapshot, or the run's own input is one."""
-    source = table if is_given(table) else run.simulation_snapshot()
-    if source is None or TracerTables(run, source, None, scale, shift).snapshot is None:
-        return None
-    return TracerTables(run, source, None, scale, shift, "matter")
 
 
 def _project(

@@ -1,6 +1,5 @@
 """Opening a table or a set of arrays. The format is told from the file's first bytes."""
 
-import logging
 import os
 import re
 import zipfile
@@ -25,8 +24,6 @@ from .libraries import Loaded
 from .named_arrays import StoredArray, as_columns, stored_array
 from .table import Table
 from .text import MEMORY_PER_BYTE, read_text
-
-log = logging.getLogger("avism")
 
 Tables = Any  # a path, an astropy Table, a DataFrame, an array or a dict; or a list of those
 
