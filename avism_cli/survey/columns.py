@@ -271,14 +271,14 @@ def _find_radial(table: Table) -> Column:
 
 
 def _degrees(column: Column, unit: Unit | None, is_ra: bool) -> Array:
-    from astropy.coordinates import Angle
-
     values = column.numbers()
     if np.isfinite(values).any():
         return values if unit is None else unit.convert(values)
     texts = list(map(str, column.texts().tolist()))
     rows = [row for row, text in enumerate(texts) if SEXAGESIMAL.fullmatch(text)]
     if rows:
+        from astropy.coordinates import Angle  # which is slow to import
+
         # In sixtieths RA is in hours. VizieR says "deg" of such columns too, so the values decide.
         in_hours = is_ra and not any(re.match(r"\d+[d°]|2[5-9]|[3-9]\d|\d{3}", texts[row]) for row in rows)
         try:

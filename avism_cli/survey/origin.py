@@ -137,7 +137,6 @@ def read_origin(path: Path, snapshot: int = 1) -> Origin | None:
 
 @cache
 def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Array, Array]:
-    from astropy import cosmology as models
     from scipy import special
 
     if cosmology.omega_matter > 1:
@@ -154,7 +153,9 @@ def _distance_table(cosmology: Cosmology, dark_energy: DarkEnergy) -> tuple[Arra
         integral = 2 * np.sqrt(x) * special.hyp2f1(1 / 6, 1 / 2, 7 / 6, -(x**3))
         hubble_distance = 299792458 / (100 * cosmology.hubble) * 1e-3
         return redshifts, hubble_distance / np.sqrt(ratio * cosmology.omega_matter) * (integral[0] - integral)
-    matter = (100 * cosmology.hubble, cosmology.omega_matter)
+    from astropy import cosmology as models
+
+    matter = 100 * cosmology.hubble, cosmology.omega_matter
     if dark_energy.is_constant:
         model = models.FlatLambdaCDM(*matter)
     else:

@@ -18,6 +18,7 @@ from support import (
     avism,
     cell_centres,
     lumpy_particles,
+    poisson,
     refuses,
     run,
     succeeds,
@@ -203,3 +204,11 @@ def test_a_run_imports_no_heavy_library(tmp_path, columns):
     command = [sys.executable, "-X", "importtime", "-m", "avism_cli"]
     imports = succeeds("run", cwd=particle_run(tmp_path, columns), command=command).stderr
     assert "numpy" in imports and not re.search(r"\| +(astropy|matplotlib|tqdm|scipy\.(special|spatial|fft))", imports)
+
+
+def test_the_export_of_a_survey_imports_neither_astropys_cosmology_nor_its_coordinates(tmp_path, random):
+    poisson(random, 2000).write(tmp_path / "galaxies.fits")
+    succeeds("convert", "survey", "galaxies.fits", ".", "--cells", 16, cwd=tmp_path)
+    succeeds("run", cwd=tmp_path)
+    imports = succeeds("export", cwd=tmp_path, command=[sys.executable, "-X", "importtime", "-m", "avism_cli"]).stderr
+    assert "astropy.table" in imports and not re.search(r"astropy\.(cosmology|coordinates)", imports)

@@ -174,7 +174,6 @@ def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, Any] |
 
 
 def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
-    from astropy.io.votable import parse
     from astropy.table import Table
 
     with warnings.catch_warnings():
@@ -185,6 +184,8 @@ def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
             elif re.search(rb"<STREAM[^>]*href", path.read_bytes()):
                 raise AvismError("its rows are in another file, which is not fetched; save it with its data inside")
             else:
+                from astropy.io.votable import parse
+
                 found = parse(str(path)).iter_tables()
                 tables = {str(n): table.to_table(use_names_over_ids=True) for n, table in enumerate(found, 1)}
     parts = [(part, read_object(table)) for part, table in tables.items()]
