@@ -12,7 +12,7 @@ from measure import folder_option, median, run_avism, warm_up, workload
 
 import avism_cli
 from avism_cli.analysis.catalogue.comparison import match_voids
-from avism_cli.config import Config
+from avism_cli.config.settings import Config
 from avism_cli.finder.level import find_level
 from avism_cli.model.grid import Array, Grid
 from avism_cli.model.inputs import Fields

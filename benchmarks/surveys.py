@@ -12,10 +12,11 @@ from isotropy import report_shifts
 
 import avism_cli
 from avism_cli.analysis.catalogue.comparison import match_voids
-from avism_cli.config import read_config
+from avism_cli.config.lines import read_config
 from avism_cli.model.grid import Array
+from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.readers import Share, open_snapshot
+from avism_cli.readers import open_snapshot
 from avism_cli.survey.origin import Origin
 from avism_cli.survey.sky import galactic_height, unit_vectors
 

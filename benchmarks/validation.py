@@ -18,12 +18,13 @@ from scipy.spatial import cKDTree
 from stretch import stretch
 
 import avism_cli
-from avism_cli.config import read_config
+from avism_cli.config.lines import read_config
 from avism_cli.convert.contents import config_file, grid_file
 from avism_cli.folder import layout
 from avism_cli.model.grid import Array
+from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.readers import Share, open_snapshot
+from avism_cli.readers import open_snapshot
 from avism_cli.survey.origin import Origin
 from avism_cli.tracers import even_points
 

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..catalogues.galaxies import GalaxyReader
-from ..config import Config
-from ..config.settings import config_warnings
+from ..config.settings import Config, config_warnings
 from ..convert import resolution
 from ..convert.contents import TRACER_NEIGHBOURS
 from ..convert.resolution import Choices
@@ -20,13 +19,13 @@ from ..folder.record import settings_of
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.mask import checked_mask
-from ..formats.tables import Tables, as_sources
+from ..formats.tables.opening import Tables, as_sources
 from ..jobs.budget import require_memory
 from ..jobs.pipeline import find_in_memory, grid_snapshot
 from ..model.catalogue import Found, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..model.inputs import Mesh, Particles, Snapshot
+from ..model.inputs import Mesh, Particles, Share, Snapshot, Source
 from ..model.kept import KeptParticles
 from ..model.methods import Method
 from ..model.parameters import (
@@ -39,7 +38,6 @@ from ..model.parameters import (
     Thresholds,
     settings_given,
 )
-from ..readers import Share, Source
 from ..readers.checks import BoxSample, check_particles, require_whole_box
 from ..readers.floats import as_float32, require_finite
 from ..runtime import threads as thread_pool

@@ -17,7 +17,7 @@ from ..analysis.stacks.covariance import Regions
 from ..analysis.stacks.lensing import RingSums
 from ..analysis.stacks.pairs import Spheres, count_pairs
 from ..analysis.stacks.profiles import shell_sums
-from ..config import Config
+from ..config.settings import Config
 from ..finder.cubes.ranking import rank
 from ..gridding.out_of_core.layers import reached
 from ..gridding.overlap import add_cells

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..formats.metadata import Metadata
-from ..formats.tables import Column, Table, each_table, name_of, table_of
+from ..formats.tables.opening import each_table, name_of
 from ..formats.tables.quantities import (
     VELOCITIES,
     column_unit,
@@ -24,6 +24,8 @@ from ..formats.tables.quantities import (
     refuse_row_numbers,
     usual_columns,
 )
+from ..formats.tables.table import Column, Table
+from ..formats.tables.writing import table_of
 from ..formats.units import Unit
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array

@@ -14,7 +14,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..formats.metadata import Metadata
-from ..formats.tables import Table
+from ..formats.tables.table import Table
 from ..formats.units import Unit, named_unit, nearest_round
 from ..model.errors import AvismError
 from ..model.grid import Array

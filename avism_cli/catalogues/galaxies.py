@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.tables import Table, Tables, as_sources, each_table, files_of, name_of
+from ..formats.tables.opening import Tables, as_sources, each_table, files_of, name_of
 from ..formats.tables.quantities import column_unit, outlying_rows
+from ..formats.tables.table import Table
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy

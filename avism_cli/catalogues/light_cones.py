@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.metadata import Metadata
-from ..formats.tables import Table, Tables, name_of
+from ..formats.tables.opening import Tables, name_of
 from ..formats.tables.quantities import POSITIONS
+from ..formats.tables.table import Table
 from ..formats.units import Unit
 from ..model.errors import AvismError, Option
 from ..model.grid import Array

@@ -14,9 +14,9 @@ import numpy as np
 from .. import snapshots
 from ..formats.hdf5 import attribute, is_hdf5_file, open_file
 from ..formats.metadata import Metadata
-from ..formats.tables import Table, Tables, as_sources, open_arrays
 from ..formats.tables.named_arrays import StoredArray, as_columns, stated
-from ..formats.tables.opening import TableFile, split_part
+from ..formats.tables.opening import TableFile, Tables, as_sources, open_arrays, split_part
+from ..formats.tables.table import Table
 from ..model.errors import AvismError, Option, import_extra, library_errors, reading
 from ..model.grid import Array
 from ..runtime import memory

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..formats.metadata import Metadata, contradicts, hold_against_file
-from ..formats.tables import Table
+from ..formats.tables.table import Table
 from ..model.errors import AvismError, Option, Unstated, quote
 from ..model.grid import Array
 from ..model.parameters import Cosmology, checked_redshift

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..formats.tables import Column, Table
 from ..formats.tables.formulas import evaluate
 from ..formats.tables.quantities import usual_columns
+from ..formats.tables.table import Column, Table
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
 

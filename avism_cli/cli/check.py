@@ -7,7 +7,7 @@ import click
 from .common import config_argument, memory_options, method_option, settings_option, snapshots_option, threads_option
 
 if TYPE_CHECKING:
-    from ..config import Config
+    from ..config.settings import Config
 
 
 @click.command()

@@ -14,7 +14,8 @@ from typing import BinaryIO
 import numpy as np
 
 from .. import __version__
-from ..config import Config, render_config
+from ..config.lines import render_config
+from ..config.settings import Config
 from ..folder import layout
 from ..folder.record import (
     CONVERSION_FORMAT,

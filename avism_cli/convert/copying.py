@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.metadata import Metadata, hold_against_file
 from ..formats.records import frame_record

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.tables import name_of, open_arrays
+from ..formats.tables.opening import name_of, open_arrays
 from ..formats.units import Unit
 from ..model.background import velocity_per_displacement
 from ..model.errors import AvismError, Option, quote, reading

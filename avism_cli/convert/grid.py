@@ -9,13 +9,12 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 
 from ..catalogues.universe import choose_universe, require_plausible_box, require_stated, warn_of_override
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.metadata import Metadata, hold_against_file
-from ..formats.tables import Tables, as_sources, files_of, is_given, name_of
-from ..formats.tables.opening import metadata_of
+from ..formats.tables.opening import Tables, as_sources, files_of, is_given, metadata_of, name_of
 from ..formats.units import LengthUnit, named_unit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Grid

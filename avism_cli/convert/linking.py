@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 from ..catalogues.universe import warn_of_override
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.hdf5 import is_hdf5_file
 from ..formats.metadata import Metadata, hold_against_file

@@ -13,7 +13,7 @@ from ..catalogues.placement import Centring
 from ..catalogues.sources import SnapshotReading, catalogue_files, with_length_unit
 from ..formats.arguments import public
 from ..formats.files import StrPath
-from ..formats.tables import Tables, as_sources, files_of, name_of
+from ..formats.tables.opening import Tables, as_sources, files_of, name_of
 from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config
-from ..config.settings import PER_CELL_AND_NEIGHBOUR, grid_warnings
+from ..config.settings import PER_CELL_AND_NEIGHBOUR, Config, grid_warnings
 from ..model.errors import Option, Unstated
 from ..model.grid import MAX_CELLS
 from ..model.methods import Method

@@ -11,11 +11,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..config import Config
-from ..config.settings import MAX_SNAPSHOT
+from ..config.settings import MAX_SNAPSHOT, Config
 from ..folder import layout
 from ..folder.record import displacement_name
-from ..formats.tables import name_of
+from ..formats.tables.opening import name_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..runtime import threads, together

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.metadata import Metadata
-from ..formats.tables import as_sources
+from ..formats.tables.opening import as_sources
 from ..formats.units import LengthUnit, named_unit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import MAX_CELLS

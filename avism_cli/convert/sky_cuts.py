@@ -12,7 +12,7 @@ import numpy as np
 
 from ..catalogues.galaxies import MIN_GALAXIES
 from ..formats.files import StrPath
-from ..formats.tables import Tables, files_of, is_given
+from ..formats.tables.opening import Tables, files_of, is_given
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..runtime import threads

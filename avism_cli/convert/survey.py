@@ -10,12 +10,12 @@ from typing import Any, BinaryIO, Literal
 from ..catalogues.box import TableOptions
 from ..catalogues.galaxies import GalaxyReader
 from ..catalogues.light_cones import LightCone
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..formats.pictures import require_figure_target
-from ..formats.tables import Tables, as_sources, files_of, is_given
+from ..formats.tables.opening import Tables, as_sources, files_of, is_given
 from ..formats.units import AngleUnit, LengthUnit
 from ..model.errors import AvismError, Option
 from ..model.methods import Method

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from ..catalogues.galaxies import Galaxies, GalaxyReader
-from ..config import Config
-from ..formats.tables import Tables, is_given, name_of
+from ..config.settings import Config
+from ..formats.tables.opening import Tables, is_given, name_of
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Grid
 from ..model.parameters import DarkEnergy

@@ -10,7 +10,7 @@ import numpy as np
 from ..catalogues.box import BoxTable
 from ..catalogues.placement import Centring, Offset, Placement
 from ..catalogues.universe import require_plausible_box, warn_of_override
-from ..config import Config
+from ..config.settings import Config
 from ..formats.metadata import OF_BOX, hold_against_file
 from ..formats.tables.quantities import outlying_rows
 from ..model.errors import AvismError, Option, reading

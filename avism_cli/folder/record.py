@@ -18,7 +18,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from .. import __version__
-from ..config import Config
+from ..config.settings import Config
 from ..formats.files import stored_json
 from ..model.errors import AvismError, Option, reading
 from ..runtime.drafts import FileSet

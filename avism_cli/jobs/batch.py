@@ -13,9 +13,9 @@ from ..formats.arguments import public
 from ..formats.files import StrPath
 from ..model.catalogue import Level
 from ..model.errors import AvismError, Option, message_of
+from ..model.inputs import Source
 from ..model.methods import Method
 from ..outputs.listings import read_levels
-from ..readers import Source
 from ..runtime import memory, progress, threads, together
 from ..runtime.mpi import SharedError, Team
 from .budget import MemoryUse, TooNoisy, plan_memory, plan_rank, require_room_to_compile

@@ -6,11 +6,10 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..config import Config
+from ..config.settings import Config
 from ..model.errors import AvismError, Option, message_of
-from ..model.inputs import Fields
+from ..model.inputs import Fields, Source
 from ..model.slabs import BYTES_PER_PARTICLE, MAX_HELD, MIN_HELD, SlabSizes
-from ..readers import Source
 from ..runtime import memory
 from ..runtime.drafts import require_writable
 from .estimate import COMPILER, PER_THREAD, PROGRAM, excess_for, finder_memory, grids_memory, peak_memory, rank_memory

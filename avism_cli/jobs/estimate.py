@@ -1,9 +1,8 @@
 """An estimate of a run's peak memory, from the arrays that each stage holds."""
 
-from ..config import Config
-from ..model.inputs import Fields
+from ..config.settings import Config
+from ..model.inputs import Fields, Source
 from ..model.parameters import Schemes
-from ..readers import Source
 from ..runtime.kernels.choice import reason_for_plain_path
 
 COMPILER = 260e6  # bytes for Numba, which the plain path always loads

@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..gridding.out_of_core.ranks import grid_in_slabs
 from ..gridding.out_of_core.stored import grid_from_disk
 from ..gridding.particles import Gridded, Gridder, Task, grid_in_batches, grid_particles

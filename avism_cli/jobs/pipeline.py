@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..finder.level import find_level
 from ..folder.layout import MASK, RANDOMS, output_name
 from ..folder.record import write_record
@@ -19,11 +19,10 @@ from ..gridding.widening import TracerWeights
 from ..model.catalogue import Found, LabelledLevel, Level, Map, Provenance
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Planes
-from ..model.inputs import Fields, Particles, Snapshot
+from ..model.inputs import Fields, Particles, Snapshot, Source
 from ..outputs.maps import Delta
 from ..outputs.shapes_file import Shapes, write_shapes
 from ..outputs.writer import writing_files
-from ..readers import Source
 from ..readers.checks import BoxSample, require_whole_box
 from ..runtime import memory, threads
 from ..runtime.mpi import Team

@@ -11,17 +11,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..config import Config, read_with_settings
+from ..config.lines import read_with_settings
 from ..config.names import as_text, field_of
-from ..config.settings import MAX_SNAPSHOT, config_warnings
+from ..config.settings import MAX_SNAPSHOT, Config, config_warnings
 from ..folder.layout import OUTPUTS, output_name, replaced_folder, run_folder, written_in
 from ..folder.record import Conversion, is_finished, outputs_of, provenance, read_conversion
 from ..formats.files import StrPath
 from ..model.errors import AvismError, writing
+from ..model.inputs import Source
 from ..model.methods import require_method
 from ..outputs.listings import is_from_fortran, read_levels
 from ..outputs.shapes_file import read_shapes
-from ..readers import Source, open_snapshot
+from ..readers import open_snapshot
 from ..runtime.memory import parse_size
 from .budget import Budget
 

@@ -9,16 +9,15 @@ from typing import Any, cast, get_args
 import numpy as np
 
 from ..analysis.headers import header_of
-from ..config import Config
+from ..config.settings import Config
 from ..formats.arguments import public
 from ..formats.tables.result import ResultTable
 from ..formats.units import Scale
 from ..model.catalogue import Level, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array, Grid
-from ..model.inputs import Particles, Snapshot
+from ..model.inputs import Particles, Snapshot, Source
 from ..model.methods import Method
-from ..readers import Source
 from ..run.noise import Noise, stored_noise
 from ..run.output import AnyRun, as_run
 from ..runtime import memory, progress, together

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..model.grid import Grid
 from ..model.inputs import Fields
 from ..runtime.kernels.helpers import WarmUp

@@ -12,7 +12,7 @@ from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder.layout import output_name
 from ..model.catalogue import LabelledLevel
 from ..model.grid import Planes

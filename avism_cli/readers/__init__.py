@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-from ..config import Config
+from ..config.settings import Config
 from ..model.errors import AvismError
-from ..model.inputs import Share, Source
+from ..model.inputs import Source
 from .binary import add_survey, open_grid, open_particles
 from .masclet import open_masclet
-
-__all__ = ["Share", "Source", "open_snapshot"]
 
 
 def open_snapshot(config: Config, folder: Path, number: int) -> Source:

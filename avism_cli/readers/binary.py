@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.mask import read_mask
 from ..formats.records import ByteOrder, Record, file_size, record_order, scan

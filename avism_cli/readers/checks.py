@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.inputs import Particles

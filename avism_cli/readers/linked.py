@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder.layout import SIMULATIONS
 from ..folder.record import read_conversion
 from ..formats.metadata import OF_BOX, OF_COSMOLOGY, Tolerance, contradicts, hold_against_file

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..formats.files import decode_lines, leading_numbers
 from ..formats.records import ByteOrder, Record, record_order, scan

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config, read_config
+from ..config.lines import read_config
+from ..config.settings import Config
 from ..folder import layout
 from ..folder.record import Change, Conversion, change_of, input_digest, read_conversion, run_digest, size_and_time
 from ..formats.files import stored_json

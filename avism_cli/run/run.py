@@ -14,7 +14,7 @@ import numpy as np
 
 from .. import __version__
 from ..catalogues.placement import Placement
-from ..config import Config
+from ..config.settings import Config
 from ..formats.units import Scale, Units
 from ..model.catalogue import Level, Map
 from ..model.errors import AvismError

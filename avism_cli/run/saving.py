@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..config import Config
-from ..config.settings import MAX_SNAPSHOT
+from ..config.settings import MAX_SNAPSHOT, Config
 from ..folder.layout import output_folder, output_name
 from ..folder.record import outputs_of, write_record
 from ..formats.arguments import public

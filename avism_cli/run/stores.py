@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..config import Config
+from ..config.settings import Config
 from ..folder import layout
 from ..folder.record import displacement_name
 from ..formats.mask import read_mask

@@ -16,11 +16,11 @@ from ..catalogues.galaxies import read_velocities
 from ..catalogues.placement import Placement
 from ..catalogues.sources import SnapshotReading, catalogue_files
 from ..catalogues.weights import Weighting
-from ..config import Config
+from ..config.settings import Config
 from ..formats.metadata import OF_FINISHED_BOX, Metadata, hold_against_file
-from ..formats.tables import Column, Table, Tables, as_sources, each_table, files_of, name_of
-from ..formats.tables.opening import TableFile, open_table
+from ..formats.tables.opening import TableFile, Tables, as_sources, each_table, files_of, name_of, open_table
 from ..formats.tables.quantities import column_unit
+from ..formats.tables.table import Column, Table
 from ..formats.units import Unit, named_unit
 from ..model.errors import AvismError, Option, quote, reading
 from ..model.grid import Array

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.metadata import OF_FINISHED_BOX, hold_against_file
-from ..formats.tables import Column, Table, Tables, each_table
+from ..formats.tables.opening import Tables, each_table
 from ..formats.tables.quantities import POSITIONS, only_one, unit_of, usual_columns
+from ..formats.tables.table import Column, Table
 from ..formats.units import Scale
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array

@@ -13,9 +13,8 @@ import numpy as np
 
 from ..formats.metadata import hold_against_file
 from ..formats.packed import unpacked
-from ..formats.tables import open_arrays
 from ..formats.tables.named_arrays import StoredArray
-from ..formats.tables.opening import split_part
+from ..formats.tables.opening import open_arrays, split_part
 from ..model.errors import LEAVE_IT_OUT, AvismError, Option, quote
 from ..model.grid import Array
 from ..runtime import memory

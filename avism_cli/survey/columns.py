@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..formats.tables import Column, Table
 from ..formats.tables.named_arrays import stated
 from ..formats.tables.quantities import only_one, refuse_row_numbers, unit_of
+from ..formats.tables.table import Column, Table
 from ..formats.tables.text import SEXAGESIMAL
 from ..formats.units import Unit, named_unit
 from ..model.errors import AvismError, Option, quote

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import BASE, REAL, needs_real_data
 
 from avism_cli import AvismError
-from avism_cli.config import Config, read_config, render_config
-from avism_cli.config.lines import parse_config
+from avism_cli.config.lines import parse_config, read_config, render_config
+from avism_cli.config.settings import Config
 
 CONFIG = replace(BASE, box=147.5, write_cubes=True, divergence_threshold=2e-6, masclet_density="gas", files=4)
 TEXT = render_config(CONFIG)

@@ -7,7 +7,7 @@ import pytest
 from support import BASE, refuses, run, succeeds, written
 from writers.run_folders import configure, grid_run, particle_run
 
-from avism_cli.config import read_config
+from avism_cli.config.lines import read_config
 from avism_cli.config.names import NAMES
 
 

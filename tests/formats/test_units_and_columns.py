@@ -25,8 +25,8 @@ from avism_cli import (
     convert_survey,
 )
 from avism_cli.formats import packed
-from avism_cli.formats.tables import open_table
 from avism_cli.formats.tables.formulas import evaluate
+from avism_cli.formats.tables.opening import open_table
 from avism_cli.formats.units import parse_unit
 
 XYZ = np.random.default_rng(1).uniform(0, 50, (3, 300)).round(4)

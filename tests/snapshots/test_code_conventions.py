@@ -9,9 +9,10 @@ from writers import format_files
 
 import avism_cli
 from avism_cli import AvismError
-from avism_cli.config import read_config
+from avism_cli.config.lines import read_config
 from avism_cli.model.errors import library_errors
-from avism_cli.readers import Share, open_snapshot
+from avism_cli.model.inputs import Share
+from avism_cli.readers import open_snapshot
 from avism_cli.selection.mangle import read_polygons
 
 

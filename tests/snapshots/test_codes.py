@@ -26,7 +26,7 @@ from writers.simulation_files import BOX, CRITICAL, HUBBLE, OMEGA, REDSHIFT, uni
 
 import avism_cli
 from avism_cli import AvismError, snapshots
-from avism_cli.config import read_config
+from avism_cli.config.lines import read_config
 
 ABACUS = REAL / "abacus"
 WRITERS = {

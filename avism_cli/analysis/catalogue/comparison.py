@@ -12,9 +12,9 @@ import numpy as np
 
 from ...formats.arguments import public
 from ...formats.files import StrPath
-from ...formats.tables import Tables, files_of, table_of
-from ...formats.tables.opening import split_part
+from ...formats.tables.opening import Tables, files_of, split_part
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Units
 from ...model.catalogue import Map
 from ...model.errors import AvismError, Option

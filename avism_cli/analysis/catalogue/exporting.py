@@ -7,8 +7,8 @@ import numpy as np
 
 from ...formats.arguments import public
 from ...formats.files import StrPath
-from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Scale, Units
 from ...model.catalogue import VOID, geometric_centres
 from ...model.errors import AvismError, Option, quote

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from ...finder.sphere_growth import MAX_RADIUS, distances_from
 from ...formats.arguments import plain, public
 from ...formats.files import StrPath
-from ...formats.tables import Tables, table_of
+from ...formats.tables.opening import Tables
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Units
 from ...model.catalogue import geometric_centres
 from ...model.errors import AvismError

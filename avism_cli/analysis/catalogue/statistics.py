@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...formats.arguments import public
-from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Scale, Units
 from ...model.catalogue import geometric_centres, sphere_radius
 from ...model.errors import AvismError, Option

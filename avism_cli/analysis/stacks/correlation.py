@@ -9,8 +9,9 @@ import numpy as np
 
 from ...formats.arguments import public
 from ...formats.files import StrPath
-from ...formats.tables import Tables, files_of, is_given, table_of
+from ...formats.tables.opening import Tables, files_of, is_given
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Scale, Units
 from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ...formats.arguments import public
-from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...runtime import threads

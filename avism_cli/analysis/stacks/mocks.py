@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...formats.tables import table_of
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...model.errors import AvismError, Option
 from ...run.output import Output, Results, as_run
 from ...run.run import Run

@@ -9,8 +9,9 @@ from itertools import product
 import numpy as np
 
 from ...formats.arguments import public
-from ...formats.tables import Tables, table_of
+from ...formats.tables.opening import Tables
 from ...formats.tables.result import ResultTable
+from ...formats.tables.writing import table_of
 from ...formats.units import Units
 from ...model.catalogue import Map
 from ...model.errors import AvismError

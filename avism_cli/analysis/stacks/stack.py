@@ -6,7 +6,7 @@ from typing import cast, get_args
 
 import numpy as np
 
-from ...formats.tables import Tables
+from ...formats.tables.opening import Tables
 from ...formats.units import Scale, Units
 from ...model.catalogue import geometric_centres
 from ...model.errors import LEAVE_IT_OUT, AvismError, Option

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...config import Config
+from ...config.settings import Config
 from ...folder import layout
 from ...formats.arguments import public
 from ...formats.files import StrPath

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...formats.tables import table_of, write_table
+from ...formats.tables.writing import table_of, write_table
 from ...model.background import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
 from ...model.errors import writing
 from ...model.grid import Array, Grid

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...config import Config
+from ...config.settings import Config
 from ...folder import layout
 from ...formats.records import write_records
 from ...model.grid import Array
