@@ -1,6 +1,5 @@
 """`avism convert`. Each option is the argument of the same name of the Python function."""
 
-from importlib.util import find_spec
 from typing import Any
 
 import click
@@ -234,7 +233,7 @@ def particles(**options: Any) -> None:
 @click.option(
     "--figure",
     type=PATH,
-    help="Draw the footprint and n(z) here. Default: FOLDER/selection.png, if matplotlib is installed.",
+    help="Draw the footprint and n(z) here. Default: FOLDER/selection.png.",
 )
 @click.option(
     "--seed",
@@ -267,7 +266,7 @@ def survey(**options: Any) -> None:
     """
     from .. import convert_survey
 
-    if options["figure"] is None and find_spec("matplotlib"):
+    if options["figure"] is None:
         options["figure"] = options["folder"] / SELECTION_FIGURE
     suggest_run(convert_survey(**_given(options)), with_noise=True)
 

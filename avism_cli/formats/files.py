@@ -1,6 +1,5 @@
 """Paths as users give them, their first bytes, and text as people and Fortran programs save it."""
 
-import codecs
 import json
 import os
 import re
@@ -13,12 +12,8 @@ from ..model.errors import AvismError, reading
 
 StrPath = str | os.PathLike[str]
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+# As editors save line endings, minus signs and blanks. The last is the no-break space of Latin-1.
+_TYPED = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\N{MINUS SIGN}": "-", "\xa0": " ", r"\xa0": " "}
 _ITEM = re.compile(
     r"""\s* (?: (?P<repeat>\d{1,6}) \* )?
     (?P<mantissa> [+-]? (?: \d+ \.? \d* | \. \d+ ) )
@@ -37,24 +32,11 @@ def file_start(path: Path, size: int) -> bytes:
 
 
 def decode_lines(raw: bytes) -> list[str]:
-    """Read the lines of a file of numbers and labels in UTF-8, UTF-16, UTF-32 or Latin-1, with any line ending."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:256].count(0) > len(raw[:256]) // 4:
-        encoding = "utf-16-le" if raw[1:256:2].count(0) > raw[:256:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8-sig", "replace" if encoding else "strict")
-    except UnicodeDecodeError:
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    for typed, plain in [("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\N{MINUS SIGN}", "-"), ("\xa0", " ")]:
+    """Read the lines of a file in UTF-8, UTF-16 or UTF-32, with any line ending. Any other byte becomes \\xNN."""
+    text = raw.decode(json.detect_encoding(raw), "backslashreplace")
+    for typed, plain in _TYPED.items():
         text = text.replace(typed, plain)
     return text.rstrip("\x1a").split("\n")  # not splitlines(), which also breaks at characters that labels can hold
-
-
-def is_latin_1(raw: bytes) -> bool:
-    """Say whether `decode_lines` has to guess, since the file is in no encoding that can be told."""
-    if raw.isascii() or any(raw.startswith(mark) for mark, _ in _MARKS):
-        return False
-    return raw.decode(errors="ignore").encode() != raw
 
 
 def leading_numbers(line: str, limit: int) -> list[float]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model.errors import AvismError, import_extra, library_errors
+from ...model.errors import AvismError, library_errors
 from ..completeness import virtual_sources
 from ..hdf5 import require_filters, require_written, single_values
 from ..metadata import Metadata, code_units, dataset_unit, is_swift, read_metadata
@@ -125,7 +125,9 @@ def _fits_values(data: Any, column: Any, shape: tuple[int, ...], key: Any) -> An
 
 
 def read_parquet(path: Path, stack: ExitStack) -> Loaded:
-    file = stack.enter_context(import_extra("pyarrow.parquet", "parquet").ParquetFile(path))
+    from pyarrow.parquet import ParquetFile
+
+    file = stack.enter_context(ParquetFile(path))
     schema = file.schema_arrow
     notes = {key.decode(): value.decode(errors="replace") for key, value in (schema.metadata or {}).items()}
     units = _astropy_units(notes["table_meta_yaml"].splitlines()) if "table_meta_yaml" in notes else {}

@@ -1,6 +1,5 @@
 """From named arrays, whichever file or object holds them, to a table's columns."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,14 +8,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ...model.errors import AvismError, quote
+from ...model.errors import AvismError
 from ...model.grid import Array
 from ...runtime import memory
 from ..units import Unit, parse_unit, unit_text
 from .table import Column, text_array
-
-log = logging.getLogger("avism")
-
 
 _MAX_COLUMNS = 1000
 _MIN_ROWS = 16  # that tell a lone array's rows from its columns
@@ -141,13 +137,5 @@ def _texts(array: StoredArray, key: Any) -> Array:
     values = _read(array, key)
     if values.dtype.kind in "iufb":
         return np.asarray(values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values)
-    items, garbled = values.tolist(), 0
-    for row, item in enumerate(items):
-        if isinstance(item, bytes):
-            items[row] = item.decode(errors="backslashreplace")
-            garbled += items[row].encode() != item
-    if garbled:
-        log.warning(
-            "column %s: %d values are not UTF-8; their other bytes are shown as \\xNN", quote(array.name), garbled
-        )
+    items = [item.decode(errors="backslashreplace") if isinstance(item, bytes) else item for item in values.tolist()]
     return text_array(["" if item is None else str(item).rstrip() for item in items])

@@ -1,5 +1,6 @@
 """A table of any format, and finding its columns by name or by number."""
 
+import logging
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +14,9 @@ from ...model.grid import Array
 from ..metadata import Metadata
 from ..units import Unit, parse_unit
 
+log = logging.getLogger("avism")
+
+_NOT_UTF_8 = re.compile(r"\\x[89a-f][0-9a-f]")
 _BRACKETS = re.compile(r"(.*?\S)\s*[\[(]([^\[\]]*?|\[.*\])[\])]\s*")  # as in "x [Mpc/h]" or "x(17)"
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _DECIMAL = re.compile(r"nan|-?(0|[1-9][0-9]{0,14})(\.[0-9]*([eE][+-]?[0-9]+)?|[eE][+-][0-9]+)?")
@@ -36,6 +40,8 @@ class Column:
     def values(self) -> Array:
         """Read the values in their own type. Whole numbers keep all their digits, and 007 stays a text."""
         texts = self.texts()
+        if texts.dtype.kind in "UO" and _NOT_UTF_8.search("".join(texts.tolist())):
+            log.warning("column %s is not UTF-8, so its other bytes are shown as \\xNN", quote(self.name))
         if self.is_from_text and len(texts):
             cells = texts.tolist()
             if all(map(_WHOLE.fullmatch, cells)):

@@ -20,7 +20,7 @@ import numpy as np
 from ...model.errors import AvismError, quote
 from ...model.grid import Array
 from ...runtime import memory
-from ..files import decode_lines, is_latin_1
+from ..files import decode_lines
 from ..units import Unit, parse_unit
 from .header import ColumnTitles, Remarks, is_comment, read_titles
 from .table import Column, Table, split_name, text_array
@@ -52,8 +52,7 @@ def read_text(path: Path, name: Path) -> Table:
     with path.open("rb") as file:
         head = file.read(_HEAD) + file.readline(_HEAD)
     is_whole = path.stat().st_size <= _LARGE or b"\0" in head or head.count(b"\n") < _SAMPLE
-    raw = _content(path) if is_whole else head
-    lines = _lines_of(raw)
+    lines = _lines_of(_content(path) if is_whole else head)
     filled, plain = _filled_and_plain(lines)
     separator, usual = layout = _layout([lines[index] for index in plain])
 
@@ -71,7 +70,7 @@ def read_text(path: Path, name: Path) -> Table:
         comments = [(index + 1, lines[index]) for index in filled if index > start and is_comment(lines[index])]
         _require_one_table(comments)
         _require_no_total(lines[plain[-1]], f"line {plain[-1] + 1}")
-        rows: Rows | StreamedRows = Rows(lines, data, layout, is_latin_1(raw))
+        rows: Rows | StreamedRows = Rows(lines, data, layout)
     else:
         rows = StreamedRows(path, data[0], layout)
         comments = rows.comments
@@ -244,10 +243,10 @@ def _is_row(cells: list[str], usual: tuple[bool, ...]) -> bool:
 class Rows:
     """Lines of data, held as strings."""
 
-    def __init__(self, lines: list[str], indices: list[int], layout: TextLayout, latin_1: bool) -> None:
+    def __init__(self, lines: list[str], indices: list[int], layout: TextLayout) -> None:
         """`indices` are those of the `lines` that hold data."""
         self._lines, self._indices = [lines[index] for index in indices], indices
-        self._separator, self._latin_1 = layout.separator, latin_1
+        self._separator = layout.separator
         separator, width = layout.separator, len(layout.numeric)
         for row, line in enumerate(self._lines):
             if '"' in line or len(line.split(separator)) != width:
@@ -262,15 +261,7 @@ class Rows:
         return f"line {self._indices[row] + 1}"
 
     def texts(self, column: int) -> Array:
-        texts = [[*_cells(line, self._separator), ""][column] for line in self._lines]
-        if self._latin_1 and (odd := next((text for text in texts if not text.isascii()), None)):
-            log.warning(
-                "the table is not UTF-8, and its encoding cannot be told. Read as Latin-1, column %d has %s; "
-                "if that is garbled, save the table as UTF-8",
-                column + 1,
-                quote(odd),
-            )
-        return text_array(texts)
+        return text_array([[*_cells(line, self._separator), ""][column] for line in self._lines])
 
     def numbers(self, columns: Sequence[int]) -> list[Array]:
         return [self._numbers(column) for column in columns]
@@ -369,7 +360,6 @@ class StreamedRows:
 
     @cached_property
     def _as_strings(self) -> Rows:
-        raw = _content(self._path)
-        lines = _lines_of(raw)
+        lines = _lines_of(_content(self._path))
         data = [index for index in _filled_and_plain(lines)[1] if index >= self._start]
-        return Rows(lines, data, self._layout, is_latin_1(raw))
+        return Rows(lines, data, self._layout)

@@ -2,9 +2,9 @@
 
 import csv
 import io
+import re
 from collections.abc import Mapping
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -50,24 +50,35 @@ def table_of(columns: Mapping[str, Array]) -> Array:
 def _write_csv(
     path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
 ) -> None:
-    def cell(value: object) -> object:
-        if isinstance(value, str) and _looks_like_formula(value):
-            return f"'{value}"  # or a spreadsheet would run it
-        return int(value) if isinstance(value, bool) else value
+    import pyarrow
+    import pyarrow.csv
 
-    columns: dict[str, Array] = {}
-    for name in table.dtype.names or ():  # a column of vectors becomes several, numbered from 1
-        values = table[name]
-        columns |= {name: values} if values.ndim == 1 else {f"{name}_{k}": each for k, each in enumerate(values.T, 1)}
-    table, constants = table_of(columns), list(map(cell, facts.values()))
-    names = [*columns, *(f"run_{name}" for name in facts)]
-    titles = [f"{name} [{units[name]}]" if name in units else name for name in names]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        # The writer quotes a carriage return only if its lines end in one.
-        writer = csv.writer(SimpleNamespace(write=lambda line: file.write(line[:-2] + "\n")), lineterminator="\r\n")
-        writer.writerow(titles)
-        for row in table:
-            writer.writerow([*map(cell, row.item()), *constants])
+    columns: dict[str, Any] = {}
+    for name in table.dtype.names or ():
+        values = _as_cells(table[name])
+        if values.ndim == 1:
+            columns[f"{name} [{units[name]}]" if name in units else name] = values
+        else:  # a column of vectors becomes several
+            columns |= {f"{name}_{number}": each for number, each in enumerate(values.T, 1)}
+    for name, value in facts.items():
+        columns[f"run_{name}"] = pyarrow.repeat(_as_cells(np.array([value])).item(), len(table))
+    cells, header = pyarrow.table(columns), io.StringIO()
+    csv.writer(header).writerow(columns)
+    # pyarrow quotes either all texts or none, and simple readers such as awk keep the quotes.
+    texts = (text for column in cells.columns if column.type == "string" for text in column.unique().to_pylist())
+    quoting = "needed" if re.search(r'[,"\r\n]', "".join(texts)) else "none"
+    with path.open("wb") as file:
+        file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+        pyarrow.csv.write_csv(cells, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting))
+
+
+def _as_cells(values: Array) -> Array:
+    """Give flags as 0 and 1. Put an apostrophe before a text that a spreadsheet would run as a formula."""
+    if values.dtype.kind == "b":
+        return values.astype(np.int8)
+    if values.dtype.kind not in "UO":
+        return values.astype(float if values.dtype.kind == "f" else values.dtype.newbyteorder("="))
+    return np.array([f"'{text}" if _looks_like_formula(text) else text for text in values.tolist()], object)
 
 
 def _looks_like_formula(text: str) -> bool:
