@@ -45,9 +45,9 @@ if TYPE_CHECKING:
     from .model.errors import AvismError as AvismError
     from .model.parameters import Cosmology as Cosmology
     from .model.parameters import Thresholds as Thresholds
-    from .run.output import Box as Box
     from .run.output import Output as Output
-    from .run.output import Sphere as Sphere
+    from .run.regions import Box as Box
+    from .run.regions import Sphere as Sphere
     from .run.saving import save as save
 
 _NAMES = {
@@ -72,7 +72,8 @@ _NAMES = {
     "model.catalogue": ["Found", "Level", "Map"],
     "model.errors": ["AvismError"],
     "model.parameters": ["Cosmology", "Thresholds"],
-    "run.output": ["Box", "Output", "Sphere"],
+    "run.output": ["Output"],
+    "run.regions": ["Box", "Sphere"],
     "run.saving": ["save"],
     "convert.grid": ["convert_grid"],
     "convert.examples.ellipsoids": ["make_mock"],

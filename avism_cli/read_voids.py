@@ -16,7 +16,8 @@ from .formats.files import StrPath
 from .model.errors import AvismError
 from .model.grid import Array
 from .outputs.listings import read_levels_as_written
-from .run.output import Box, Output, Sphere
+from .run.output import Output
+from .run.regions import Box, Sphere
 
 __all__ = ["read_cubes", "read_void_catalogue", "read_void_map"]
 

@@ -29,7 +29,6 @@ class Tracers:
     weight: Array
     velocity: Array | None = None  # (3, n), in km/s
     weight_formula: str = "none"  # such as "mass" or "w1*w2"; "none" if all weights are 1
-    names: Array | None = None  # the columns of the table that the user wants copied, as a structured array
     table: Array | None = None  # the number of the table that each tracer comes from
     mean_density: float = 1.0  # their mean 1 + delta, which is not 1 where delta is relative to the cosmic mean
 
@@ -45,7 +44,6 @@ class Tracers:
             join_arrays([part.weight for part in parts]),
             join_arrays([part.velocity for part in parts]),
             ", ".join(dict.fromkeys(part.weight_formula for part in parts)),
-            join_arrays([part.names for part in parts]),
         )
 
     def __len__(self) -> int:
@@ -76,11 +74,9 @@ class Tracers:
     def where(self, rows: Array | slice) -> "Tracers":
         if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
             return self
-        velocity, names, table = (
-            None if values is None else values[..., rows] for values in (self.velocity, self.names, self.table)
-        )
-        position, weight = _chosen(self.position, rows), _chosen(self.weight, rows)
-        return replace(self, position=position, weight=weight, velocity=velocity, names=names, table=table)
+        velocity, table = (None if values is None else values[..., rows] for values in (self.velocity, self.table))
+        position, weight = kept_rows(self.position, rows), kept_rows(self.weight, rows)
+        return replace(self, position=position, weight=weight, velocity=velocity, table=table)
 
     def with_total(self, total: float) -> "Tracers":
         """Scale the weights to this sum."""
@@ -142,8 +138,10 @@ def sampled(position: Array, limit: int) -> Array | slice:
     return rows if len(rows) else slice(limit)  # then nearly all points are at one place
 
 
-def _chosen(values: Array, rows: Array | slice) -> Array:
+def kept_rows(values: Array, rows: Array | slice) -> Array:
     """Give `values[..., rows]`. Many flagged rows are gathered on all threads."""
+    if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+        return values
     if isinstance(rows, slice) or rows.dtype != bool or len(rows) < 2**20:
         return values[..., rows]
     parts = threads.spans(len(rows), 2**17)
@@ -176,3 +174,10 @@ def even_points(count: int, first: int = 0, dimensions: int = 3) -> Array:
 
 def even_points_in_box(count: int, box: float) -> Array:
     return (even_points(count) - 0.5) * box
+
+
+def unit_vectors(longitude: Array, latitude: Array) -> Array:
+    """Give unit vectors (3, n) from longitudes and latitudes in degrees."""
+    longitude, latitude = np.radians(longitude), np.radians(latitude)
+    from_axis = np.cos(latitude)
+    return np.array([from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)])

@@ -6,7 +6,7 @@ import click
 from measure import run_avism, warm_up
 
 from avism_cli.config.lines import read_config
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path, resolve_path=True)
 

@@ -11,7 +11,7 @@ import avism_cli
 from avism_cli.config.lines import read_config
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 
 _BOX, _SIDE, _TRACERS = 600.0, 96, 150_000
 

@@ -17,7 +17,7 @@ import avism_cli
 from avism_cli.model.grid import Array
 from avism_cli.run.output import as_run
 from avism_cli.survey.origin import Origin
-from avism_cli.survey.sky import unit_vectors
+from avism_cli.tracers import unit_vectors
 
 _SKY = Origin("redshift", "")
 _NEAR, _FAR, _SPACING = 100.0, 490.0, 11.0  # of an octant, in Mpc

@@ -17,7 +17,7 @@ from parallelism import measure as work_and_span
 
 from avism_cli.runtime.threads import using
 from avism_cli.selection.mangle import PolygonIndex, read_polygons
-from avism_cli.survey.sky import unit_vectors
+from avism_cli.tracers import unit_vectors
 
 _REPEATS = 3
 

@@ -16,9 +16,10 @@ from avism_cli.config.lines import read_config
 from avism_cli.model.grid import Array
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 from avism_cli.survey.origin import Origin
-from avism_cli.survey.sky import galactic_height, unit_vectors
+from avism_cli.survey.sky import galactic_height
+from avism_cli.tracers import unit_vectors
 
 _TRACERS, _GAP = 300_000, 8.0  # degrees on either side of the Galactic plane
 _SKY = Origin("redshift", "")

@@ -24,7 +24,7 @@ from avism_cli.folder import layout
 from avism_cli.model.grid import Array
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 from avism_cli.survey.origin import Origin
 from avism_cli.tracers import even_points
 
@@ -263,7 +263,7 @@ def top_hat_excess() -> tuple[Array, Array]:
     found = avism_cli.find_voids_in_particles(position[::1001], box=100, cells=8, periodic=True, method="fortran")
     void, density = {"x": [0.0], "y": [0.0], "z": [0.0], "radius": [20.0]}, 4e10
     matter = {"pos": position, "mass": np.full(len(position), density * 100**3 / 2**21)}
-    measured = avism_cli.correlate(found, matter, voids=void, shells=edges, absolute=True, projected=True)
+    measured = avism_cli.correlate(found, matter, voids=void, units="mpc", shells=edges, absolute=True, projected=True)
     radii = np.sqrt(np.linspace(edges[:-1] ** 2, edges[1:] ** 2, 2001)[1::2])
     chord = np.sqrt((20**2 - radii**2).clip(0))
     excess = density * (2 * chord - 4 / 3 * (20**3 - chord**3) / radii**2) / 1e12

@@ -1,11 +1,17 @@
 """The public functions and the commands, with their parameters."""
 
 import inspect
+import re
+from pathlib import Path
 
 import click
 
 import avism_cli
 from avism_cli.cli import main
+
+OF_OUTPUT = re.search(r"Output\n +:members: (.*)", (Path(__file__).parents[1] / "docs/api.md").read_text())[1].split(
+    ", "
+)
 
 
 def commands(command=main, path="avism"):
@@ -30,5 +36,9 @@ def callables():
             if value is not avism_cli.AvismError:
                 yield prefix + name, value
             for member, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
-                if member[0] != "_" and method.__module__.startswith("avism_cli"):
+                if (
+                    member[0] != "_"
+                    and method.__module__.startswith("avism_cli")
+                    and (name != "Output" or member in OF_OUTPUT)
+                ):
                     yield f"{name}.{member}", method

@@ -17,7 +17,7 @@ import avism_cli
 from avism_cli.config.lines import read_config
 from avism_cli.config.settings import Config
 from avism_cli.model.inputs import Share
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

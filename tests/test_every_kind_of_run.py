@@ -124,7 +124,9 @@ def assert_planted(table, within=4):
 
 
 def planted_list():
-    return Table({**dict(zip("xyz", CENTRES.T, strict=True)), "radius": np.full(len(CENTRES), RADIUS)})
+    return Table(
+        {**dict(zip("xyz", CENTRES.T, strict=True)), "radius": np.full(len(CENTRES), RADIUS)}, units=["Mpc"] * 4
+    )
 
 
 def summary(case, folder):
@@ -308,7 +310,9 @@ def test_the_cells_of_a_grid_have_an_extent(tmp_path):
         np.where(np.hypot(x, y) < 20, -0.5, 0.0), box=BOX, periodic=True, method="isotropic"
     )
     voids = Table({"x": [0.625], "y": [0.625], "z": [0.0], "radius": [10.0]})
-    table = avism_cli.correlate(found, voids=voids, coordinates="box", projected=True, shells=[0, 0.1, 1, 2.5, 3])
+    table = avism_cli.correlate(
+        found, voids=voids, units="mpc", coordinates="box", projected=True, shells=[0, 0.1, 1, 2.5, 3]
+    )
     np.testing.assert_allclose(table["delta_sigma"][:2], 0, atol=1e-9)
     outside = table["sigma"][-1]
     assert table["sigma"][0] == pytest.approx(outside / 2, rel=1e-4)

@@ -96,6 +96,6 @@ def _about_finder(run: Run, scale: Scale, level: int | None) -> Header:
     }
 
 
-def divergence_unit(run: Run, units: Units) -> str:
+def divergence_unit(run: Run, units: Units | None) -> str:
     unit = run.scale(units).name("c/Mpc")
     return unit if run.has_velocities else unit.replace("/Mpc", "/(273 Mpc)")

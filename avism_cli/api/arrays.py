@@ -8,10 +8,11 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..catalogues.galaxies import GalaxyReader
+from ..catalogues.spec import TableOptions
 from ..config.settings import Config, config_warnings
 from ..convert import resolution
 from ..convert.contents import TRACER_NEIGHBOURS
+from ..convert.galaxies import redshift_limits
 from ..convert.resolution import Choices
 from ..convert.sky_cuts import SkyCuts
 from ..convert.survey_box import prepare_survey
@@ -332,16 +333,23 @@ def find_voids_in_survey(
     >>> survey = avism_cli.find_voids_in_survey(ra, dec, redshift)
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
-    columns = SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg")
+    config = replace(_config_of(1, False, cosmology, 0.0), max_level=levels - 1)
+    options = TableOptions(
+        "sky",
+        sky=SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg"),
+        hubble=config.hubble,
+        omega_matter=config.omega_matter,
+        dark_energy=DarkEnergy(w0, wa),
+        redshift_range=redshift_limits(min_redshift, max_redshift),
+    )
     survey = prepare_survey(
-        GalaxyReader(columns, None, (min_redshift, max_redshift)),
+        options,
         table,
         SkyCuts(mask, None, None, min_latitude, randoms, vetoes=as_sources(veto) if veto else ()),
         Reconstruction.of(bias, reconstruction_smoothing, False),
-        replace(_config_of(1, False, cosmology, 0.0), max_level=levels - 1),
+        config,
         Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing)),
         seed=0,
-        dark_energy=DarkEnergy(w0, wa),
     )
     placed, selection = survey.first, survey.selection
     assert selection.randoms is not None

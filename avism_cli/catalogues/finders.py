@@ -8,17 +8,18 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..formats.metadata import Metadata
-from ..formats.tables.table import Table
+from ..formats.tables.table import Column, Table
 from ..formats.units import Unit, named_unit, nearest_round
 from ..model.errors import AvismError
 from ..model.grid import Array
-from ..model.parameters import Cosmology
+from .spec import Defaults, TableOptions
 
 PresetName = Literal["uchuu", "tng-haloes", "tng-galaxies"]
 
@@ -191,6 +192,18 @@ def recognise(table: Table, position: str | None) -> HaloFinder | None:
     return SUBFIND if SUBFIND in fitting and names_subhaloes(position) else next(iter(fitting), None)
 
 
+def with_finders_header(table: Table, name: Path, finder: HaloFinder) -> Table:
+    """Give a table the units and the universe that its halo finder states in a way of its own."""
+    metadata, stated = finder.read_header(table.metadata, name)
+    units = {unit.kind: unit for unit in stated}
+
+    def unit(column: Column, kind: str) -> Unit | None:
+        return column.unit(kind) or units.get(kind)
+
+    columns = [replace(column, unit=partial(unit, column)) for column in table.columns]
+    return replace(table, columns=columns, metadata=replace(metadata, keys=table.metadata.keys))
+
+
 def has_light_cone_groups(table: Table, name: Path) -> bool:
     """Recognise the groups that Gadget-4 finds on a light cone. Those of a snapshot all have one scale factor."""
     if not table.selects("GroupAscale", 1):
@@ -255,37 +268,32 @@ def _unit(kind: str, size: float, h: float = 0, a: float = 0) -> Unit:
     return Unit(kind, nearest_round(size), h, a, text=f"{nearest_round(size):g} {name}")
 
 
-@dataclass(frozen=True)
-class Preset:
-    """Defaults for what neither the user nor the file says."""
+class Preset(NamedTuple):
+    """What is known of a public catalogue. Its columns are needed, and the rest holds unless the file differs."""
 
-    position: str | None = None
+    position: str
+    mass: str
+    defaults: Defaults
     velocity: str | None = None
-    mass: str | None = None
-    length_unit: str | Unit = "mpc"
-    mass_unit: str = "msun"
-    cosmology: Cosmology = Cosmology()
-    is_public: bool = False  # the values of a public catalogue are known, and not merely assumed
 
 
-_PLANCK = Cosmology(0.6774, 0.3089)
-_TNG = Preset(length_unit="kpc/h", mass_unit="1e10msun/h", cosmology=_PLANCK, is_public=True)
+def _in_planck_universe(length_unit: str, mass_unit: str) -> Defaults:
+    units = {"length": named_unit(length_unit, "length"), "mass": named_unit(mass_unit, "mass")}
+    return Defaults(units=units, universe=Metadata(0.6774, 0.3089))
+
+
 _PRESETS = {
-    None: Preset(),
-    "uchuu": replace(
-        _TNG,
-        position=ROCKSTAR.position,
-        velocity=ROCKSTAR.velocity[0],
-        mass=ROCKSTAR.mass[0],
-        length_unit="mpc/h",
-        mass_unit="msun/h",
-    ),
-    "tng-haloes": replace(_TNG, position=GROUPS.position, mass="Group_M_Crit200"),
-    "tng-galaxies": replace(_TNG, position=SUBFIND.position, mass="SubhaloMassType:5"),  # the stars
+    "uchuu": Preset(ROCKSTAR.position, "Mvir", _in_planck_universe("mpc/h", "msun/h"), "vx,vy,vz"),
+    "tng-haloes": Preset(GROUPS.position, "Group_M_Crit200", _in_planck_universe("kpc/h", "1e10msun/h")),
+    "tng-galaxies": Preset(SUBFIND.position, "SubhaloMassType:5", _in_planck_universe("kpc/h", "1e10msun/h")),  # stars
 }
 
 
-def preset_for(name: PresetName | None) -> Preset:
+def with_preset(options: TableOptions, name: PresetName | None) -> tuple[TableOptions, Defaults]:
+    if name is None:
+        return options, Defaults()
     if name not in _PRESETS:
         raise AvismError(f"there is no preset {name!r}; choose uchuu, tng-haloes or tng-galaxies")
-    return _PRESETS[name]
+    preset = _PRESETS[name]
+    columns = {each: getattr(options, each) or getattr(preset, each) for each in ("position", "velocity", "mass")}
+    return replace(options, **columns), preset.defaults

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -17,7 +17,7 @@ from ..formats.metadata import Metadata
 from ..formats.tables.named_arrays import StoredArray, as_columns, stated
 from ..formats.tables.opening import TableFile, Tables, as_sources, open_arrays, split_part
 from ..formats.tables.table import Table
-from ..model.errors import AvismError, Option, import_extra, library_errors, reading
+from ..model.errors import AvismError, import_extra, library_errors, reading
 from ..model.grid import Array
 from ..runtime import memory
 from ..snapshots import gadget, yt
@@ -38,7 +38,6 @@ _HALO_FIELDS = ["id", "N", "x_L2com", "v_L2com", "x_com", "v_com"]
 class SnapshotReading:
     """How snapshots are read as tables."""
 
-    complete: Callable[[OpenSnapshot], OpenSnapshot]  # supplies what a header of Gadget's family lacks
     columns: str | None = None  # of the positions, as the user gave them
     kind: int = DARK_MATTER
     whole: bool = True  # if not, an HDF5 chunk stands for itself and not for its snapshot
@@ -85,18 +84,12 @@ def _with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
             log.warning("the files hold %d of the snapshot's %d particles; name its folder for all", count, total)
     for key, (snapshot, part) in parts.items():
         tables[key] = TableFile(
-            part.path, partial(_opened, snapshot, part, len(groups) > 1, how.with_masses), snapshot.centred
+            part.path,
+            partial(_opened, snapshot, part, len(groups) > 1, how.with_masses),
+            snapshot.centred,
+            snapshot.metadata.box,
         )
     return list(tables.values())
-
-
-def with_length_unit(given: str | None, snapshot: OpenSnapshot) -> OpenSnapshot:
-    """Refuse a snapshot whose unit of length is neither stated nor `given`."""
-    if snapshot.units.length is None and given is None:
-        raise AvismError(
-            f"{snapshot.path}: the header states no unit of length; give {Option('length-unit')}, such as kpc/h"
-        )
-    return snapshot
 
 
 def _snapshot_at(source: Any, how: SnapshotReading) -> OpenSnapshot | None:
@@ -105,14 +98,14 @@ def _snapshot_at(source: Any, how: SnapshotReading) -> OpenSnapshot | None:
     if not isinstance(source, Path):
         return yt.read_data_set(source, kind) if yt.is_data_set(source) else None
     path, group = split_part(source)
-    found = snapshots.find(path)
+    found = snapshots.find(path) if not group or _PART_TYPE.fullmatch(group) else []
     if len(found) > 1:
         raise AvismError(f"{path}: holds {len(found)} snapshots; name one of them, such as {found[0][1]}")
     if not found:
         return None
     code, place = found[0]
     if code is gadget and how.kind_is_given and not group:
-        return how.complete(snapshots.read(code, place, kind))
+        return snapshots.read(code, place, kind)
     if code is gadget:
         return _gadget_snapshot(path, place, group, how)
     if group:
@@ -145,7 +138,7 @@ def _gadget_snapshot(path: Path, place: Path, group: str, how: SnapshotReading) 
     snapshot = as_snapshot(first, [first] if stands_alone else open_chunks(first, first.kind))
     if first.kind == DARK_MATTER:
         snapshot = replace(snapshot, metadata=replace(snapshot.metadata, omega_lacking=_omega_of_baryons(first.path)))
-    return how.complete(snapshot)
+    return snapshot
 
 
 def _omega_of_baryons(path: Path) -> float | None:

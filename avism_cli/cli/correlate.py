@@ -113,7 +113,7 @@ def correlate(
     check_figure(figure, overwrite)
     if snapshots is None:
         shells = api.correlate(
-            choice.open(run, snapshot), table, path, units=choice.units, overwrite=overwrite, **options
+            choice.open(run, snapshot), table, path, units=choice.given_units, overwrite=overwrite, **options
         )
         source = f"a jackknife of {shells.meta['nregions']} regions"
     else:

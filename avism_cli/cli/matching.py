@@ -82,7 +82,7 @@ def compare(
     from ..run.output import as_run
 
     first = a if is_list(a) else choice.open(a, snapshot)
-    options |= {"units": choice.units, "map": map_path}
+    options |= {"units": choice.given_units, "map": map_path}
     if snapshots is not None:
         table = api.compare(first, b, path, snapshots=snapshots or "all", **options)
         robust, count = (table["recurrence"] > 0.5).sum(), table.meta["nmocks"]

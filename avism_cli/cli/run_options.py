@@ -100,7 +100,11 @@ class Choice(NamedTuple):
 
     where: tuple[str, ...]
     redshift_range: tuple[float, float] | None
-    units: Any
+    given_units: Any
+
+    @property
+    def units(self) -> Any:
+        return self.given_units or "mpc"
 
     def apply(self, results: Any, coordinates: Any = "box") -> Any:
         return api.select(
@@ -128,10 +132,10 @@ def choice_options(command: Callable[..., None]) -> Any:
         ),
         click.option(
             "--units",
+            "given_units",
             type=click.Choice(["mpc", "mpc/h"], case_sensitive=False),
-            default="mpc",
-            show_default=True,
-            help="The unit of lengths in the options and the results. Masses follow it.",
+            help="The unit of lengths in the options, the results, and a list of voids that states none. Masses follow "
+            "it. Default: mpc.",
         ),
     )
 
@@ -172,11 +176,10 @@ def check_tables(
     paths: Iterable[Path | None], overwrite: bool, output: Any, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     """Refuse a table that could not be written, before the work."""
-    from ..run.output import as_run
     from ..run.targets import require_table_target
 
     for path in paths:
-        require_table_target(path, overwrite, as_run(output), read, with_arrays)
+        require_table_target(path, overwrite, output, read, with_arrays)
 
 
 def check_figure(path: Path | None, overwrite: bool) -> None:

@@ -76,7 +76,6 @@ def stats(
       avism stats mocks --snapshots all --threshold -0.7
     """
     from ..analysis.stacks.covariance import warn_if_singular
-    from ..run.output import as_run
     from ..run.targets import require_distinct
 
     require_distinct(save_sizes, save_profiles)
@@ -92,8 +91,8 @@ def stats(
     }
 
     def profiles_of(results: Any) -> Any:
-        if as_run(results).has_map or must_have_profiles:
-            return api.radial_profiles(results, level, units=units, **of_profiles)
+        if results.has_map or must_have_profiles:
+            return api.radial_profiles(results, level, units=choice.given_units, **of_profiles)
         return None
 
     if snapshots is None:

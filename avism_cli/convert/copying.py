@@ -12,9 +12,10 @@ import numpy as np
 
 from ..config.settings import Config
 from ..folder import layout
-from ..formats.metadata import Metadata, hold_against_file
+from ..formats.metadata import Metadata, settled
 from ..formats.records import frame_record
 from ..model.errors import AvismError, Option, reading
+from ..model.parameters import Cosmology
 from ..readers.floats import as_float32
 from ..runtime import memory
 from ..snapshots.snapshot import GAS, MATTER, Batch, OpenSnapshot, kind_name
@@ -31,9 +32,14 @@ def config_for(series: Sequence[OpenSnapshot], kind: int, given: Metadata) -> Co
     """Give the box and the universe of the snapshots. `given` holds the user's options, which must agree with them."""
     first = series[0]
     _require_series(series)
-    _require_no_override(first, given)
+    hubble = settled("h", given.hubble, first.cosmology.hubble, "hubble")
+    omega_matter = settled("Omega_m", given.omega_matter, first.cosmology.omega_matter, "omega-matter")
+    if given.box is not None or given.box_unit is not None:
+        raise AvismError(
+            f"the data state a box of {first.box:.6g} Mpc; leave {Option('box')} and {Option('length-unit')} out"
+        )
     config = replace(
-        Config.of(float(f"{first.box:.8g}"), True, first.cosmology),
+        Config.of(float(f"{first.box:.8g}"), True, Cosmology(hubble, omega_matter)),
         has_velocity=True,
         total_matter=kind == MATTER,
     )
@@ -73,19 +79,6 @@ def _require_series(series: Sequence[OpenSnapshot]) -> None:
             raise AvismError(f"{other.path}: has the same redshift as {earlier.path}; name only one of them")
 
 
-def _require_no_override(snapshot: OpenSnapshot, given: Metadata) -> None:
-    if given.box is not None or given.box_unit is not None:
-        raise AvismError(
-            f"the data state a box of {snapshot.box:.6g} Mpc; leave {Option('box')} and {Option('length-unit')} out"
-        )
-    for difference in (
-        hold_against_file("h", given.hubble, snapshot.cosmology.hubble, Option("hubble")),
-        hold_against_file("Omega_m", given.omega_matter, snapshot.cosmology.omega_matter, Option("omega-matter")),
-    ):
-        if difference:
-            log.warning("%s; the file's value is used", difference)
-
-
 def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
     """Yield the batches, with positions from -L/2 to L/2. The snapshot as a whole is checked after the last."""
     check, box = SnapshotCheck(snapshot, kind), snapshot.box
@@ -98,10 +91,7 @@ def _checked_batches(snapshot: OpenSnapshot, kind: int) -> Iterator[Batch]:
                 if not np.isfinite(values).all():
                     raise AvismError(f"a {name} is not finite; copy the snapshot again")
             if batch.mass.min() < 0:
-                raise AvismError(
-                    f"a mass of the {kind_name(own)} is negative, as with the delta-f weights of SWIFT's neutrinos, "
-                    f"which avism cannot grid; give {Option('part-type', 'dm')}"
-                )
+                raise AvismError(f"a mass of the {kind_name(own)} is negative; give {Option('part-type', 'dm')}")
             position = np.subtract(batch.position, 0 if snapshot.centred else box / 2, order="C")
             reach = np.abs(position).max() / box
             if reach > 0.5 + _SPILL:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,12 @@ log = logging.getLogger("avism")
 _POSSIBLE_FLOW = (0.1, 10.0)  # as a share of linear theory's
 
 
+class GridFields(NamedTuple):
+    fields: list[Array]  # delta and any velocities, as cubes [z, y, x]
+    mask: Array | None  # of the cells that count, if not all do
+    padding: list[int]  # the cells that are added before the user's first cell, along x, y and z
+
+
 @dataclass(frozen=True)
 class CubeReader:
     """How the user's arrays become the fields of one snapshot."""
@@ -34,8 +40,7 @@ class CubeReader:
     grid_of: Callable[[int], Grid]  # for the cells along a side
     radius: float | None  # in Mpc
 
-    def read(self, sources: list[Any], velocity: list[Any], redshift: float) -> tuple[list[Array], Array | None]:
-        """Give delta and any velocities as cubes [z, y, x], and the mask of the cells that count, if not all do."""
+    def read(self, sources: list[Any], velocity: list[Any], redshift: float) -> GridFields:
         name = name_of(sources[0])
         if len(sources) > 1:
             log.info("the %d cubes are averaged; --each would make each of them a snapshot", len(sources))
@@ -55,7 +60,9 @@ class CubeReader:
                 f"{name}: its shape is {field.shape}, and only a cube can wrap, since padding would part opposite "
                 f"faces; give {Option('open')}, and the grid is padded and masked"
             )
-        fields, mask = _as_cubes([each.transpose([self.axes.index(axis) for axis in "zyx"]) for each in (field, *flow)])
+        fields, mask, padding = _as_cubes(
+            [each.transpose([self.axes.index(axis) for axis in "zyx"]) for each in (field, *flow)]
+        )
         grid = self.grid_of(len(fields[0]))
         if self.radius is not None:
             mask = _ball(grid, self.radius) if mask is None else mask & _ball(grid, self.radius)
@@ -66,7 +73,7 @@ class CubeReader:
                 _require_plausible_flow(
                     delta, flow, mask, grid, velocity_per_displacement(self.cosmology, max(redshift, 0))
                 )
-        return [delta, *flow], mask
+        return GridFields([delta, *flow], mask, padding)
 
     def _as_delta(self, field: Array, mask: Array | None) -> Array:
         inside = field if mask is None else field[mask]
@@ -172,20 +179,22 @@ def _require_alike(path: Path, field: Array, others: list[Array]) -> None:
         raise AvismError(f"{path}: the grids must have one shape, but their shapes are {shapes}")
 
 
-def _as_cubes(fields: list[Array]) -> tuple[list[Array], Array | None]:
-    """Pad fields [z, y, x] with unequal sides to cubes. Also give the mask of their own cells, if they are padded."""
+def _as_cubes(fields: list[Array]) -> GridFields:
+    """Pad fields [z, y, x] with unequal sides to cubes, and mask the padding."""
     shape = fields[0].shape
     if len(set(shape)) == 1:
-        return fields, None
+        return GridFields(fields, None, [0, 0, 0])
     missing = [max(shape) - cells for cells in shape]
     padding = [(cells // 2, cells - cells // 2) for cells in missing]
+    before = [cells // 2 for cells in missing[::-1]]
     log.info(
         "the %d x %d x %d cells are taken as cubic, and --box as their longest side; "
         "they start at the cell %d, %d, %d of a cube, whose rest is masked",
-        *(*shape[::-1], *(before for before, _ in padding[::-1])),
+        *(*shape[::-1], *before),
     )
     # The padding repeats the outermost cells, so that no gradient is made up at the edge.
-    return [np.pad(field, padding, mode="edge") for field in fields], np.pad(np.ones(shape, bool), padding)
+    padded = [np.pad(field, padding, mode="edge") for field in fields]
+    return GridFields(padded, np.pad(np.ones(shape, bool), padding), before)
 
 
 def _ball(grid: Grid, radius: float) -> Array:

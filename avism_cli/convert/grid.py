@@ -8,19 +8,19 @@ from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
-from ..catalogues.universe import choose_universe, require_plausible_box, require_stated, warn_of_override
 from ..config.settings import Config
 from ..folder import layout
 from ..formats.arguments import public
 from ..formats.files import StrPath
-from ..formats.metadata import Metadata, hold_against_file
+from ..formats.metadata import OF_BOX, Metadata, choose_universe, require_plausible_box, require_stated, settled
 from ..formats.tables.opening import Tables, as_sources, files_of, is_given, metadata_of, name_of
 from ..formats.units import LengthUnit, named_unit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Grid
 from ..model.methods import Method
-from ..model.parameters import Cosmology, Scales
+from ..model.parameters import Scales
 from ..selection.selection import Selection
+from ..survey.origin import Origin, render_origins
 from . import contents as files
 from . import resolution
 from .contents import Content, require_room, write_folder
@@ -114,81 +114,93 @@ def convert_grid(
         raise AvismError(f"there is no quantity {quantity!r}; choose delta or density")
     require_room(Path(folder), overwrite)
     sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
-    name, metadata = name_of(sources[0]), metadata_of(sources[0])
-    given, choices = Metadata(hubble, omega_matter, redshift), Choices(method, scales=scales)
-    cosmology, redshift, assumed = _universe(metadata, given, preset == "manticore")
-    hubble = cosmology.hubble
+    headers = [metadata_of(source) for source in sources]
+    for source, header in zip(sources[1:], headers[1:], strict=True):
+        _require_same_universe(source, header, headers[0], name_of(sources[0]), each)
+    given = Metadata(hubble, omega_matter, redshift, box, named_unit(length_unit, "length") if length_unit else None)
+    with reading(name_of(sources[0])):
+        reader, epoch, assumed = _describe(headers[0], given, preset, axes, quantity, periodic, radius)
+
+    groups = _realisations(sources, velocity) if each else [(sources, velocity)]
+    first = reader.read(groups[0][0], groups[0][1], epoch)
+    grid, has_velocity = reader.grid_of(len(first.fields[0])), len(first.fields) > 1
+    config = Config.of(grid.box, grid.periodic, reader.cosmology, assumed)
+    config = replace(config, has_velocity=has_velocity, last=len(groups), survey=first.mask is not None)
+    config = resolution.for_grid(config, grid.cells, Choices(method, scales=scales))
+    contents: dict[str, Content] = {
+        layout.CONFIG: files.config_file(config),
+        layout.grid(): files.grid_file(first.fields, epoch),
+    }
+
+    def write_another(index: int, file: BinaryIO) -> None:
+        stated = headers[index].redshift
+        own_epoch = epoch if redshift is not None or stated is None else stated
+        own = reader.read(groups[index][0], groups[index][1], own_epoch)
+        if len(own.fields[0]) != grid.cells or not (own.mask is first.mask or np.all(own.mask == first.mask)):
+            raise AvismError(
+                f"{name_of(sources[index])}: its shape is not that of {name_of(sources[0])}; convert it alone"
+            )
+        files.grid_file(own.fields, own_epoch)(file)
+
+    for index in range(1, len(groups)):
+        contents[layout.grid(index + 1)] = partial(write_another, index)
+    contents |= files.selection_files(Selection(config.grids[0], first.mask))
+    if any(first.padding):
+        x, y, z = (cells * grid.spacing - grid.box / 2 for cells in first.padding)
+        origin = Origin("cartesian", "", (x, y, z), cosmology=reader.cosmology, redshift=max(epoch, 0.0))
+        contents[layout.ORIGIN] = files.text(render_origins([origin]))
+    path = write_folder(Path(folder), contents, overwrite, files_of(sources, velocity))
+    flow = "with velocities" if has_velocity else "for linear theory"
+    log.info("%d cells a side in a box of %.6g Mpc, %s", grid.cells, grid.box, flow)
+    return path
+
+
+def _describe(
+    stated: Metadata,
+    given: Metadata,
+    preset: str | None,
+    axes: str | None,
+    quantity: str | None,
+    periodic: bool | None,
+    radius: float | None,
+) -> tuple[CubeReader, float, list[str]]:
+    """Settle how the cubes are read. Also give their redshift, and the options whose values are assumed."""
+    usual = Metadata(_MANTICORE_HUBBLE if preset == "manticore" else None)
+    not_negative = replace(given, redshift=given.redshift and max(given.redshift, 0))  # as the files of avism.x allow
+    cosmology, redshift, assumed = choose_universe(stated, not_negative, usual)
     axes = (axes or ("xyz" if preset else "")).lower()
     if axes and sorted(axes) != ["x", "y", "z"]:
         raise AvismError(
             f"say what the array's indices stand for: {Option('axes', 'xyz')} for [x, y, z], or "
             f"{Option('axes', 'zyx')} for [z, y, x]"
         )
-    unit_name = length_unit or _PRESET_UNITS.get(preset or "")
-    stated_unit = metadata.box_unit if metadata.box_unit and metadata.box_unit.kind == "length" else None
-    unit = named_unit(unit_name, "length") if unit_name else stated_unit
+    stated_unit = stated.box_unit if stated.box_unit and stated.box_unit.kind == "length" else None
+    unit = given.box_unit or (named_unit(_PRESET_UNITS[preset], "length") if preset else stated_unit)
     holds_h = any(each and each.h for each in (unit, stated_unit))
     is_missing = {
         "axes": not axes,
-        "box": box is None and not metadata.box and preset != "2m++",
+        "box": given.box is None and not stated.box and preset != "2m++",
         "length-unit": unit is None,
         "hubble": "hubble" in assumed and holds_h and preset is None,  # the distances of 2M++ are from redshifts
         "periodic": periodic is None and radius is None and preset != "2m++",
     }
-    with reading(name):
-        require_stated(metadata.keys, assumed, [option for option, missing in is_missing.items() if missing])
+    require_stated(stated.keys, assumed, [option for option, missing in is_missing.items() if missing])
     assert unit is not None
-    scale, periodic = unit.factor(hubble), bool(periodic)
-    own_box = metadata.box * (stated_unit or unit).factor(hubble) / scale if metadata.box else None
-    difference = hold_against_file(f"the box in {unit.text}", box, own_box, Option("box"), may_differ=True)
-    if difference:
-        warn_of_override(difference)
-    box = own_box if box is None else box
-
-    for source in sources[1:]:
-        _require_same_universe(source, metadata, name, each)
+    scale = unit.factor(cosmology.hubble)
+    own_box = stated.box * (stated_unit or unit).factor(cosmology.hubble) / scale if stated.box else None
+    box = settled(f"the box in {unit.text}", given.box, own_box, "box", OF_BOX)
 
     def grid_of(cells: int) -> Grid:
         side = float(f"{scale * (cells * _TWO_MASS_SPACING if box is None else box):.8g}")
         require_plausible_box(side)
-        return Grid(cells, side, periodic)
+        return Grid(cells, side, bool(periodic))
 
-    reader = CubeReader(preset == "manticore", quantity, axes, periodic, cosmology, grid_of, radius and radius * scale)
-    groups = _realisations(sources, velocity) if each else [(sources, velocity)]
-    stored, mask = reader.read(groups[0][0], groups[0][1], redshift)
-    cells, has_velocity = len(stored[0]), len(stored) > 1
-    side = grid_of(cells).box
-    config = Config.of(side, periodic, cosmology, assumed)
-    config = replace(config, has_velocity=has_velocity, last=len(groups), survey=mask is not None)
-    config = resolution.for_grid(config, cells, choices)
-    contents: dict[str, Content] = {
-        layout.CONFIG: files.config_file(config),
-        layout.grid(): files.grid_file(stored, redshift),
-    }
-
-    def write_another(cubes: list[Any], velocities: list[Any], file: BinaryIO) -> None:
-        stated, own_name = metadata_of(cubes[0]), name_of(cubes[0])
-        own_redshift = redshift if given.redshift is not None or stated.redshift is None else stated.redshift
-        fields, own_mask = reader.read(cubes, velocities, own_redshift)
-        if len(fields[0]) != cells or not (own_mask is mask or np.all(own_mask == mask)):
-            raise AvismError(f"{own_name}: its shape is not that of {name}; convert it alone")
-        files.grid_file(fields, own_redshift)(file)
-
-    for number, group in enumerate(groups[1:], 2):
-        contents[layout.grid(number)] = partial(write_another, *group)
-    contents |= files.selection_files(Selection(config.grids[0], mask))
-    path = write_folder(Path(folder), contents, overwrite, files_of(sources, velocity))
-    log.info(
-        "%d cells a side in a box of %.6g Mpc, %s",
-        cells,
-        side,
-        "with velocities" if has_velocity else "for linear theory",
-    )
-    return path
+    has_momenta = preset == "manticore"
+    reader = CubeReader(has_momenta, quantity, axes, bool(periodic), cosmology, grid_of, radius and radius * scale)
+    return reader, redshift if given.redshift is None else given.redshift, assumed
 
 
-def _require_same_universe(source: Any, first: Metadata, name: Path, may_evolve: bool) -> None:
-    own = metadata_of(source)
+def _require_same_universe(source: Any, own: Metadata, first: Metadata, name: Path, may_evolve: bool) -> None:
     for what, value, wanted in [
         ("box", own.box, first.box),
         ("h", own.hubble, first.hubble),
@@ -212,12 +224,3 @@ def _realisations(cubes: list[Any], velocities: list[Any]) -> list[tuple[list[An
     for number, (own, flow) in enumerate(groups, 1):
         log.info("snapshot %d: %s", number, ", ".join(str(name_of(source)) for source in (*own, *flow)))
     return groups
-
-
-def _universe(stated: Metadata, given: Metadata, is_manticore: bool) -> tuple[Cosmology, float, list[str]]:
-    """Give what `choose_universe` does. A given redshift may be negative, as in the files of avism.x."""
-    if is_manticore and stated.hubble is None and given.hubble is None:
-        stated = replace(stated, hubble=_MANTICORE_HUBBLE)
-    not_negative = replace(given, redshift=given.redshift and max(given.redshift, 0))
-    cosmology, redshift, assumed = choose_universe(stated, not_negative, Cosmology(), may_override=True)
-    return cosmology, redshift if given.redshift is None else given.redshift, assumed

@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
-from ..catalogues.universe import warn_of_override
 from ..config.settings import Config
 from ..folder import layout
 from ..formats.hdf5 import is_hdf5_file
@@ -96,7 +95,7 @@ def _config(first: OpenSnapshot, sample: _Sample, given: Metadata) -> Config:
     def overrides(what: str, option: str, own: object, stated: object) -> bool:
         difference = hold_against_file(what, own, stated, Option(option), may_differ=True)
         if difference:
-            warn_of_override(difference)
+            log.warning("%s; the option overrides the file", difference)
         return bool(difference)
 
     overrides("Omega_m", "omega-matter", given.omega_matter, header.omega_matter)  # a run takes this from the config

@@ -7,12 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from ..catalogues.box import BoxReader, BoxTable, TableOptions
-from ..catalogues.finders import PresetName, preset_for
-from ..catalogues.placement import Centring
-from ..catalogues.sources import SnapshotReading, catalogue_files, with_length_unit
+from ..catalogues.describing import Description
+from ..catalogues.finders import ROCKSTAR, PresetName, with_preset
+from ..catalogues.reading import TableRows, read_tables
+from ..catalogues.sources import SnapshotReading, catalogue_files
+from ..catalogues.spec import TableOptions, TableSpec
+from ..catalogues.weights import Weighting
 from ..formats.arguments import public
 from ..formats.files import StrPath
+from ..formats.metadata import require_stated
 from ..formats.tables.opening import Tables, as_sources, files_of, name_of
 from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, Option, reading
@@ -20,14 +23,13 @@ from ..model.grid import Array
 from ..model.methods import Method
 from ..model.parameters import DensityScheme, Scales
 from ..selection.selection import RANDOMS_PER_TRACER, Selection
-from ..survey.origin import Origin
 from ..survey.reconstruction import Aim, Reconstruction
 from . import contents as files
 from . import resolution
 from .contents import require_room, write_folder
 from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
-from .table_box import TableBox
+from .table_box import Centring, TableBox
 
 log = logging.getLogger("avism")
 
@@ -149,7 +151,7 @@ def convert_particles(
         position=position,
         velocity=velocity,
         mass=mass,
-        weight=weight,
+        weighting=Weighting(weight, finds_column=False),
         length_unit=length_unit,
         mass_unit=mass_unit,
         min_mass=min_mass,
@@ -157,32 +159,22 @@ def convert_particles(
         omega_matter=omega_matter,
         redshift=redshift,
         subhaloes=subhaloes,
-        box=box,
-        periodic=periodic,
     )
-    snapshots = SnapshotReading(partial(with_length_unit, length_unit), position, whole=False)
-
-    defaults = preset_for(preset)
-
-    def read(source: Tables) -> tuple[BoxTable, list[Any]]:
-        sources = catalogue_files(
-            source, snapshots, position or defaults.position or ("Subhalo" if subhaloes else None)
-        )
-        return BoxReader(options, defaults).read(sources), sources
-
+    read = partial(_read_box, options=options, preset=preset, box=box, periodic=periodic)
     tables = as_sources(tables)
     mocks = as_mocks(tables, each, tables_per_mock)
     table, sources = read(mocks[0] if mocks else tables)
-    if mass == "none":
-        table = replace(table, stated=replace(table.stated, particle_mass=None))
-    as_survey = partial(_survey_command, tables, Path(folder), table.origin, length_unit, method, each)
+    as_survey = partial(_survey_command, tables, Path(folder), table.spec, length_unit, method, each)
     cube = TableBox(table, name_of(sources[0]), box, periodic, centring, as_survey)
-    has_cosmology = (hubble or table.stated.hubble) and (omega_matter or table.stated.omega_matter)
+    stated = table.described.stated
+    has_cosmology = (hubble or stated.hubble) and (omega_matter or stated.omega_matter)
     cosmic_density = cube.cosmic_density(as_stated=bool(has_cosmology) and weight is None and min_mass is None)
-    count, filled, sight_axis = len(cube.first), 1 - cube.unfilled, "xyz".index(line_of_sight or "z")
-    unit = choices.unit(cube.config)
+    count = len(cube.first)
+    filled = 1 - cube.unfilled
+    sight_axis = "xyz".index(line_of_sight or "z")
     if reconstruction:
-        reconstruction = reconstruction.for_spacing((count / cube.side**3 / filled) ** (-1 / 3), unit)
+        spacing = (count / cube.side**3 / filled) ** (-1 / 3)
+        reconstruction = reconstruction.for_spacing(spacing, choices.unit(cube.config))
 
     def place_mock(source: Tables) -> PlacedTable:
         mock = read(source)[0]
@@ -210,10 +202,55 @@ def convert_particles(
     return path
 
 
+def _read_box(
+    tables: Tables, options: TableOptions, preset: PresetName | None, box: float | None, periodic: bool | None
+) -> tuple[TableRows, list[Any]]:
+    """Read the tables of one snapshot, and also list their files. They must state all that is needed, and agree."""
+    completed, defaults = with_preset(options, preset)
+    seen: list[Description] = []
+
+    def check(table: Description) -> None:
+        # A halo finder's catalogue comes from a simulation, whose values the user knows.
+        is_of_finder = table.finder not in (None, ROCKSTAR) and not options.position
+        needed = list(table.assumed) if is_of_finder else table.needed
+        if table.stated.box is None:
+            if box is None and (periodic or (periodic is None and preset)):
+                needed.append("box")
+            if periodic is None and not preset:
+                needed.append("periodic")
+        require_stated(table.stated.keys, () if seen else table.assumed, needed, box is None)
+        seen.append(table)
+        _require_same_snapshot(table, seen[0])
+
+    position = completed.position or ("Subhalo" if options.subhaloes else None)
+    sources = catalogue_files(tables, SnapshotReading(options.position, whole=False), position)
+    rows = read_tables(sources, completed, defaults, check)
+    if len(rows.tracers) == 0:
+        cause = f"all have {' or '.join(rows.left_out)}" if rows.left_out else "it has no rows"
+        raise AvismError(f"{name_of(sources[0])}: no object is left, as {cause}")
+    if options.mass == "none":
+        rows = replace(
+            rows, described=replace(rows.described, stated=replace(rows.described.stated, particle_mass=None))
+        )
+    return rows, sources
+
+
+def _require_same_snapshot(table: Description, first: Description) -> None:
+    for option in ("velocity", "mass"):
+        own, wanted = getattr(table.spec, option), getattr(first.spec, option)
+        if bool(own) != bool(wanted):
+            fault = (
+                f"has {own!r}, which the first table lacks" if own else f"has no column {wanted!r}, as the first has"
+            )
+            raise AvismError(f"{fault}; add it, or give {Option(option, 'none')}")
+    if (table.spec.cosmology, table.spec.redshift, table.box) != (first.spec.cosmology, first.spec.redshift, first.box):
+        raise AvismError("the files state different boxes, redshifts or cosmologies; convert one snapshot at a time")
+
+
 def _survey_command(
     tables: list[Any],
     folder: Path,
-    read: Origin,
+    read: TableSpec,
     length_unit: str | None,
     method: str | None,
     each: bool,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..catalogues.galaxies import MIN_GALAXIES
+from ..catalogues.spec import TableSpec
 from ..formats.files import StrPath
 from ..formats.tables.opening import Tables, files_of, is_given
 from ..model.errors import AvismError, Option, reading
@@ -20,9 +20,9 @@ from ..selection.fit import Caps, Discrepancy, among_randoms, find_discrepancy, 
 from ..selection.footprint import MAX_OBJECTS, guess_footprint
 from ..selection.masks import read_footprint, read_veto
 from ..selection.sky_model import AngularSelection, RadialSelection, SelectionFunction
-from ..survey.origin import Origin
 from ..survey.sky import SkyMap, galactic_height
 from ..tracers import Tracers
+from .galaxies import MIN_GALAXIES
 
 log = logging.getLogger("avism")
 
@@ -50,7 +50,7 @@ class SkyCuts:
 
 
 def select(
-    galaxies: Tracers, randoms: Tracers | None, cuts: SkyCuts, origin: Origin, may_shorten: bool, unit: float
+    galaxies: Tracers, randoms: Tracers | None, cuts: SkyCuts, origin: TableSpec, may_shorten: bool, unit: float
 ) -> tuple[SelectionFunction, Tracers, Tracers | None]:
     """Make the selection function, and keep the galaxies and the randoms within it.
 
@@ -98,7 +98,7 @@ def select(
     return SelectionFunction(angular, radial), galaxies, randoms
 
 
-def fitted(galaxies: Tracers, randoms: Tracers, given: bool, cuts: SkyCuts, origin: Origin) -> Tracers:
+def fitted(galaxies: Tracers, randoms: Tracers, given: bool, cuts: SkyCuts, origin: TableSpec) -> Tracers:
     """Check that the randoms fit the galaxies. Those that the user has `given` are first scaled cap by cap."""
     randoms, discrepancy = fit_randoms(galaxies, randoms) if given else (randoms, find_discrepancy(galaxies, randoms))
     if discrepancy is not None:
@@ -112,7 +112,7 @@ def within_selection(randoms: Tracers, selection: SelectionFunction) -> Tracers:
 
 
 def fitted_mock(
-    galaxies: Tracers, selection: SelectionFunction, randoms: Tracers, cuts: SkyCuts, origin: Origin
+    galaxies: Tracers, selection: SelectionFunction, randoms: Tracers, cuts: SkyCuts, origin: TableSpec
 ) -> Tracers:
     """Give the galaxies of another table, within the first one's selection.
 
@@ -136,7 +136,7 @@ def fitted_mock(
     return galaxies
 
 
-def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: Origin) -> None:
+def _report(discrepancy: Discrepancy, given: bool, cuts: SkyCuts, origin: TableSpec) -> None:
     if given:
         selection = "the randoms"
         remedy = (

@@ -10,9 +10,8 @@ from ..model.background import CRITICAL_DENSITY, velocity_per_displacement
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime import threads
-from ..selection.filling import PROBES, FilledRegion
+from ..selection.filling import FilledRegion
 from ..snapshots.snapshot import MATTER, Batch, OpenSnapshot, kind_name
-from ..tracers import even_points_in_box
 
 log = logging.getLogger("avism")
 
@@ -94,7 +93,7 @@ class SnapshotCheck:
                 raise AvismError(f"the cells fill {share:.2%} of the box; copy all files, and load the whole domain")
             return
         snapshot.require_all(self._count)
-        require_filled(np.hstack(self._sample), self._count, "the particles")
+        _require_filled(np.hstack(self._sample), snapshot.box)
 
     def _flow_over_theory(self) -> float | None:
         """Give the waves' velocity over linear theory's. It is None if they are not linear, or could be shot noise."""
@@ -108,22 +107,14 @@ class SnapshotCheck:
 
 
 def require_whole_box(snapshot: OpenSnapshot) -> None:
-    require_filled(_sample(snapshot), snapshot.particles, f"the particles of {snapshot.parts[0].group}")
+    _require_filled(_sample(snapshot), snapshot.box)
 
 
-def require_filled(sample: Array, count: int, what: str) -> None:
-    """Refuse particles that leave a part of the box empty.
-
-    `sample` has the positions (3, n) of some of the `count` particles, in a box from -1/2 to 1/2.
-    """
-    if sample.size == 0:
-        return
-    # Early on, the particles still lie near their initial lattice, which ends half a spacing from each face.
-    reach = 1 - 1 / max(np.cbrt(count), 2)
-    region = FilledRegion(sample, 1.0)
-    if empty := region.share_in_empty_blocks() or region.share_outside(even_points_in_box(PROBES, reach)):
+def _require_filled(sample: Array, box: float) -> None:
+    """Refuse particles that leave a part of the box empty. `sample` has positions (3, n) from -1/2 to 1/2."""
+    if empty := FilledRegion(sample * box, box).describe_empty_part():
         raise AvismError(
-            f"{what} leave {empty:.0%} of the box empty, as in a zoom or a cut-out, and that would count as void; "
+            f"{empty}, as in a zoom or a cut-out, and that would count as void; "
             "`avism convert particles` takes the same files, and masks the empty part"
         )
 

@@ -7,9 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
-from ..catalogues.box import TableOptions
-from ..catalogues.galaxies import GalaxyReader
-from ..catalogues.light_cones import LightCone
+import numpy as np
+
+from ..catalogues.spec import TableOptions
+from ..catalogues.weights import Weighting
 from ..config.settings import Config
 from ..folder import layout
 from ..formats.arguments import public
@@ -28,6 +29,7 @@ from ..survey.columns import SkyColumns
 from ..survey.reconstruction import Aim, Reconstruction
 from . import contents as files
 from .contents import Content, require_room, write_folder
+from .galaxies import redshift_limits
 from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
 from .sky_cuts import SkyCuts
@@ -172,8 +174,22 @@ def convert_survey(
     velocity = None if velocity == "none" else velocity
     if velocity and reconstruct_velocities:
         raise AvismError(f"give {Option('velocity')} or {Option('reconstruct-velocities')}, not both")
-    of_cone = TableOptions(position, velocity, length_unit=length_unit, hubble=hubble, omega_matter=omega_matter)
-    cone = LightCone(of_cone, observer, DarkEnergy(w0, wa))
+    if observer is not None and (np.shape(observer) != (3,) or not np.isfinite(observer).all()):
+        raise AvismError(f"{Option('observer')} needs three finite numbers: x, y and z in the table's unit")
+    options = TableOptions(
+        "cone" if position or length_unit or observer is not None else "either",
+        position,
+        SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit),
+        velocity=velocity or "none",
+        mass="none",
+        weighting=Weighting(weight),
+        length_unit=length_unit,
+        observer=observer,
+        hubble=hubble,
+        omega_matter=omega_matter,
+        dark_energy=DarkEnergy(w0, wa),
+        redshift_range=redshift_limits(min_redshift, max_redshift),
+    )
     choices = Choices(method, density_scheme, cells, scales)
     given = {"hubble": hubble, "omega_matter": omega_matter}
     cosmology = Cosmology(**{name: value for name, value in given.items() if value is not None})
@@ -185,21 +201,19 @@ def convert_survey(
         require_figure_target(
             Path(figure), overwrite, makes_folders=Path(figure).parent.absolute() == Path(folder).absolute()
         )
-    columns = SkyColumns(ra, dec, redshift or cz, "cz" if cz else "redshift" if redshift else None, angle_unit)
     mocks = as_mocks(table, each, tables_per_mock)
     own_randoms = _randoms_of_mocks(mocks, mock_randoms, randoms)
     randoms = own_randoms[0] if own_randoms else randoms
     cuts = SkyCuts(mask, mask_frame, mask_order, min_latitude, randoms, random_weight, as_sources(veto) if veto else ())
     with _Drawing(None if figure is None else Path(figure)) as drawing:
         survey = prepare_survey(
-            GalaxyReader(columns, weight, (min_redshift, max_redshift), cone),
+            options,
             mocks[0] if mocks else table,
             cuts,
             Reconstruction.of(bias, reconstruction_smoothing, reconstruct_velocities),
             Config.of(1, False, cosmology, assumed),
             choices,
             seed=seed,
-            dark_energy=cone.dark_energy,
             draw=drawing.start if figure else None,
         )
         contents = _contents(survey, mocks, own_randoms)

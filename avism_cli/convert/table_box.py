@@ -4,23 +4,23 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
-from ..catalogues.box import BoxTable
-from ..catalogues.placement import Centring, Offset, Placement
-from ..catalogues.universe import require_plausible_box, warn_of_override
+from ..catalogues.reading import TableRows
 from ..config.settings import Config
-from ..formats.metadata import OF_BOX, hold_against_file
+from ..formats.metadata import OF_BOX, require_plausible_box, settled
 from ..formats.tables.quantities import outlying_rows
 from ..model.errors import AvismError, Option, reading
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Point
 from ..model.inputs import Particles
 from ..readers.checks import OVERHANG, check_particles, require_no_ghosts
 from ..readers.floats import as_float32
 from ..runtime import progress, threads
 from ..selection.filling import FilledRegion
 from ..survey.line_of_sight import LineOfSight
+from ..survey.origin import Origin
 from ..survey.reconstruction import Reconstruction, reconstruct
 from ..tracers import Tracers, even_points_in_box
 from .contents import TRACER_NEIGHBOURS
@@ -29,6 +29,7 @@ from .series import PlacedTable, in_real_space
 log = logging.getLogger("avism")
 
 
+Centring = Literal["auto", "corner", "none", "data"]
 _MAX_SPILLED = 0.05  # as a share of the objects, and of the box
 _NO_VOLUME = 0.999  # of a box, outside the objects' hull
 _MIN_GAP = 0.1  # of the side; an empty slab that is so thick is no chance
@@ -40,7 +41,7 @@ class TableBox:
 
     def __init__(
         self,
-        table: BoxTable,
+        table: TableRows,
         name: Path,
         box: float | None,
         periodic: bool | None,
@@ -50,7 +51,7 @@ class TableBox:
         """`as_survey` gives the command that converts the table as a light cone, for an observer in its own unit."""
         self._name, self._as_survey = name, as_survey
         with reading(name):
-            if table.is_light_cone:
+            if table.described.is_light_cone:
                 raise AvismError(
                     f"this is a light cone of Gadget-4, and no box; convert it with {as_survey(np.zeros(3))}"
                 )
@@ -65,18 +66,18 @@ class TableBox:
             require_plausible_box(side)
         self._table_side, self._first_table, self._must_wrap = side, table, periodic is True
         # The config of a box that the objects fill. It is replaced below if they do not.
-        self._full = Config.of(float(f"{side:.8g}"), wraps, table.origin.cosmology, table.assumed).checked()
-        self._placement = Placement.for_converter(table.tracers.position, side, centring, wraps)
+        self._full = Config.of(float(f"{side:.8g}"), wraps, table.spec.cosmology, table.described.assumed).checked()
+        self._to_box = _centring_offset(table.tracers.position, side, centring, wraps)
         tracers = self._in_box(table)
 
-        if table.box is not None and not self._must_wrap:
+        if table.described.box is not None and not self._must_wrap:
             with reading(name):
-                _refuse_wrapped_zoom(_weighted(tracers).sample(2**16).position, side, table.origin.to_mpc)
+                _refuse_wrapped_zoom(_weighted(tracers).sample(2**16).position, side, table.spec.to_mpc)
         self.region = FilledRegion(_weighted(tracers).position, self._full.box)
         self._outside_hull = self.region.share_outside()
         # The cube of the run, with its centre in the table's box.
         self.side, self._centre = side, np.zeros(3)
-        if self._outside_hull > _NO_VOLUME and (table.box is None or self._must_wrap):
+        if self._outside_hull > _NO_VOLUME and (table.described.box is None or self._must_wrap):
             raise _no_volume()
         if self._outside_hull and not self._must_wrap:
             self._fit_cube(_weighted(tracers).position)
@@ -99,8 +100,8 @@ class TableBox:
         return position - self._centre.astype(np.float32)[:, None]
 
     @property
-    def _offset(self) -> Offset:
-        x, y, z = (self._placement.offset - self._centre).tolist()
+    def _offset(self) -> Point:
+        x, y, z = (self._to_box - self._centre).tolist()
         return x, y, z
 
     def _share_to_mask(self) -> float:
@@ -109,7 +110,7 @@ class TableBox:
         region.gaps = list(region.find_gaps(only_in_hull=bool(outside) and not self._must_wrap))
         hollow = region.find_hollow(np.array(self._offset), fills_box=not outside)
         if hollow and outside and not self._must_wrap:
-            observer = (hollow.centre - self._offset) / self._first_table.origin.to_mpc
+            observer = (hollow.centre - self._offset) / self._first_table.spec.to_mpc
             raise AvismError(
                 f"{self._name}: {hollow}, as in the shell of a light cone; convert it with {self._as_survey(observer)}"
             )
@@ -143,16 +144,16 @@ class TableBox:
         table, cosmology = self._first_table, self.config.cosmology
         if not self.unfilled:
             return None
-        has_masses = table.mass is not None or table.stated.particle_mass is not None
-        if not (as_stated and has_masses) or table.stated.omega_lacking is None:
+        has_masses = table.mass is not None or table.described.stated.particle_mass is not None
+        if not (as_stated and has_masses) or table.described.stated.omega_lacking is None:
             log.info("delta is relative to the objects' own mean density in the part that they fill")
             return None
-        density = cosmology.background_density * (1 - table.stated.omega_lacking / cosmology.omega_matter)
+        density = cosmology.background_density * (1 - table.described.stated.omega_lacking / cosmology.omega_matter)
         own = self.first.weight.sum(dtype=float) / (self.side**3 * (1 - self.unfilled))
         log.info("delta is relative to the cosmic mean; the filled part has %.3g times that density", own / density)
         return density
 
-    def place_mock(self, mock: BoxTable) -> Tracers:
+    def place_mock(self, mock: TableRows) -> Tracers:
         """Place a further table, which must be like the first."""
         _require_enough(mock)
         _require_like(mock, self._first_table)
@@ -175,7 +176,7 @@ class TableBox:
                 )
         return self._in_region(mock, tracers)
 
-    def _in_region(self, table: BoxTable, tracers: Tracers) -> Tracers:
+    def _in_region(self, table: TableRows, tracers: Tracers) -> Tracers:
         """Move objects from the table's box into the run's cube, with the masses that suit a part of a box."""
         if not self.unfilled:
             return tracers
@@ -190,7 +191,7 @@ class TableBox:
             )
         if table.mass is not None:
             return placed
-        stated = table.stated.particle_mass
+        stated = table.described.stated.particle_mass
         factor = (
             stated / self._equal_share(table) if stated else (1 - self.unfilled) * (self.side / self._full.box) ** 3
         )
@@ -200,15 +201,15 @@ class TableBox:
         )
         return replace(placed, weight=as_float32(placed.weight * factor, "a mass"))
 
-    def _equal_share(self, table: BoxTable) -> float:
+    def _equal_share(self, table: TableRows) -> float:
         """Give the mass in Msun with which the objects would make up the matter of the table's whole box."""
         return self._full.cosmology.background_density * self._table_side**3 / len(table.tracers)
 
     def finish(
-        self, table: BoxTable, tracers: Tracers, reconstruction: Reconstruction | None, sight_axis: int
+        self, table: TableRows, tracers: Tracers, reconstruction: Reconstruction | None, sight_axis: int
     ) -> PlacedTable:
         """Check a table's placed objects, and move them to real space if that is asked for."""
-        box, periodic, redshift = self.config.box, self.config.periodic, table.origin.redshift or 0.0
+        box, periodic, redshift = self.config.box, self.config.periodic, table.spec.redshift or 0.0
         check_particles(Particles(tracers.position, None, tracers.weight), box, periodic)
         if not self.unfilled and (empty := FilledRegion(tracers.position, box).describe_empty_part()):
             raise AvismError(
@@ -217,9 +218,9 @@ class TableBox:
             )
         if tracers.velocity is not None:
             tracers = replace(tracers, velocity=as_float32(tracers.velocity, "a velocity"))
-        origin = replace(table.origin, offset=self._offset, even_randoms=True)
-        if self.unfilled and table.stated.particle_mass:
-            origin = replace(origin, equal_masses=False)
+        has_masses = table.mass is not None or bool(self.unfilled and table.described.stated.particle_mass)
+        spec = replace(table.spec, offset=self._offset)
+        origin = Origin(**vars(spec), even_randoms=True, equal_masses=not has_masses)
         placed = PlacedTable(tracers, redshift, origin)
         if reconstruction is None:
             return placed
@@ -228,10 +229,10 @@ class TableBox:
         randoms = randoms and randoms.with_total(volume)
         sight = LineOfSight(box, periodic, sight_axis)
         with threads.using_chosen():
-            found = reconstruct(counted, randoms, sight, reconstruction, table.origin.cosmology, redshift)
+            found = reconstruct(counted, randoms, sight, reconstruction, table.spec.cosmology, redshift)
         return in_real_space(placed, found, box)
 
-    def _weights_without_masses(self, table: BoxTable, count: int) -> Array:
+    def _weights_without_masses(self, table: TableRows, count: int) -> Array:
         """Give the user's weights of the `count` placed objects, since a bias is that of their counts."""
         if table.tracers.weight_formula == "none":
             return np.ones(count)
@@ -239,7 +240,7 @@ class TableBox:
         with progress.about(None):
             return self._in_region(counted, self._in_box(counted)).weight
 
-    def _in_box(self, table: BoxTable) -> Tracers:
+    def _in_box(self, table: TableRows) -> Tracers:
         """Give the objects their float32 positions in the box. Their weights become masses in Msun."""
         tracers, mass = table.tracers, table.mass
         if mass is None:
@@ -250,9 +251,9 @@ class TableBox:
                 f"with a {Option('weight')} such as '10**mvir', or put [log(Msun)] after the column's name"
             )
         require_no_ghosts(mass.min(), mass.max())
-        position = _inside(table, self._placement.to_box(tracers.position), self._full)
+        position = _inside(table, tracers.position + self._to_box[:, None], self._full)
         tracers = replace(tracers, position=position, weight=mass * tracers.weight)
-        tracers = tracers.without_repeats(may_merge=table.origin.weight is not None)
+        tracers = tracers.without_repeats(may_merge=table.spec.weight is not None)
         if len(tracers) < TRACER_NEIGHBOURS:
             raise AvismError(f"the objects are at only {len(tracers)} places; at least {TRACER_NEIGHBOURS} are needed")
         position, mass = as_float32(tracers.position, "a position"), as_float32(tracers.weight, "a mass")
@@ -270,18 +271,22 @@ class TableBox:
         return Tracers.unweighted(points[:, self.region.contains(points)])
 
 
-def _require_enough(table: BoxTable) -> None:
+def _require_enough(table: TableRows) -> None:
     if len(table.tracers) < TRACER_NEIGHBOURS:
         raise AvismError(f"{len(table.tracers)} objects are too few; at least {TRACER_NEIGHBOURS} are needed")
 
 
-def _require_like(mock: BoxTable, first: BoxTable) -> None:
+def _require_like(mock: TableRows, first: TableRows) -> None:
     """Refuse a mock that does not fit the one config that all snapshots share."""
     for what, own, wanted in [
-        ("h", mock.origin.cosmology.hubble, first.origin.cosmology.hubble),
-        ("Omega_m", mock.origin.cosmology.omega_matter, first.origin.cosmology.omega_matter),
-        ("box", f"{mock.box or first.box or 0:.4g} Mpc", f"{first.box or mock.box or 0:.4g} Mpc"),
-        ("velocity", mock.origin.velocity and "given", first.origin.velocity and "given"),
+        ("h", mock.spec.cosmology.hubble, first.spec.cosmology.hubble),
+        ("Omega_m", mock.spec.cosmology.omega_matter, first.spec.cosmology.omega_matter),
+        (
+            "box",
+            f"{mock.described.box or first.described.box or 0:.4g} Mpc",
+            f"{first.described.box or mock.described.box or 0:.4g} Mpc",
+        ),
+        ("velocity", mock.spec.velocity and "given", first.spec.velocity and "given"),
         ("mass", None if mock.mass is None else "given", None if first.mass is None else "given"),
     ]:
         if own != wanted:
@@ -291,16 +296,35 @@ def _require_like(mock: BoxTable, first: BoxTable) -> None:
             )
 
 
-def _stated_side(table: BoxTable, box: float | None, periodic: bool | None) -> float | None:
+def _stated_side(table: TableRows, box: float | None, periodic: bool | None) -> float | None:
     """Give the side of the box in Mpc. Only an open box can be a part of the box that the file states."""
     if box is None:
-        return table.box
-    stated = table.box and table.box / table.origin.to_mpc
+        return table.described.box
+    stated = table.described.box and table.described.box / table.spec.to_mpc
     if periodic is not False:
-        difference = hold_against_file("the box", box, stated, Option("box"), tolerance=OF_BOX)
-        if difference:
-            warn_of_override(difference)
-    return box * table.origin.to_mpc
+        settled("the box", box, stated, "box", OF_BOX)
+    return box * table.spec.to_mpc
+
+
+def _centring_offset(position: Array, side: float, centring: Centring, periodic: bool) -> Array:
+    """Give what is added to the table's positions. With "auto", take the offset that leaves fewest rows outside."""
+    offsets = {
+        "corner": np.full(3, -side / 2),
+        "none": np.zeros(3),
+        "data": -(position.min(axis=1) + position.max(axis=1)) / 2,
+    }
+
+    def rows_outside(name: str) -> int:
+        return int((np.abs(position + offsets[name][:, None]) > side * (0.5 + OVERHANG)).any(axis=0).sum())
+
+    chosen: str = centring
+    if centring == "auto":
+        chosen = min(["corner", "none"] if periodic else ["corner", "none", "data"], key=rows_outside)
+        meaning = {"corner": "to run from 0 to L", "none": "to be centred on 0", "data": "to lie anywhere"}
+        log.info("positions are taken %s; --centring overrides that", meaning[chosen])
+    if chosen not in offsets:
+        raise AvismError(f"there is no centring {centring!r}; choose auto, {', '.join(offsets)}")
+    return offsets[chosen]
 
 
 def _refuse_wrapped_zoom(position: Array, box: float, to_mpc: float) -> None:
@@ -323,7 +347,7 @@ def _refuse_wrapped_zoom(position: Array, box: float, to_mpc: float) -> None:
         )
 
 
-def _refuse_outliers(table: BoxTable) -> None:
+def _refuse_outliers(table: TableRows) -> None:
     position = table.tracers.position
     for axis, values in zip("xyz", position, strict=True):
         rows = np.append(outlying_rows(values), outlying_rows(-values))
@@ -331,12 +355,12 @@ def _refuse_outliers(table: BoxTable) -> None:
             continue
         if np.ptp(values) > 1.2 * np.ptp(np.delete(position, rows, axis=1), axis=1).max():
             raise AvismError(
-                f"{table.row_name(int(rows[0]))}: {axis} is {values[rows[0]] / table.origin.to_mpc:g}, far from the "
+                f"{table.row_name(int(rows[0]))}: {axis} is {values[rows[0]] / table.spec.to_mpc:g}, far from the "
                 f"others; {len(rows)} such rows would set the size of the box, so remove them"
             )
 
 
-def _inside(table: BoxTable, position: Array, config: Config) -> Array:
+def _inside(table: TableRows, position: Array, config: Config) -> Array:
     """Wrap the few objects that a halo finder or a velocity has put just beyond a periodic face."""
     beyond = np.abs(position).max(axis=0) / config.box - 0.5
     outside = beyond > OVERHANG
@@ -345,7 +369,7 @@ def _inside(table: BoxTable, position: Array, config: Config) -> Array:
     if config.periodic and outside.mean() < _MAX_SPILLED and beyond.max() < _MAX_SPILLED:
         log.info("wrapped %d objects that lie up to %.3g Mpc beyond a face", outside.sum(), beyond.max() * config.box)
         return np.where(outside, (position + config.box / 2) % config.box - config.box / 2, position)
-    to_mpc = table.origin.to_mpc
+    to_mpc = table.spec.to_mpc
     row, span = int(beyond.argmax()), np.ptp(position, axis=1).max() / to_mpc
     remedy = (
         "remove such rows"

@@ -13,7 +13,7 @@ from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..run.run import Run
 from ..survey.origin import Origin
-from ..survey.sky import unit_vectors
+from ..tracers import unit_vectors
 
 log = logging.getLogger("avism")
 
@@ -152,7 +152,7 @@ def level_style(run: Run, index: int) -> dict[str, str]:
 
 def draw_plane(axes: Any, run: Run, axis: int, at: float | None, scale: Scale) -> None:
     finest, half = run.levels[-1], run.box / 2 * scale.per_mpc
-    mask = run.mask(finest.number)
+    mask = run.shared_mask(finest.number)
     if at is None:
         widest = None if mask is None else np.moveaxis(mask, axis, 0).sum(axis=(1, 2)).argmax()
         at = 0.0 if widest is None else scale.per_mpc * float(finest.cell_centres[widest])
@@ -177,7 +177,7 @@ def draw_plane(axes: Any, run: Run, axis: int, at: float | None, scale: Scale) -
 
 def draw_wedge(axes: Any, run: Run, dec: float | None, scale: Scale) -> None:
     origin, level = cast(Origin, run.origin), run.level()
-    wedge = Wedge.through(cast(Array, run.mask()), Grid(level.cells, level.box, False), origin, dec)
+    wedge = Wedge.through(cast(Array, run.shared_mask()), Grid(level.cells, level.box, False), origin, dec)
     low, high = wedge.bounds
     sides = np.ceil(_PIXELS * (high - low) / (high - low).max()).astype(int)
     steps = (low[axis] + (np.arange(sides[axis]) + 0.5) * (high - low)[axis] / sides[axis] for axis in (0, 1))
@@ -221,7 +221,7 @@ def _draw_fields(
     from matplotlib.colors import LogNorm, to_rgba
 
     finest, on_sky = run.levels[-1].number, outlined is not None
-    density, mask = np.maximum(1 + cut(run.map(finest).delta), 1e-3), run.mask(finest)
+    density, mask = np.maximum(1 + cut(run.map(finest).delta), 1e-3), run.shared_mask(finest)
     if mask is not None:
         density = np.where(cut(mask), density, np.nan)
     colours = colormaps["Greys"].with_extremes(bad="white" if on_sky else "#e9eff5")
@@ -284,7 +284,7 @@ def _draw_galaxies(axes: Any, run: Run, wedge: Wedge, scale: Scale) -> float | N
         return None
     if galaxies is None:
         return None
-    volume = run.box**3 * cast(Array, run.mask()).mean()
+    volume = run.box**3 * cast(Array, run.shared_mask()).mean()
     flat, height = wedge.flattened(galaxies.position)
     thickness = min(np.cbrt(volume / len(galaxies)), 2 * np.sort(np.abs(height))[:_MAX_GALAXIES][-1])
     across, up = flat[:, np.abs(height) <= thickness / 2] * scale.per_mpc

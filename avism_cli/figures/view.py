@@ -160,7 +160,7 @@ def _density(run: Run, level: Level, scale: Scale) -> dict[str, Any]:
     """Make bytes [z, y, x] on a logarithmic scale, with 0 outside a mask."""
     (low, high), every = _LOG_RANGE, (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
     logarithm = np.log10(np.maximum(1 + run.map(level.number).delta[every], 10**low))
-    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), run.mask(level.number)
+    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), run.shared_mask(level.number)
     shades *= 1 if mask is None else mask[every]
     block = (slice(0, level.cells),) * 3 if mask is None else bounding_part(mask.T, 0)[::-1]
     start = len(shades) // 2 if mask is None else int(mask[every].sum(axis=(0, 1)).argmax())

@@ -10,8 +10,8 @@ import hashlib
 import json
 import logging
 import os
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import asdict, dataclass, field, replace
 from enum import Enum
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -43,23 +43,29 @@ def settings_of(config: Config) -> dict[str, Any]:
 
 
 def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int) -> dict[str, Any]:
-    """Collect all that decides the outputs, and how they are read afterwards.
-
-    The record holds the origin itself. Of the mask, the randoms and the displacement it holds digests, because a copy
-    of the folder keeps those and need not keep the files' times.
-    """
-    files = {os.path.relpath(path, run_folder): size_and_time(path) for path in inputs}
-    facts: dict[str, Any] = {"settings": settings_of(config), "inputs": files}
-    facts["contents"] = {os.path.relpath(path, run_folder): sampled_digest(path) for path in inputs}
-    companions = [name for name in (layout.MASK, layout.RANDOMS, layout.own_randoms(number)) if name in files]
+    """Collect all that decides the outputs, and how they are read afterwards."""
+    facts: dict[str, Any] = {"settings": settings_of(config)}
+    names = [os.path.relpath(path, run_folder) for path in inputs]
+    written = (read_conversion(run_folder) or Conversion()).files
+    companions = [layout.MASK, layout.RANDOMS, layout.own_randoms(number)]
     try:
-        origin = read_origin(run_folder / layout.ORIGIN, number) if config.kind == "particles" else None
+        origin = folder_origin(run_folder, config.kind, number, written)
         facts["origin"] = origin and _as_recorded(origin)
         if origin and origin.sight and (run_folder / displacement_name(origin, number)).exists():
             companions.append(displacement_name(origin, number))
+            names.append(companions[-1])
     except AvismError as error:  # the finder does not need it
         log.warning("%s", error)
-    return {**facts, "digests": {name: input_digest(run_folder / name) for name in companions}}
+    # The analyses rest on the companions, so these are read whole. Of the others, the converter may know the digest.
+    known = {name: each for name, each in written.items() if not each.startswith("link")}
+    known |= {name: input_digest(run_folder / name) for name in companions if name in names}
+    return facts | {"inputs": {name: vars(Fingerprint.of(run_folder / name, known.get(name))) for name in names}}
+
+
+def folder_origin(run_folder: Path, kind: str | None, number: int, written: Collection[str]) -> Origin | None:
+    """Read origin.json, unless it is left over from another conversion. `written` are the last converter's files."""
+    is_current = kind in ("particles", None) or (kind == "grid" and layout.ORIGIN in written)
+    return read_origin(run_folder / layout.ORIGIN, number) if is_current else None
 
 
 def _as_recorded(origin: Origin) -> dict[str, Any]:
@@ -104,28 +110,40 @@ class Change(Enum):
 
     NONE = "none"
     TOUCHED = "touched"  # its size and its samples agree, but its time does not
+    UNKNOWN = "unknown"  # its size agrees and its time does not, and no more was recorded
     CHANGED = "changed"
 
 
-def change_of(path: Path, recorded: dict[str, int], sampled: str | None, written: str | None) -> Change:
-    """Compare an input with what a run saw of it.
+@dataclass(frozen=True)
+class Fingerprint:
+    """What a run saw of one input. A stored record can lack any part."""
 
-    `recorded` is its size and time, `sampled` its `sampled_digest`, and `written` the digest that a converter gave it.
-    """
-    now = size_and_time(path)
-    if now["bytes"] != recorded["bytes"] or (sampled and sampled_digest(path) != sampled):
-        return Change.CHANGED
-    if now == recorded or (sampled and now["bytes"] < _LARGE):
-        return Change.NONE
-    if written and not written.startswith("link"):
-        return Change.NONE if input_digest(path) == written else Change.CHANGED
-    return Change.TOUCHED if sampled else Change.CHANGED
+    bytes: int | None = None
+    modified_ns: int | None = None
+    sample: str | None = None  # its `sampled_digest`
+    digest: str | None = None  # of all its content
+
+    @classmethod
+    def of(cls, path: Path, whole: str | None) -> "Fingerprint":
+        with reading(path):
+            status = path.stat()
+        return cls(status.st_size, status.st_mtime_ns, sampled_digest(path), whole)
+
+    def change_of(self, path: Path) -> Change:
+        """Compare a file with this fingerprint. It is read whole only if nothing else can tell."""
+        with reading(path):
+            status = path.stat()
+        if self.bytes not in (None, status.st_size) or (self.sample and sampled_digest(path) != self.sample):
+            return Change.CHANGED
+        if status.st_mtime_ns == self.modified_ns or (self.sample and status.st_size < _LARGE):
+            return Change.NONE
+        if self.digest:
+            return Change.NONE if input_digest(path) == self.digest else Change.CHANGED
+        return Change.TOUCHED if self.sample else Change.UNKNOWN
 
 
-def size_and_time(path: Path) -> dict[str, int]:
-    with reading(path):
-        status = path.stat()
-    return {"bytes": status.st_size, "modified_ns": status.st_mtime_ns}
+def fingerprints(record: dict[str, Any]) -> dict[str, Fingerprint]:
+    return {name: Fingerprint(**stored) for name, stored in record.get("inputs", {}).items()}
 
 
 def digest(*paths: Path) -> str:
@@ -165,66 +183,45 @@ def read_record(folder: Path, number: int) -> dict[str, Any]:
 
 
 def _upgraded(record: dict[str, Any]) -> dict[str, Any]:
-    """Give a record today's meaning. In format 1, the method `avism` had the errors that only `fortran` now repeats."""
-    settings = record["settings"]
-    if record.get("format", 1) == 1 and settings:
-        config = Config.of_settings(settings)
+    """Give a stored record of any format the shape and the meaning of today's. No other code knows the formats."""
+    inputs = {name: dict(status) for name, status in record["inputs"].items()}
+    for key, part in (("contents", "sample"), ("digests", "digest")):
+        for name, value in record.pop(key, {}).items():
+            inputs.setdefault(name, {})[part] = value
+    record["inputs"] = inputs
+    if record.get("format", 1) == 1 and record["settings"]:
+        config = Config.of_settings(record["settings"])
+        # The method avism had the errors that only the method fortran repeats, and other fields have changed too.
         if config.method == "avism" and config.meets_errors_of_avism_x:
-            return record | {"settings": settings | {"method": "fortran"}}
+            record["settings"]["method"] = "fortran"
+            config = replace(config, method="fortran")
+        if config.is_gaussian:
+            record["superseded"] = config.survey or config.has_velocity
+        else:
+            record["superseded"] = config.survey and config.has_mesh and not config.rules.avism_x
     return record
 
 
-def is_finished(
-    folder: Path, number: int, made_from: dict[str, Any], run_folder: Path, written: dict[str, str]
-) -> bool:
-    """Say whether a snapshot's outputs are whole, and were made from the same settings and inputs as a new run.
-
-    `made_from` is the `provenance` of the new run, and `written` has the digests of the files that a converter wrote.
-    """
+def is_finished(folder: Path, number: int, made_from: dict[str, Any], run_folder: Path) -> bool:
+    """Say whether a snapshot's outputs are whole, and were made from the `provenance` that a new run has."""
     try:
         record = read_record(folder, number)
     except AvismError:
         return False
+    # A setting or a key of the origin that the record lacks was at its default.
+    if not record or record.get("superseded") or settings_of(Config()) | record["settings"] != made_from["settings"]:
+        return False
+    names = set(made_from["inputs"])
+    if "origin" in record:
+        if (record["origin"] and _as_recorded(Origin.of(record["origin"]))) != made_from.get("origin"):
+            return False
+    else:  # such a record lists only what the finder has read
+        names.discard(layout.DISPLACEMENT)
     return (
-        bool(record)
-        and _has_same_settings(record, made_from)
-        and _has_same_inputs(record, made_from, run_folder, written)
+        names == set(record["inputs"])
+        and all(each.change_of(run_folder / name) is Change.NONE for name, each in fingerprints(record).items())
         and _has_whole_outputs(record, folder, number)
     )
-
-
-def _has_same_settings(record: dict[str, Any], made_from: dict[str, Any]) -> bool:
-    """Compare the settings, the origin and the digests.
-
-    A setting or a key of the origin that the record lacks was at its default.
-    """
-    if settings_of(Config()) | record["settings"] != made_from["settings"]:
-        return False
-    if record.get("format", 1) == 1 and _has_other_fields_now(Config.of_settings(record["settings"])):
-        return False
-    if "digests" not in record:
-        return True
-    origin = _as_recorded(Origin.of(record["origin"])) if record.get("origin") else None
-    return origin == made_from.get("origin") and record["digests"] == made_from["digests"]
-
-
-def _has_other_fields_now(config: Config) -> bool:
-    """Say whether these settings give other fields than they did in a record of format 1."""
-    if config.is_gaussian:
-        return config.survey or config.has_velocity
-    return config.survey and config.has_mesh and not config.rules.avism_x
-
-
-def _has_same_inputs(
-    record: dict[str, Any], made_from: dict[str, Any], run_folder: Path, written: dict[str, str]
-) -> bool:
-    if record["inputs"].keys() != made_from["inputs"].keys():
-        return False
-    for name, recorded in record["inputs"].items():
-        sampled = record.get("contents", {}).get(name)
-        if change_of(run_folder / name, recorded, sampled, written.get(name) if sampled else None) is not Change.NONE:
-            return False
-    return True
 
 
 def _has_whole_outputs(record: dict[str, Any], folder: Path, number: int) -> bool:

@@ -3,15 +3,21 @@
 The HDF5 files of Arepo, Gadget, GIZMO and SWIFT each have their own names for these values.
 """
 
+import logging
 import math
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.errors import LEAVE_IT_OUT, AvismError, quote
+from ..model.errors import LEAVE_IT_OUT, AvismError, Option, Unstated, quote
+from ..model.parameters import Cosmology, checked_redshift
 from .hdf5 import attribute, of_type
 from .units import Unit, cgs_unit
+
+log = logging.getLogger("avism")
 
 ROUNDING = 1e-4  # two values that differ by a smaller share are the same
 _KINDS = ("length", "mass", "velocity")
@@ -22,6 +28,23 @@ _SCALINGS = [
     ("CGSConversionFactor", "h-scale-exponent", "aexp-scale-exponent"),
     ("Conversion factor to CGS (not including cosmological corrections)", "h-scale exponent", "a-scale exponent"),
 ]
+
+
+# For each option, the keys of a header that look as if they stated its value.
+_LOOKALIKES = {
+    "hubble": r".*hubble.*|h_?(val|0|100|small|little)?|little_?h",
+    "omega-matter": r".*omega_?(m|0|matter|cdm|dm).*|om0?",
+    "redshift": r".*(redshift|scale.?factor|scalefac|aexp|expansion).*|time|z|a|z_?snap",
+    "length-unit": r".*(length|dist|pos).*(unit|_?in_?[ckm]|_to_).*|.*unit.*(length|dist|pos|_l\b).*|l?units?",
+    "mass-unit": r".*mass.*(unit|_?in_?[gm]|_to_).*|.*unit.*(mass|_m\b).*|munits?",
+    "box": r".*(box|period).*",
+}
+_UNIVERSE = [  # each quantity with its option, and the value that is assumed for it
+    ("h", "hubble", Cosmology.hubble),
+    ("Omega_m", "omega-matter", Cosmology.omega_matter),
+    ("the redshift", "redshift", 0.0),
+]
+_SMALLEST_BOX, _LARGEST_BOX = 1.5, 2e4  # Mpc
 
 
 class Tolerance(NamedTuple):
@@ -45,7 +68,6 @@ class Metadata:
     redshift: float | None = None
     box: float | None = None  # in `box_unit`, or else in the unit of the positions
     box_unit: Unit | None = None
-    coordinates: str | None = None  # "box" or "table", in a table that avism wrote
     particle_mass: float | None = None  # in Msun, if a snapshot's header states one mass for all its rows
     omega_lacking: float | None = None  # if the rows are a snapshot's dark matter, the part of Omega_m that is not
     keys: dict[str, Any] = field(default_factory=dict, compare=False)  # every single value in the header, by its name
@@ -107,6 +129,13 @@ def dataset_unit(dataset: Any, kind: str) -> Unit | None:
     return None
 
 
+def settled(what: str, given: Any, stated: Any, option: str, tolerance: Tolerance = OF_COSMOLOGY) -> Any:
+    """Give the value of an option, or else the one that the file states. A contradiction is refused."""
+    if difference := hold_against_file(what, given, stated, Option(option), tolerance=tolerance):
+        log.warning("%s; the option is used", difference)
+    return stated if given is None else given
+
+
 def hold_against_file(
     what: str,
     given: Any,
@@ -142,3 +171,57 @@ def hold_against_file(
 def contradicts(given: float, stated: float, tolerance: Tolerance = OF_COSMOLOGY) -> bool:
     """Say whether two numbers differ by more than a user's rounding explains."""
     return not math.isclose(given, stated, rel_tol=tolerance.share, abs_tol=tolerance.amount)
+
+
+def choose_universe(stated: Metadata, given: Metadata, usual: Metadata) -> tuple[Cosmology, float, list[str]]:
+    """Give the cosmology, the redshift, and the options for which a value has been assumed.
+
+    Each value is the one that the user has `given`, or else the one that the file has `stated`, or else the `usual`.
+    """
+    stated = replace(stated, redshift=stated.redshift and max(stated.redshift, 0.0))
+    values, choices, assumed = [], [], []
+    for what, option, last_resort in _UNIVERSE:
+        name = option.replace("-", "_")
+        own = getattr(given, name)
+        value = settled(what, own, getattr(stated, name), option)
+        source = " (the file's)" if own is None else ""
+        if value is None:
+            value, source = getattr(usual, name), " (the default)"
+        if value is None:
+            value = last_resort
+            assumed.append(option)
+        values.append(value)
+        choices.append(f"--{option} {value:g}{source}")
+    log.info("%s", ", ".join(choices))
+    return Cosmology(*values[:2]), checked_redshift(values[2]), assumed
+
+
+def require_stated(
+    keys: Mapping[str, object], assumed: Iterable[str], needed: Iterable[str], needs_side: bool = False
+) -> None:
+    """Ask for the options that are `needed`, and for those `assumed` whose value a key of the header seems to state.
+
+    With `needs_side`, the side of the box is unknown, which matters only if the box is periodic.
+    """
+    missing, unknown_keys = list(needed), []
+    for option in assumed:
+        found = [key for key in keys if re.fullmatch(_LOOKALIKES[option], key.rpartition("/")[2], re.IGNORECASE)]
+        missing += [option] if found else []
+        unknown_keys += [quote(f"{key} = {str(keys[key]).strip()}") for key in found[:3]]
+    remark = ""
+    if "length-unit" in missing and "hubble" in assumed and "hubble" not in missing:
+        remark = f", and also {Option('hubble')} if that unit holds h"
+    if needs_side and "periodic" in missing:
+        remark += f". A periodic box also needs {Option('box')}"
+    if unknown_keys:
+        remark += f". The header has {', '.join(unknown_keys)}, which avism does not know"
+    if missing:
+        raise Unstated(missing, remark)
+
+
+def require_plausible_box(side: float) -> None:
+    if not _SMALLEST_BOX < side < _LARGEST_BOX:
+        raise AvismError(
+            f"the box has a side of {side:.6g} Mpc, which no simulation of voids has; correct {Option('length-unit')} "
+            f"or {Option('box')}"
+        )

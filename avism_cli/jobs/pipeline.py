@@ -10,7 +10,7 @@ import numpy as np
 from ..config.settings import Config
 from ..finder.level import find_level
 from ..folder.layout import MASK, RANDOMS, output_name
-from ..folder.record import write_record
+from ..folder.record import fingerprints, write_record
 from ..gridding.fields import NoMass, make_fields
 from ..gridding.out_of_core.ranks import TooMany
 from ..gridding.out_of_core.stored import Crowded
@@ -52,8 +52,9 @@ def process(
                 log.info(
                     "snapshot %d: the Gaussian has a width of %.4g Mpc; density_width overrides that", number, width
                 )
-            if kept and RANDOMS in made_from["digests"]:
-                key = made_from["digests"].get(MASK), made_from["digests"].get(RANDOMS), use.capacity, width
+            inputs = fingerprints(made_from)
+            if kept and RANDOMS in inputs:
+                key = inputs.get(MASK), inputs[RANDOMS], use.capacity, width
                 for_randoms = kept.gridder(for_randoms or gridder, key)
         if team and snapshot.particles is not None:
             samples = team.gather(BoxSample.of(snapshot.particles, team.size))

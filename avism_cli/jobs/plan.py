@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,14 @@ from ..config.lines import read_with_settings
 from ..config.names import as_text, field_of
 from ..config.settings import MAX_SNAPSHOT, Config, config_warnings
 from ..folder.layout import OUTPUTS, output_name, replaced_folder, run_folder, written_in
-from ..folder.record import Conversion, is_finished, outputs_of, provenance, read_conversion
+from ..folder.record import is_finished, outputs_of, provenance
 from ..formats.files import StrPath
 from ..model.errors import AvismError, writing
 from ..model.inputs import Source
 from ..model.methods import require_method
 from ..outputs.listings import is_from_fortran, read_levels
 from ..outputs.shapes_file import read_shapes
-from ..readers import open_snapshot
+from ..run.inputs import open_snapshot
 from ..runtime.memory import parse_size
 from .budget import Budget
 
@@ -47,7 +46,7 @@ class Plan:
         return provenance(self.config, source.files, self.folder, number)
 
     def is_finished(self, number: int, source: Source) -> bool:
-        if not is_finished(self.output, number, self.provenance(number, source), self.folder, self._written):
+        if not is_finished(self.output, number, self.provenance(number, source), self.folder):
             return False
         try:
             if is_from_fortran(self.output / output_name("voids", number)):
@@ -72,10 +71,6 @@ class Plan:
                 files.keep_old(draft, folder.name)
         if folder:
             log.warning("snapshot %d: the results that were in %s are now in %s", number, self.output, folder)
-
-    @cached_property
-    def _written(self) -> dict[str, str]:
-        return (read_conversion(self.folder) or Conversion()).files
 
     def open(self, number: int) -> Source:
         """Check a snapshot's headers, and say what is unusual about them."""

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Point = tuple[float, float, float]  # x, y and z
 Part = tuple[slice, slice, slice]  # a block of a grid's cells [z, y, x]
 
 MIN_CELLS, MAX_CELLS = 4, 2048  # a side; the finder's 16-bit coordinates and 32-bit IDs set the upper limit

@@ -1,5 +1,6 @@
 """A snapshot of Gadget's family that a run reads where it is: finding its files, and fitting it to the config."""
 
+import math
 import os
 from dataclasses import replace
 from functools import partial
@@ -9,14 +10,14 @@ from ..config.settings import Config
 from ..folder.layout import SIMULATIONS
 from ..folder.record import read_conversion
 from ..formats.metadata import OF_BOX, OF_COSMOLOGY, Tolerance, contradicts, hold_against_file
-from ..formats.units import named_unit
+from ..formats.units import Unit, named_unit
 from ..model.errors import AvismError, reading
 from ..model.inputs import Particles, Share, Snapshot, Source
 from ..model.parameters import LIGHT_SPEED
 from ..runtime import threads
 from ..runtime.progress import track
 from ..snapshots.gadget import as_snapshot, open_chunk, open_chunks
-from ..snapshots.gadget.chunk import CATALOGUES, USUAL_LENGTHS, chunk_path, fitting_length, is_chunk, split_chunk
+from ..snapshots.gadget.chunk import CATALOGUES, USUAL_LENGTHS, chunk_path, is_chunk, split_chunk
 from ..snapshots.snapshot import MPC, Block, OpenSnapshot
 from .checks import OVERHANG, check_particles
 from .floats import as_float32
@@ -67,15 +68,13 @@ def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot,
                 what, given, stated, "the config", may_differ=config.override_header, remedy=remedy, tolerance=tolerance
             )
 
-    if config.length_unit != "auto":
-        length = named_unit(config.length_unit, "length")
+    if config.length_unit != "auto" or length is None:
+        length = length_in_config(config, header.box, hubble, snapshot.reader == "flamingo")
         hold("the unit of length", length, snapshot.units.length, "remove its length_unit")
-    elif length is None:
-        is_swift = snapshot.reader == "flamingo"
-        length = fitting_length(header.box, config.box, hubble, ("mpc",) if is_swift else USUAL_LENGTHS)
+    if config.length_unit == "auto" and snapshot.units.length is None:
         reason = ", which fits the config's box" if header.box else ""
         notes.append(f"the header states no unit of length; taking {length.text}{reason}")
-        if header.box and not is_swift:
+        if header.box and snapshot.reader != "flamingo":
             remedy_for_box += (
                 f", or, as the header's BoxSize of {header.box:g} has no unit, add a line length_unit = ..."
             )
@@ -94,6 +93,16 @@ def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot,
         default_mass=config.dark_matter_mass if config.part_type == 2 else 0.0,
     )
     return completed, notes, [warning for warning in warnings if warning]
+
+
+def length_in_config(config: Config, stored_box: float | None, hubble: float, is_swift: bool = False) -> Unit:
+    """Give the config's unit of length, or else the usual unit in which a header's box fits the config's."""
+    if config.length_unit != "auto":
+        return named_unit(config.length_unit, "length")
+    units = [named_unit(name, "length") for name in (("mpc",) if is_swift else USUAL_LENGTHS)]
+    if not stored_box:
+        return units[0]
+    return min(units, key=lambda unit: abs(math.log(stored_box * unit.factor(hubble) / config.box)))
 
 
 def standard_stem(reader: str, number: int) -> str:

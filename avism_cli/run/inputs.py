@@ -1,6 +1,8 @@
-"""The input files of a finished run, and whether they are still those that the run was made from."""
+"""The input files of a run folder: opening them, and whether they are still those that a finished run was made from."""
 
 import logging
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -11,24 +13,48 @@ import numpy as np
 from ..config.lines import read_config
 from ..config.settings import Config
 from ..folder import layout
-from ..folder.record import Change, Conversion, change_of, input_digest, read_conversion, run_digest, size_and_time
+from ..folder.record import Change, Conversion, fingerprints, folder_origin, read_conversion, run_digest
 from ..formats.files import stored_json
 from ..model.catalogue import Ellipsoid
 from ..model.errors import AvismError
-from ..survey.origin import Origin, read_origin
+from ..model.grid import Array
+from ..model.inputs import Source
+from ..readers.binary import add_survey, open_grid, open_particles
+from ..readers.masclet import open_masclet
+from ..survey.origin import Origin
 
 log = logging.getLogger("avism")
+
+
+def open_snapshot(config: Config, folder: Path, number: int) -> Source:
+    """Check the sizes and the headers of the input that a config names. Its arrays are read later."""
+    if config.kind == "hdf5":
+        from ..readers.linked import open_linked  # which would slow the start of every other run
+
+        source = open_linked(config, folder, number)
+    else:
+        opener = {"particles": open_particles, "grid": open_grid, "masclet": open_masclet}[config.kind]
+        source = opener(config, folder, number)
+    if config.schemes.uses_sph and source.particles < config.neighbours:
+        raise AvismError(
+            f"{source.files[0]}: {source.particles} particles are fewer than the {config.neighbours} neighbours; "
+            "lower the neighbour count or use TSC"
+        )
+    return add_survey(source, config, folder, number) if config.survey else source
 
 
 class InputFiles:
     """The inputs of one snapshot's finished run. Each is handed out as the run had it, or is refused.
 
-    The digests in the run's record show whether a file has changed. `compat.py` deals with runs without digests.
+    The record's fingerprints show whether a file has changed. avism.x leaves no record, and some stored fingerprints
+    have only a size and a time. Then the `box` of the outputs and their map are consulted too.
     """
 
-    def __init__(self, outputs: Path, number: int, record: dict[str, Any]) -> None:
-        self._outputs, self._number, self._record = outputs, number, record
+    def __init__(self, outputs: Path, number: int, record: dict[str, Any], box: float) -> None:
+        self._outputs, self._number, self._record, self._box = outputs, number, record, box
         self.folder = (layout.written_in(outputs.resolve()) / str(record.get("run_folder", ".."))).resolve()
+        self.fingerprints = fingerprints(record)
+        self._has_warned = False
 
     @cached_property
     def config(self) -> Config | None:
@@ -44,11 +70,7 @@ class InputFiles:
         if not listed or run_digest(self._outputs, self._number) not in listed:
             return False
         # A later conversion can have brought the same inputs back.
-        if "contents" in self._record:
-            are_same = all(change is Change.NONE for change in self._changes.values())
-        else:
-            are_same = not self._differing("modified_ns")
-        return not (self._record and are_same and all(map(Path.exists, self._files)))
+        return not self._record or list(self._changes.values()) != [Change.NONE] * len(self.fingerprints)
 
     @property
     def saved_from_memory(self) -> bool:
@@ -58,21 +80,25 @@ class InputFiles:
         """List the user's data that the run depends on. The `target` is among them if it is a converted table."""
         snapshots = (path for name in layout.SIMULATIONS.values() for path in (self.folder / name).rglob("*"))
         sources = [self.folder / name for name in self._conversion.sources]
-        return [*self._files, *snapshots, *sources, *([target] if self._conversion.has_read(target) else [])]
+        return [
+            *(self.folder / name for name in self.fingerprints),
+            *snapshots,
+            *sources,
+            *([target] if self._conversion.has_read(target) else []),
+        ]
 
     def origin(self) -> Origin | None:
         if "origin" in self._record:
             return Origin.of(self._record["origin"]) if self._record["origin"] else None
-        kind = self._record["settings"].get("kind") if self._record else self.config and self.config.kind
-        if kind not in ("particles", None):  # then an origin is left over from another conversion
-            return None
-        if self.outdated or (self.folder / layout.ORIGIN).exists():
+        settings = self._record["settings"] if self._record else vars(self.config) if self.config else {}
+        kind = settings.get("kind")
+        if kind in ("particles", None) and (self.outdated or (self.folder / layout.ORIGIN).exists()):
             self._require_same_conversion()
-        return read_origin(self.folder / layout.ORIGIN, self._number)
+        return folder_origin(self.folder, kind, self._number, ())
 
     def has(self, name: str) -> bool:
         """Say whether the run has read this file."""
-        return name in self._record.get("inputs", {})
+        return name in self.fingerprints
 
     def saved(self, kind: str) -> Path | None:
         """Give the input of this kind that `save` has put among the outputs, if there is one."""
@@ -96,7 +122,7 @@ class InputFiles:
                     "copy; if it was edited, repeat `avism run`",
                     path,
                 )
-            elif change is Change.CHANGED:
+            elif change is not Change.NONE:
                 raise self.changed(path)
 
     def require_current(self) -> None:
@@ -110,39 +136,54 @@ class InputFiles:
         self.require_current()
         return AvismError(f"{path}: has changed since the run; run the snapshot again")
 
+    def require_mask_of_map(self, mask: Array, path: Path, delta: Callable[[], Array]) -> None:
+        """Refuse a mask that the run did not have, where its fingerprint cannot tell.
+
+        With randoms, the density is zero outside the mask and nowhere else. So the map shows which mask it had.
+        """
+        fingerprint = self.fingerprints.get(layout.MASK)
+        is_unknown = (
+            fingerprint is not None and self.has(layout.RANDOMS) and fingerprint.change_of(path) is Change.UNKNOWN
+        )
+        if is_unknown and (mask != (delta().T > -1)).any():
+            raise self.changed(path)
+
     def _require_same_file(self, name: str) -> None:
-        path = self.folder / name
-        if not path.exists() and not self.outdated:
+        path, fingerprint = self.folder / name, self.fingerprints.get(name)
+        if not path.exists():
+            self.require_current()
             raise AvismError(f"{path}: no such file, and the run needs it; copy it here, or convert and run again")
-        if not path.exists() or input_digest(path) != self._record["digests"].get(name):
+        if fingerprint is None or fingerprint.digest is None:
+            self._require_same_conversion()
+        elif fingerprint.change_of(path) is not Change.NONE:
             raise self.changed(path)
 
     def _require_same_conversion(self) -> None:
         self.require_current()
-        for path in self._differing("bytes"):
+        changes = self._changes
+        for path in (path for path, change in changes.items() if change is Change.CHANGED):
             raise self.changed(path)
+        is_unknown = Change.UNKNOWN in changes.values()
+        has_other_box = self.config and not math.isclose(self.config.box, self._box, rel_tol=1e-5)
+        if has_other_box and (self.folder / layout.ORIGIN).exists() and (is_unknown or not self._record):
+            raise self.changed(self.folder / layout.CONFIG)
+        if is_unknown and not self._has_warned:
+            self._has_warned = True
+            log.warning(
+                "%s: the inputs have the sizes that the run recorded, but other times. They are taken for a copy; "
+                "if the folder was converted again, repeat `avism run`",
+                self.folder,
+            )
 
     @cached_property
     def _conversion(self) -> Conversion:
         return read_conversion(self.folder) or Conversion()
 
     @property
-    def _files(self) -> dict[Path, dict[str, int]]:
-        return {self.folder / name: status for name, status in self._record.get("inputs", {}).items()}
-
-    @property
     def _changes(self) -> dict[Path, Change]:
         """What has happened to each input that is still there."""
-        sampled, written = self._record.get("contents", {}), self._conversion.files
-        return {
-            self.folder / name: change_of(self.folder / name, recorded, sampled.get(name), written.get(name))
-            for name, recorded in self._record.get("inputs", {}).items()
-            if (self.folder / name).exists()
-        }
-
-    def _differing(self, key: str) -> list[Path]:
-        """List the inputs whose size or time differs from the record. Those that were deleted do not count."""
-        return [path for path, then in self._files.items() if path.exists() and size_and_time(path)[key] != then[key]]
+        paths = {self.folder / name: each for name, each in self.fingerprints.items()}
+        return {path: each.change_of(path) for path, each in paths.items() if path.exists()}
 
 
 def read_mock_truth(folder: Path) -> list[Ellipsoid]:

@@ -1,7 +1,6 @@
-"""`Run`: all that an analysis can know of one snapshot's finished run.
+"""`Run`: all that can be known of one snapshot's finished run. docs/api.md lists its public members."""
 
-The class is internal, so it is free to change. Users get the wrappers of `output.py`.
-"""
+from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -21,16 +20,15 @@ from ..model.errors import AvismError
 from ..model.grid import Array, Computed, Grid, Planes, refine
 from ..model.inputs import Share, Snapshot
 from ..model.parameters import LIGHT_SPEED
-from ..readers import open_snapshot
 from ..readers.checks import check_particles
 from ..runtime import threads
 from ..runtime.drafts import require_free
 from ..selection.selection import Selection
 from ..survey.origin import Origin
 from ..tracers import Tracers
-from . import compat
-from .inputs import InputFiles
+from .inputs import InputFiles, open_snapshot
 from .noise import Noise, has_noise
+from .regions import Box, Sphere, block_of, cells_around, ids_within
 from .stores import FolderStore, Store
 
 Value = TypeVar("Value")
@@ -72,28 +70,90 @@ class Run:
         self._noises: list[Noise | None] = []  # after a cut, the noise of the voids that are kept
         self._cut_labels: dict[int, Array] = {}
 
+    def __repr__(self) -> str:
+        return f"<Results of {self.name}; {'; '.join(map(str, self.levels))}>"
+
     # The voids, and cuts on them
 
     def level(self, level: int | None = None) -> Level:
+        """Give the catalogue of one level, with the size of its grid.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        Level
+            Its voids, its cells and its filling fraction.
+        """
         numbers = [known.number for known in self.levels]
         if level is not None and level not in numbers:
             raise AvismError(f"{self.name}: there is no level {level}; choose from {numbers}")
         return self.levels[0 if level is None else numbers.index(level)]
 
-    def voids(self, level: int | None = None) -> Array:
-        return self.level(level).voids
+    def voids(self, level: int | None = None, region: Box | Sphere | None = None) -> Array:
+        """Give the voids of one level.
 
-    def cubes(self, level: int | None = None) -> Array:
-        return self.store.cubes[self._index(level)]
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the voids that have the centre of a cell in this region.
+
+        Returns
+        -------
+        structured array
+            A row for each void, with the columns that `Level` describes.
+        """
+        voids = self.level(level).voids
+        return voids if region is None else voids[np.isin(voids["id"], self._ids_in(level, region))]
+
+    def cubes(self, level: int | None = None, region: Box | Sphere | None = None) -> Array:
+        """Give the cubes of one level. The run must have been made with the setting write_cubes.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the cubes of the voids in this region.
+
+        Returns
+        -------
+        structured array
+            A row for each cube, with the columns that `Found` describes.
+        """
+        cubes = self.store.cubes[self._index(level)]
+        if region is None:
+            return cubes
+        return cubes[np.isin(np.where(cubes["void"] < 0, cubes["id"], cubes["void"]), self._ids_in(level, region))]
+
+    def _ids_in(self, level: int | None, region: Box | Sphere) -> Array:
+        return ids_within(region, self.grid(level), self.map(level).labels)
 
     def noise(self, level: int | None = None) -> Noise | None:
+        """Give what `avism_cli.noise` has stored for one level.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        object, or None
+            It has the arrays `ids`, `significance` and `false_rate`. It is None if no trials have been run.
+        """
         if self._rows is not None:
             return self._noises[self._index(level)]
         stored = self.store.read_noise().get(str(self.level(level).number))
         return None if stored is None else Noise.of(stored)
 
     @property
-    def uncut(self) -> "Run":
+    def uncut(self) -> Run:
         return self if self._rows is None else Run(self.store)
 
     def kept_rows(self, level: int | None = None) -> Array:
@@ -106,7 +166,7 @@ class Run:
         rows[np.flatnonzero(rows)] = flags
         return rows
 
-    def cut(self, kept: list[Array], kept_in_trials: list[Array | None], cuts: Cuts) -> "Run":
+    def cut(self, kept: list[Array], kept_in_trials: list[Array | None], cuts: Cuts) -> Run:
         """Keep the voids that are flagged, level by level.
 
         `kept_in_trials` flags the voids of the noise trials. It holds None where the cut cannot be applied to them.
@@ -121,7 +181,7 @@ class Run:
             run._noises.append(noise and noise.subset(flags, trial_flags))
         return run
 
-    def with_only(self, level: int) -> "Run":
+    def with_only(self, level: int) -> Run:
         """Give the run as if it had only this level."""
         run = self.cut([np.ones(len(each.voids), bool) for each in self.levels], [None] * len(self.levels), self.cuts)
         run.levels, run._noises = [self.level(level)], [self.noise(each.number) for each in self.levels]
@@ -147,6 +207,11 @@ class Run:
 
     # The settings
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings that decided the result, by name. They are empty if they are not known."""
+        return self.store.settings
+
     @cached_property
     def known_config(self) -> Config | None:
         """The config, or None for outputs of avism.x that have been parted from theirs."""
@@ -166,9 +231,13 @@ class Run:
 
     @property
     def periodic(self) -> bool:
+        """Whether the box is periodic. If no record or config says, it is periodic if voids reach its faces."""
         if self.known_config:
             return bool(self.known_config.periodic)
-        return self.remembered("periodic", lambda: compat.looks_periodic(self.labels()))
+        # avism.x keeps its voids away from the faces of an open box.
+        return self.remembered(
+            "periodic", lambda: any(np.moveaxis(self.labels(), k, 0)[[0, -1]].any() for k in range(3))
+        )
 
     @property
     def hubble(self) -> float | None:
@@ -185,14 +254,18 @@ class Run:
 
     @property
     def redshift(self) -> float | None:
+        """The snapshot's redshift. It is None for the output of avism.x, which does not state it."""
         return self.store.record.get("redshift")
 
     @property
     def version(self) -> str | None:
+        """The version of avism that found the voids. It is None for the output of avism.x."""
         return self.store.record.get("version", __version__ if self.store.record else None)
 
-    def scale(self, units: str) -> Scale:
+    def scale(self, units: str | None) -> Scale:
         """Give the units in which the user wants lengths and masses."""
+        if units is None:
+            return Scale()
         if units.lower() not in get_args(Units):
             raise AvismError(f"there are no units {units!r}; choose mpc or mpc/h")
         if units.lower() == "mpc":
@@ -210,7 +283,23 @@ class Run:
         return Grid(self.level(level).cells, self.box, self.periodic)
 
     def mask(self, level: int | None = None) -> Array | None:
-        """Give a survey's mask [x, y, z]. It is no copy, so it must not be changed."""
+        """Give a survey's mask on one level.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+
+        Returns
+        -------
+        array of bool, or None
+            True for the cells [x, y, z] inside the survey. A run without a mask gives None.
+        """
+        mask = self.shared_mask(level)
+        return None if mask is None else mask.copy("F")
+
+    def shared_mask(self, level: int | None = None) -> Array | None:
+        """Give the mask without copying it. It must not be changed."""
         mask = self.store.mask
         return None if mask is None else refine(mask, self.level(level).cells // len(mask)).T
 
@@ -218,7 +307,28 @@ class Run:
     def has_map(self) -> bool:
         return self.store.shapes is None
 
-    def map(self, level: int | None = None) -> Map:
+    def map(self, level: int | None = None, region: Box | Sphere | None = None) -> Map:
+        """Give the gridded fields of one level. Those in a file are memory-mapped.
+
+        Parameters
+        ----------
+        level : int, optional
+            The level's number. The default is the first level.
+        region : Box or Sphere, optional
+            Keep only the smallest block of cells that holds this region.
+
+        Returns
+        -------
+        Map
+            Each cell's void, density contrast and divergence.
+        """
+        whole = self._whole_map(level)
+        if region is None:
+            return whole
+        cells = cells_around(region, self.grid(level))
+        return Map(*(block_of(field, cells) for field in (whole.labels, whole.delta, whole.divergence)))
+
+    def _whole_map(self, level: int | None) -> Map:
         """Give the fields of a level. The cells of the voids that were cut away have the label 0."""
         whole = self.store.maps[self._index(level)]
         if self._rows is None:
@@ -269,8 +379,13 @@ class Run:
 
     @property
     def origin(self) -> Origin | None:
-        """How a converter placed the catalogue in the box. It is refused if the folder has been converted again."""
+        """How a converter placed the catalogue in the box, or None."""
         return self.store.origin
+
+    @property
+    def shifts(self) -> Array | None:
+        """The displacement [x, y, z] in Mpc by which a reconstruction moved the tracers, or None."""
+        return self.store.shifts
 
     @property
     def known_origin(self) -> Origin | None:
@@ -292,7 +407,7 @@ class Run:
     @cached_property
     def selection(self) -> Selection:
         """The selection on the first level's grid, without its randoms."""
-        mask = self.mask()
+        mask = self.shared_mask()
         if mask is None:
             return Selection(self.grid())
         observer: tuple[float, float, float] | None = (0.0, 0.0, 0.0)  # as avism.x has it

@@ -138,7 +138,7 @@ def own_cells(run: Run) -> Array:
 def _cells_as_tracers(run: Run) -> Samples:
     level = run.levels[-1]
     memory.require(150 * level.cells**3, "taking the cells as tracers", "run a coarser grid")
-    mask = run.mask(level.number)
+    mask = run.shared_mask(level.number)
     cells = np.nonzero(np.ones((level.cells,) * 3, bool) if mask is None else mask)
     log.info("the run's input is a grid, so its cells stand in for tracers, weighted by their density")
     position, density = level.cell_centres[np.array(cells)], 1.0 + run.uncut.map(level.number).delta[cells]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from itertools import pairwise
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 
 from ..folder import layout
 from ..model.errors import AvismError, Option
-from . import compat
-from .output import Output, as_run
+from .inputs import open_snapshot
+from .output import Output
 from .run import Run
 
 # These say how the input is stored, or what is written. They can differ within a series.
@@ -48,7 +49,7 @@ def each_of_series(path: Path, numbers: Sequence[int] = ()) -> Iterator[Output]:
         )
     for number in numbers or finished:
         output = Output(folder, number)
-        pair = [as_run(each) for each in (previous or output, output)]
+        pair = [previous or output, output]
         require_same_settings(pair)
         outdated = [run for run in pair if run.input_files and run.input_files.outdated]
         if len(outdated) == 1:
@@ -78,7 +79,10 @@ def require_same_settings(runs: Sequence[Run]) -> None:
 
 def redshift_of(run: Run) -> float:
     """Give the snapshot's redshift, or NaN if it is not known."""
-    redshift = run.redshift
-    if redshift is None and run.input_files:
-        redshift = compat.redshift_of_input(run.input_files, run.snapshot)
-    return math.nan if redshift is None else redshift
+    if run.redshift is not None:
+        return run.redshift
+    inputs = run.input_files  # the output of avism.x does not state its redshift, but its input may still be in place
+    with suppress(AvismError):
+        if inputs and inputs.config:
+            return open_snapshot(inputs.config, inputs.folder, run.snapshot).redshift
+    return math.nan

@@ -16,18 +16,17 @@ import numpy as np
 
 from ..config.settings import Config
 from ..folder import layout
-from ..folder.record import displacement_name
+from ..folder.record import displacement_name, read_record
 from ..formats.mask import read_mask
 from ..model.catalogue import CUBE, Found, Map, Provenance
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..model.inputs import Particles
-from ..outputs.listings import as_stored, read_cube_levels, read_levels
+from ..outputs.listings import as_stored, is_from_fortran, read_cube_levels, read_levels
 from ..outputs.maps import read_maps
 from ..outputs.shapes_file import Shapes, read_shapes
 from ..readers.binary import read_randoms
 from ..survey.origin import Origin
-from . import compat
 from .inputs import InputFiles
 from .noise import read_noise, write_noise
 
@@ -40,11 +39,11 @@ class FolderStore:
     def __init__(self, path: Path, snapshot: int | None) -> None:
         self.folder, self.snapshot = layout.locate(path, snapshot)
         self.name, self.levels = str(self.file("voids")), read_levels(self.file("voids"))
-        self.record = compat.record_of(self.folder, self.snapshot)
-        if "digests" in self.record:
-            self.inputs = InputFiles(self.folder, self.snapshot, self.record)
-        else:
-            self.inputs = compat.InputsWithoutDigests(self.folder, self.snapshot, self.record, self.levels[0].box)
+        self.record = read_record(self.folder, self.snapshot)
+        if self.record and is_from_fortran(self.file("voids")):
+            log.warning("%s is not used, because avism.x has replaced that run's files", self.file("record"))
+            self.record = {}
+        self.inputs = InputFiles(self.folder, self.snapshot, self.record, self.levels[0].box)
         if self.inputs.outdated:
             log.warning("%s is from before the folder was converted again; `avism run` replaces it", self.name)
         place = self.folder.resolve()
@@ -56,9 +55,17 @@ class FolderStore:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
+        """Those of the record. avism.x leaves none, so the config beside its outputs counts, if it fits them."""
         if self.record:
             return self.record["settings"]
-        return compat.settings_without_record(self.folder, self.snapshot, self.inputs, self.levels[0])
+        self.inputs.require_current()
+        config, first = self.inputs.config, self.levels[0]
+        if config is None or config.grids[0].cells != first.cells or not np.isclose(config.box, first.box):
+            return {}
+        if is_from_fortran(self.file("voids")):
+            return {**vars(config), "method": "fortran"}
+        log.warning("%s is missing, so the config's settings are taken for the run's", self.file("record"))
+        return vars(config)
 
     @cached_property
     def shapes(self) -> Shapes | None:
@@ -89,8 +96,7 @@ class FolderStore:
             return None
         path = self.inputs.path(layout.MASK, "mask")
         mask = read_mask(path, self.levels[0].cells)
-        if isinstance(self.inputs, compat.InputsWithoutDigests):
-            self.inputs.require_mask_of_map(mask, path, lambda: self.maps[0].delta)
+        self.inputs.require_mask_of_map(mask, path, lambda: self.maps[0].delta)
         return mask
 
     @cached_property

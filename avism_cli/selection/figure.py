@@ -8,10 +8,10 @@ import numpy as np
 
 from ..formats.pictures import COLOURS, new_figure
 from ..model.grid import Array
-from ..survey.sky import unit_vectors
+from ..tracers import unit_vectors
 
 if TYPE_CHECKING:
-    from ..survey.origin import Origin
+    from ..catalogues.spec import TableSpec
     from .sky_model import SelectionFunction
 
 
@@ -27,7 +27,7 @@ class SelectionFigure(NamedTuple):
     kept: int
 
     @classmethod
-    def of(cls, selection: "SelectionFunction", place: "Origin", kept: int, every: Array) -> "SelectionFigure":
+    def of(cls, selection: "SelectionFunction", place: "TableSpec", kept: int, every: Array) -> "SelectionFigure":
         """Collect what the figure shows.
 
         `every` has the galaxies' positions (3, n) around the observer, before the cuts.

@@ -89,7 +89,7 @@ class FilledRegion:
         share = 1 - float(self.contains(probes).mean())
         return share if share > 0.06 + 4 * np.log(self._count) ** 2 / self._count else 0.0
 
-    def share_in_empty_blocks(self) -> float:
+    def _share_in_empty_blocks(self) -> float:
         """Give the share of the box in empty blocks that are too large for any void, or 0 if that is below 5%."""
         sample = self._position[:, sampled(self._position, 2**16)]
         side = min(int(np.cbrt(sample.shape[1] / _PER_BLOCK)), 8)
@@ -112,7 +112,7 @@ class FilledRegion:
             return None
         # Early on, particles still lie near their initial lattice, which ends half a spacing from each face.
         probes = even_points_in_box(PROBES, box * (1 - 1 / np.cbrt(self._count)))
-        in_blocks = self.share_in_empty_blocks()
+        in_blocks = self._share_in_empty_blocks()
         if share := self.share_outside(probes) or (in_blocks if in_blocks > _MOSTLY_EMPTY else 0):
             return f"{share:.0%} of the box is empty"
         found = next(iter(self.find_gaps()), None) or find_empty_space(self._position, box)

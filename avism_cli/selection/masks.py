@@ -19,7 +19,8 @@ from ..formats.packed import unpacked
 from ..formats.tables.opening import split_part
 from ..model.errors import AvismError, Option, import_extra, library_errors, quote, reading
 from ..model.grid import Array
-from ..survey.sky import TO_GALACTIC, DetailedMap, SkyMap, centres_of, pixel_area, pixels_of, unit_vectors
+from ..survey.sky import TO_GALACTIC, DetailedMap, SkyMap, centres_of, pixel_area, pixels_of
+from ..tracers import unit_vectors
 from .sky_maps import read_sky_map
 
 log = logging.getLogger("avism")

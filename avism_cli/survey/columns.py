@@ -12,10 +12,10 @@ from ..formats.tables.quantities import only_one, refuse_row_numbers, unit_of
 from ..formats.tables.table import Column, Table
 from ..formats.tables.text import SEXAGESIMAL
 from ..formats.units import Unit, named_unit
+from ..model.background import MAX_REDSHIFT
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
 from ..model.parameters import LIGHT_SPEED
-from .origin import MAX_REDSHIFT
 
 log = logging.getLogger("avism")
 
@@ -62,13 +62,38 @@ class SkyColumns:
     kind: str | None = None  # of the radial column: "redshift" or "cz"
     angle_unit: str | None = None
 
-    def as_far_as_in(self, table: Table) -> "SkyColumns":
-        """Leave out the columns that the table lacks."""
+    @classmethod
+    def stored(cls, selection: str, kind: str, angle_unit: str | None) -> "SkyColumns":
+        """Take the columns of a stored spec. A column z is looked for anew, since it can also be a magnitude."""
+        names = selection.split(",")
+        if len(names) != 3:
+            return cls(angle_unit=angle_unit)
+        is_plain_z = names[2].lower() == "z" and kind == "redshift"
+        return cls(names[0], names[1], None if is_plain_z else names[2], kind, angle_unit)
+
+    @classmethod
+    def picked(cls, table: Table, columns: list[Column], usual_kind: str | None) -> "SkyColumns":
+        """Take three columns. The last is of the `usual_kind` unless it shows that it is of the other."""
+        ra, dec, radial = (table.selection_of([column]) for column in columns)
+        return cls(ra, dec, radial, radial_kind(columns[2]) or usual_kind)
+
+    @property
+    def selection(self) -> str:
+        return f"{self.ra},{self.dec},{self.radial}"
+
+    def with_defaults(self, table: Table, defaults: "SkyColumns") -> "SkyColumns":
+        """Find all columns. Each default counts if the table has that column, or states no unit of its own."""
         table = _with_joined_angles(table)
         ra, dec, radial = (
-            each if each and table.selects(each, 1) else None for each in (self.ra, self.dec, self.radial)
+            each if each and table.selects(each, 1) else None for each in (defaults.ra, defaults.dec, defaults.radial)
         )
-        return SkyColumns(ra, dec, radial, self.kind if radial == self.radial else None, self.angle_unit)
+        kind = self.kind
+        if radial and not self.radial:
+            kind = radial_kind(table.select(radial, 1)[0]) or defaults.kind
+        found = SkyColumns(self.ra or ra, self.dec or dec, self.radial or radial, kind).found_in(table)
+        unit = table.select(found.ra or "", 1)[0].stated_unit("angle")
+        states_unit = unit is not None and unit.kind == "angle"
+        return replace(found, angle_unit=self.angle_unit or (None if states_unit else defaults.angle_unit))
 
     def found_in(self, table: Table) -> "SkyColumns":
         table = _with_joined_angles(table)
@@ -104,10 +129,6 @@ class SkyColumns:
         if not kept.all():
             angles = [np.where(kept, each, 0) for each in angles]
         return SkyRows(*_equatorial(_frame_of(ra, dec), angles[0], angles[1].clip(-90, 90)), redshift, kept)
-
-    def states_angle_unit(self, table: Table) -> bool:
-        unit = _with_joined_angles(table).select(self.ra or "", 1)[0].stated_unit("angle")
-        return unit is not None and unit.kind == "angle"
 
     def other_angle_unit(self, table: Table, sky: SkyRows) -> str | None:
         """Name another unit that the angles could have.

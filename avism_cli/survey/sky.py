@@ -25,13 +25,6 @@ TO_GALACTIC = np.array(
 )
 
 
-def unit_vectors(longitude: Array, latitude: Array) -> Array:
-    """Give unit vectors (3, n) from longitudes and latitudes in degrees."""
-    longitude, latitude = np.radians(longitude), np.radians(latitude)
-    from_axis = np.cos(latitude)
-    return np.array([from_axis * np.cos(longitude), from_axis * np.sin(longitude), np.sin(latitude)])
-
-
 def galactic_height(directions: Array) -> Array:
     """Give the size of the sine of the Galactic latitude."""
     return np.abs(TO_GALACTIC[2] @ directions)

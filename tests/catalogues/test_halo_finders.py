@@ -167,10 +167,8 @@ def test_a_cube_has_the_universe_of_its_header(cases, tmp_path, caplog):
     options = {"axes": "xyz", "box": 100, "length_unit": "mpc/h", "overwrite": True}
     config, snapshot = loaded(avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, periodic=True, **options))
     assert (config.box, config.hubble, config.omega_matter, snapshot.redshift) == pytest.approx((100 / H, H, 0.25, 1))
-    config, snapshot = loaded(
+    with pytest.raises(AvismError, match="the redshift is 1 in the file but 0"):
         avism_cli.convert_grid(cases / "cube.hdf5", tmp_path, redshift=0.0, periodic=True, **options)
-    )
-    assert snapshot.redshift == 0 and "the redshift is 1 in the file but 0" in warnings_in(caplog)
     with pytest.raises(AvismError, match=r"numpy.load\(FILE\)\[0\]"):
         avism_cli.convert_grid(cases / "stack.npy", tmp_path, hubble=H, periodic=True, **options)
 
@@ -228,6 +226,6 @@ def test_a_truncated_table_and_randoms_with_their_own_column(cases, tmp_path, ca
     avism_cli.convert_survey(
         galaxies, tmp_path / "a", redshift="Z_REAL", randoms={"RA": ra, "DEC": dec, "Z": z}, cells=16
     )
-    assert "its own 'RA,DEC,Z' are used" in caplog.text and not warnings_in(caplog)
+    assert "redshift from 'RA,DEC,Z'" in caplog.text and not warnings_in(caplog)
     with pytest.raises(AvismError, match="the server cut this table short"):
         avism_cli.convert_survey(cases / "cut_short.vot", tmp_path / "b", cells=16)

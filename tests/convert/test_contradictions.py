@@ -1,4 +1,4 @@
-"""An option that contradicts its file, for every converter. docs/converters.md has the same table."""
+"""An option that contradicts its file, for every converter."""
 
 import h5py
 import numpy as np
@@ -9,15 +9,13 @@ from writers.run_folders import hdf5_run
 
 from avism_cli.config.lines import read_config
 
-REFUSED, OVERRIDES = "is refused", "overrides the file, with a warning"
-# The command, the row of the manual, and the outcome.
-CONVERTERS = {
-    "linked": ("snapshot snap/simu_arepo", "`convert snapshot`, if the snapshot is linked", OVERRIDES),
-    "copied": ("snapshot PART_003", "`convert snapshot`, if the snapshot is copied", REFUSED),
-    "table": ("particles haloes.fits", "`convert particles`", REFUSED),
-    "snapshot as table": ("particles snap/simu_arepo", "`convert particles`", REFUSED),
-    "survey": ("survey galaxies.fits", "`convert survey`", REFUSED),
-    "grid": ("grid cube.h5 --axes xyz --periodic", "`convert grid`", OVERRIDES),
+COMMANDS = {
+    "linked": "snapshot snap/simu_arepo",
+    "copied": "snapshot PART_003",
+    "table": "particles haloes.fits",
+    "snapshot as table": "particles snap/simu_arepo",
+    "survey": "survey galaxies.fits",
+    "grid": "grid cube.h5 --axes xyz --periodic",
 }
 # The converter, its options, the words of the message, and what the config gets if the option overrides the file.
 CASES = [
@@ -34,10 +32,10 @@ CASES = [
     ("table", "--length-unit kpc", "'Mpc' in the file but 'kpc' in --length-unit", {}),
     ("snapshot as table", "--hubble 0.5", "h is 0.678 in the file but 0.5 in --hubble", {}),
     ("survey", "--angle-unit rad", "'deg' in the file but 'rad' in --angle-unit", {}),
-    ("grid", "--hubble 0.5", "h is 0.7 in the file but 0.5 in --hubble", {"hubble": 0.5}),
-    ("grid", "--omega-matter 0.5", "Omega_m is 0.3 in the file but 0.5 in --omega-matter", {"omega_matter": 0.5}),
+    ("grid", "--hubble 0.5", "h is 0.7 in the file but 0.5 in --hubble", {}),
+    ("grid", "--omega-matter 0.5", "Omega_m is 0.3 in the file but 0.5 in --omega-matter", {}),
     ("grid", "--redshift 2", "the redshift is 1 in the file but 2 in --redshift", {}),
-    ("grid", "--box 90", "is 80 in the file but 90 in --box", {"box": 90}),
+    ("grid", "--box 90", "is 80 in the file but 90 in --box", {}),
 ]
 
 
@@ -59,12 +57,12 @@ def files(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("converter", "options", "words", "settings"), CASES)
-def test_a_contradiction_has_the_outcome_that_the_manual_states(converter, options, words, settings, files, tmp_path):
-    command, row, outcome = CONVERTERS[converter]
-    assert f"| {row} | The option {outcome}" in (ROOT / "docs/converters.md").read_text()
-    done = avism("convert", *command.split(), tmp_path, *options.split(), cwd=files)
+def test_a_contradiction_is_refused_unless_it_corrects_a_linked_header(
+    converter, options, words, settings, files, tmp_path
+):
+    done = avism("convert", *COMMANDS[converter].split(), tmp_path, *options.split(), cwd=files)
     (line,) = [line for line in done.stderr.splitlines() if words in line]
-    if outcome == REFUSED:
+    if converter != "linked":
         assert done.returncode == 1 and line.startswith("error: ") and not list(tmp_path.iterdir())
     else:
         assert done.returncode == 0 and "warning: " in line and line.endswith("the option overrides the file")
@@ -74,6 +72,6 @@ def test_a_contradiction_has_the_outcome_that_the_manual_states(converter, optio
 
 @pytest.mark.parametrize(("converter", "given"), [("linked", 0.68), ("table", 0.703), ("grid", 0.703)])
 def test_a_small_difference_is_accepted_with_a_warning(converter, given, files, tmp_path):
-    done = avism("convert", *CONVERTERS[converter][0].split(), tmp_path, "--hubble", given, cwd=files)
+    done = avism("convert", *COMMANDS[converter].split(), tmp_path, "--hubble", given, cwd=files)
     assert done.returncode == 0 and f"in the file but {given} in --hubble" in done.stderr
     assert read_config(tmp_path / "config/voids.dat").hubble == given

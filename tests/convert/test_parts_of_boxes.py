@@ -34,7 +34,7 @@ def test_a_zoom_has_the_files_masses_the_cosmic_mean_and_a_grid_that_fits(tmp_pa
     assert output.mask().mean() > 0.25 and output.level().box < 0.4 * SIDE / HUBBLE
     assert np.linalg.norm(cells_in_mask(output) * HUBBLE - CENTRE, axis=1).max() < 1.05 * RADIUS
     void = {"x": [0.0], "y": [0.0], "z": [0.0], "radius": [5.0]}
-    stack = avism_cli.correlate(output, voids=void, coordinates="box", shells=2)
+    stack = avism_cli.correlate(output, voids=void, units="mpc", coordinates="box", shells=2)
     assert stack["xi0"] == pytest.approx(-0.5, abs=0.02)
 
 
@@ -75,6 +75,10 @@ def test_an_open_grid_with_unequal_sides_is_padded_and_masked(tmp_path, random):
     assert output.mask()[part].all() and output.mask().sum() == delta[part].size
     np.testing.assert_allclose(output.map().delta[part], delta[part], atol=1e-6)
     assert output.map().labels.any() and not output.map().labels[~output.mask()].any()
+    own = avism_cli.export(output, coordinates="table")
+    assert own["geometric_z"] == pytest.approx(output.voids()["geometric_z"] + 20)
+    listed = {axis: own[f"geometric_{axis}"] for axis in "xyz"} | {"radius": own["radius"]}
+    assert avism_cli.compare(output, listed, coordinates="table")["distance"].max() < 1e-3
     np.save(tmp_path / "slab.npy", delta[part])
     arguments = "convert", "grid", "slab.npy", "wraps", "--axes", "xyz", "--box", 80, "--length-unit", "mpc"
     refuses("only a cube can wrap", *arguments, "--periodic", cwd=tmp_path)

@@ -51,7 +51,7 @@ def readings(table, output, folder):
         "members": members_of_table(output, table)["void_level_0"],
         "tracers": correlate(output, table, shells=3)["pairs"],
         "randoms": correlate(output, TABLE[::2], randoms=table, shells=3)["xi0"],
-        "voids": correlate(output, voids=table, shells=3)["pairs"],
+        "voids": correlate(output, voids=table, units="mpc", shells=3)["pairs"],
     }
 
 

@@ -8,11 +8,11 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from support import BOX, LIGHT_SPEED, cell_centres, finished, load, poisson
-from writers.mismatch_files import flow, xyz
+from writers.mismatch_files import flow, save_snapshot, xyz
 from writers.run_folders import hdf5_run
 
 import avism_cli
-from avism_cli import AvismError, convert_grid, convert_particles, convert_snapshot, convert_survey
+from avism_cli import AvismError, Output, convert_grid, convert_particles, convert_snapshot, convert_survey
 
 IN_BOX = {"box": 100, "cells": 16, "length_unit": "mpc", "periodic": True}
 GRID = {"axes": "xyz", "box": BOX, "length_unit": "mpc"}
@@ -157,8 +157,6 @@ def test_a_group_has_the_epoch_of_its_own_header(tmp_path):
         file.create_group("Snapshots")
     convert_particles(f"{tmp_path}/simulation.hdf5:Groups/50/Subhalo", tmp_path / "run", **IN_BOX)
     assert load(tmp_path / "run")[1].redshift == 1
-    with pytest.raises(AvismError, match="snapdir_NNN"):
-        convert_snapshot(tmp_path / "simulation.hdf5", tmp_path / "other")
 
 
 def test_a_snapshot_that_is_stripped_to_one_type_is_read_and_an_unwritten_one_is_refused(tmp_path, columns):
@@ -224,3 +222,34 @@ def test_a_round_zoom_across_periodic_faces_is_refused_and_the_remedy_works(cent
         convert_particles, Table(xyz((position + shift) % 300), meta={"boxsize": 300}), tmp_path, length_unit="mpc"
     )
     assert output.mask().mean() * output.level().box ** 3 == pytest.approx(4 / 3 * np.pi * 60**3, rel=0.05)
+
+
+def test_the_snapshots_behind_tngs_simulation_file_are_converted(tmp_path):
+    with h5py.File(tmp_path / "simulation.hdf5", "w") as file:
+        file.create_group("Header")
+        for number, redshift in ((50, 0.4), (99, 0.0)):
+            name, (position, velocity) = f"output/snap_{number:03}.hdf5", flow(redshift)[:2]
+            save_snapshot(tmp_path / name, {1: (position, velocity)}, redshift)
+            layout = h5py.VirtualLayout(position.shape, "f8")
+            layout[:] = h5py.VirtualSource(name, "PartType1/Coordinates", position.shape)
+            file.create_virtual_dataset(f"Snapshots/{number}/PartType1/Coordinates", layout)
+    avism_cli.run(convert_snapshot(tmp_path / "simulation.hdf5", tmp_path / "run", cells=16))
+    assert [Output(tmp_path / "run", number).redshift for number in (50, 99)] == pytest.approx([0.4, 0])
+
+
+def test_delta_f_neutrinos_have_the_masses_that_they_would_have_without_their_weights(tmp_path, random):
+    particles, masses = flow()[:2], []
+    weights = random.normal(0, 0.02, len(particles[0]))
+    for name, factor in (("plain", 1), ("weighted", weights)):
+        save_snapshot(tmp_path / f"{name}.hdf5", {1: particles})
+        with h5py.File(tmp_path / f"{name}.hdf5", "r+") as file:
+            header = file["Header"].attrs
+            mass = np.full(len(weights), 0.005 * header["MassTable"][1]) * factor
+            file.copy("PartType1", "PartType6")
+            file["PartType6"].update(Masses=mass, Weights=weights)
+            for key in ("NumPart_ThisFile", "NumPart_Total"):
+                header[key] = [0, len(weights), 0, 0, 0, 0, len(weights)]
+        convert_snapshot(tmp_path / f"{name}.hdf5", tmp_path / name, part_type="matter", cells=16)
+        masses.append(load(tmp_path / name)[1].particles.mass)
+    np.testing.assert_allclose(*masses, rtol=1e-6)
+    assert len(masses[0]) == 2 * len(weights)

@@ -189,7 +189,7 @@ def test_index_columns_and_short_chunks_shift_nothing(tmp_path):
             positions(table, tmp_path, position=selection, box=50, length_unit="mpc"), XYZ - 25, atol=1e-4
         )
     with pytest.raises(AvismError, match="only numbers the rows"):
-        positions(tmp_path / "numbers.csv", tmp_path, position="1-3")
+        positions(tmp_path / "numbers.csv", tmp_path, position="1-3", length_unit="mpc")
     with pytest.raises(AvismError, match="line 1 has more names"):
         positions(text(tmp_path / "t.csv", "x,y,z,mass", *XYZ), tmp_path)
     with pytest.raises(AvismError, match="fewer names"):
@@ -238,7 +238,7 @@ def test_names_in_an_unknown_encoding_are_flagged(tmp_path, caplog):
     avism_cli.run(convert_particles(path, tmp_path, length_unit="mpc", periodic=False))
     write(path, path.read_bytes().replace(b"Hale", "Łoś".encode("cp1250")))
     avism_cli.members_of_table(Output(tmp_path), path, name="name")
-    assert "encoding cannot be told" in caplog.text
+    assert "is not UTF-8" in caplog.text
 
 
 def test_packed_input_has_a_limit(tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ from writers.run_folders import binary, grid_run, particle_run, records
 from avism_cli import AvismError, Output
 from avism_cli.formats.records import scan, write_records
 from avism_cli.model.inputs import Share
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 
 FORMS = [
     {"order": order, "width": width, **layout}

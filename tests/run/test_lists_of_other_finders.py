@@ -12,7 +12,7 @@ import avism_cli
 from avism_cli import AvismError, compare, convert_particles
 from avism_cli.analysis.stacks.stack import VoidList
 from avism_cli.run.output import as_run
-from avism_cli.survey.sky import unit_vectors
+from avism_cli.tracers import unit_vectors
 
 RA, DEC, REDSHIFT = np.linspace(122, 128, 6), np.linspace(2, 8, 6), np.linspace(0.3, 0.45, 6)
 

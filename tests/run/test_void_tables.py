@@ -5,7 +5,7 @@ import pytest
 from astropy.table import Table
 from support import finished, refuses, succeeds, vectors, warnings_in
 from writers import void_lists as lists
-from writers.mismatch_files import HUBBLE, SIDE, save_snapshot
+from writers.mismatch_files import SIDE, save_snapshot
 
 import avism_cli
 from avism_cli import AvismError, convert_particles, convert_snapshot, convert_survey, correlate
@@ -53,7 +53,6 @@ def assert_finds_the_spheres(output, voids, count=lists.COUNT, **options):
         *(("survey", each) for each in (lists.vide_sky, lists.revolver_sky, lists.voidfinder_fits)),
         *(("survey", each) for each in (lists.with_both_kinds_of_z, lists.with_long_names)),
         *(("snapshot", each) for each in (lists.vide_centres, lists.revolver_box)),
-        ("kpc", lists.without_units),
     ],
 )
 def test_a_list_is_read_as_its_program_wrote_it(runs, tmp_path, kind, write):
@@ -74,16 +73,14 @@ def test_a_list_that_is_saved_in_another_way_is_the_same(runs, tmp_path, write, 
     assert_finds_the_spheres(runs["box"][0], tmp_path / "list")
 
 
-@pytest.mark.parametrize("kind", ["survey", "snapshot"])
-def test_a_list_without_units_is_right_or_is_refused_with_a_remedy_that_works(runs, tmp_path, kind):
+@pytest.mark.parametrize("kind", ["survey", "snapshot", "kpc"])
+def test_a_list_without_units_is_refused_with_a_remedy_that_works(runs, tmp_path, kind):
     output, voids = runs[kind]
     lists.without_units(tmp_path / "list", voids)
-    try:
-        assert_finds_the_spheres(output, tmp_path / "list")
-    except AvismError as error:
-        assert "fit both" in str(error) and "Mpc/h" in str(error)
-    assert_finds_the_spheres(output, tmp_path / "list", coordinates="table", units="mpc/h")
-    assert kind == "survey" or output.settings["hubble"] == HUBBLE
+    refuses("give --units mpc or --units mpc/h", "stats", output.folder, "--voids", "list", cwd=tmp_path)
+    assert_finds_the_spheres(
+        output, tmp_path / "list", coordinates="table" if kind == "survey" else None, units="mpc/h"
+    )
 
 
 def test_the_columns_of_any_other_list_can_be_picked(runs, tmp_path):
@@ -93,7 +90,7 @@ def test_the_columns_of_any_other_list_can_be_picked(runs, tmp_path):
         np.savetxt(tmp_path / "list", np.c_[(voids.radii, *centres)])
         refuses("--void-columns", "correlate", output.folder, "--voids", "list", cwd=tmp_path)
         assert_finds_the_spheres(output, tmp_path / "list", void_columns="2-4,1", units="mpc/h")
-    succeeds("stats", output.folder, "--voids", "list", "--void-columns", "2,3,4,1", cwd=tmp_path)
+    succeeds("stats", output.folder, "--voids", "list", "--void-columns", "2,3,4,1", "--units", "mpc/h", cwd=tmp_path)
 
 
 def test_voids_outside_the_survey_are_left_out_and_counted(runs, caplog):
@@ -110,7 +107,7 @@ def test_a_radius_that_marks_a_missing_value_is_named(runs, radius):
     output, voids = runs["box"]
     radii = np.where(np.arange(lists.COUNT) == 6, radius, voids.radii)
     with pytest.raises(AvismError, match="row 7: the radius is too large"):
-        correlate(output, voids={"pos": voids.centres, "radius": radii})
+        correlate(output, voids={"pos": voids.centres, "radius": radii}, units="mpc/h")
     with pytest.raises(AvismError, match="at least one"):
         correlate(output, voids=[])
 
@@ -120,7 +117,7 @@ def test_long_ids_keep_every_digit(runs, tmp_path, suffix):
     output, voids = runs["box"]
     ids, path = 2**62 + lists.ids(), tmp_path / f"list.{suffix}"
     Table([*voids.centres.T, voids.radii, ids], names=["x", "y", "z", "radius", "id"]).write(path)
-    assert np.array_equal(assert_finds_the_spheres(output, path).arrays["void_id"], ids)
+    assert np.array_equal(assert_finds_the_spheres(output, path, units="mpc/h").arrays["void_id"], ids)
 
 
 def test_centres_in_the_padding_of_a_small_box_are_taken(tmp_path):

@@ -17,7 +17,7 @@ from avism_cli.model.grid import Grid
 from avism_cli.selection.footprint import guess_footprint
 from avism_cli.selection.sky_maps import read_sky_map
 from avism_cli.selection.sky_model import AngularSelection, RadialSelection, SelectionFunction
-from avism_cli.survey.sky import unit_vectors
+from avism_cli.tracers import unit_vectors
 
 SDSS = REAL / "sdss-dr7-galaxies.fits"
 

@@ -9,7 +9,8 @@ import avism_cli
 from avism_cli import convert_particles, convert_survey
 from avism_cli.selection.holes import NarrowHoles
 from avism_cli.selection.sky_model import AngularSelection
-from avism_cli.survey.sky import SkyMap, centres_of, unit_vectors
+from avism_cli.survey.sky import SkyMap, centres_of
+from avism_cli.tracers import unit_vectors
 
 DEPTH = 300.0  # Mpc, where tracers 11 Mpc apart are 2.1 degrees apart
 

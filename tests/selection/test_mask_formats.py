@@ -9,7 +9,8 @@ from writers import catalogue_files, format_files
 from avism_cli import AvismError
 from avism_cli.selection.mangle import PolygonIndex, Polygons, read_fits_polygons, read_polygons
 from avism_cli.selection.masks import read_footprint, read_veto
-from avism_cli.survey.sky import pixel_area, unit_vectors
+from avism_cli.survey.sky import pixel_area
+from avism_cli.tracers import unit_vectors
 
 
 def galaxies_in(folder):

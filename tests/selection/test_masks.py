@@ -14,7 +14,8 @@ from support import WITHOUT, load, poisson, refuses, succeeds
 
 import avism_cli
 from avism_cli import AvismError
-from avism_cli.survey.sky import SkyMap, pixels_of, unit_vectors
+from avism_cli.survey.sky import SkyMap, pixels_of
+from avism_cli.tracers import unit_vectors
 
 NSIDE, CENTRE, RADIUS = 128, (180.0, 30.0), 24.0
 HOLE = ((185.0, 35.0), 6.0)

@@ -14,7 +14,8 @@ from avism_cli import AvismError, Output, convert_survey, correlate
 from avism_cli.selection.footprint import guess_footprint
 from avism_cli.selection.sky_model import AngularSelection, RadialSelection, SelectionFunction
 from avism_cli.survey.origin import read_origin
-from avism_cli.survey.sky import SkyMap, unit_vectors
+from avism_cli.survey.sky import SkyMap
+from avism_cli.tracers import unit_vectors
 
 SMALL = {"cells": 64, "density_scheme": "sph"}
 

@@ -12,7 +12,7 @@ from avism_cli import AvismError
 from avism_cli.config.lines import read_config
 from avism_cli.model.errors import library_errors
 from avism_cli.model.inputs import Share
-from avism_cli.readers import open_snapshot
+from avism_cli.run.inputs import open_snapshot
 from avism_cli.selection.mangle import read_polygons
 
 

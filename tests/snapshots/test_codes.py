@@ -103,7 +103,7 @@ def test_faults_are_refused_and_leave_no_run(tmp_path):
     whole, ones = codes.bigfile(tmp_path / "whole", truth), np.ones((4, 8, 8, 8))
     for path, options, words in [
         (cut, {}, "1/Velocity/000001 is missing or cut off"),
-        (codes.bigfile(tmp_path / "half", half), {}, "of the box empty"),
+        (codes.bigfile(tmp_path / "half", half), {}, "of the box is empty"),
         (codes.bigfile(tmp_path / "nan", nan), {}, "velocity is not finite"),
         (tmp_path / "bare/snap", {}, "states no units.*dKpcUnit"),
         (whole, {"part_type": "gas"}, "no gas"),

@@ -56,7 +56,7 @@ def compare(
     snapshots: Sequence[int] | Literal["all"] | None = None,
     map: StrPath | None = None,
     level: int | None = None,
-    units: Units = "mpc",
+    units: Units | None = None,
     void_columns: str | None = None,
     coordinates: Coordinates | None = None,
     overwrite: bool = False,
@@ -81,8 +81,8 @@ def compare(
         With `snapshots`, a .vtkhdf file to write each cell's `probability` of being void to, on the reference's grid.
     level : int, optional
         The level of the voids for pairs or an ensemble. The default is each run's first.
-    units : {"mpc", "mpc/h"}
-        The unit of lengths.
+    units : {"mpc", "mpc/h"}, optional
+        The unit of lengths. The default is Mpc. It is needed for a list of voids that states no unit.
     void_columns : str, optional
         The columns of a list of voids, by name or by number: three coordinates, the radius, and perhaps the ID.
     coordinates : {"box", "table"}, optional
@@ -142,7 +142,7 @@ def have_common_grid(a: Run, b: Run) -> bool:
 @dataclass(frozen=True)
 class _Options:
     level: int | None
-    units: Units
+    units: Units | None
     columns: str | None
     coordinates: Coordinates | None
 
@@ -158,8 +158,7 @@ class _Options:
                     f"{Option('void-columns')} and {Option('coordinates')} describe a list; leave them out"
                 )
             return own, Voids.of(as_run(b), self.level)
-        scale = own.run.scale(self.units)
-        listed = VoidReader(own.run, own.level, "geometric", scale, self.coordinates, self.columns).read(b)
+        listed = VoidReader(own.run, own.level, "geometric", self.units, self.coordinates, self.columns).read(b)
         return own, Voids(own.run, own.level, listed.ids, listed.centres, listed.radii, are_spheres=True)
 
     def table(self, columns: dict[str, Array], voids: Voids, more: Header) -> ResultTable:

@@ -13,7 +13,7 @@ from ...formats.units import Scale, Units
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Coordinates
-from ...run.output import AnyRun, Results, as_results, as_run
+from ...run.output import AnyRun, as_run
 from ...run.run import Cuts, PlaceCut, Run
 from .exporting import POSITIONS, SKY, Catalogue
 
@@ -33,7 +33,7 @@ def select(
     units: Units = "mpc",
     coordinates: Coordinates = "box",
     level: int | None = None,
-) -> Results:
+) -> Run:
     """Choose the voids that an analysis will use.
 
     Parameters
@@ -64,8 +64,7 @@ def select(
     >>> large = avism_cli.select("survey", "radius > 20")
     >>> sizes = avism_cli.size_function(large)
     """
-    results = as_results(output)
-    run, conditions = as_run(results), _as_conditions(where)
+    run, conditions = as_run(output), _as_conditions(where)
     if conditions is None:
         run = _listed(np.asarray(where), run, level)
     elif level is not None:
@@ -74,7 +73,7 @@ def select(
         run = _in_redshift_range(run, redshift_range)
     for condition in conditions or ():
         run = _meeting(" ".join(condition.split()), run, run.scale(units), coordinates)
-    return results if run is as_run(results) else as_results(run)
+    return run
 
 
 def _as_conditions(where: Any) -> list[str] | None:

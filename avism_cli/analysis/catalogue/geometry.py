@@ -41,7 +41,7 @@ class LevelFields(NamedTuple):
 
     @classmethod
     def of(cls, run: Run, number: int) -> "LevelFields":
-        fields, mask = run.uncut.map(number), run.mask(number)
+        fields, mask = run.uncut.map(number), run.shared_mask(number)
         labels, delta = np.asarray(fields.labels.T), np.asarray(fields.delta.T)
         return cls(run.uncut.voids(number), run.grid(number), labels, delta, None if mask is None else mask.T)
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...catalogues.spec import TableSpec
 from ...formats.metadata import OF_FINISHED_BOX, contradicts
 from ...model.catalogue import geometric_centres
 from ...model.errors import AvismError
 from ...model.grid import Array, Computed, Grid, Planes
 from ...run.run import Run
 from ...runtime import threads
-from ...survey.origin import Origin
 from ...tracers import even_points_in_box
 
 _BALL_POINTS = 4096  # in the cube around a sphere
@@ -106,7 +106,7 @@ def shift_between(a: Run, b: Run) -> Array:
     return np.subtract(second, first)
 
 
-def are_aligned(one: Origin, other: Origin, grid: Grid) -> bool:
+def are_aligned(one: TableSpec, other: TableSpec, grid: Grid) -> bool:
     """Say whether two boxes of one size are the same place. A table from 0 to L and a centred one fill the same box."""
     close = partial(np.allclose, rtol=0, atol=0.01 * grid.spacing)
     is_whole_box = [

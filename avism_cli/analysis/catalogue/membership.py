@@ -108,11 +108,13 @@ def members_of_table(
     run = as_run(output)
     tables, unit = TracerTables(run, table, columns, scale, shift), run.scale(units)
     require_table_target(path, overwrite, run, tables.files)
-    objects, in_cuts = tables.positions([name] if isinstance(name, str) else list(name or ()))
-    position = run.in_real_space(objects).position
+    objects = tables.positions([name] if isinstance(name, str) else list(name or ()))
+    in_cuts = objects.kept
+    position = np.zeros((3, len(in_cuts)))
+    position[:, in_cuts] = run.in_real_space(objects.tracers).position
     ids = members(run, position.T) * in_cuts[:, None]
 
-    environment = np.full(len(objects), "outside")
+    environment = np.full(len(in_cuts), "outside")
     environment[in_cuts & run.selection.is_beside_mask(position)] = "edge"
     environment[in_cuts & run.selection.contains(position)] = "wall"
     if run.cuts.conditions:

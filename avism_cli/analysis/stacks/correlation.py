@@ -17,7 +17,6 @@ from ...model.background import CRITICAL_DENSITY
 from ...model.errors import AvismError, Option
 from ...model.grid import Array
 from ...model.parameters import Centre, Coordinates, Cosmology, PartType
-from ...run import compat
 from ...run.output import AnyRun, as_run
 from ...run.run import Run
 from ...run.samples import SampleSource, own_cells
@@ -69,7 +68,7 @@ def correlate(
     randoms: Tables = None,
     as_observed: bool = False,
     covariance: bool = False,
-    units: Units = "mpc",
+    units: Units | None = None,
     multipoles: Sequence[int] = (0, 2, 4),
     voids: Tables = None,
     coordinates: Coordinates | None = None,
@@ -122,8 +121,8 @@ def correlate(
         Leave the tracers in redshift space, although those of the run were reconstructed.
     covariance : bool
         Also give the jackknife's covariance. This needs a .fits or .hdf5 file.
-    units : {"mpc", "mpc/h"}
-        The unit of lengths.
+    units : {"mpc", "mpc/h"}, optional
+        The unit of lengths. The default is Mpc. It is needed for a list of voids that states no unit.
     multipoles : list of int
         Those of 0, 2 and 4 that the table and the covariance are to have.
     voids : table or list of tables, optional
@@ -281,7 +280,7 @@ def _without_small_voids(run: Run, level: int | None) -> Run:
         return run
     length, units = (_MIN_RADIUS / Cosmology.hubble, "mpc") if run.hubble is None else (_MIN_RADIUS, "mpc/h")
     log.info("small voids keep a false quadrupole after a reconstruction; --where 'radius > 0' takes them too")
-    large = as_run(select(run, f"radius >= {length:.3g}", units=cast(Units, units)))
+    large = select(run, f"radius >= {length:.3g}", units=cast(Units, units))
     if len(run.voids(level)) and not len(large.voids(level)):
         raise AvismError(
             "all voids are so small that they keep a false quadrupole after the reconstruction; give "
@@ -294,7 +293,7 @@ def _project(
     source: SampleSource, spheres: Spheres, rings: int, depth: float | None, unit: Scale, mu_bins: int | None
 ) -> _Counted:
     run, box = source.run, source.run.box
-    if not run.periodic or run.mask() is not None or source.randoms or mu_bins:
+    if not run.periodic or run.shared_mask() is not None or source.randoms or mu_bins:
         raise AvismError(
             f"{Option('projected')} is for a periodic box, without a mask, {Option('randoms')} or {Option('mu-bins')}; "
             "for the sky, stack a map at the positions that `avism export` gives"
@@ -368,7 +367,7 @@ def _multipole_names(multipoles: Sequence[int]) -> list[str]:
 
 def _warn_of_stretch(run: Run) -> None:
     origin = run.origin
-    if origin and origin.sight and compat.may_be_smoothed_for_positions(origin):
+    if origin and origin.may_flatten_voids:
         log.warning(
             "the reconstruction's smoothing for positions leaves stacked voids flattened by 5 to 7%% along the "
             "line of sight, which a fit of the quadrupole takes for an Alcock-Paczynski stretch; "

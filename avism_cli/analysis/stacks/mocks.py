@@ -13,7 +13,7 @@ import numpy as np
 from ...formats.tables.result import ResultTable
 from ...formats.tables.writing import table_of
 from ...model.errors import AvismError, Option
-from ...run.output import Output, Results, as_run
+from ...run.output import Output
 from ...run.run import Run
 from ...run.series import open_series, redshift_of
 from ...runtime import threads, together
@@ -33,10 +33,10 @@ class Mocks:
 
     folder: Path
     numbers: list[int]
-    choose: Callable[[Results], Results]
+    choose: Callable[[Run], Run]
 
     @classmethod
-    def of(cls, path: Path, numbers: Sequence[int], choose: Callable[[Results], Results]) -> "Mocks":
+    def of(cls, path: Path, numbers: Sequence[int], choose: Callable[[Run], Run]) -> "Mocks":
         """Open the snapshots. Without `numbers`, all the finished snapshots are taken."""
         outputs = open_series(path, numbers)
         if len(outputs) < 2:
@@ -46,9 +46,9 @@ class Mocks:
         return cls(outputs[0].folder, [output.snapshot for output in outputs], choose)
 
     def _runs(self) -> list[Run]:
-        return [as_run(Output(self.folder, number)) for number in self.numbers]
+        return [Output(self.folder, number) for number in self.numbers]
 
-    def measure(self, task: Callable[[Results], Result], numbers: Sequence[int] | None = None) -> list[Result]:
+    def measure(self, task: Callable[[Run], Result], numbers: Sequence[int] | None = None) -> list[Result]:
         """Give the task's result for each snapshot, after its cuts."""
         numbers = self.numbers if numbers is None else numbers
         first = Output(self.folder, self.numbers[0])
@@ -97,8 +97,8 @@ class Mocks:
 
     def statistics(
         self,
-        summary: Callable[[Results], ResultTable],
-        profiles: Callable[[Results], ResultTable | None],
+        summary: Callable[[Run], ResultTable],
+        profiles: Callable[[Run], ResultTable | None],
         **of_sizes: Any,
     ) -> tuple[ResultTable, ResultTable, ResultTable | None]:
         """Give the summary, the size function and the profiles, from one pass through the snapshots.
@@ -107,7 +107,7 @@ class Mocks:
         """
         options = SizeOptions.of(**of_sizes)
         summaries, sizes, stacks = zip(
-            *self.measure(lambda results: (summary(results), options.sizes_of(as_run(results)), profiles(results))),
+            *self.measure(lambda results: (summary(results), options.sizes_of(results), profiles(results))),
             strict=True,
         )
         edges = options.edges_for(sizes)
@@ -122,7 +122,7 @@ class Mocks:
         """Correlate each snapshot with its own table or its own tracers, and combine the results."""
         matched, rows = dict(zip(self.numbers, self._matched(tables), strict=True)), []
 
-        def measure(results: Results) -> ResultTable:
+        def measure(results: Run) -> ResultTable:
             return correlate(results, matched[results.snapshot], **options)
 
         has_edges = np.ndim(options.get("shells", 0)) > 0

@@ -35,7 +35,7 @@ def radial_profiles(
     *,
     shells: int = 15,
     reach: float = 3.0,
-    units: Units = "mpc",
+    units: Units | None = None,
     threads: int | None = None,
     centre: Centre = "geometric",
     voids: Tables = None,
@@ -56,8 +56,8 @@ def radial_profiles(
         The number of radial bins.
     reach : float
         The outer edge of the last shell, in void radii.
-    units : {"mpc", "mpc/h"}
-        The unit of lengths.
+    units : {"mpc", "mpc/h"}, optional
+        The unit of lengths. The default is Mpc. It is needed for a list of voids that states no unit.
     threads : int, optional
         The number of threads. The default is that of `run`.
     centre : {"geometric", "core"}
@@ -93,7 +93,7 @@ def radial_profiles(
         coordinates=coordinates,
         columns=void_columns,
     )
-    fields, mask, grid = run.uncut.map(level), run.mask(level), run.grid(level)
+    fields, mask, grid = run.uncut.map(level), run.shared_mask(level), run.grid(level)
     centres = np.ascontiguousarray(grid.index(stack.centres[:, ::-1]))
     with thread_pool.using_chosen(threads):
         sums = shell_sums(fields, mask, run.periodic, centres, reach * stack.radii / grid.spacing, shells)

@@ -34,7 +34,7 @@ class VoidList:
         level: int | None,
         *,
         centre: Centre,
-        units: Units,
+        units: Units | None,
         table: Tables,
         coordinates: Coordinates | None,
         columns: str | None,
@@ -44,7 +44,7 @@ class VoidList:
             raise AvismError(f"there is no centre {centre!r}; choose {' or '.join(get_args(Centre))}")
         scale, number = run.scale(units), run.level(level).number
         if table is not None:
-            return _of_table(VoidReader(run, number, centre, scale, coordinates, columns), table)
+            return _of_table(VoidReader(run, number, centre, units, coordinates, columns), table, scale)
         if coordinates or columns:
             option = Option("coordinates" if coordinates else "void-columns")
             raise AvismError(f"{option} describes the table of {Option('voids')}; name that table, or {LEAVE_IT_OUT}")
@@ -53,8 +53,8 @@ class VoidList:
         return cls(centres, voids["radius"], voids["id"], centre, header)
 
 
-def _of_table(reader: VoidReader, table: Tables) -> VoidList:
-    run, scale, cuts = reader.run, reader.scale, reader.run.cuts
+def _of_table(reader: VoidReader, table: Tables, scale: Scale) -> VoidList:
+    run, cuts = reader.run, reader.run.cuts
     if cuts.of_voids:
         raise AvismError(
             f"a condition chooses among the run's voids, and not those of {Option('voids')}; cut the table itself"

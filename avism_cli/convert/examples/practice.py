@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from ...catalogues.spec import TableSpec
 from ...formats.tables.writing import table_of, write_table
 from ...model.background import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
 from ...model.errors import writing
 from ...model.grid import Array, Grid
 from ...model.parameters import Cosmology
 from ...runtime.drafts import whole_file
-from ...survey.origin import Origin
 from ..contents import require_room
 
 _COSMOLOGY = Cosmology()
@@ -74,7 +74,7 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
 
     Galaxies sample a log-normal field, and are moved along the line of sight by linear theory.
     """
-    place, grid = Origin("redshift", "ra,dec,z", cosmology=_COSMOLOGY), Grid(128, 600.0, True)
+    place, grid = TableSpec("redshift", "ra,dec,z", cosmology=_COSMOLOGY), Grid(128, 600.0, True)
     delta, displacement = _linear_fields(grid, 4.0, 0.9, random)
     ra, dec, redshift = _even_sky(200 * _GALAXIES, 0.005, random)
     position = place.from_sky(ra, dec, redshift)
@@ -93,7 +93,7 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
 def _even_sky(count: int, margin: float, random: np.random.Generator) -> tuple[Array, Array, Array]:
     """Make RA, Dec and redshift of points that fill the survey's volume, with a margin in redshift."""
     redshifts = np.linspace(_REDSHIFT[0] - margin, _REDSHIFT[1] + margin, 200)
-    place = Origin("redshift", "ra,dec,z", cosmology=_COSMOLOGY)
+    place = TableSpec("redshift", "ra,dec,z", cosmology=_COSMOLOGY)
     volumes = np.linalg.norm(place.from_sky(0 * redshifts, 0 * redshifts, redshifts), axis=0) ** 3
     south, north = np.sin(np.radians(_DEC))
     dec = np.degrees(np.arcsin(random.uniform(south, north, count)))

@@ -132,8 +132,6 @@ def metadata_in(keywords: Mapping[Any, Any]) -> Metadata:
             found[name] = float(number[1])
             if name == "box":
                 found["box_unit"] = parse_unit(number[2])
-        elif str(key).lower() == "coords" and str(value) in ("box", "table"):
-            found["coordinates"] = str(value)
     scale_factor = found.pop("scale_factor", 0)
     if 0 < scale_factor <= 1:
         found.setdefault("redshift", 1 / scale_factor - 1)

@@ -41,6 +41,7 @@ class TableFile:
     path: Path
     open: Callable[[], AbstractContextManager[Table]]
     centred: bool = False  # whether its positions run from -L/2 to L/2, and not from 0 to L
+    box: float | None = None  # as its header states it, in the unit of the positions
 
 
 def as_sources(tables: Tables) -> list[Any]:

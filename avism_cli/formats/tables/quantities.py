@@ -3,13 +3,14 @@
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from ...model.errors import LEAVE_IT_OUT, AvismError, Option, quote
 from ...model.grid import Array
-from ..metadata import hold_against_file
-from ..units import Unit, named_unit, parse_unit
+from ..metadata import contradicts, hold_against_file
+from ..units import Unit
 from .table import Column, Table
 
 log = logging.getLogger("avism")
@@ -24,15 +25,11 @@ _VELOCITY_ALONG = (
 )
 VELOCITIES = (*(",".join(map(name.format, "xyz")) for name in _VELOCITY_ALONG), "velocity", "vel", "velocities")
 POSITIONS = ("x,y,z", "position", "pos", "coordinates")
+_SCALE_FACTOR, _NUMBER = r"scale|scale_?factor|a_?exp", r"snap(shot)?_?(num|idx|id)?"
+_TRUE_REDSHIFT = r"((true|cos|cosmo)[_ ])?redshift(_(gal|halo|true|cos|cosmo))?"
+_REDSHIFT = rf"{_TRUE_REDSHIFT}|z_?snap"
 _OUTLIER_GAP = 0.5  # an outlier lies beyond the other rows by this share of their range
 _LIGHTEST, _HEAVIEST = 1e3, 1e17  # Msun: between them lies a catalogue's largest mass
-
-
-def column_unit(table: Table, column: Column, kind: str, given: str | None, default: str | Unit) -> Unit:
-    """Give the unit that the file states, or else the one that the user has `given`, or else the default."""
-    option = "" if kind == "velocity" else Option(f"{kind}-unit")
-    unit = unit_of(table, column, kind, named_unit(given, kind) if given else None, option) or default
-    return unit if isinstance(unit, Unit) else replace(parse_unit(unit) or Unit("unknown"), text=unit, is_assumed=True)
 
 
 def unit_of(table: Table, column: Column, kind: str, given: Unit | None, option: str) -> Unit | None:
@@ -135,3 +132,61 @@ def outlying_rows(values: Array, low: float | None = None) -> Array:
     if len(gaps) == 0 or not top_tenth[0] > start:
         return np.empty(0, int)
     return np.flatnonzero(values > top_tenth[gaps[0]])
+
+
+def epoch_in_columns(table: Table, name: Path, wanted: float | None) -> tuple[float | None, Array | None]:
+    """Find the redshift that a column states. If the table has several epochs, also flag the `wanted` rows."""
+    for pattern in (_SCALE_FACTOR, _REDSHIFT, _NUMBER):
+        for column in table.like(pattern)[:1]:
+            values = column.numbers()
+            epochs, counts = np.unique(values, return_counts=True)
+            is_scale_factor = pattern != _SCALE_FACTOR or (len(epochs) and 0 < epochs[0] <= epochs[-1] < 1.01)
+            if not len(values) or not np.isfinite(epochs).all() or not is_scale_factor:
+                continue
+            title = table.describe(column)
+            if len(epochs) > max(len(values) / 10, 1) and not table.like("desc_?id"):  # which only a tree has
+                if wanted is None:
+                    raise AvismError(
+                        f"column {title} differs from row to row, as in a light cone; use `avism convert survey`, "
+                        f"or give `avism convert particles` the {Option('redshift')} of the box"
+                    )
+            elif pattern == _NUMBER and len(epochs) > 1:
+                raise AvismError(f"by column {title}, the table holds {len(epochs)} snapshots; save the rows of one")
+            elif pattern != _NUMBER:
+                redshifts = (1 / epochs - 1 if pattern == _SCALE_FACTOR else epochs).clip(0)
+                if len(epochs) == 1:
+                    return float(redshifts[0]), None
+                chosen = _chosen_epoch(redshifts, counts, title, wanted)
+                log.info(
+                    "%s: taking the %d rows at z = %.4g, of %d epochs",
+                    name,
+                    counts[chosen],
+                    redshifts[chosen],
+                    len(epochs),
+                )
+                return float(redshifts[chosen]), values == epochs[chosen]
+    return None, None
+
+
+def redshifts_of_rows(table: Table) -> Array | None:
+    """Give the redshifts that a column of a light cone states, directly or as scale factors."""
+    for column in table.like(f"{_SCALE_FACTOR}|(Group)?Ascale|ExpansionFactors?")[:1]:
+        values = column.numbers()
+        if len(values) and 0 < values.min() < values.max() < 1.01:
+            return 1 / values - 1
+    for column in table.like(rf"{_TRUE_REDSHIFT}|z_?(cos|cosmo|true)")[:1]:
+        values = column.numbers()
+        if len(values) and values.min() < values.max():
+            return values
+    return None
+
+
+def _chosen_epoch(redshifts: Array, counts: Array, title: str, wanted: float | None) -> int:
+    nearest = int(np.abs(redshifts - (wanted or 0)).argmin())
+    if wanted is None or contradicts(wanted, redshifts[nearest]):
+        raise AvismError(
+            f"by column {title}, the table holds {len(redshifts)} epochs, from z = {redshifts.min():.4g} to "
+            f"{redshifts.max():.4g}; save the rows of one, or pick it in `avism convert particles`, such as the "
+            f"{counts[nearest]} rows of {Option('redshift', float(f'{redshifts[nearest]:.4g}'))}"
+        )
+    return nearest

@@ -16,7 +16,7 @@ from ...model.errors import AvismError, reading
 from ..snapshot import Block, OpenSnapshot, Part
 from .binary_file import gadget_order, open_gadget_chunk
 from .chunk import CATALOGUES, Chunk, chunk_path, is_chunk, split_chunk, units_of, with_suffix
-from .hdf5_file import open_hdf5_chunk
+from .hdf5_file import linked_snapshots, open_hdf5_chunk
 
 _USUAL_KINDS, _TRACERS = 7, 3
 _MAX_REDSHIFT = 2000
@@ -146,6 +146,8 @@ def open_chunks(first: Chunk, kind: int, files: int = 1) -> list[Chunk]:
 
 def find(path: Path) -> list[Path]:
     """Find the snapshots. In a folder, a virtual or whole file is preferred to the chunks of the same name."""
+    if is_hdf5_file(path) and (linked := linked_snapshots(path)):
+        return linked
     if not path.is_dir():
         return [with_suffix(path)] if _is_snapshot(with_suffix(path)) else []
     files = [file for pattern in ("*", "*/*") for file in sorted(path.glob(pattern))]

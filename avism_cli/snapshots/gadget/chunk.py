@@ -1,8 +1,7 @@
 """One file of a snapshot in any format: its header, its name, and the units that are usual if it states none."""
 
-import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -76,9 +75,3 @@ def units_of(stated: Mapping[str, Unit], is_swift: bool) -> SnapshotUnits:
         speed if is_swift else replace(speed, a=0.5, text=f"{speed.text} a^0.5"),
         stated.get("mass") or named_unit("1e10msun" if is_swift else "1e10msun/h", "mass"),
     )
-
-
-def fitting_length(stored: float | None, box: float, hubble: float, names: Sequence[str] = USUAL_LENGTHS) -> Unit:
-    """Find the unit in which a header's box comes nearest to `box` Mpc."""
-    units = [named_unit(name, "length") for name in names]
-    return min(units, key=lambda unit: abs(math.log(stored * unit.factor(hubble) / box))) if stored else units[0]

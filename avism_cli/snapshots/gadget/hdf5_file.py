@@ -11,8 +11,11 @@ from ...formats.completeness import virtual_sources
 from ...formats.hdf5 import attribute, of_type, open_file, require_filters, require_written
 from ...formats.metadata import code_units, dataset_unit, is_pkdgrav, is_swift, read_metadata
 from ...formats.units import Unit
-from ...model.errors import AvismError
+from ...model.errors import AvismError, reading
+from ...model.grid import Computed
 from .chunk import DATASETS, Chunk
+
+_FIRST_ROWS = 4096
 
 
 def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
@@ -21,7 +24,7 @@ def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
         if "Header" not in file:
             raise AvismError("there is no /Header, so this is no snapshot; check the file")
         if "Snapshots" in file:
-            raise AvismError("this file only links to the snapshots of a simulation; name a folder output/snapdir_NNN")
+            raise AvismError("this file only links to the snapshots of a simulation; use `avism convert snapshot`")
         if is_pkdgrav(file):
             raise AvismError("this is a PKDGRAV3 snapshot, not Gadget's; use `avism convert snapshot`")
         group, stated = file.get(f"PartType{kind}", {}), of_type(file, "NumPart_ThisFile", kind)
@@ -66,7 +69,21 @@ def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
 @contextmanager
 def _opened(path: Path, kind: int) -> Iterator[Mapping[str, Any]]:
     with open_file(path.resolve()) as file:
-        yield _datasets(file[f"PartType{kind}"])
+        group = file[f"PartType{kind}"]
+        datasets = _datasets(group)
+        masses, weights = datasets.get("Masses"), group.get("Weights")
+        if masses is not None and weights is not None and masses[:_FIRST_ROWS].min(initial=0) < 0:
+            # SWIFT's delta-f neutrinos have their masses times signed weights. Without those, they are a sample.
+            datasets["Masses"] = Computed(len(masses), lambda rows: masses[rows] / weights[rows])
+        yield datasets
+
+
+def linked_snapshots(path: Path) -> list[Path]:
+    """List a chunk of each snapshot behind IllustrisTNG's simulation.hdf5, or none for any other file."""
+    with reading(path), open_file(path) as file:
+        groups = [group for each in file.get("Snapshots", {}).values() for group in each.values()]
+        positions = {group.parent.name: group["Coordinates"] for group in groups if "Coordinates" in group}
+        return [path.parent / each.virtual_sources()[0].file_name for each in positions.values() if each.is_virtual]
 
 
 def _datasets(group: Any) -> dict[str, Any]:

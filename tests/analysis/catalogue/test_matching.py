@@ -58,7 +58,9 @@ def test_other_grids_and_lists_are_matched_from_either_side(tmp_path, random):
         tmp_path / "list.fits"
     )
     for a, b in (("fine", "list.fits"), ("list.fits", "fine")):
-        succeeds("compare", a, b, "-o", "pairs.fits", "--coordinates", "table", "--force", cwd=tmp_path)
+        succeeds(
+            "compare", a, b, "-o", "pairs.fits", "--coordinates", "table", "--units", "mpc", "--force", cwd=tmp_path
+        )
         pairs = Table.read(tmp_path / "pairs.fits")
         ratios = (np.minimum(pairs["radius_a"], pairs["radius_b"]) / 30) ** 3
         assert len(pairs) == 8 and pairs["distance"].max() < 0.1 and np.allclose(pairs["shared"], ratios, atol=0.03)

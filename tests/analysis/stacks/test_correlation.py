@@ -133,7 +133,7 @@ def test_the_errors_of_wide_shells_are_the_scatter_between_universes(found, rand
         position = random.uniform(-40, 40, (3, 8000))
         waves = np.sin(2 * np.pi * (position / BOX + random.random((3, 1)))).sum(axis=0)
         tracers = as_table(position[:, random.random(8000) < 0.6 + 0.13 * waves])
-        tables.append(avism_cli.correlate(found, tracers, voids=voids, shells=2, reach=2, multipoles=[0]))
+        tables.append(avism_cli.correlate(found, tracers, voids=voids, units="mpc", shells=2, reach=2, multipoles=[0]))
     scatter = np.std([table["xi0"] for table in tables], axis=0, ddof=1)
     np.testing.assert_allclose(np.mean([table["xi0_error"] for table in tables], axis=0), scatter, rtol=0.5)
 
@@ -142,7 +142,9 @@ def test_a_shell_with_a_handful_of_randoms_is_not_measured(random):
     sky = poisson(random, 4000)
     found = avism_cli.find_voids_in_survey(sky["ra"], sky["dec"], sky["z"], method="isotropic", cells=16)
     one = {"ra": [180.0], "dec": [30.0], "redshift": [0.06], "radius": [20.0]}
-    table = avism_cli.correlate(found, voids=one, shells=[0, 12.5, 40], absolute=True)  # 12 randoms, and 370
+    table = avism_cli.correlate(
+        found, voids=one, units="mpc", shells=[0, 12.5, 40], absolute=True
+    )  # 12 randoms, and 370
     assert np.isfinite(table["enclosed"]).all() and np.isnan(table["xi0"]).tolist() == [True, False]
 
 

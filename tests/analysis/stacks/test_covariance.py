@@ -20,5 +20,5 @@ def test_the_monopoles_error_does_not_grow_with_a_wave_across_the_box(random):
     points, voids = random.uniform(-40, 40, (200000, 3)), {"radius": np.full(4096, 3.0)}
     voids |= dict(zip("xyz", (np.indices((16,) * 3).reshape(3, -1) + 0.5) * 5 - 40, strict=True))
     wavy = points[random.uniform(0, 1.5, len(points)) < 1 + 0.5 * np.sin(2 * np.pi * points[:, 0] / BOX)]
-    error = avism_cli.correlate(found, {"pos": wavy}, voids=voids, shells=1, reach=1)["xi0_error"][0]
+    error = avism_cli.correlate(found, {"pos": wavy}, voids=voids, units="mpc", shells=1, reach=1)["xi0_error"][0]
     assert error < 0.2 * 0.5 / np.sqrt(2 * 64)  # which the wave would give a plain jackknife of 64 regions

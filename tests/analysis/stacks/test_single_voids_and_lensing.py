@@ -7,7 +7,7 @@ from validation import top_hat_excess
 
 import avism_cli
 from avism_cli import AvismError
-from avism_cli.run.output import as_results, as_run
+from avism_cli.run.output import as_run
 from avism_cli.tracers import even_points
 
 EDGES = np.array([0.3, 0.6, 1.2, 2.4])
@@ -34,7 +34,7 @@ def survey():
     found = avism_cli.find_voids_in_survey(
         *sky[:2], 0.04 * np.cbrt(sky[2]), weights, randoms=table, cells=40, density_scheme="sph"
     )
-    results = as_results(found)
+    results = as_run(found)
     snapshot, grid = as_run(results).read_input(), results.level()
     parts = []
     for each in (snapshot.particles, snapshot.randoms):
@@ -45,7 +45,7 @@ def survey():
 
 
 def centres_of(found):
-    voids = as_results(found).voids()
+    voids = as_run(found).voids()
     return np.column_stack([voids[f"geometric_{axis}"] for axis in "xyz"]), voids["radius"]
 
 
@@ -82,7 +82,7 @@ def test_single_profiles_in_a_box_equal_brute_force(box):
 def test_single_profiles_and_tracers_in_a_survey_equal_brute_force(survey):
     found, galaxies, randoms = survey
     arrays = avism_cli.correlate(found, shells=EDGES, each_void=True).arrays
-    table, results = avism_cli.export(found, tracers=True), as_results(found)
+    table, results = avism_cli.export(found, tracers=True), as_run(found)
     homes = [avism_cli.members(found, position)[:, 0] for position, _ in (galaxies, randoms)]
     outside = (np.argwhere(~results.mask()) + 0.5) * results.level().box / 40 - results.level().box / 2
     assert len(table) > 5 and "tracer_mass" not in table.dtype.names

@@ -78,7 +78,7 @@ def test_another_finders_table_is_placed_as_the_tracers_were(box, survey):
     voids, wanted = export(box), correlate(box, shells=4)
     in_box = dict(zip("xyz", vectors(voids, "geometric_").T, strict=True)) | {"r": voids["radius"]}
     in_table = {axis: 0.678 * ((in_box[axis] + 40) % BOX) for axis in "xyz"} | {"R_eff": 0.678 * voids["radius"].value}
-    assert_same_stack(correlate(box, voids=in_box, shells=4), wanted)
+    assert_same_stack(correlate(box, voids=in_box, units="mpc", shells=4), wanted)
     assert_same_stack(listed := correlate(box, voids=in_table, shells=4, coordinates="table"), wanted)
     assert (listed.meta["voids"], listed.meta["centre"], listed.meta["nvoids"]) == ("table", "listed", len(voids))
 
@@ -92,7 +92,7 @@ def test_another_finders_table_is_placed_as_the_tracers_were(box, survey):
 
 def test_random_centres_give_no_correlation_and_spheres_give_their_threshold(box, random):
     centres = dict(zip("xyz", random.uniform(-40, 40, (3, 4000)), strict=True)) | {"radius": np.full(4000, 8)}
-    assert np.abs(correlate(box, voids=centres, shells=4)["xi0"]).max() < 0.04
+    assert np.abs(correlate(box, voids=centres, units="mpc", shells=4)["xi0"]).max() < 0.04
     inside = correlate(box, voids=avism_cli.spheres(box, min_radius=6), shells=1, reach=1)["xi0"][0]
     assert -0.74 < inside <= -0.7
 
@@ -112,7 +112,9 @@ def test_a_table_of_voids_that_is_in_doubt_is_refused(box, survey):
         (survey, {"ra": [10.0], "dec": [-40.0], "z": [0.05], "radius": [9.0]}, {}, "outside the survey"),
     ]:
         with pytest.raises(AvismError, match=words):
-            correlate(output, voids=table, **options)
+            correlate(output, voids=table, units="mpc", **options)
+    with pytest.raises(AvismError, match="states no unit of length; give `units='mpc'` or `units='mpc/h'`"):
+        correlate(box, voids=one, coordinates="box")
 
 
 def test_select_takes_flags_or_ids(box, fields):
