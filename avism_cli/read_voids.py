@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from .folder.layout import output_name
-from .formats.files import StrPath
 from .model.errors import AvismError
 from .model.grid import Array
-from .outputs.listings import read_levels_as_written
-from .run.output import Output
-from .run.regions import Box, Sphere
+from .results.output import Output
+from .results.regions import Box, Sphere
+from .runfolder.layout import output_name
+from .runfolder.listings import read_levels_as_written
+from .sources.files import StrPath
 
 __all__ = ["read_cubes", "read_void_catalogue", "read_void_map"]
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import click
 from measure import run_avism, warm_up
 
-from avism_cli.config.lines import read_config
-from avism_cli.run.inputs import open_snapshot
+from avism_cli.runfolder.config_text import read_config
+from avism_cli.runfolder.inputs import open_snapshot
 
 _FOLDER = click.Path(exists=True, file_okay=False, path_type=Path, resolve_path=True)
 

@@ -8,10 +8,10 @@ import click
 import numpy as np
 
 import avism_cli
-from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.model.grid import Array
-from avism_cli.model.methods import Method
-from avism_cli.run.output import as_run
+from avism_cli.model.parameters import Method
+from avism_cli.results.output import as_run
 
 _METHODS: tuple[Method, ...] = ("avism", "isotropic")
 

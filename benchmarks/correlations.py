@@ -8,10 +8,10 @@ import numpy as np
 from make_workload import cosmic_web
 
 import avism_cli
-from avism_cli.config.lines import read_config
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.run.inputs import open_snapshot
+from avism_cli.runfolder.config_text import read_config
+from avism_cli.runfolder.inputs import open_snapshot
 
 _BOX, _SIDE, _TRACERS = 600.0, 96, 150_000
 

@@ -16,7 +16,7 @@ from validation import FOLDER, Tracers, finished
 
 import avism_cli
 from avism_cli.model.grid import Array
-from avism_cli.tracers import unit_vectors
+from avism_cli.sources.tracers import unit_vectors
 
 _seed = click.option("--seed", default=1, show_default=True)
 

@@ -15,9 +15,9 @@ from validation import FOLDER, Tracers, as_table, finished
 
 import avism_cli
 from avism_cli.model.grid import Array
-from avism_cli.run.output import as_run
-from avism_cli.survey.origin import Origin
-from avism_cli.tracers import unit_vectors
+from avism_cli.results.output import as_run
+from avism_cli.runfolder.origin import Origin
+from avism_cli.sources.tracers import unit_vectors
 
 _SKY = Origin("redshift", "")
 _NEAR, _FAR, _SPACING = 100.0, 490.0, 11.0  # of an octant, in Mpc

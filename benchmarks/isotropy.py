@@ -16,8 +16,8 @@ from scipy.spatial.transform import Rotation
 
 import avism_cli
 from avism_cli.model.grid import Array
-from avism_cli.model.methods import Method
-from avism_cli.tracers import unit_vectors
+from avism_cli.model.parameters import Method
+from avism_cli.sources.tracers import unit_vectors
 
 TURN = Rotation.from_euler("zx", [45, 35], degrees=True).as_matrix()
 

@@ -16,8 +16,8 @@ from measure import AVISM, Measured, as_series, estimate, folder_option, measure
 from parallelism import measure as work_and_span
 
 from avism_cli.runtime.threads import using
-from avism_cli.selection.mangle import PolygonIndex, read_polygons
-from avism_cli.tracers import unit_vectors
+from avism_cli.sources.tracers import unit_vectors
+from avism_cli.survey.mangle import PolygonIndex, read_polygons
 
 _REPEATS = 3
 

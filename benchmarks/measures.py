@@ -11,11 +11,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 import avism_cli
-from avism_cli.analysis.stacks.pairs import Spheres, count_pairs
-from avism_cli.folder.layout import MOCK_TRUTH
+from avism_cli.analysis.pairs import Spheres, count_pairs
 from avism_cli.model.grid import Grid
+from avism_cli.runfolder.layout import MOCK_TRUTH
 from avism_cli.runtime import threads
-from avism_cli.tracers import Tracers
+from avism_cli.sources.tracers import Tracers
 
 
 def _pairs() -> None:

@@ -13,8 +13,8 @@ from measure import AVISM, ROOT, earlier_source, measure, warm_up
 
 import avism_cli
 from avism_cli.model.grid import Array
+from avism_cli.runfolder.origin import read_origin
 from avism_cli.survey import reconstruction, solver
-from avism_cli.survey.origin import read_origin
 
 _survey = click.argument("survey", type=click.Path(exists=True, path_type=Path, resolve_path=True))
 _PYRECON = """

@@ -16,8 +16,8 @@ from validation import FOLDER, Tracers, as_table, finished
 
 import avism_cli
 from avism_cli.model.grid import Array
-from avism_cli.run.output import as_run
-from avism_cli.tracers import even_points
+from avism_cli.results.output import as_run
+from avism_cli.sources.tracers import even_points
 
 _SCHEMES = ("sph", "gaussian")
 _BALL = 2 * even_points(400).T - 1

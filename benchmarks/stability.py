@@ -11,12 +11,12 @@ from make_workload import WORKLOADS, cosmic_web, lognormal_grid, write_workload
 from measure import folder_option, median, run_avism, warm_up, workload
 
 import avism_cli
-from avism_cli.analysis.catalogue.comparison import match_voids
-from avism_cli.config.settings import Config
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.finder.level import find_level
 from avism_cli.model.grid import Array, Grid
 from avism_cli.model.inputs import Fields
-from avism_cli.model.methods import RULES, Method
+from avism_cli.model.parameters import RULES, Method
+from avism_cli.runfolder.config import Config
 
 _METHODS: tuple[Method, ...] = ("fortran", "avism", "isotropic")
 _SHIFT, _AXES = np.array([37, 11, 70]), (0, 1, 2)

@@ -14,8 +14,8 @@ from measure import AVISM, measure, warm_up
 
 import avism_cli
 from avism_cli.model.catalogue import geometric_centres
-from avism_cli.run.output import as_run
-from avism_cli.run.samples import own_samples
+from avism_cli.results.output import as_run
+from avism_cli.results.samples import own_samples
 
 _VOIDFINDER = """
 import numpy as np

@@ -11,15 +11,15 @@ import numpy as np
 from isotropy import report_shifts
 
 import avism_cli
-from avism_cli.analysis.catalogue.comparison import match_voids
-from avism_cli.config.lines import read_config
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.model.grid import Array
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.run.inputs import open_snapshot
-from avism_cli.survey.origin import Origin
+from avism_cli.runfolder.config_text import read_config
+from avism_cli.runfolder.inputs import open_snapshot
+from avism_cli.runfolder.origin import Origin
+from avism_cli.sources.tracers import unit_vectors
 from avism_cli.survey.sky import galactic_height
-from avism_cli.tracers import unit_vectors
 
 _TRACERS, _GAP = 300_000, 8.0  # degrees on either side of the Galactic plane
 _SKY = Origin("redshift", "")

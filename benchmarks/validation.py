@@ -18,15 +18,15 @@ from scipy.spatial import cKDTree
 from stretch import stretch
 
 import avism_cli
-from avism_cli.config.lines import read_config
-from avism_cli.convert.contents import config_file, grid_file
-from avism_cli.folder import layout
 from avism_cli.model.grid import Array
 from avism_cli.model.inputs import Share
 from avism_cli.model.parameters import LIGHT_SPEED
-from avism_cli.run.inputs import open_snapshot
-from avism_cli.survey.origin import Origin
-from avism_cli.tracers import even_points
+from avism_cli.runfolder import layout
+from avism_cli.runfolder.config_text import read_config
+from avism_cli.runfolder.contents import config_file, grid_file
+from avism_cli.runfolder.inputs import open_snapshot
+from avism_cli.runfolder.origin import Origin
+from avism_cli.sources.tracers import even_points
 
 FOLDER = click.Path(exists=True, path_type=Path)
 

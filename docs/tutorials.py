@@ -42,7 +42,8 @@ def _execute(command: list[str], folder: Path, page: Path) -> str:
 
 @click.command(help=__doc__)
 @click.option("--update", is_flag=True, help="Write the output and the figures into the manual.")
-def main(update: bool) -> None:
+@click.argument("pages", nargs=-1)
+def main(update: bool, pages: tuple[str, ...]) -> None:
     def check(name: str) -> None:
         with tempfile.TemporaryDirectory() as folder:
             text = follow(_DOCS / name, Path(folder))
@@ -56,7 +57,7 @@ def main(update: bool) -> None:
         click.echo(f"{name} works")
 
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(check, _PAGES))
+        list(pool.map(check, pages or _PAGES))
 
 
 if __name__ == "__main__":

@@ -14,10 +14,10 @@ from astropy.table import Table
 from forking import forked
 
 import avism_cli
-from avism_cli.config.lines import read_config
-from avism_cli.config.settings import Config
 from avism_cli.model.inputs import Share
-from avism_cli.run.inputs import open_snapshot
+from avism_cli.runfolder.config import Config
+from avism_cli.runfolder.config_text import read_config
+from avism_cli.runfolder.inputs import open_snapshot
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"

@@ -11,8 +11,8 @@ from writers.run_folders import hdf5_run
 
 import avism_cli
 from avism_cli import AvismError, Output
-from avism_cli.analysis.spheres.finding import _poisson_radius
-from avism_cli.tracers import Tracers, sampled
+from avism_cli.analysis.spheres import _poisson_radius
+from avism_cli.sources.tracers import Tracers, sampled
 
 BOX, RADIUS = 80.0, 13.0
 CENTRES = np.array([[-17.0, -17, -17], [17, 17, -15], [-15, 17, 17], [17, -15, 17]])

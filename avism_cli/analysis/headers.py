@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..formats.units import Scale, Units
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.parameters import Cosmology
-from ..run.run import Run
+from ..model.units import Scale, Units
+from ..results.run import Run
 
 Header = dict[str, Any]
 

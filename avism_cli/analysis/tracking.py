@@ -15,25 +15,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formats.arguments import public
-from ..formats.files import StrPath
-from ..formats.tables.result import ResultTable
-from ..formats.units import Units
-from ..model.background import comoving_drift
 from ..model.catalogue import Found, geometric_centres
+from ..model.cosmology import comoving_drift
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.inputs import Mesh, Snapshot
 from ..model.parameters import LIGHT_SPEED
-from ..run.output import AnyRun, Output, as_run
-from ..run.run import Run
-from ..run.series import open_series, redshift_of, require_same_settings
-from ..run.targets import require_table_target
+from ..model.units import Units, public
+from ..results.output import (
+    AnyRun,
+    Output,
+    as_run,
+    open_series,
+    redshift_of,
+    require_same_settings,
+    require_table_target,
+)
+from ..results.run import Run
+from ..results.table import ResultTable
 from ..runtime import threads
-from ..tracers import even_points
-from .catalogue.cuts import select
-from .catalogue.matching import overlaps, rows_of
+from ..sources.files import StrPath
+from ..sources.tracers import even_points
+from .cuts import select
 from .headers import header_of
+from .matching import overlaps, rows_of
 
 log = logging.getLogger("avism")
 

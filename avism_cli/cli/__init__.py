@@ -8,17 +8,14 @@ from typing import Any
 
 import click
 
-from .. import __version__
-from .check import check
+from avism_cli import __version__
+
+from .catalogue import compare, export, members, plot, spheres, track, view
 from .common import one_line_errors, stop_on_signals
 from .convert import convert
-from .correlate import correlate
-from .export import export, members, spheres
-from .figures import plot, view
-from .matching import compare, track
-from .run import noise, run
+from .run import check, noise, run
 from .setup import example, init, mock, warmup
-from .stats import stats
+from .statistics import correlate, stats
 
 _STEPS = {
     "Prepare a run folder": {

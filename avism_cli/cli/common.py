@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from ..folder.layout import CONFIG
 from ..model.errors import AvismError, Unstated, message_of, shown
+from ..runfolder.layout import CONFIG
 
 PATH = click.Path(path_type=Path)
 _HEADINGS: dict[click.Parameter, str] = {}  # of the section of the help in which an option is listed

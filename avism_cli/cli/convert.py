@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ..folder.layout import SELECTION_FIGURE
+from ..runfolder.layout import SELECTION_FIGURE
 from .common import PATH, SectionedCommand, force_option, heading, recommended_method_option, suggest_run, together
 
 _LENGTHS = click.Choice(["mpc", "mpc/h", "kpc", "kpc/h"], case_sensitive=False)
@@ -163,7 +163,7 @@ def particles(**options: Any) -> None:
           --box 128 --periodic --length-unit mpc/h --mass-unit msun/h --hubble 0.7 --omega-matter 0.25
       avism convert particles groups_099/ run --preset tng-galaxies --min-mass 0.1
     """
-    from .. import convert_particles
+    from avism_cli import convert_particles
 
     suggest_run(convert_particles(**_given(options)), with_noise=True)
 
@@ -264,7 +264,7 @@ def survey(**options: Any) -> None:
       avism convert survey haloes.fits cone --length-unit mpc/h --velocity vx,vy,vz
       avism convert survey --each mock_*.fits mocks --randoms randoms.fits
     """
-    from .. import convert_survey
+    from avism_cli import convert_survey
 
     if options["figure"] is None:
         options["figure"] = options["folder"] / SELECTION_FIGURE
@@ -316,7 +316,7 @@ def grid(**options: Any) -> None:
       avism convert grid twompp_density.npy run --preset 2m++ --velocity twompp_velocity.npy --radius 200
       avism convert grid mcmc_*.hdf5 run --preset manticore --box 1000 --radius 200
     """
-    from .. import convert_grid
+    from avism_cli import convert_grid
 
     suggest_run(convert_grid(**_given(options)))
 
@@ -359,6 +359,6 @@ def snapshot(**options: Any) -> None:
       avism convert snapshot output_00080 run --part-type gas --cells 256
       avism convert snapshot ics.dat run --box 50000 --hubble 0.7 --omega-matter 0.3
     """
-    from .. import convert_snapshot
+    from avism_cli import convert_snapshot
 
     suggest_run(convert_snapshot(**_given(options)))

@@ -161,7 +161,7 @@ def open_mocks(
     overwrite: bool,
 ) -> Any:
     """Open the snapshots of --snapshots. `paths` are the tables that are going to be written."""
-    from ..analysis.stacks.mocks import Mocks
+    from ..analysis.mocks import Mocks
 
     if snapshot is not None:
         raise click.UsageError("give --snapshot or --snapshots, not both")
@@ -176,14 +176,14 @@ def check_tables(
     paths: Iterable[Path | None], overwrite: bool, output: Any, read: Iterable[Path] = (), with_arrays: bool = False
 ) -> None:
     """Refuse a table that could not be written, before the work."""
-    from ..run.targets import require_table_target
+    from ..results.output import require_table_target
 
     for path in paths:
         require_table_target(path, overwrite, output, read, with_arrays)
 
 
 def check_figure(path: Path | None, overwrite: bool) -> None:
-    from ..formats.pictures import require_figure_target
+    from ..figures.style import require_figure_target
 
     if path is not None:
         require_figure_target(path, overwrite)

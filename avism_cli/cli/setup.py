@@ -24,7 +24,7 @@ def init(folder: Path, example: str, overwrite: bool) -> None:
     Example:
       avism init demo
     """
-    from ..convert.examples.starter import write_example
+    from ..convert.examples import write_example
 
     suggest_run(write_example(folder, example, overwrite))
 
@@ -41,7 +41,7 @@ def example(kind: str, folder: Path, seed: int, overwrite: bool) -> None:
     Example:
       avism example survey data && avism convert survey data/galaxies.fits survey
     """
-    from ..convert.examples.practice import write_practice_data
+    from ..convert.examples import write_practice_data
 
     click.echo(f"Wrote {', '.join(map(str, write_practice_data(kind, folder, seed, overwrite)))}")
 
@@ -54,7 +54,7 @@ def warmup() -> None:
     Example:
       srun --partition=compute avism warmup
     """
-    from ..api.warmup import warm_up
+    from ..pipeline.warmup import warm_up
     from ..runtime.progress import to_console
 
     to_console(quiet=True)  # the tiny runs' results mean nothing
@@ -76,7 +76,7 @@ def mock(folder: Path, score: bool, seed: int, overwrite: bool) -> None:
     """
     import numpy as np
 
-    from .. import Output, make_mock, score_mock
+    from avism_cli import Output, make_mock, score_mock
 
     if not score:
         suggest_run(make_mock(folder, seed=seed, overwrite=overwrite))

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..formats.tables.opening import name_of, open_arrays
-from ..formats.units import Unit
-from ..model.background import velocity_per_displacement
+from ..model.cosmology import velocity_per_displacement
 from ..model.errors import AvismError, Option, quote, reading
 from ..model.grid import MAX_CELLS, Array, Grid
 from ..model.parameters import Cosmology
-from ..readers.floats import require_finite
+from ..model.units import Unit
 from ..runtime import memory
+from ..sources.records import require_finite
+from ..sources.tables.opening import name_of, open_arrays
 
 log = logging.getLogger("avism")
 

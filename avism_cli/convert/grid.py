@@ -8,22 +8,20 @@ from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
-from ..config.settings import Config
-from ..folder import layout
-from ..formats.arguments import public
-from ..formats.files import StrPath
-from ..formats.metadata import OF_BOX, Metadata, choose_universe, require_plausible_box, require_stated, settled
-from ..formats.tables.opening import Tables, as_sources, files_of, is_given, metadata_of, name_of
-from ..formats.units import LengthUnit, named_unit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Grid
-from ..model.methods import Method
-from ..model.parameters import Scales
-from ..selection.selection import Selection
-from ..survey.origin import Origin, render_origins
-from . import contents as files
+from ..model.parameters import Method, Scales
+from ..model.units import LengthUnit, named_unit, public
+from ..runfolder import contents as files
+from ..runfolder import layout
+from ..runfolder.config import Config
+from ..runfolder.contents import Content, require_room, write_folder
+from ..runfolder.origin import Origin, render_origins
+from ..sources.files import StrPath
+from ..sources.metadata import OF_BOX, Metadata, choose_universe, require_plausible_box, require_stated, settled
+from ..sources.tables.opening import Tables, as_sources, files_of, is_given, metadata_of, name_of
+from ..survey.selection import Selection
 from . import resolution
-from .contents import Content, require_room, write_folder
 from .cubes import CubeReader
 from .resolution import Choices
 from .series import as_mocks

@@ -7,26 +7,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from ..catalogues.describing import Description
-from ..catalogues.finders import ROCKSTAR, PresetName, with_preset
-from ..catalogues.reading import TableRows, read_tables
-from ..catalogues.sources import SnapshotReading, catalogue_files
-from ..catalogues.spec import TableOptions, TableSpec
-from ..catalogues.weights import Weighting
-from ..formats.arguments import public
-from ..formats.files import StrPath
-from ..formats.metadata import require_stated
-from ..formats.tables.opening import Tables, as_sources, files_of, name_of
-from ..formats.units import LengthUnit, MassUnit
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
-from ..model.methods import Method
-from ..model.parameters import DensityScheme, Scales
-from ..selection.selection import RANDOMS_PER_TRACER, Selection
+from ..model.parameters import DensityScheme, Method, Scales
+from ..model.units import LengthUnit, MassUnit, public
+from ..runfolder import contents as files
+from ..runfolder.contents import require_room, write_folder
+from ..sources.catalogues import SnapshotReading, catalogue_files
+from ..sources.describing import Description
+from ..sources.files import StrPath
+from ..sources.finders import ROCKSTAR, PresetName, with_preset
+from ..sources.formulas import Weighting
+from ..sources.metadata import require_stated
+from ..sources.reading import TableRows, read_tables
+from ..sources.spec import TableOptions, TableSpec
+from ..sources.tables.opening import Tables, as_sources, files_of, name_of
 from ..survey.reconstruction import Aim, Reconstruction
-from . import contents as files
+from ..survey.selection import RANDOMS_PER_TRACER, Selection
 from . import resolution
-from .contents import require_room, write_folder
 from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
 from .table_box import Centring, TableBox

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..config.settings import PER_CELL_AND_NEIGHBOUR, Config, grid_warnings
 from ..model.errors import Option, Unstated
 from ..model.grid import MAX_CELLS
-from ..model.methods import Method
-from ..model.parameters import SMOOTHING, WIDTH_PER_SPACING, DensityScheme, Scales, unit_of_defaults
+from ..model.parameters import SMOOTHING, WIDTH_PER_SPACING, DensityScheme, Method, Scales, unit_of_defaults
+from ..runfolder.config import PER_CELL_AND_NEIGHBOUR, Config, grid_warnings
 
 log = logging.getLogger("avism")
 

@@ -11,18 +11,18 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..config.settings import MAX_SNAPSHOT, Config
-from ..folder import layout
-from ..folder.record import displacement_name
-from ..formats.tables.opening import name_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
+from ..runfolder import contents as files
+from ..runfolder import layout
+from ..runfolder.config import MAX_SNAPSHOT, Config
+from ..runfolder.contents import Content
+from ..runfolder.origin import Origin, render_origins
+from ..runfolder.record import displacement_name
 from ..runtime import threads, together
-from ..survey.origin import Origin, render_origins
+from ..sources.tables.opening import name_of
+from ..sources.tracers import Tracers
 from ..survey.reconstruction import Reconstructed
-from ..tracers import Tracers
-from . import contents as files
-from .contents import Content
 
 log = logging.getLogger("avism")
 

@@ -9,30 +9,27 @@ from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
-from ..catalogues.spec import TableOptions
-from ..catalogues.weights import Weighting
-from ..config.settings import Config
-from ..folder import layout
-from ..formats.arguments import public
-from ..formats.files import StrPath
-from ..formats.pictures import require_figure_target
-from ..formats.tables.opening import Tables, as_sources, files_of, is_given
-from ..formats.units import AngleUnit, LengthUnit
+from ..figures.selection import SelectionFigure, import_libraries
+from ..figures.style import require_figure_target
 from ..model.errors import AvismError, Option
-from ..model.methods import Method
-from ..model.parameters import Cosmology, DarkEnergy, DensityScheme, Scales
+from ..model.parameters import Cosmology, DarkEnergy, DensityScheme, Method, Scales
+from ..model.units import AngleUnit, LengthUnit, public
+from ..runfolder import contents as files
+from ..runfolder import layout
+from ..runfolder.config import Config
+from ..runfolder.contents import Content, require_room, write_folder
 from ..runtime import threads
 from ..runtime.drafts import whole_file
-from ..runtime.helper_process import HelperProcess
-from ..selection.figure import SelectionFigure, import_libraries
-from ..survey.columns import SkyColumns
+from ..runtime.together import HelperProcess
+from ..sources.files import StrPath
+from ..sources.formulas import Weighting
+from ..sources.sky_columns import SkyColumns
+from ..sources.spec import TableOptions
+from ..sources.tables.opening import Tables, as_sources, files_of, is_given
 from ..survey.reconstruction import Aim, Reconstruction
-from . import contents as files
-from .contents import Content, require_room, write_folder
-from .galaxies import redshift_limits
+from .galaxies import SkyCuts, redshift_limits
 from .resolution import Choices
 from .series import PlacedTable, SeriesWriter, as_mocks
-from .sky_cuts import SkyCuts
 from .survey_box import Survey, prepare_survey
 
 log = logging.getLogger("avism")

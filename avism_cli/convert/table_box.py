@@ -8,22 +8,22 @@ from typing import Literal
 
 import numpy as np
 
-from ..catalogues.reading import TableRows
-from ..config.settings import Config
-from ..formats.metadata import OF_BOX, require_plausible_box, settled
-from ..formats.tables.quantities import outlying_rows
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Grid, Point
 from ..model.inputs import Particles
-from ..readers.checks import OVERHANG, check_particles, require_no_ghosts
-from ..readers.floats import as_float32
+from ..runfolder.checks import OVERHANG, check_particles, require_no_ghosts
+from ..runfolder.config import Config
+from ..runfolder.contents import TRACER_NEIGHBOURS
+from ..runfolder.origin import Origin
 from ..runtime import progress, threads
-from ..selection.filling import FilledRegion
-from ..survey.line_of_sight import LineOfSight
-from ..survey.origin import Origin
+from ..sources.metadata import OF_BOX, require_plausible_box, settled
+from ..sources.reading import TableRows
+from ..sources.records import as_float32
+from ..sources.tables.table import outlying_rows
+from ..sources.tracers import Tracers, even_points_in_box
+from ..survey.filling import FilledRegion
 from ..survey.reconstruction import Reconstruction, reconstruct
-from ..tracers import Tracers, even_points_in_box
-from .contents import TRACER_NEIGHBOURS
+from ..survey.sky import LineOfSight
 from .series import PlacedTable, in_real_space
 
 log = logging.getLogger("avism")

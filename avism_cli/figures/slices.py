@@ -7,13 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..formats.pictures import COLOURS, length_label
-from ..formats.units import Scale
 from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
-from ..run.run import Run
-from ..survey.origin import Origin
-from ..tracers import unit_vectors
+from ..model.units import Scale
+from ..results.run import Run
+from ..runfolder.origin import Origin
+from ..sources.tracers import unit_vectors
+from .style import COLOURS, length_label
 
 log = logging.getLogger("avism")
 

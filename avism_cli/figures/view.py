@@ -11,19 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.catalogue.geometry import ellipticities
-from ..finder.structures.grouping import group
-from ..formats.arguments import public
-from ..formats.files import StrPath
-from ..formats.units import Scale, Units
+from ..analysis.geometry import ellipticities
+from ..finder.frame import group
 from ..model.catalogue import Level, geometric_centres
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array, bounding_part
-from ..run.output import AnyRun, as_run
-from ..run.run import Run
-from ..run.targets import require_target
+from ..model.units import Scale, Units, public
+from ..results.output import AnyRun, as_run, require_target
+from ..results.run import Run
 from ..runtime import threads
 from ..runtime.drafts import whole_file
+from ..sources.files import StrPath
 
 # A triangle takes 20 bytes of the page, which with 5 MB of plotly and 3 MB of density stays under 25 MB.
 _TRIANGLES = 600_000

@@ -9,21 +9,19 @@ import numpy as np
 from ..model.catalogue import CUBE, VOID, LabelledLevel, Level, sphere_radius
 from ..model.grid import Array, Grid, refine
 from ..model.inputs import Fields
-from ..model.methods import Rules
-from ..model.parameters import SMOOTHING, Limits
+from ..model.parameters import SMOOTHING, Limits, Rules
 from ..runtime import threads
 from ..runtime.kernels.jit import kernel
 from ..runtime.progress import stage
-from .basins.splitting import split_by_basins
 from .cleanup import fill_holes, join_twins
-from .cubes.choosing import grow_cubes
-from .cubes.ranking import rank
+from .cubes import grow_cubes
+from .frame import HALF_WIDTH, Frame, group, take
 from .merging import Merged, merge
 from .properties import Centres, find_centres, find_centroids, measure_shapes, rounded_centres
+from .ranking import rank
+from .runs import Labels, Runs, count_cells, group_runs, rename
 from .sphere_growth import deepest_seeds, inscribe_cubes, void_runs, wall_distances
-from .structures.frame import HALF_WIDTH, Frame
-from .structures.grouping import group, take
-from .structures.runs import Labels, Runs, count_cells, group_runs, rename
+from .splitting import split_by_basins
 
 log = logging.getLogger("avism")
 

@@ -16,12 +16,9 @@ from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.kernels.calling import WIDTH
 from ..runtime.kernels.jit import helper, kernel
-from ..runtime.kernels.lanes import absolute, bits, load, maximum, spread
-from ..runtime.kernels.words import lower_to, prefetch, trailing_zeros
-from .structures.frame import Frame, around, unpack
-from .structures.grouping import final_label, take
-from .structures.runs import Runs, encode
-from .structures.tiles import SIDE, Tiles, corner_of, each_tile, make_tiles, paint, reached
+from ..runtime.kernels.operations import absolute, bits, load, lower_to, maximum, prefetch, spread, trailing_zeros
+from .frame import Frame, around, final_label, take, unpack
+from .runs import SIDE, Runs, Tiles, corner_of, each_tile, encode, make_tiles, paint, reached
 
 _CUBE, _DISTANCE, _CELL, _RECRUITER = range(4)  # the columns of a list of nearest cells
 

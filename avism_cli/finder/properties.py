@@ -10,13 +10,11 @@ import numpy as np
 
 from ..model.grid import Array, Grid
 from ..runtime import threads
-from ..runtime.kernels.arithmetic import fused, wide
 from ..runtime.kernels.jit import helper, kernel
-from ..runtime.kernels.words import prefetch
+from ..runtime.kernels.operations import fused, prefetch, wide
+from .frame import HALF_WIDTH, Frame, Groups, by_size, unpack, wrap
 from .merging import Merged
-from .structures.frame import HALF_WIDTH, Frame, unpack, wrap
-from .structures.grouping import Groups, by_size
-from .structures.runs import Runs, fetch_run
+from .runs import Runs, fetch_run
 
 _CLOSE = 0.01  # cells; rounding moves no centre this far
 UNDEFINED = -99.0

@@ -16,12 +16,10 @@ from ..model.grid import Array, Planes
 from ..model.inputs import Fields
 from ..model.parameters import Limits
 from ..runtime import threads
-from ..runtime.kernels.arithmetic import wide
 from ..runtime.kernels.jit import helper, kernel
-from .structures.blocks import Block, blocks, window
-from .structures.frame import HALF_WIDTH, Frame, wrap
-from .structures.grouping import Groups, by_size
-from .structures.runs import Runs, fetch_run, group_runs, join_planes
+from ..runtime.kernels.operations import wide
+from .frame import HALF_WIDTH, Block, Frame, Groups, blocks, by_size, window, wrap
+from .runs import Runs, fetch_run, group_runs, join_planes
 
 MAX_RADIUS = 180  # cells, so that the sum of two squares has 16 bits
 _FAR = MAX_RADIUS**2

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..model.background import velocity_per_displacement
+from ..model.cosmology import velocity_per_displacement
 from ..model.errors import AvismError
 from ..model.grid import MASK_MARGIN, Array, Grid, bounding_part
 from ..model.inputs import Fields, Snapshot
@@ -14,8 +14,8 @@ from ..runtime import threads
 from ..runtime.progress import stage
 from . import mesh
 from .divergence import linear_divergence
+from .gaussian import TracerWeights, Widening
 from .particles import Gridded, Gridder, Task, grid_particles
-from .widening import TracerWeights, Widening
 
 _SURVEY_RANGE = 1e-4, 1e3  # of 1 + delta
 _EMPTY = 0.03  # 1 + delta at which the Gaussian holds less than one tracer

@@ -16,8 +16,14 @@ from ..model.inputs import Particles
 from ..runtime import memory, threads
 from ..runtime.kernels.calling import WIDTH
 from ..runtime.kernels.jit import helper, kernel
-from ..runtime.kernels.lanes import accumulate_first_twelve, accumulate_last_four, aligned, load, multiply_add
-from ..runtime.kernels.words import prefetch
+from ..runtime.kernels.operations import (
+    accumulate_first_twelve,
+    accumulate_last_four,
+    aligned,
+    load,
+    multiply_add,
+    prefetch,
+)
 from ..runtime.progress import track
 from .sph.bricks import Lattice, lattice_of
 

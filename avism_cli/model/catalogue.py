@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .grid import Array, Grid, Planes
-from .kept import KeptParticles
+from .inputs import KeptParticles
 
 # The columns of voidsNNNNN and of cubesNNNNN, in order.
 VOID = np.dtype(

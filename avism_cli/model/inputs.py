@@ -1,13 +1,23 @@
-"""What the readers hand to the gridding, and the gridding to the finder."""
+"""A run's input in memory: what the readers hand to the gridding, and the gridding to the finder."""
 
+import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from .errors import AvismError
 from .grid import Array, Grid, Padded, Part, Planes
+from .parameters import LIGHT_SPEED
+
+_MAX_COPIED = 2**28  # bytes
+
+BYTES_PER_PARTICLE = 56  # in the step that needs most, with the tree and a block of cells
+MIN_HELD, MAX_HELD = 2**15, 2**26  # particles; holding more than this gains nothing
+
+_LARGEST_BUCKET, _MIN_BUCKETS = 4096, 256
 
 
 @dataclass
@@ -125,3 +135,82 @@ class Source:
     load_randoms: Callable[[Share], Particles] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class KeptParticles:
+    """A copy of the particles if that is cheap. Otherwise the caller's own arrays, with a checksum of their values."""
+
+    copy: Particles | None
+    # The positions (n, 3) in Mpc, the velocities in km/s or None, and the masses or one mass for all.
+    borrowed: tuple[Array, Array | None, Array] | None = None
+    checksum: int = 0
+
+    @classmethod
+    def of(cls, particles: Particles, given: tuple[Array, Array | None, Array] | None = None) -> "KeptParticles":
+        """Keep some particles. `given` are the caller's arrays that the particles were made from."""
+        if given is None or 4 * len(particles) * len(particles.columns) <= _MAX_COPIED:
+            return cls(_copied(particles))
+        return cls(None, given, _checksum(particles))
+
+    def particles(self) -> Particles:
+        """New arrays, which the caller may use up."""
+        if self.copy is not None:
+            return _copied(self.copy)
+        assert self.borrowed is not None
+        position, velocity, mass = self.borrowed
+        speeds = None if velocity is None else np.array(velocity.T, np.float32, order="C") / LIGHT_SPEED
+        particles = Particles(np.array(position.T, np.float32, order="C"), speeds, np.full(len(position), mass, "f4"))
+        if _checksum(particles) != self.checksum:
+            raise AvismError(
+                "the arrays that the voids were found in have changed since, and were too large to copy; "
+                "find the voids again, and measure or save them before you reuse the arrays"
+            )
+        return particles
+
+
+def _copied(particles: Particles) -> Particles:
+    velocity = None if particles.velocity is None else particles.velocity.copy()
+    return replace(particles, position=particles.position.copy(), velocity=velocity, mass=particles.mass.copy())
+
+
+def _checksum(particles: Particles) -> int:
+    checksum = 0
+    for column in particles.columns:
+        checksum = zlib.crc32(column.data, checksum)
+    return checksum
+
+
+@dataclass(frozen=True)
+class SlabSizes:
+    """For a snapshot of so many `particles`, of which `capacity` fit in memory. Nothing here depends on the threads."""
+
+    particles: int
+    capacity: int
+
+    @property
+    def bucket(self) -> int:
+        """The particles that are read from a scratch file together. It is a power of two."""
+        return min(_LARGEST_BUCKET, 1 << (self.capacity // _MIN_BUCKETS).bit_length() - 1)
+
+    @property
+    def room(self) -> int:
+        """The buckets that fit in memory."""
+        return self.capacity // self.bucket
+
+    @property
+    def slab(self) -> int:
+        """The particles of a slab. Thin slabs are sorted sooner, and two buckets of thickness are enough."""
+        return min(self.capacity - 2 * self.bucket, max(2**22, int(32 * self.particles ** (2 / 3))))
+
+    @property
+    def slabs(self) -> int:
+        return -(-self.particles // self.slab)
+
+    def batches(self, largest: int) -> int:
+        """Count the batches in which the input is read. A batch leaves room for a sorted copy and for buffers."""
+        return -(-self.particles // min(self.capacity // 2, largest))
+
+    def disk(self, with_velocity: bool) -> int:
+        """Give the bytes of the scratch files: position, mass and support, and perhaps velocity and volume."""
+        return (self.particles + self.bucket) * (36 if with_velocity else 20)

@@ -1,12 +1,18 @@
-"""The parameters of the stages."""
+"""The methods, and the parameters of the stages.
+
+All other code reads a method's rules, and never compares its name.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from .errors import AvismError, Option
+from .errors import AvismError, Option, quote
+
+Method = Literal["avism", "isotropic", "fortran"]
+StoredMethod = Literal[Method, "stable", "basins"]  # stored runs can name the last two, which cannot be run
 
 Scheme = Literal["tsc", "sph"]
 DensityScheme = Literal["tsc", "sph", "gaussian"]  # the last smooths the clouds of TSC, for the velocity too
@@ -20,6 +26,37 @@ WIDTH_PER_SPACING, MIN_WIDTH_PER_SPACING = 0.8, 0.53  # of the Gaussian density;
 
 
 LIGHT_SPEED = np.float32(299792.458)  # km/s
+
+
+class Rules(NamedTuple):
+    # The void cells are those of spheres, and not of merged cubes.
+    spheres: bool = False
+    # The voids are split by the basins of the smoothed density, so the smoothing matters.
+    splits: bool = False
+    # The errors of avism.x are repeated. Its SPH deposit stops at periodic faces, its divergence is taken across the
+    # edge of a mask, it overlooks some walls beside a mask, and it takes the empty parts of a box for voids.
+    avism_x: bool = False
+
+
+RULES: dict[StoredMethod, Rules] = {
+    "avism": Rules(),
+    "isotropic": Rules(spheres=True, splits=True),
+    "fortran": Rules(avism_x=True),
+    "stable": Rules(),
+    "basins": Rules(splits=True),
+}
+
+
+def require_method(method: str) -> None:
+    """Refuse a method with which no voids can be found."""
+    if method in get_args(Method):
+        return
+    if method in RULES:
+        raise AvismError(
+            f"the method {method} has been removed; find the voids with {Option('method', 'isotropic')}, whose "
+            "voids do not depend on rounding either"
+        )
+    raise AvismError(f"there is no method {quote(str(method))}; choose {' or '.join(get_args(Method))}")
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..model.grid import Array
 from . import threads
 from .kernels.calling import WIDTH
 from .kernels.jit import kernel
-from .kernels.lanes import load, spread, store
+from .kernels.operations import load, spread, store
 
 
 def gaussian_taps(sigma: float, reach: int) -> Array:

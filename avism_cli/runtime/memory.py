@@ -1,4 +1,4 @@
-"""How much memory this process may use, and how much it has used."""
+"""How much memory this process may use and has used, and the cgroups that limit it."""
 
 import ctypes
 import math
@@ -14,11 +14,28 @@ from pathlib import Path
 
 from ..model.errors import AvismError
 from ..model.grid import Array
-from .system import cgroup_folders
 
 # Address space that is mapped but mostly never touched: the libraries, and each thread's stack and heap.
 _MAPPED, _MAPPED_PER_THREAD = 300e6, 75e6
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as malloc.h numbers them
+
+
+def drop_from_cache(descriptor: int, offset: int = 0, size: int = 0) -> None:
+    """Tell the system that these bytes of a file, by default all, are not needed again. This is only a hint."""
+    if hasattr(os, "posix_fadvise"):
+        os.posix_fadvise(descriptor, offset, size, os.POSIX_FADV_DONTNEED)
+
+
+def cgroup_folders(controller: str, root: Path = Path("/")) -> Iterator[Path]:
+    """List the folders of the process's own cgroup and of all above it, in version 1 or 2. Any can set a limit."""
+    try:
+        memberships = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in memberships:
+        if controllers == "" or controller in controllers.split(","):
+            mount, group = root / "sys/fs/cgroup" / (controllers and controller), Path(name.lstrip("/"))
+            yield from (mount / folder for folder in (group, *group.parents))
 
 
 def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float, str]:

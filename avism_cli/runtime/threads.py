@@ -20,7 +20,7 @@ import numpy as np
 from ..model.errors import AvismError, Option
 from ..model.grid import Array, Planes
 from . import progress
-from .system import cgroup_folders
+from .memory import cgroup_folders
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

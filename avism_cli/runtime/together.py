@@ -1,15 +1,23 @@
-"""Working on several snapshots or mocks at once.
+"""Working on several things at once, in threads or in a helper process.
 
 One snapshot keeps only a few threads busy, because parts of its work are serial. So a series shares the threads among
 as many items as the memory allows. No result depends on the number of threads, so this changes no output.
+
+A helper process is for work that holds Python's lock. A pool of `concurrent.futures` would import the user's script
+again in its process, and so run a script without a `__main__` guard twice. It also cannot stop a call that is no longer
+needed.
 """
 
 import logging
 import math
+import pickle
+import subprocess
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 from ..model.errors import AvismError, Option
 from . import memory, progress, threads
@@ -21,6 +29,20 @@ log = logging.getLogger("avism")
 
 _THREADS_EACH = 4
 OF_LIMIT = 0.6  # the share of the system's memory that is taken unasked
+
+# Python puts the working folder on the path, where a user's file could stand in for a module.
+_PROGRAM = """
+import sys
+sys.path[:] = sys.argv[1:]
+import gc, os, pickle
+gc.disable()
+result = None
+while sys.stdin.buffer.peek(1):
+    result = pickle.load(sys.stdin.buffer)()
+sys.stdout.buffer.write(pickle.dumps(result))
+sys.stdout.flush()
+os._exit(0)
+"""
 
 
 class Sharing(NamedTuple):
@@ -99,3 +121,42 @@ def _next_result(running: deque[Future[Result]]) -> Result:
         running = deque(future for future in running if future.exception())
         first = running.popleft()
     return first.result()
+
+
+class HelperProcess:
+    """A process that makes the calls that it is sent, in order.
+
+    If it fails or is not `wanted`, `result` makes the last call here.
+    """
+
+    def __init__(self, wanted: bool = True) -> None:
+        self._last: Callable[[], Any] = lambda: None
+        self._process: subprocess.Popen[bytes] | None = None
+        command, pipe = [sys.executable or "", "-c", _PROGRAM, *sys.path], subprocess.PIPE
+        if wanted:
+            with suppress(OSError):
+                self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
+
+    def send(self, call: Callable[[], Any], is_last: bool = False) -> None:
+        self._last = call
+        with suppress(OSError):
+            if self._process and self._process.stdin:
+                self._process.stdin.write(pickle.dumps(call))
+                self._process.stdin.flush()
+                if is_last:
+                    self._process.stdin.close()
+
+    def result(self) -> Any:
+        """Give the result of the call that was sent as the last."""
+        if self._process and self._process.stdout:
+            output = self._process.stdout.read()
+            with suppress(pickle.UnpicklingError, EOFError):
+                if self._process.wait() == 0:
+                    return pickle.loads(output)
+        return self._last()
+
+    def close(self) -> None:
+        if self._process:
+            self._process.kill()
+            with suppress(OSError), self._process:  # which closes the pipes, and waits
+                pass

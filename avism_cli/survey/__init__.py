@@ -1,1 +1,1 @@
-"""Between the sky and the box: coordinates, distances, and the way from redshift space to real space."""
+"""The sky, the selection and the reconstruction."""

@@ -15,8 +15,8 @@ from ..model.errors import LEAVE_IT_OUT, AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Cosmology, DarkEnergy
 from ..runtime import memory
-from ..tracers import Tracers
-from .line_of_sight import LineOfSight
+from ..sources.tracers import Tracers
+from .sky import LineOfSight
 
 log = logging.getLogger("avism")
 

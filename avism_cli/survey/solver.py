@@ -13,8 +13,8 @@ from scipy import fft
 from ..model.grid import Array
 from ..runtime import threads
 from ..runtime.kernels.jit import helper, kernel
-from ..tracers import Tracers
-from .line_of_sight import LineOfSight
+from ..sources.tracers import Tracers
+from .sky import LineOfSight
 
 BYTES_PER_CELL = 22
 _TOLERANCE, _MAX_ROUNDS = 0.025, 100  # the former is a share of the rms displacement

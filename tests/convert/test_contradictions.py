@@ -7,7 +7,7 @@ from astropy.table import Table
 from support import ROOT, avism, lumpy_particles, poisson
 from writers.run_folders import hdf5_run
 
-from avism_cli.config.lines import read_config
+from avism_cli.runfolder.config_text import read_config
 
 COMMANDS = {
     "linked": "snapshot snap/simu_arepo",

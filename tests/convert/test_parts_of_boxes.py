@@ -10,7 +10,7 @@ from writers.run_folders import particle_run
 import avism_cli
 from avism_cli import convert_grid, convert_particles
 from avism_cli.model.parameters import Cosmology
-from avism_cli.tracers import even_points
+from avism_cli.sources.tracers import even_points
 
 CENTRE, RADIUS = np.array([30.0, 60.0, 45.0]), 14.0  # Mpc/h
 

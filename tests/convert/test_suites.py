@@ -9,7 +9,7 @@ from writers.run_folders import hdf5_run
 
 import avism_cli
 from avism_cli import AvismError, Cosmology, Thresholds
-from avism_cli.config.lines import read_config
+from avism_cli.runfolder.config_text import read_config
 
 SIDE = 200.0  # Mpc/h
 

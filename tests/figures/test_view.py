@@ -11,7 +11,7 @@ from writers.run_folders import grid_run
 
 import avism_cli
 from avism_cli.figures.view import trace_surfaces
-from avism_cli.run.output import as_run
+from avism_cli.results.output import as_run
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 

@@ -9,10 +9,10 @@ from support import BOX, bubbles, cell_centres, refuses, run, smooth_fields, suc
 from writers.run_folders import grid_run
 
 import avism_cli
-from avism_cli.finder.basins import contacts
-from avism_cli.finder.basins.descent import basin_runs
-from avism_cli.finder.structures.frame import Frame
-from avism_cli.finder.structures.runs import Labels, Runs
+from avism_cli.finder import splitting
+from avism_cli.finder.descent import basin_runs
+from avism_cli.finder.frame import Frame
+from avism_cli.finder.runs import Labels, Runs
 from avism_cli.model.grid import Grid
 from avism_cli.runtime import threads
 
@@ -84,7 +84,7 @@ def test_contacts_equal_those_counted_cell_by_cell(random, count, periodic):
             totals[one, other] = before[0] + area, min(before[1], height)
         return totals
 
-    assert by_pair(contacts.find_contacts(runs_of(labels), field, periodic)) == by_pair(np.concatenate(expected))
+    assert by_pair(splitting.find_contacts(runs_of(labels), field, periodic)) == by_pair(np.concatenate(expected))
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from support import BOX, bubbles, cell_centres, smooth_fields
 
 import avism_cli
 from avism_cli import Thresholds
-from avism_cli.finder.cubes.growth import half_widths
-from avism_cli.finder.cubes.ranking import rank
+from avism_cli.finder.growth import half_widths
+from avism_cli.finder.ranking import rank
 from avism_cli.model.grid import Grid, refine
 from avism_cli.model.parameters import Limits
 from avism_cli.runtime import threads

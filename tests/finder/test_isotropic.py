@@ -8,14 +8,13 @@ from writers.run_folders import grid_run
 
 import avism_cli
 from avism_cli import Thresholds
-from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.finder.level import frame_for
+from avism_cli.finder.runs import Labels
 from avism_cli.finder.sphere_growth import void_runs, wall_distances
-from avism_cli.finder.structures.runs import Labels
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Fields
-from avism_cli.model.methods import RULES
-from avism_cli.model.parameters import Limits
+from avism_cli.model.parameters import RULES, Limits
 from avism_cli.runtime import threads
 
 

@@ -6,7 +6,7 @@ from support import BOX, bubbles, cell_centres, smooth_fields, succeeds
 from writers.run_folders import grid_run
 
 import avism_cli
-from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.analysis.comparison import match_voids
 
 
 def find(fields, box=BOX, periodic=True, method="isotropic", **options):

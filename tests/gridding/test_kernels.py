@@ -189,7 +189,7 @@ def test_linear_theory_stands_in_for_velocities(fields):
 def test_threads_that_share_a_node_leave_the_order_of_one(values, random, monkeypatch):
     position = random.integers(0, values, (3, 30011)).astype("f4")
     expected = tree.build(position.copy(), 0)[1]
-    monkeypatch.setattr("avism_cli.gridding.sph.leaves._ROWS", 2**10)
+    monkeypatch.setattr("avism_cli.gridding.sph.tree._ROWS", 2**10)
     with threads.using(3):
         sorted_tree, order = tree.build(position.copy(), 0)
     assert np.array_equal(order, expected) and np.array_equal(sorted_tree.position, position[:, order])

@@ -15,9 +15,9 @@ from support import (
 from writers.run_folders import add_mask, add_randoms, hdf5_run, particle_run
 
 import avism_cli
-from avism_cli.gridding.out_of_core.layers import reached
-from avism_cli.jobs import budget
+from avism_cli.gridding.regions import reached
 from avism_cli.model.grid import Grid
+from avism_cli.pipeline import budget
 
 
 @pytest.fixture

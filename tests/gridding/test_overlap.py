@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from avism_cli.gridding.overlap import add_cells
+from avism_cli.gridding.mesh import add_cells
 
 
 def test_cells_are_shared_by_their_overlap(random):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from avism_cli.gridding.widening import TracerWeights, Widening
+from avism_cli.gridding.gaussian import TracerWeights, Widening
 from avism_cli.model.grid import Grid
 
 GRID, WIDTH = Grid(30, 30.0, False), 1.4  # in blocks of 4 cells, the last of which is not whole

@@ -8,7 +8,7 @@ from support import finished, load, poisson, vectors
 
 import avism_cli
 from avism_cli.model.parameters import Cosmology
-from avism_cli.survey.origin import Origin
+from avism_cli.runfolder.origin import Origin
 from avism_cli.survey.sky import TO_GALACTIC
 
 

@@ -12,11 +12,11 @@ from writers.mismatch_files import sky
 
 import avism_cli
 from avism_cli import AvismError, convert_survey
-from avism_cli.analysis.catalogue.comparison import match_voids
+from avism_cli.analysis.comparison import match_voids
 from avism_cli.model.parameters import Cosmology, DarkEnergy
-from avism_cli.survey.line_of_sight import LineOfSight
+from avism_cli.sources.tracers import Tracers
 from avism_cli.survey.reconstruction import Reconstruction, reconstruct
-from avism_cli.tracers import Tracers
+from avism_cli.survey.sky import LineOfSight
 
 GROWTH = Cosmology().omega_matter ** 0.55
 

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from support import BASE, BOX, HUBBLE, write
 
-from avism_cli.config.lines import render_config
+from avism_cli.runfolder.config_text import render_config
 
 
 def configure(folder, **changes):

@@ -7,8 +7,8 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from avism_cli.survey.origin import Origin
-from avism_cli.tracers import unit_vectors
+from avism_cli.runfolder.origin import Origin
+from avism_cli.sources.tracers import unit_vectors
 
 H, SIDE, COUNT = 0.678, 200.0, 30
 

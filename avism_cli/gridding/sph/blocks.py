@@ -14,7 +14,7 @@ import numpy as np
 from ...model.grid import Array
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper, kernel
-from ...runtime.kernels.lanes import (
+from ...runtime.kernels.operations import (
     Lanes,
     aligned,
     bits,
@@ -22,17 +22,17 @@ from ...runtime.kernels.lanes import (
     load,
     maximum,
     positive_part,
+    raise_to,
     some,
     spread,
     store,
+    trailing_zeros,
     where,
 )
-from ...runtime.kernels.words import raise_to, trailing_zeros
 from .bricks import BRICK_X, BRICK_Y, BRICK_Z, Cell, Lattice, Pencil, any_inside, brick_at, centres, keep_radii
 from .kth_nearest import narrow
-from .leaves import LEAF
 from .neighbours import FAR, NOWHERE, Points, Search, claim_neighbours, distance2_to, find, norm2
-from .tree import Tree
+from .tree import LEAF, Tree
 
 Corner = tuple[np.float32, np.float32, np.float32]
 Box = tuple[Corner, Corner]  # the lowest and the highest x, y and z of some cells' centres

@@ -13,21 +13,21 @@ from ...model.grid import Array, Grid, Part
 from ...runtime import threads
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper, kernel
-from ...runtime.kernels.lanes import accumulate, aligned, load, spread, store
-from .bricks import Lattice, lattice_of
-from .leaves import LEAF
-from .tree import enclose
-from .windows import (
+from ...runtime.kernels.operations import accumulate, aligned, load, spread, store
+from .bricks import (
     TILE,
     Block,
+    Lattice,
     Scratch,
     add_weights,
+    lattice_of,
     lone_cell,
     new_scratch,
     place_in_tile,
     sum_weights,
     window,
 )
+from .tree import LEAF, enclose
 
 _LEAST_WEIGHT = 1e-15  # less is the rounding error of a cell that lies exactly on the support
 _LEAVES_PER_FLUSH = 64  # sums are taken in float32, which is twice as fast, and moved to float64 this often

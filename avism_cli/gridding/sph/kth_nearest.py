@@ -7,7 +7,7 @@ import numpy as np
 from ...model.grid import Array
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper
-from ...runtime.kernels.lanes import (
+from ...runtime.kernels.operations import (
     Lanes,
     counted,
     load,
@@ -19,9 +19,9 @@ from ...runtime.kernels.lanes import (
     spread,
     store,
     tally,
+    trailing_zeros,
     where,
 )
-from ...runtime.kernels.words import trailing_zeros
 
 # A list is filtered a run of entries at a time: first a bit for each entry, and then the moves of the few that pass.
 _RUN = 62

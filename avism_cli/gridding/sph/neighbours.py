@@ -18,7 +18,7 @@ import numpy as np
 from ...model.grid import Array
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper
-from ...runtime.kernels.lanes import (
+from ...runtime.kernels.operations import (
     Lanes,
     Mask,
     absolute,
@@ -31,16 +31,16 @@ from ...runtime.kernels.lanes import (
     multiply_add,
     next_up,
     positive_part,
+    prefetch,
+    raise_to,
     root,
     some,
     spread,
     store,
     where,
 )
-from ...runtime.kernels.words import prefetch, raise_to
 from .kth_nearest import narrow
-from .leaves import LEAF
-from .tree import Tree
+from .tree import LEAF, Tree
 
 Points = tuple[Lanes, Lanes, Lanes]
 

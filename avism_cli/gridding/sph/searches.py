@@ -8,7 +8,7 @@ from ...model.grid import Array, Grid, Part
 from ...runtime import threads
 from ...runtime.kernels.calling import WIDTH
 from ...runtime.kernels.jit import helper, kernel
-from ...runtime.kernels.lanes import (
+from ...runtime.kernels.operations import (
     LANE,
     Lanes,
     counted,
@@ -25,7 +25,6 @@ from ...runtime.kernels.lanes import (
 from .blocks import SIDE, new_nearby, visit_blocks
 from .bricks import BRICK_X, BRICK_Y, BRICK_Z, Pencil, any_inside, brick_at, keep_brick, keep_radii, lattice_of, spline
 from .bricks import UNKNOWN as UNKNOWN
-from .leaves import LEAF
 from .neighbours import (
     NOWHERE,
     Points,
@@ -37,7 +36,7 @@ from .neighbours import (
     new_search,
     next_batch,
 )
-from .tree import Tree
+from .tree import LEAF, Tree
 
 
 def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None) -> None:

@@ -3,6 +3,10 @@
 Numba's own cache has an index that simultaneous writers can cross, loads damaged machine code unchecked, misses
 changes to a helper in another file, and fails where it cannot write. Here an entry is one file, put in place by a
 rename. Its name is a hash of all that decides its content, and it starts with a checksum.
+
+Numba compiles on one thread, so helper processes fill the cache beside this one. A helper runs warm-ups: small jobs
+that need the same kernels as the real work. Nothing waits for a helper. A kernel that is not in the cache when it is
+needed is compiled there and then, so a helper that fails only costs time.
 """
 
 import hashlib
@@ -11,7 +15,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -22,6 +26,7 @@ from llvmlite import binding
 
 from ...model.errors import AvismError
 from ..drafts import whole_file
+from ..together import HelperProcess
 from .calling import MachineCode, Signature
 from .choice import numba_version
 from .deferred import fingerprint
@@ -33,6 +38,10 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _NUMBA_SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK", "OPT")  # which change the machine code
 
 _before_compiling: list[Callable[[], None]] = []
+
+HELPER_MEMORY = 500e6  # bytes
+
+WarmUp = Callable[[], object]
 
 
 @contextmanager
@@ -132,3 +141,23 @@ def _announce_compiling() -> None:
         log.info("compiling kernels, once: later runs load them from %s", folder)
     else:
         log.warning("compiling kernels with nowhere to cache them; set NUMBA_CACHE_DIR to a writable folder")
+
+
+@contextmanager
+def compiling_ahead(warm_ups: Sequence[WarmUp], helpers: int) -> Iterator[None]:
+    """If a kernel turns out to be missing within the block, deal the warm-ups out to so many helpers."""
+    running: list[HelperProcess] = []
+    shares = [warm_ups[first::helpers] for first in range(min(helpers, len(warm_ups)))]
+
+    def start() -> None:
+        while shares and writable_folder():
+            running.append(HelperProcess())
+            for warm_up in shares.pop(0):
+                running[-1].send(warm_up)
+
+    try:
+        with on_miss(start):
+            yield
+    finally:
+        for process in running:
+            process.close()

@@ -2,7 +2,7 @@
 
 The code has one entry point, which takes two rows of slots: the arguments, and room for the results. A number fills one
 slot. An array's slot holds the address of the NumPy object. A tuple has the slots of its items.
-`compiler/entry.py` writes the other side of this convention.
+`compiler/functions.py` writes the other side of this convention.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import binding
 
-WIDTH = 16  # the numbers in the vector type of `lanes.py`
+WIDTH = 16  # the numbers in the vector type of `operations.py`
 SLOT_BYTES = 8
 FAILURE_SLOTS = (np.uintp, np.int32)  # after a failure, the results are the address and size of a pickled exception
 

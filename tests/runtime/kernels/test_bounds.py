@@ -12,14 +12,14 @@ def test_kernels_stay_inside_their_arrays():
         "tests/gridding/test_kernels.py",
         "tests/gridding/test_widening.py",
         "tests/finder",
-        "tests/analysis/catalogue/test_export.py",
-        "tests/analysis/stacks/test_correlation.py",
-        "tests/analysis/spheres/test_spheres.py::"
+        "tests/analysis/test_export.py",
+        "tests/analysis/test_correlation.py",
+        "tests/analysis/test_spheres.py::"
         "test_each_sphere_is_exact_and_no_trial_centre_has_a_much_larger_one[False--0.7]",
-        "tests/analysis/stacks/test_stack.py::test_the_core_is_the_minimum_of_the_smoothed_density",
-        "tests/analysis/stacks/test_single_voids_and_lensing.py::test_the_surface_density_equals_brute_force",
-        "tests/analysis/stacks/test_single_voids_and_lensing.py::test_single_profiles_in_a_box_equal_brute_force",
-        "tests/selection/test_mask_formats.py::test_the_index_finds_the_last_polygon_as_brute_force_does",
+        "tests/analysis/test_stack.py::test_the_core_is_the_minimum_of_the_smoothed_density",
+        "tests/analysis/test_single_voids_and_lensing.py::test_the_surface_density_equals_brute_force",
+        "tests/analysis/test_single_voids_and_lensing.py::test_single_profiles_in_a_box_equal_brute_force",
+        "tests/survey/test_mask_formats.py::test_the_index_finds_the_last_polygon_as_brute_force_does",
     ]
     pytest = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "not slow"]
     checked = {"NUMBA_BOUNDSCHECK": 1, "NUMBA_OPT": 1}  # less optimisation compiles sooner
@@ -31,7 +31,7 @@ def test_the_bounds_check_sees_vector_loads():
     script = """
 import numpy as np
 from avism_cli.runtime.kernels.jit import kernel
-from avism_cli.runtime.kernels.lanes import load, total
+from avism_cli.runtime.kernels.operations import load, total
 kernel(lambda values: total(load(values, 5)))(np.zeros(20, "f4"))
 """
     assert "IndexError" in avism("-c", script, command=[sys.executable], env={"NUMBA_BOUNDSCHECK": 1}).stderr

@@ -13,9 +13,9 @@ from support import ROOT, avism, run, succeeds, written
 from writers.run_folders import grid_run, particle_run
 from writers.simulation_files import CRITICAL, nyx
 
-from avism_cli.runtime.helper_process import HelperProcess
 from avism_cli.runtime.kernels.cache import writable_folder
 from avism_cli.runtime.threads import usable_cpus
+from avism_cli.runtime.together import HelperProcess
 
 # The smallest piece of work that needs a kernel.
 DIVERGENCE = """
@@ -89,8 +89,8 @@ def copied_package(folder):
 def test_only_a_change_in_a_kernels_own_sources_renews_it(tmp_path):
     package = copied_package(tmp_path)
     program = (
-        "from avism_cli.analysis.catalogue.cores import _locate; from avism_cli.runtime.kernels import cache; "
-        "from avism_cli.finder.structures.connection import _connect_seam as other; "
+        "from avism_cli.analysis.cores import _locate; from avism_cli.runtime.kernels import cache; "
+        "from avism_cli.finder.cleanup import _connect_seam as other; "
         "print(*(cache.entry_name(each.__wrapped__, ()) for each in (_locate, other)))"
     )
 

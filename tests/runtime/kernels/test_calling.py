@@ -6,8 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from avism_cli.runtime.kernels.arithmetic import float_above
 from avism_cli.runtime.kernels.jit import kernel
+from avism_cli.runtime.kernels.operations import float_above
 
 
 class Pair(NamedTuple):

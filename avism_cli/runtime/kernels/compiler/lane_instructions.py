@@ -1,4 +1,4 @@
-"""The type `Lanes` for Numba, and the instructions of the operations that `runtime/kernels/lanes.py` lists."""
+"""The type `Lanes` for Numba, and the instructions of the operations that `operations.py` lists."""
 
 import operator
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The instructions of the operations that `runtime/kernels/words.py` lists."""
+"""The instructions of the operations on words that `runtime/kernels/operations.py` lists."""
 
 from typing import Any
 

@@ -1,1 +1,0 @@
-"""The largest spheres that have a given mean density contrast and do not overlap."""

@@ -1,1 +1,0 @@
-"""What is measured around many voids at once: profiles and correlations, and their means over mocks."""

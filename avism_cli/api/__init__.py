@@ -1,1 +1,0 @@
-"""The calls that run the finder in memory."""

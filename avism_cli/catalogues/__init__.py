@@ -1,1 +1,0 @@
-"""Users' tables, the conventions of halo finders, and their objects in a box or on the sky."""

@@ -1,1 +1,0 @@
-"""voids.dat to a frozen dataclass and back."""

@@ -1,1 +1,0 @@
-"""Splitting the void cells by a watershed of the smoothed density."""

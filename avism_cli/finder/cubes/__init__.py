@@ -1,1 +1,0 @@
-"""Growing a cube from each seed, and choosing the cubes that are kept."""

@@ -1,1 +1,0 @@
-"""The data structures that several steps share."""

@@ -1,1 +1,0 @@
-"""The run folder: where its files are, how they are replaced, and whether they belong together."""

@@ -1,1 +1,0 @@
-"""The output files, each with its writer beside its reader."""

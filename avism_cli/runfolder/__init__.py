@@ -1,0 +1,1 @@
+"""Every file of a run folder. Each reader stands beside its writer."""

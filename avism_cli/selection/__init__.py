@@ -1,1 +1,0 @@
-"""Where tracers could have been: the volume that is searched for voids, and the density that is expected in it."""

@@ -1,0 +1,1 @@
+"""All that reads users' tables, snapshots and lists."""

@@ -1,0 +1,1 @@
+"""The formats of users' tables, behind one type, `Table`."""
