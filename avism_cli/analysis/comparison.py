@@ -227,7 +227,9 @@ def _recurrences(
         sums.add(Voids.of(as_run(realisation), options.level))
     table = options.table(sums.columns(), reference, {"nmocks": sums.realisations, "minshare": MIN_SHARED})
     if map_path is not None:
-        run, level, fields = reference.run, reference.level, {"probability": sums.probability()}
+        run = reference.run
+        level = reference.level
+        fields = {"probability": sums.probability()}
         if not reference.are_spheres:
             fields["labels"] = run.label_planes(level)
         write_map(map_path, run, level, fields, table, run.scale(options.units), "box")
@@ -318,7 +320,8 @@ def score_mock(output: AnyRun, mock: StrPath | None = None) -> ResultTable:
     truth, level = read_mock_truth(Path(mock)), run.level()
     matches = dict(match_voids(_paint(truth, level), run.map().labels).pairs)
     voids = {int(void["id"]): void for void in level.voids}
-    ellipticity_of, rows = dict(zip(voids, ellipticities(run, level.number), strict=True)), []
+    ellipticity_of = dict(zip(voids, ellipticities(run, level.number), strict=True))
+    rows = []
     for number, true in enumerate(truth, 1):
         radius, void = np.cbrt(true.semi_axes.prod()), voids.get(matches.get(number, 0))
         if void is None or true.depth(geometric_centres(void)) > 1:

@@ -100,7 +100,8 @@ def _halve_plane(delta: Array, mask: Array, z: int, row: Array, coarse: Array) -
         for k in _overlapped(z, step, cells):
             for j in _overlapped(y, step, cells):
                 if not len(mask) or _any(mask[k, j]):
-                    across, filled = np.float32(_overlap(z, k, step) * _overlap(y, j, step)), True
+                    across = np.float32(_overlap(z, k, step) * _overlap(y, j, step))
+                    filled = True
                     for i in range(cells):
                         row[i] += across * delta[k, j, i] if not len(mask) or mask[k, j, i] else np.float32(0)
         for x in range(len(coarse) if filled else 0):
@@ -140,7 +141,9 @@ def _locate(
 
     `coarse` is delta with its mask. The scratch has room for two patches and the Gaussian.
     """
-    (ids, centres, reaches, widths), (patches, taps), step = voids, scratch, len(labels) / len(coarse[0])
+    ids, centres, reaches, widths = voids
+    patches, taps = scratch
+    step = len(labels) / len(coarse[0])
     patch, smoothed = patches[0], patches[1]
     for row in rows:
         tail, reach = int(_TAILS * widths[row] / step + 1), int(reaches[row] / step + 2)

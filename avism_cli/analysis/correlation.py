@@ -271,7 +271,9 @@ def _project(
             f"the box is {box * unit.per_mpc:.6g} {unit.length} long; keep {Option('depth')} and {Option('reach')} "
             "within it"
         )
-    cosmology, names, header = run.config.cosmology, ["sigma", "delta_sigma"], {"depth": length * unit.per_mpc}
+    cosmology = run.config.cosmology
+    names = ["sigma", "delta_sigma"]
+    header = {"depth": length * unit.per_mpc}
     if run.config.has_mesh and not source.table:
         density = own_cells(run)
         log.info("the run's input is a grid, so its cells share the matter of the box by their density")
@@ -339,7 +341,8 @@ def _measure(
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """Measure the columns with their errors, and the jackknife's deviations of each."""
     total = sums.stack()
-    values, samples = total.estimates(), [(total - sums.stack(voids)).estimates() for voids in regions.voids]
+    values = total.estimates()
+    samples = [(total - sums.stack(voids)).estimates() for voids in regions.voids]
     columns, scatter = dict[str, Array](), {}
     for name in counted.names:
         without = unit.converted(np.array([each[name][bins.shown] for each in samples]), _UNITS.get(name))

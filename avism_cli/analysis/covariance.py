@@ -189,7 +189,9 @@ class Regions:
     def __init__(self, centres: Array) -> None:
         parts, self._cuts = [np.arange(len(centres))], list[tuple[Array, Array]]()
         for _ in range(_HALVINGS):
-            axes, cuts, halves = np.zeros(len(parts), int), np.full(len(parts), np.inf), list[Array]()
+            axes = np.zeros(len(parts), int)
+            cuts = np.full(len(parts), np.inf)
+            halves = list[Array]()
             for index, part in enumerate(parts):
                 axes[index] = np.ptp(centres[part], axis=0).argmax() if len(part) else 0
                 along = centres[:, axes[index]]
@@ -264,7 +266,8 @@ def wave_terms(
     mu = 2 * height - 1
     across = np.sqrt(1 - mu**2) * np.array([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
     directions = np.insert(across, spheres.sights[0].argmax(), mu, axis=0)
-    reaches, cubes = np.quantile(spheres.reaches, rank), spheres.shell_edges(shells) ** 3
+    reaches = np.quantile(spheres.reaches, rank)
+    cubes = spheres.shell_edges(shells) ** 3
     angular = [(2 * order + 1) * Legendre.basis(order)(mu) for order in (0, 2, 4)]
     angular += [mu_bins * ((np.abs(mu) * mu_bins).astype(int) == index) for index in range(mu_bins)]
     terms = np.empty((len(regions.voids), shells, len(angular)))

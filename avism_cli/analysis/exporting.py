@@ -97,7 +97,8 @@ def export(
     run = as_run(output)
     require_table_target(path, overwrite, run)
     require_map_target(map, path, overwrite, run)
-    scale, chosen = run.scale(units), run.levels if level is None else [run.level(level)]
+    scale = run.scale(units)
+    chosen = run.levels if level is None else [run.level(level)]
     levels = [Catalogue(run, each.number, scale, coordinates, tracers) for each in chosen]
     columns = {name: np.concatenate([each.column(name) for each in levels]) for name in levels[0].names}
     header = header_of(run, scale, level) | {"coords": coordinates}
@@ -212,12 +213,15 @@ def _tracer_columns(run: Run, level: int) -> dict[str, Array]:
 def _measure_tracers(run: Run, level: int) -> dict[str, Array]:
     if run.config.has_mesh:
         raise AvismError(f"{run.name}: its input is a grid, which has no tracers; leave {Option('tracers')} out")
-    voids, grid, is_on_sky = run.voids(level), run.grid(level), run.selection.observer is not None
+    voids = run.voids(level)
+    grid = run.grid(level)
+    is_on_sky = run.selection.observer is not None
     tracers, randoms = own_samples(run)
     centres = grid.wrapped(geometric_centres(voids))
 
     def sums_by_void(points: Tracers, *quantities: Array) -> list[Array]:
-        labels, size = run.labels_at(points.position, level), voids["id"].max(initial=0) + 1
+        labels = run.labels_at(points.position, level)
+        size = voids["id"].max(initial=0) + 1
         return [np.bincount(labels, quantity, size)[voids["id"]] for quantity in quantities]
 
     count, found = sums_by_void(tracers, np.ones(len(tracers)), tracers.weight)

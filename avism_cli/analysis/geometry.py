@@ -78,7 +78,8 @@ def measure_geometry(level: LevelFields) -> Geometry:
 
         sums, minima = add(slice(0, 0))
         for more, lower in threads.in_turn(add, threads.spans(grid.cells, 8), min(threads.count(), 16), "shapes"):
-            sums, minima = sums + more, np.where(lower[:, :1] < minima[:, :1], lower, minima)
+            sums = sums + more
+            minima = np.where(lower[:, :1] < minima[:, :1], lower, minima)
         return sums, minima
 
     # Most rows of a survey's map are outside its mask, and need not be read if the voids' volumes are found without.
@@ -171,7 +172,11 @@ def _lower_minimum(run: _Run, delta: Array, mask: Array, lowest: Array) -> None:
 @helper
 def _add_faces(run: _Run, labels: Array, mask: Array, sums: Array) -> None:
     (z, y, start, end), size = run, len(labels)
-    label, inside, faces, masked_faces, at_mask = labels[z, y, start], mask[z, y], 0, 0, 0
+    label = labels[z, y, start]
+    inside = mask[z, y]
+    faces = 0
+    masked_faces = 0
+    at_mask = 0
     for dz, dy, dx in _STEPS:
         row_in_box = 0 <= z + dz < size and 0 <= y + dy < size
         k, j = (z + dz, y + dy) if row_in_box else (z, y)
@@ -181,7 +186,9 @@ def _add_faces(run: _Run, labels: Array, mask: Array, sums: Array) -> None:
             other = np.uint64(x + dx if in_box else x)
             masked = not (inside[np.uint64(x)] & other_inside[other])
             surface = (not in_box) | (other_labels[other] != label)
-            faces, masked_faces, at_mask = faces + surface, masked_faces + (surface & masked), at_mask + masked
+            faces = faces + surface
+            masked_faces = masked_faces + (surface & masked)
+            at_mask = at_mask + masked
     sums[_FACES] += faces
     sums[_MASKED] += masked_faces
     sums[_AT_MASK] += at_mask

@@ -49,7 +49,9 @@ class RingSums:
     @classmethod
     def of_cells(cls, density: Array, spheres: Spheres, box: float, rings: int, depth: float) -> "RingSums":
         """Add up a periodic grid of densities [x, y, z] in Msun/Mpc^3. A cell's mass fills the cell evenly."""
-        axis, edges, side = int(spheres.sights[0].argmax()), spheres.shell_edges(rings), box / len(density)
+        axis = int(spheres.sights[0].argmax())
+        edges = spheres.shell_edges(rings)
+        side = box / len(density)
         columns = _MassColumns(np.moveaxis(density, axis, 0), box)
 
         def add(void: int) -> tuple[Array, Array]:
@@ -57,7 +59,8 @@ class RingSums:
             steps = max(4, math.ceil(2 * reach * np.diff(edges).max() / side))  # thin rings in each ring
             radii = reach * np.linspace(edges[:-1], edges[1:], steps + 1).T
             angles = np.linspace(0, 2 * np.pi, 8 * math.ceil(reach / side + 2) + 1)[:-1] + 0.01
-            middles, (x, y) = (radii[:, 1:, None] + radii[:, :-1, None]) / 2, np.delete(centre, axis)
+            middles = (radii[:, 1:, None] + radii[:, :-1, None]) / 2
+            x, y = np.delete(centre, axis)
             places = x + middles * np.cos(angles), y + middles * np.sin(angles)
             sigma = columns.between(*places, centre[axis] - depth / 2, centre[axis] + depth / 2).mean(axis=-1)
             # The integral of 2 pi r ln(outer / r) from 0 to each radius.

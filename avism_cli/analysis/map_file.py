@@ -79,7 +79,9 @@ def write_map(
     path: StrPath, run: Run, level: int, fields: dict[str, Planes], voids: ResultTable, scale: Scale, coordinates: str
 ) -> None:
     """Write some fields [z, y, x] on the grid of a run's level, with its mask."""
-    grid, mask, placement = run.grid(level), run.shared_mask(level), run.placement(coordinates, scale)
+    grid = run.grid(level)
+    mask = run.shared_mask(level)
+    placement = run.placement(coordinates, scale)
 
     def in_mask(planes: slice) -> Array:
         if mask is None:

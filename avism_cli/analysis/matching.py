@@ -147,7 +147,9 @@ def _common_volumes(fine: Voids, other: Voids, shift: Array) -> tuple[Array, Arr
         other_rows = rows_of(labels, other.ids)
     else:
         own, labels, cells = overlaps(fine.run.label_planes(fine.level), on_grid(other, fine.grid, shift))
-        rows, other_rows, volumes = rows_of(own, fine.ids), rows_of(labels, other.ids), cells * fine.grid.spacing**3
+        rows = rows_of(own, fine.ids)
+        other_rows = rows_of(labels, other.ids)
+        volumes = cells * fine.grid.spacing**3
         sizes = np.bincount(rows + 1, volumes, len(sizes) + 1)[1:]
         if (other.grid.periodic and fine.grid.periodic) or (other.grid.box == fine.grid.box and not shift.any()):
             other_sizes = np.bincount(other_rows + 1, volumes, len(other_sizes) + 1)[1:]  # since all were counted
@@ -198,7 +200,9 @@ class Recurrence:
         self._in_voids = np.zeros(reference.grid.shape, np.uint32) if with_cells else None
 
     def add(self, other: Voids) -> None:
-        reference, pairs, in_voids = self._reference, match(self._reference, other), self._in_voids
+        reference = self._reference
+        pairs = match(self._reference, other)
+        in_voids = self._in_voids
         good = pairs.shared > MIN_SHARED
         rows = pairs.rows_a[good]
         differences = np.column_stack([pairs.offsets[good], other.radii[pairs.rows_b[good]] - reference.radii[rows]])

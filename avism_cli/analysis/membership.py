@@ -128,9 +128,11 @@ def members_of_table(
     for level, column in zip(run.levels, ids.T, strict=True):
         suffix = f"level_{level.number}".replace("-", "minus_")
         from_centre, from_edge = depths(run, level.number, position, column)
-        result[f"void_{suffix}"], stated[f"edge_distance_{suffix}"] = column, unit.length
+        result[f"void_{suffix}"] = column
+        stated[f"edge_distance_{suffix}"] = unit.length
         distances |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_edge * unit.per_mpc}
-    finest, is_searched = run.levels[-1].number, np.isin(environment, ("void", "wall", "omitted"))
+    finest = run.levels[-1].number
+    is_searched = np.isin(environment, ("void", "wall", "omitted"))
     delta = run.uncut.map(finest).delta[tuple(run.grid(finest).cell(position))]
     added = {
         "delta": np.where(is_searched, delta, np.float32(np.nan)),
@@ -159,7 +161,9 @@ def depths(run: Run, level: int, position: Array, ids: Array) -> tuple[Array, Ar
     The objects (3, n) lie in the voids `ids`. The edge is the surface of the void's cells.
     An object in no void gets NaN.
     """
-    grid, voids, labels = run.grid(level), run.voids(level), np.asarray(run.uncut.map(level).labels.T)
+    grid = run.grid(level)
+    voids = run.voids(level)
+    labels = np.asarray(run.uncut.map(level).labels.T)
     rows = np.full(max(ids.max(initial=0), voids["id"].max(initial=0)) + 1, -1)
     rows[voids["id"]] = np.arange(len(voids))
     inside = np.flatnonzero(rows[ids] >= 0)
@@ -167,7 +171,8 @@ def depths(run: Run, level: int, position: Array, ids: Array) -> tuple[Array, Ar
 
     def measure(part: slice) -> None:
         chosen = inside[part]
-        own, points = voids[rows[ids[chosen]]], grid.wrapped(position[:, chosen].T.astype(float))
+        own = voids[rows[ids[chosen]]]
+        points = grid.wrapped(position[:, chosen].T.astype(float))
         from_centre[chosen] = np.linalg.norm(grid.wrapped(points - geometric_centres(own)), axis=1) / own["radius"]
         cells = np.empty(len(chosen))
         _edge_distances(labels, grid.periodic, np.ascontiguousarray(grid.index(points)), ids[chosen], cells)
@@ -197,7 +202,8 @@ def _nearest_other(labels: Array, periodic: bool, place: Array, own: int, reach:
         for y in _cells_within(place[1], reach):
             across2 = _gap(place[2], z) ** 2 + _gap(place[1], y) ** 2
             if across2 < best2:
-                row, beyond = labels[z % size, y % size], not (periodic or (min(z, y) >= 0 and max(z, y) < size))
+                row = labels[z % size, y % size]
+                beyond = not (periodic or (min(z, y) >= 0 and max(z, y) < size))
                 for x in _cells_within(place[0], np.sqrt(best2 - across2)):
                     other = row[x] != own if 0 <= x < size else not periodic or row[x % size] != own
                     if other or beyond:

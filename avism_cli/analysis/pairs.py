@@ -49,7 +49,8 @@ class SortedPoints:
     def __init__(self, position: Array, values: list[Array], box: float, periodic: bool, reach: float) -> None:
         count = position.shape[1]
         side = int(np.clip(min(np.cbrt(count / 8), 4 * box / reach), 1, 128))
-        keys, rows = np.empty(count, np.int32), np.empty((count, 3 + len(values)), np.result_type(position, *values))
+        keys = np.empty(count, np.int32)
+        rows = np.empty((count, 3 + len(values)), np.result_type(position, *values))
 
         def file(part: slice) -> None:
             x, y, z = Grid(side, box, False).cell(position[:, part])
@@ -199,7 +200,8 @@ class PairSums:
     def count(
         cls, tracers: Tracers, randoms: Tracers | None, spheres: Spheres, grid: Grid, shells: int, mu_bins: int
     ) -> "PairSums":
-        pairs, total = count_pairs(tracers, spheres, grid, shells, mu_bins), tracers.expected_weight
+        pairs = count_pairs(tracers, spheres, grid, shells, mu_bins)
+        total = tracers.expected_weight
         if randoms is None:
             volumes = 4 / 3 * np.pi * np.diff(spheres.shell_edges(shells) ** 3) * spheres.reaches[:, None] ** 3
             shares = np.concatenate([1 / (2 * np.arange(POWERS) + 1), [0], np.ones(mu_bins) / max(mu_bins, 1)])
@@ -244,7 +246,8 @@ class PairSums:
     def estimates(self) -> dict[str, Array]:
         """Measure the correlations and the outflow of a stack of voids. A value that cannot be measured is NaN."""
         mixing = np.einsum("lmp,sp->slm", _PRODUCTS, self.expected[:, :POWERS])
-        sums, multipoles = self.pairs[:, :3] @ _LEGENDRE.T, np.full((3, len(self.pairs)), np.nan)
+        sums = self.pairs[:, :3] @ _LEGENDRE.T
+        multipoles = np.full((3, len(self.pairs)), np.nan)
         by_mu = self.expected[:, FIRST_MU_BIN:]
         with np.errstate(divide="ignore", invalid="ignore"):
             sound = (self.randoms >= _MIN_RANDOMS) & (self.expected[:, 0] > 0)

@@ -209,8 +209,10 @@ def radial_profiles(
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:
     """Sum the cells, delta and the divergence in each shell of each void. The centres are indices z, y, x."""
-    inside, cells = np.empty((0, 0, 0), bool) if mask is None else mask.T, len(fields.delta)
-    arrays, sides = (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside), thread_pool.spans(cells, 32)
+    inside = np.empty((0, 0, 0), bool) if mask is None else mask.T
+    cells = len(fields.delta)
+    arrays = (np.asarray(fields.delta.T), np.asarray(fields.divergence.T), inside)
+    sides = thread_pool.spans(cells, 32)
 
     def reaching(axis: int, part: slice) -> Array:
         offset = np.abs(centres[:, axis] - (part.start + part.stop - 1) / 2)
@@ -219,7 +221,8 @@ def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, 
         return offset <= reaches + (part.stop - part.start) / 2
 
     def spheres_in(block: tuple[slice, slice]) -> tuple[Array, Array]:
-        (z, y), voids = block, np.flatnonzero(reaching(0, block[0]) & reaching(1, block[1]))
+        z, y = block
+        voids = np.flatnonzero(reaching(0, block[0]) & reaching(1, block[1]))
         sums, running = np.zeros((len(voids), bins, 3)), np.zeros((y.stop - y.start, cells + 1, 3))
         _add_spheres(arrays, periodic, (z.start, z.stop, y.start), centres[voids], reaches[voids], running, sums)
         return voids, sums
@@ -243,17 +246,23 @@ def _add_spheres(
     sums: Array,
 ) -> None:
     """Add up what lies within each shell's outer edge, for some planes and as many rows as `running` has."""
-    (delta, divergence, mask), cells, (first_z, end_z, first_y) = fields, len(fields[0]), block
+    delta, divergence, mask = fields
+    cells = len(fields[0])
+    first_z, end_z, first_y = block
     for z in range(first_z, end_z):
         for j in range(len(running)):
             count = total_delta = total_divergence = 0.0
             for x in range(cells):
                 if not len(mask) or mask[z, first_y + j, x]:
-                    count, total_delta = count + 1, total_delta + delta[z, first_y + j, x]
+                    count = count + 1
+                    total_delta = total_delta + delta[z, first_y + j, x]
                     total_divergence += divergence[z, first_y + j, x]
-                running[j, x + 1, 0], running[j, x + 1, 1], running[j, x + 1, 2] = count, total_delta, total_divergence
+                running[j, x + 1, 0] = count
+                running[j, x + 1, 1] = total_delta
+                running[j, x + 1, 2] = total_divergence
         for void in range(len(centres)):
-            centre, height2 = centres[void], apart(z, centres[void, 0], cells, periodic) ** 2
+            centre = centres[void]
+            height2 = apart(z, centres[void, 0], cells, periodic) ** 2
             for j in range(len(running) if height2 < reaches[void] ** 2 else 0):
                 across2 = height2 + apart(first_y + j, centre[1], cells, periodic) ** 2
                 _add_row(running[j], centre[2], across2, reaches[void] / sums.shape[1], periodic, sums[void])

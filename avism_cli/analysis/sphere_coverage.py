@@ -39,7 +39,8 @@ class Band(NamedTuple):
     def of(cls, low: float, high: float, corner: Array, extent: Array) -> "Band":
         """Make a band. The blocks cover the `extent`, and fit its longest side exactly, as a periodic box needs."""
         side = float(extent.max() / np.ceil(extent.max() / (_SIDE * low)))
-        (x, y, z), (nx, ny, nz) = corner.tolist(), np.ceil(extent / side - 1e-9).astype(int).tolist()
+        x, y, z = corner.tolist()
+        nx, ny, nz = np.ceil(extent / side - 1e-9).astype(int).tolist()
         return cls(float(low), float(high), (x, y, z), side, (nx, ny, nz))
 
     @property
@@ -98,11 +99,13 @@ def tabulate(region: MaskBlock, randoms: Tracers | None, band: Band) -> Array:
     inside = expected = np.zeros((nz, ny, nx + 2 * margin + WIDTH), np.float32)
     _add_runs(region.runs, region.grid.spacing / step, inside[:, :, margin : margin + nx])
     if randoms is not None:
-        expected, per_weight = np.zeros_like(inside), region.volume / step**3 / randoms.weight.sum(dtype=float)
+        expected = np.zeros_like(inside)
+        per_weight = region.volume / step**3 / randoms.weight.sum(dtype=float)
         for part in threads.spans(len(randoms.weight), 2**18):
             position, weight = np.array(randoms.position[:, part], float, order="C"), randoms.weight[part].astype(float)
             _add_randoms(position, per_weight * weight, band.corner, step, expected[:, :, margin : margin + nx])
-    table, filled = np.empty((nz, ny, nx, FIELDS, 2), np.float32), np.maximum(inside.max(2), expected.max(2)) > 0
+    table = np.empty((nz, ny, nx, FIELDS, 2), np.float32)
+    filled = np.maximum(inside.max(2), expected.max(2)) > 0
 
     def average(z: int) -> None:
         plane = np.empty((ny, nx + WIDTH), np.float32)
@@ -161,7 +164,9 @@ def _average_in_balls(values: Array, filled: Array, ball: Array, start: tuple[in
     for y in range(ny):
         for k in range(max(z - reach, 0), min(z + reach + 1, nz)):
             for j in range(max(y - reach, 0), min(y + reach + 1, ny)):
-                weights, row, sums = ball[k - z + reach, j - y + reach], values[k, j], plane[y]
+                weights = ball[k - z + reach, j - y + reach]
+                row = values[k, j]
+                sums = plane[y]
                 if filled[k, j] and weights[reach] > 0:
                     for x in range(0, len(sums) - WIDTH, WIDTH):
                         total = spread(0)

@@ -24,7 +24,9 @@ _MERGED_PER_RADIUS, _SCREEN_RADIUS, _SCREEN_DENSITY = 5, 0.95, 1.4
 
 def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Array) -> Array:
     """Find the spheres (n, 4) of one band, which overlap none of those that were `taken` before."""
-    blocks, best, found = np.arange(band.blocks), np.zeros((band.blocks, 4)), np.empty((0, 4))
+    blocks = np.arange(band.blocks)
+    best = np.zeros((band.blocks, 4))
+    found = np.empty((0, 4))
     merged = _merged(tracers, band)
     if merged is not None:
         smaller = band._replace(low=_SCREEN_RADIUS * band.low, high=_SCREEN_RADIUS * band.high)
@@ -44,7 +46,9 @@ def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Ar
 
 def _search(blocks: Array, band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Array, best: Array) -> Array:
     """Bring the best sphere of each of these blocks up to date. Returns the blocks that still have one."""
-    reach, plane, room = LAST_STEP * band.high + band.side, band.counts[0] * band.counts[1], 2**14
+    reach = LAST_STEP * band.high + band.side
+    plane = band.counts[0] * band.counts[1]
+    room = 2**14
     if tracers.cells.periodic:
         taken = _with_images(taken, tracers.cells.box, reach)
 

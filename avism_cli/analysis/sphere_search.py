@@ -119,7 +119,10 @@ def search_blocks(
                 return done
             if radius > 0:
                 radius = _exact_radius(band, limits, centre, neighbours, scratch, (x, y, z), radius)
-        sphere[0], sphere[1], sphere[2], sphere[3] = centre[0] + x, centre[1] + y, centre[2] + z, radius
+        sphere[0] = centre[0] + x
+        sphere[1] = centre[1] + y
+        sphere[2] = centre[2] + z
+        sphere[3] = radius
     return len(blocks)
 
 
@@ -162,7 +165,10 @@ def _gather_tracers(cells: Cells, centre: tuple[float, float, float], reach: flo
             return False
         x0, y0, z0 = scratch.images[stretch, 0], scratch.images[stretch, 1], scratch.images[stretch, 2]
         for tracer in rows[first:end]:
-            x, y, z, row = tracer[0] - x0, tracer[1] - y0, tracer[2] - z0, tracers[np.uint64(count)]
+            x = tracer[0] - x0
+            y = tracer[1] - y0
+            z = tracer[2] - z0
+            row = tracers[np.uint64(count)]
             row[0], row[1], row[2], row[3] = x, y, z, tracer[3]
             count += x * x + y * y + z * z < reach * reach
     scratch.ends[1] = count
@@ -222,7 +228,9 @@ def _halve(
     parent: tuple[float, float, float, float, float],
 ) -> None:
     """Fill in the children of a node. Those that can hold no sphere get a negative rank."""
-    side, width, node = band.side / (2 << level), (band.high - band.low) / (2 << level), scratch.nodes[level]
+    side = band.side / (2 << level)
+    width = (band.high - band.low) / (2 << level)
+    node = scratch.nodes[level]
     x = (load(_UPPER_HALF, 0) - 0.5) * side + parent[0]
     y = (load(_UPPER_HALF, WIDTH) - 0.5) * side + parent[1]
     z = (load(_UPPER_HALF, 2 * WIDTH) - 0.5) * side + parent[2]
@@ -310,7 +318,8 @@ def _exact_radius(
 
     The contrast falls as a sphere grows, and jumps up at each tracer. So the sphere is shrunk from tracer to tracer.
     """
-    place, tracers = (centre[0] + at[0], centre[1] + at[1], centre[2] + at[2]), scratch.tracers
+    place = (centre[0] + at[0], centre[1] + at[1], centre[2] + at[2])
+    tracers = scratch.tracers
     radius = min(LAST_STEP * known, _free_radius(neighbours, at[0], at[1], at[2]) * (1 - _ROUNDING), band.high * 1.03)
     if len(limits.coverage):
         within, beyond = (
@@ -334,6 +343,8 @@ def _exact_radius(
         last = 0
         for row in range(count):
             last = row if shell[row, 0] > shell[last, 0] else last
-        radius, held, count = min(radius, shell[last, 0] * (1 - _ROUNDING)), held - shell[last, 1], count - 1
+        radius = min(radius, shell[last, 0] * (1 - _ROUNDING))
+        held = held - shell[last, 1]
+        count = count - 1
         shell[last, 0], shell[last, 1] = shell[count, 0], shell[count, 1]
     return radius

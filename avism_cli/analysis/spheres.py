@@ -90,7 +90,8 @@ class SphereFinder:
     def __init__(self, run: Run, criteria: Criteria) -> None:
         self._run, self.criteria = run, criteria
         self._tracers, randoms = finder_samples(run, criteria.weight)
-        self._region, self.weights = MaskBlock.of(run.selection), self._tracers.weight_formula
+        self._region = MaskBlock.of(run.selection)
+        self.weights = self._tracers.weight_formula
         self._randoms = None if run.selection.mask is None or run.config.has_mesh else randoms
         self._spacing = float(np.cbrt(self._region.volume / len(self._tracers.weight)))
         if run.config.has_mesh:

@@ -88,7 +88,8 @@ class SearchedVolume:
 
     def _depths(self, position: Array) -> Array:
         """Give the distance in Mpc from the nearest edge for positions (3, n)."""
-        squares, spacing = self._squared_depths, self._step * self._selection.grid.spacing
+        squares = self._squared_depths
+        spacing = self._step * self._selection.grid.spacing
         cells = np.floor((position - self._corner[:, None]) / spacing + 1).astype(np.intp)
         nearest = squares.take(np.ravel_multi_index(tuple(cells[::-1]), squares.shape, mode="clip"))
         return (np.sqrt(nearest, dtype=float) - 0.5).clip(0) * spacing
@@ -97,7 +98,8 @@ class SearchedVolume:
     @threads.using_chosen()
     def _squared_depths(self) -> Array:
         """In coarse cells [z, y, x], with one layer around the searched block."""
-        mask, middles = self._selection.mask, (slice((self._step - 1) // 2, None, self._step),) * 3
+        mask = self._selection.mask
+        middles = (slice((self._step - 1) // 2, None, self._step),) * 3
         inside = np.broadcast_to(True, self._cells[::-1]) if mask is None else mask[self._part]
         return distances_from(~np.pad(inside[middles], 1), False)
 
@@ -267,7 +269,9 @@ def _sums_by_bin(edges: Array, radii: Array, weights: Array | None) -> Array:
 
 def _sizes_of_voids(run: Run, level: int, scale: Scale) -> Sizes:
     """Take the voids that lie well inside the searched volume."""
-    volume, voids, header = SearchedVolume(run), run.uncut.voids(level), header_of(run, scale, level)
+    volume = SearchedVolume(run)
+    voids = run.uncut.voids(level)
+    header = header_of(run, scale, level)
     volume.require_known()
     if run.cuts.apart_from_edges:
         voids = voids[run.cuts.apart_from_edges[level - run.uncut.level().number]]

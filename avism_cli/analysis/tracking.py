@@ -231,7 +231,8 @@ def _link(earlier: Run, later: Run, level: int | None, before: Array, after: Arr
 
 def _choose(table: Array, name: str, own: Array, other: Array, cells: Array, others: Array) -> None:
     """Give each row the other void that shares most cells with it; of equals, the first in its catalogue."""
-    sizes, both = np.bincount(own + 1, cells, len(table) + 1)[1:], np.flatnonzero((own >= 0) & (other >= 0))
+    sizes = np.bincount(own + 1, cells, len(table) + 1)[1:]
+    both = np.flatnonzero((own >= 0) & (other >= 0))
     ranked = both[np.lexsort((other[both], -cells[both]))]
     rows, best = np.unique(own[ranked], return_index=True)
     table[name][rows] = others["id"][other[ranked[best]]]

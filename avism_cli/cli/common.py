@@ -78,7 +78,9 @@ def parse_snapshots(context: click.Context, option: click.Parameter, value: str 
         parts = item.strip().replace("-", ":").split(":")
         if len(parts) > 3 or not all(part.isdecimal() and len(part) <= 5 for part in parts):
             raise click.BadParameter(f"{item!r} is neither a snapshot number nor FIRST:LAST[:EVERY]")
-        first, last, every = int(parts[0]), int(parts[:2][-1]), int(parts[2]) if len(parts) == 3 else 1
+        first = int(parts[0])
+        last = int(parts[:2][-1])
+        every = int(parts[2]) if len(parts) == 3 else 1
         if every == 0 or last < first:
             raise click.BadParameter(f"{item!r} needs a step above 0 and FIRST no greater than LAST")
         numbers += range(first, last + 1, every)

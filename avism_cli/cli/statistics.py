@@ -103,8 +103,11 @@ def stats(
         output = api.Output(run, snapshot)
         check_tables((save_sizes, save_profiles), overwrite, output, [voids] if voids else [])
         results = choice.apply(output)
-        summary, sizes = api.summary(results, units=units), api.size_function(results, level, **of_sizes)
-        profiles, title, are_averaged = profiles_of(results), f"Snapshot {output.snapshot}", False
+        summary = api.summary(results, units=units)
+        sizes = api.size_function(results, level, **of_sizes)
+        profiles = profiles_of(results)
+        title = f"Snapshot {output.snapshot}"
+        are_averaged = False
     else:
         if not (save_sizes or save_profiles):
             save_sizes, save_profiles = Path("sizes.hdf5"), Path("profiles.hdf5")

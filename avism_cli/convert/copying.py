@@ -135,8 +135,12 @@ def _require_filled(sample: Array, box: float) -> None:
 
 def _sample(snapshot: OpenSnapshot) -> Array:
     """Measure positions (3, n) in a box of side 1. Files are sorted by position, so all their rows are sampled."""
-    total, box, parts = snapshot.particles, snapshot.box / snapshot.factor(snapshot.units.length), []
-    whole, every, random = total <= _READ_WHOLE, total // _KEPT + 1, np.random.default_rng(0)
+    total = snapshot.particles
+    box = snapshot.box / snapshot.factor(snapshot.units.length)
+    parts = []
+    whole = total <= _READ_WHOLE
+    every = total // _KEPT + 1
+    random = np.random.default_rng(0)
     for part in snapshot.parts:
         starts = np.unique(random.integers(0, part.particles, _SINGLE_ROWS * part.particles // total + 1)).tolist()
         pieces = threads.spans(part.particles, _PIECE) if whole else [slice(start, start + 1) for start in starts]

@@ -49,7 +49,8 @@ class CubeReader:
             _require_alike(name, field, momenta)
             flow = [np.divide(momentum, field, out=np.zeros_like(field), where=field > 0) for momentum in momenta]
         else:
-            field, flow = _mean(sources), _velocity(velocity, self.cosmology.hubble, redshift)
+            field = _mean(sources)
+            flow = _velocity(velocity, self.cosmology.hubble, redshift)
             _require_alike(name, field, flow)
             if flow and len(sources) > 1:
                 log.info(
@@ -107,7 +108,8 @@ def _require_plausible_flow(delta: Array, flow: list[Array], mask: Array | None,
     differences = [
         each[tuple(cells + step)] - each[tuple(cells - step)] for each, step in zip(flow, steps, strict=True)
     ]
-    inflow, contrast = -np.sum(differences, axis=0) / (2 * grid.spacing), np.log1p(delta[tuple(cells)].clip(-0.9))
+    inflow = -np.sum(differences, axis=0) / (2 * grid.spacing)
+    contrast = np.log1p(delta[tuple(cells)].clip(-0.9))
     if len(contrast) < 1000 or not (inflow.std() and contrast.std()) or abs(np.corrcoef(inflow, contrast)[0, 1]) < 0.5:
         return
     ratio = np.polyfit(contrast, inflow, 1)[0] / rate

@@ -81,7 +81,8 @@ def _arepo_example() -> tuple[Config, Contents]:
     position, velocity, mass = _particles(18, _BASE)
     h, image = _BASE.hubble, io.BytesIO()
     with h5py.File(image, "w") as file:
-        counts, masses = np.array([0, position.shape[1], 0, 0, 0, 0], "u4"), [0, mass * h / 1e10, 0, 0, 0, 0]
+        counts = np.array([0, position.shape[1], 0, 0, 0, 0], "u4")
+        masses = [0, mass * h / 1e10, 0, 0, 0, 0]
         header = file.create_group("Header").attrs
         header.update(BoxSize=1e3 * h * _BASE.box, HubbleParam=h, Redshift=0.0, Time=1.0, NumFilesPerSnapshot=1)
         header.update(NumPart_ThisFile=counts, NumPart_Total=counts, MassTable=masses)
@@ -146,12 +147,16 @@ def _write_simulation(paths: list[Path], random: np.random.Generator) -> None:
     """Write the Zel'dovich approximation, in Gadget's HDF5 layout."""
     import h5py
 
-    grid, hubble, omega = Grid(64, 256.0, True), _COSMOLOGY.hubble, _COSMOLOGY.omega_matter
+    grid = Grid(64, 256.0, True)
+    hubble = _COSMOLOGY.hubble
+    omega = _COSMOLOGY.omega_matter
     lattice = (np.indices(grid.shape).reshape(3, -1) + 0.5) * grid.spacing
     displacement = _linear_fields(grid, 3.5, 1.3, random)[1].reshape(3, -1)
-    count, mass = grid.cells**3, omega * CRITICAL_DENSITY * hubble**2 * grid.spacing**3
+    count = grid.cells**3
+    mass = omega * CRITICAL_DENSITY * hubble**2 * grid.spacing**3
     for path, redshift in zip(paths, _REDSHIFTS, strict=True):
-        shift, scale_factor = _growth(redshift) / _growth(0) * displacement, 1 / (1 + redshift)
+        shift = _growth(redshift) / _growth(0) * displacement
+        scale_factor = 1 / (1 + redshift)
         velocity = velocity_per_displacement(_COSMOLOGY, redshift) * shift
         with whole_file(path) as draft, h5py.File(draft, "w") as file:
             header = file.create_group("Header").attrs
@@ -173,7 +178,8 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
 
     Galaxies sample a log-normal field, and are moved along the line of sight by linear theory.
     """
-    place, grid = TableSpec("redshift", "ra,dec,z", cosmology=_COSMOLOGY), Grid(128, 600.0, True)
+    place = TableSpec("redshift", "ra,dec,z", cosmology=_COSMOLOGY)
+    grid = Grid(128, 600.0, True)
     delta, displacement = _linear_fields(grid, 4.0, 0.9, random)
     ra, dec, redshift = _even_sky(200 * _GALAXIES, 0.005, random)
     position = place.from_sky(ra, dec, redshift)

@@ -111,7 +111,8 @@ def convert_grid(
     if quantity not in (None, "delta", "density"):
         raise AvismError(f"there is no quantity {quantity!r}; choose delta or density")
     require_room(Path(folder), overwrite)
-    sources, velocity = as_sources(cubes), as_sources(velocity) if is_given(velocity) else []
+    sources = as_sources(cubes)
+    velocity = as_sources(velocity) if is_given(velocity) else []
     headers = [metadata_of(source) for source in sources]
     for source, header in zip(sources[1:], headers[1:], strict=True):
         _require_same_universe(source, header, headers[0], name_of(sources[0]), each)

@@ -91,7 +91,8 @@ def cells_for(box: float, tracers_per_volume: float, config: Config, unit: float
 
 def for_particles(config: Config, count: int, choices: Choices) -> Config:
     """Make the config for a simulation's particles. By default, the methods with cubes get one cell per particle."""
-    per_volume, cells = count / config.box**3, min(max(round(np.cbrt(count)), COARSEST_GRID), MAX_CELLS)
+    per_volume = count / config.box**3
+    cells = min(max(round(np.cbrt(count)), COARSEST_GRID), MAX_CELLS)
     if config.rules.spheres:
         cells = cells_for(config.box, per_volume, config, choices.unit(config))
     config = replace(config, coarse_size=(choices.cells or cells,) * 3).checked()

@@ -192,7 +192,8 @@ def convert_survey(
     cosmology = Cosmology(**{name: value for name, value in given.items() if value is not None})
     assumed = [name.replace("_", "-") for name, value in given.items() if value is None]
     require_room(Path(folder), overwrite)
-    table, randoms = as_sources(table), as_sources(randoms) if is_given(randoms) else None
+    table = as_sources(table)
+    randoms = as_sources(randoms) if is_given(randoms) else None
     in_folder = figure is not None and Path(figure).absolute() == Path(folder).absolute() / layout.SELECTION_FIGURE
     if figure is not None:
         require_figure_target(

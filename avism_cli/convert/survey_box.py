@@ -245,7 +245,8 @@ def mask_shallow_parts(mask: Array, grid: Grid, observer: Array, randoms: Tracer
     The randoms lie around the observer, whose position in the box is `observer`.
     """
     part = bounding_part(mask, 1)
-    block, start = mask[part], np.array([grid.centres[each.start] for each in part]) - observer[::-1]
+    block = mask[part]
+    start = np.array([grid.centres[each.start] for each in part]) - observer[::-1]
     step = -(-round(np.cbrt(block.size)) // _TRIAL_CELLS)
     coarse = block[::step, ::step, ::step]
     unobserved = _unobserved(coarse, start, step * grid.spacing, randoms.sample(_TRIAL_RANDOMS), radial)

@@ -64,7 +64,9 @@ class TableBox:
             centring = "data" if centring == "auto" else centring
         with reading(name):
             require_plausible_box(side)
-        self._table_side, self._first_table, self._must_wrap = side, table, periodic is True
+        self._table_side = side
+        self._first_table = table
+        self._must_wrap = periodic is True
         # The config of a box that the objects fill. It is replaced below if they do not.
         self._full = Config.of(float(f"{side:.8g}"), wraps, table.spec.cosmology, table.described.assumed).checked()
         self._to_box = _centring_offset(table.tracers.position, side, centring, wraps)
@@ -209,7 +211,9 @@ class TableBox:
         self, table: TableRows, tracers: Tracers, reconstruction: Reconstruction | None, sight_axis: int
     ) -> PlacedTable:
         """Check a table's placed objects, and move them to real space if that is asked for."""
-        box, periodic, redshift = self.config.box, self.config.periodic, table.spec.redshift or 0.0
+        box = self.config.box
+        periodic = self.config.periodic
+        redshift = table.spec.redshift or 0.0
         check_particles(Particles(tracers.position, None, tracers.weight), box, periodic)
         if not self.unfilled and (empty := FilledRegion(tracers.position, box).describe_empty_part()):
             raise AvismError(
@@ -224,7 +228,8 @@ class TableBox:
         placed = PlacedTable(tracers, redshift, origin)
         if reconstruction is None:
             return placed
-        volume, randoms = box**3 * (1 - self.unfilled), self._even_randoms(reconstruction)
+        volume = box**3 * (1 - self.unfilled)
+        randoms = self._even_randoms(reconstruction)
         counted = Tracers(tracers.position, self._weights_without_masses(table, len(tracers))).with_total(volume)
         randoms = randoms and randoms.with_total(volume)
         sight = LineOfSight(box, periodic, sight_axis)

@@ -136,7 +136,8 @@ def _draw_profiles(panels: dict[str, Any], run: Run, units: Units) -> None:
     labels = {"delta": r"density contrast $\delta$", "divergence": f"$\\nabla \\cdot v$\n[{rate}]"}
     factors = {"delta": 1.0, "divergence": float(LIGHT_SPEED)}
     for index, level in enumerate(run.levels):
-        profile, style = radial_profiles(run, level.number, units=units), level_style(run, index)
+        profile = radial_profiles(run, level.number, units=units)
+        style = level_style(run, index)
         for name, axes in panels.items():
             distance, mean, error = profile["r_over_radius"], profile[name], profile[f"{name}_error"]
             band = factors[name] * (mean - error), factors[name] * (mean + error)

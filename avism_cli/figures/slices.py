@@ -69,7 +69,8 @@ class Wedge:
             )
         seen, depths = angles[inside.any(axis=1)], distances[inside.any(axis=0)]
         gaps = np.diff(seen, append=seen[0] + 360)
-        half_angle, start = (360 - gaps.max()) / 2, seen[(gaps.argmax() + 1) % len(seen)]
+        half_angle = (360 - gaps.max()) / 2
+        start = seen[(gaps.argmax() + 1) % len(seen)]
         return cls(origin, dec, start + half_angle, half_angle + 0.25, (depths[0], depths[-1] + distances[1]))
 
     def point(self, offset: Any, distance: Any) -> Array:
@@ -80,7 +81,8 @@ class Wedge:
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The plane's lower and upper corners. They hold the observer if it is near."""
-        (near, far), offsets = self.distances, np.linspace(-self.half_angle, self.half_angle, 181)
+        near, far = self.distances
+        offsets = np.linspace(-self.half_angle, self.half_angle, 181)
         outline = np.hstack([self.point(offsets, near if near > far / 3 else 0), self.point(offsets, far)])
         margin = 0.03 * np.ptp(outline, axis=1).max()
         return outline.min(axis=1) - margin, outline.max(axis=1) + margin
@@ -99,7 +101,8 @@ class Wedge:
     def flattened(self, position: Array) -> tuple[Array, Array]:
         """Say where positions (3, n) fall in the plane, and their height above the cone in Mpc."""
         x, y, z = position - np.reshape(self.origin.offset, (3, 1))
-        distance, offset = np.sqrt(x * x + y * y + z * z), (np.degrees(np.arctan2(y, x)) - self.ra + 180) % 360 - 180
+        distance = np.sqrt(x * x + y * y + z * z)
+        offset = (np.degrees(np.arctan2(y, x)) - self.ra + 180) % 360 - 180
         return self.point(offset, distance), distance * (np.arctan2(z, np.hypot(x, y)) - np.radians(self.dec))
 
     def draw_grid(self, axes: Any, scale: Scale) -> None:
@@ -166,7 +169,8 @@ def draw_plane(axes: Any, run: Run, axis: int, at: float | None, scale: Scale) -
 
     image = _draw_fields(axes, run, plane, (-half, half, -half, half), None)
     _draw_colour_bar(image, axes.inset_axes((1.02, 0, 0.03, 1)), "vertical")
-    (across, up), unit = (name for name in "xyz" if name != "xyz"[axis]), length_label(scale.length)
+    across, up = (name for name in "xyz" if name != "xyz"[axis])
+    unit = length_label(scale.length)
     epoch = "" if run.redshift is None else f", redshift {run.redshift:.3g}"
     axes.set(
         xlabel=f"{across} [comoving {unit}]",
@@ -221,7 +225,8 @@ def _draw_fields(
     from matplotlib.colors import LogNorm, to_rgba
 
     finest, on_sky = run.levels[-1].number, outlined is not None
-    density, mask = np.maximum(1 + cut(run.map(finest).delta), 1e-3), run.shared_mask(finest)
+    density = np.maximum(1 + cut(run.map(finest).delta), 1e-3)
+    mask = run.shared_mask(finest)
     if mask is not None:
         density = np.where(cut(mask), density, np.nan)
     colours = colormaps["Greys"].with_extremes(bad="white" if on_sky else "#e9eff5")

@@ -133,7 +133,8 @@ def _mesh(surfaces: Surfaces, run: Run, number: int, scale: Scale) -> dict[str, 
     """
     box, noise = run.box, run.noise(number)
     rates = {} if noise is None else dict(zip(noise.ids.tolist(), noise.false_rate.tolist(), strict=True))
-    shapes, labels = dict(zip(run.voids(number)["id"], ellipticities(run, number), strict=True)), []
+    shapes = dict(zip(run.voids(number)["id"], ellipticities(run, number), strict=True))
+    labels = []
     for void in surfaces.voids:
         centre = ", ".join(f"{void[f'geometric_{axis}'] * scale.per_mpc:.1f}" for axis in "xyz")
         lines = [
@@ -156,9 +157,11 @@ def _mesh(surfaces: Surfaces, run: Run, number: int, scale: Scale) -> dict[str, 
 
 def _density(run: Run, level: Level, scale: Scale) -> dict[str, Any]:
     """Make bytes [z, y, x] on a logarithmic scale, with 0 outside a mask."""
-    (low, high), every = _LOG_RANGE, (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
+    low, high = _LOG_RANGE
+    every = (slice(None, None, -(-level.cells // _SLICE_CELLS)),) * 3
     logarithm = np.log10(np.maximum(1 + run.map(level.number).delta[every], 10**low))
-    shades, mask = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1)), run.shared_mask(level.number)
+    shades = 1 + np.rint(254 * ((logarithm - low) / (high - low)).clip(0, 1))
+    mask = run.shared_mask(level.number)
     shades *= 1 if mask is None else mask[every]
     block = (slice(0, level.cells),) * 3 if mask is None else bounding_part(mask.T, 0)[::-1]
     start = len(shades) // 2 if mask is None else int(mask[every].sum(axis=(0, 1)).argmax())
@@ -182,10 +185,12 @@ def trace_surfaces(run: Run, number: int, budget: int) -> Surfaces:
     level = run.level(number)
     step, dx = -(-level.cells // _MAX_CELLS), level.box / level.cells
     labels = np.array(run.map(number).labels[::step, ::step, ::step], order="F").T.ravel()
-    side, ranked = -(-level.cells // step), np.argsort(-level.voids["radius"], kind="stable")
+    side = -(-level.cells // step)
+    ranked = np.argsort(-level.voids["radius"], kind="stable")
     rows = np.zeros(max(labels.max(), level.voids["id"].max(initial=0)) + 1, np.int32)
     rows[level.voids["id"]] = np.arange(1, len(ranked) + 1)
-    groups, radii = group(rows[labels], len(ranked) + 1), level.voids["radius"] / (step * dx)
+    groups = group(rows[labels], len(ranked) + 1)
+    radii = level.voids["radius"] / (step * dx)
     # A rough ball of radius r cells has about 60 r^2 triangles.
     finest = next((r for r in (np.inf, 12, 8, 6, 4) if 60 * (np.minimum(radii, r) ** 2).sum() < budget), _COARSEST)
 

@@ -67,7 +67,8 @@ def _connect_slab(
     for z in range(first_plane, end_plane):
         label = -1
         for run in range(np.uint64(runs.row_start[z * size]), np.uint64(runs.row_start[(z + 1) * size])):
-            follows, label = (runs.first[run] > 0) & (runs.label[run] == label), runs.label[run]
+            follows = (runs.first[run] > 0) & (runs.label[run] == label)
+            label = runs.label[run]
             sets.parent[run], sets.is_open[run] = wide(run) - follows, False
         listed = planes[z & 1]
         count = _list_runs(runs, labelled, z, listed)
@@ -102,11 +103,9 @@ def _list_runs(runs: Runs, labelled: bool, z: int, listed: Array) -> int:
     count = np.uint64(0)
     for run in range(np.uint64(runs.row_start[z * runs.size]), np.uint64(runs.row_start[(z + 1) * runs.size])):
         row = (runs.row[run] - z * runs.size) * runs.size
-        listed[count, _FIRST], listed[count, _END], listed[count, _RUN] = (
-            row + runs.first[run],
-            row + runs.end[run],
-            run,
-        )
+        listed[count, _FIRST] = row + runs.first[run]
+        listed[count, _END] = row + runs.end[run]
+        listed[count, _RUN] = run
         listed[count, _RUN_LABEL] = runs.label[run]
         count += np.uint64((runs.label[run] != 0) == labelled)
     return wide(count)
@@ -169,7 +168,8 @@ def join_twins(runs: Runs, frame: Frame, grid: Grid, centres: Array) -> Array:
         return rows[:count]
 
     overlaps = np.concatenate(threads.each(overlaps_of, threads.shares(len(outside), 8) or [slice(0, 0)]))
-    known, tally = (outside, lengths.cumsum(), overlaps), np.zeros((2, len(merged_into)), np.int64)
+    known = (outside, lengths.cumsum(), overlaps)
+    tally = np.zeros((2, len(merged_into)), np.int64)
     _join(runs, groups, (shifts, twin_cells), known, tally, np.arange(len(merged_into)), merged_into)
     return merged_into
 
@@ -217,12 +217,14 @@ def _join(
             continue
         staying = shared = 0
         for label, cells in overlaps[starts[index] : starts[index + 1]]:
-            staying, shared = staying + cells, shared + cells * (final_label(merged_into, label) == twin)
+            staying = staying + cells
+            shared = shared + cells * (final_label(merged_into, label) == twin)
         part = ring[void]
         while part != void:
             for label in tally[_LABEL, : _fall_on(runs, groups, part, shifts[void], tally)]:
                 cells, tally[_CELLS, label] = tally[_CELLS, label], 0
-                staying, shared = staying + cells, shared + cells * (final_label(merged_into, label) == twin)
+                staying = staying + cells
+                shared = shared + cells * (final_label(merged_into, label) == twin)
             part = ring[part]
         if np.float32(shared) / np.float32(staying) > np.float32(0.4):  # the match with avism.x depends on float32
             merged_into[void], ring[void], ring[twin] = twin, ring[twin], ring[void]
@@ -250,7 +252,8 @@ def _fall_on(runs: Runs, groups: Groups, void: int, shift: Array, tally: Array) 
 
 def fill_holes(runs: Runs) -> None:
     """Give each cell of a hole the first label in the +x direction."""
-    sets, starts = connect(runs, wraps=False, labelled=False), runs.row_start[:: runs.size]
+    sets = connect(runs, wraps=False, labelled=False)
+    starts = runs.row_start[:: runs.size]
     threads.each(lambda slab: _fill(runs, starts[slab.start], starts[slab.stop], sets), threads.shares(runs.size))
 
 

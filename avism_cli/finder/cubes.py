@@ -48,10 +48,8 @@ def find_seeds(
 
     # How often each cell of the box is in the frame. That varies only where the fields cover the whole box.
     copies = np.array([np.bincount(source) for source in frame.sources], np.uint16)
-    counts, family = (
-        np.zeros(grid.cells, np.int64),
-        (np.empty((0, 0, 0), np.int32) if parents is None else parents, searched),
-    )
+    counts = np.zeros(grid.cells, np.int64)
+    family = (np.empty((0, 0, 0), np.int32) if parents is None else parents, searched)
     limit = np.float32(thresholds.centre) + np.float32(1)
 
     def mark(part: slice) -> None:
@@ -113,7 +111,11 @@ def half_width(growth: Growth, z: int, y: int, x: int) -> int:
     for direction in range(len(growth.steep) * (room > 0)):
         along, a, b = (x, z, y) if direction < 2 else (y, z, x) if direction < 4 else (z, y, x)
         if (along if direction & 1 else last - along) == room + _MARGIN:
-            sums, a0, a1, b0, b1 = growth.steep[direction], a - room, a + room + 1, b - room, b + room + 1
+            sums = growth.steep[direction]
+            a0 = a - room
+            a1 = a + room + 1
+            b0 = b - room
+            b1 = b + room + 1
             if sums[a1, b1] - sums[a0, b1] - sums[a1, b0] + sums[a0, b0]:
                 return room
     return 0
@@ -149,7 +151,10 @@ def _mark(
     for z in range(planes[0], planes[1]):
         counts[z] = 0
         for y in range(widths.shape[1]):
-            density, divergence, row, count = values[0][z, y], values[1][z, y], widths[z, y], np.uint16(0)
+            density = values[0][z, y]
+            divergence = values[1][z, y]
+            row = widths[z, y]
+            count = np.uint16(0)
             for x in range(len(row)):
                 row[x] = np.uint16(row[x] + 1) if (density[x] < limit) & (divergence[x] > 0) else np.uint16(0)
             for x in range(len(row) if len(parents) else 0):
@@ -177,7 +182,8 @@ def _list(
         for y in range(size):
             if not (0 <= sources[0, z] < shape[0] and 0 <= sources[1, y] < shape[1]):
                 continue
-            row_start, x = (sources[0, z] * shape[1] + sources[1, y]) * shape[2], max(-sources[2, 0], 0)
+            row_start = (sources[0, z] * shape[1] + sources[1, y]) * shape[2]
+            x = max(-sources[2, 0], 0)
             while x < size and sources[2, x] < shape[2]:
                 source = sources[2, x]
                 length, seeds = min(63, size - x, shape[2] - source), 0

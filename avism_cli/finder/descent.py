@@ -76,8 +76,11 @@ def _blur(field: Array, taps: Array, frame: Frame) -> None:
 
 def basin_runs(runs: Runs, field: Array, grid: Grid, parents: Array | None, frame: Frame) -> Runs:
     """The labelled runs, cut up by basin and by parent. A label then stands for such a pair; 0 is still no void."""
-    size, ways, offsets = runs.size, _find_ways(field, grid).reshape(-1), _offsets(field.shape)
-    family, row_start = np.empty((0, 0, 0), np.int32) if parents is None else parents, np.zeros(size**2 + 1, np.int64)
+    size = runs.size
+    ways = _find_ways(field, grid).reshape(-1)
+    offsets = _offsets(field.shape)
+    family = np.empty((0, 0, 0), np.int32) if parents is None else parents
+    row_start = np.zeros(size**2 + 1, np.int64)
 
     def cut_up(z: int) -> tuple[Array, Array]:
         ends, pairs = np.empty(size**2, np.int16), np.empty(size**2, np.int64)
@@ -108,7 +111,8 @@ def _find_ways(field: Array, grid: Grid) -> Array:
     ways = np.empty(field.shape, np.int32)
 
     def find(block: Block) -> Array:
-        corner, chosen = (block[0].start, block[1].start), np.empty(field.shape[2] + WIDTH, np.float32)
+        corner = (block[0].start, block[1].start)
+        chosen = np.empty(field.shape[2] + WIDTH, np.float32)
         _steepest(window(field, grid, block, _MARGIN, np.inf), field, corner, chosen, ways)
         z, y, x = np.unravel_index(np.flatnonzero(ways[block] == _MINIMUM), ways[block].shape)
         return np.stack([z + corner[0], y + corner[1], x])

@@ -112,7 +112,8 @@ def _open_beside_mask(mask: Array, corner: tuple[int, int], walls: Array) -> Non
         for y in range(mask.shape[1] - 2):
             bits = walls[corner[0] + z, corner[1] + y]
             for direction, step in enumerate(DIRECTIONS):
-                inside, earlier = mask[_row(1, z, y, step, 1)], np.uint8((1 << direction) - 1)
+                inside = mask[_row(1, z, y, step, 1)]
+                earlier = np.uint8((1 << direction) - 1)
                 for x in range(len(bits)):
                     bits[x] &= np.uint8(255) if inside[x] else earlier
 
@@ -174,7 +175,8 @@ def _transpose_planes(source: Array, target: Array) -> None:
 
 def _sweep_both_ways(walls: Array, first_bit: int, axis: int, wraps: bool, widest: int, result: Array) -> None:
     size, (_, height, width) = walls.shape[axis], walls.shape
-    strides, rows = (height, 1) if axis == 0 else (1, height), (walls.reshape(-1, width), result.reshape(-1, width))
+    strides = (height, 1) if axis == 0 else (1, height)
+    rows = (walls.reshape(-1, width), result.reshape(-1, width))
 
     def sweep(slab: slice) -> None:
         depth, spare = np.full((2, walls.shape[1 - axis] + 2, width + 2), widest, np.uint16)
@@ -239,7 +241,9 @@ def _sweep(
                 ahead = plane * strides[0] + min(row + 4, height - 1) * strides[1]
                 prefetch(walls[ahead], x)
                 prefetch(result[ahead], x * counts)
-            blocked, best, current = walls[place], result[place], depth[row + 1, 1 : size + 1]
+            blocked = walls[place]
+            best = result[place]
+            current = depth[row + 1, 1 : size + 1]
             _least(least_of_three[row], least_of_three[row + 1], least_of_three[row + 2], current)
             for x in range(size):
                 current[x] = np.uint16(current[x] + 1) & (np.uint16(0) if np.uint8(blocked[x] & bit) else _ALL_BITS)

@@ -241,7 +241,9 @@ def _cube_table(cubes: Array, order: Array, void_ids: Array, labels: Array, fram
     table = np.empty(len(cubes), CUBE)
 
     def fill(part: slice) -> None:
-        rows, voids, width = table[part], void_ids[labels[part]], cubes[part, HALF_WIDTH]
+        rows = table[part]
+        voids = void_ids[labels[part]]
+        width = cubes[part, HALF_WIDTH]
         rows["id"] = order[part] + 1
         rows["void"] = np.where(voids == rows["id"], -1, voids)
         for axis, centre in zip("zyx", _box_index(cubes[part, :3], frame).T, strict=True):

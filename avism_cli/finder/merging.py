@@ -102,7 +102,11 @@ def _recruit(
             z, y, x, width = unpack(tiles.cubes, turn)
             for i in range(*reached(x, width + 1, size)):
                 at = np.uint64(places[i + 1])
-                boxes[0, at], boxes[1, at], boxes[2, at], boxes[3, at], turns[at] = z, y, x, width + 1, turn
+                boxes[0, at] = z
+                boxes[1, at] = y
+                boxes[2, at] = x
+                boxes[3, at] = width + 1
+                turns[at] = turn
                 places[i + 1] += 1
         for i in range(count):
             for entry in range(places[i] + 1, places[i + 1]):
@@ -142,7 +146,9 @@ def _look(tiles: Tiles, first: int, end: int, parents: Array, recruiters: Array,
 @helper
 def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: Array, rows: Array, count: int) -> int:
     """Among those within or beside the cube. Past the end of `rows`, they are only counted."""
-    (z, y, x, width), (z0, y0), size = unpack(tiles.cubes, turn), corner_of(tiles, tile), tiles.size
+    z, y, x, width = unpack(tiles.cubes, turn)
+    z0, y0 = corner_of(tiles, tile)
+    size = tiles.size
     start, least, (first, end) = count, 1 << 62, around(x, width + 1, size)
     for k in range(*around(z, width + 1, size)):
         for j in range(*around(y, width + 1, size)) if 0 <= k - z0 < SIDE else range(0):
@@ -157,9 +163,12 @@ def _nearest_cells(tiles: Tiles, tile: int, turn: int, parents: Array, canvas: A
                     and distance2 <= least
                     and (not len(parents) or parents[recruiter] == parents[turn])
                 ):
-                    count, least = start if distance2 < least and count <= len(rows) else count, distance2
+                    count = start if distance2 < least and count <= len(rows) else count
+                    least = distance2
                     if count < len(rows):
-                        rows[count, _CUBE], rows[count, _DISTANCE], rows[count, _RECRUITER] = turn, distance2, recruiter
+                        rows[count, _CUBE] = turn
+                        rows[count, _DISTANCE] = distance2
+                        rows[count, _RECRUITER] = recruiter
                         rows[count, _CELL] = (k * 4 * size + j) * 4 * size + i
                     count += 1
     return count

@@ -110,7 +110,8 @@ def _find_centroids(
                     total + thickness[axis, plane] * (plane + size * (plane < cut)),
                     cells + thickness[axis, plane],
                 )
-            centres.places[void, axis], centres.cuts[void, axis] = total / max(cells, 1), cut
+            centres.places[void, axis] = total / max(cells, 1)
+            centres.cuts[void, axis] = cut
             centres.spans[void] |= wraps and thickness[axis, cut] > 0
 
 

@@ -66,10 +66,8 @@ def rank(keys: Array) -> Array:
 def split_into_pieces(keys: Array, items: Array) -> list[Piece]:
     """Make the upper partitions. Ranges are disjoint, so the order in which threads take them changes nothing."""
     count = len(keys) - _WORD
-    ranges, too_long = (
-        [(0, count - 1)],
-        max(count // (2 * threads.count()), 8 * _BLOCK) if threads.count() > 1 else count,
-    )
+    ranges = [(0, count - 1)]
+    too_long = max(count // (2 * threads.count()), 8 * _BLOCK) if threads.count() > 1 else count
     while long := [(low, high) for low, high in ranges if high - low > too_long]:
         ranges = [each for each in ranges if each not in long] + _split_together(keys, items, long)
 

@@ -201,7 +201,8 @@ def run_at(runs: Runs, row: int, x: int) -> int:
 @helper
 def fetch_run(runs: Runs, groups: Groups, entry: int) -> tuple[int, int, int, int]:
     """The z, y, first x and end of a group's member. The runs of one label lie far apart, so the next are asked for."""
-    ahead, run = groups.members[min(entry + 12, len(groups.members) - 1)], np.uint64(groups.members[entry])
+    ahead = groups.members[min(entry + 12, len(groups.members) - 1)]
+    run = np.uint64(groups.members[entry])
     prefetch(runs.row, ahead)
     prefetch(runs.first, ahead)
     prefetch(runs.end, ahead)
@@ -232,7 +233,8 @@ def _list_runs(
                         value = row[np.uint64(x)]
                         label = labels[np.uint64(value)] if value != BLANK else 0
                         count += label != last
-                        listed[np.uint64(count - 1), 0], listed[np.uint64(count - 1), 1] = x + 1, label
+                        listed[np.uint64(count - 1), 0] = x + 1
+                        listed[np.uint64(count - 1), 1] = label
                         ends, last = ends & (ends - 1), label
                 counts[(z0 + k) * size + y0 + j] = count - before
     return count

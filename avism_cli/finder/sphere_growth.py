@@ -67,7 +67,9 @@ def distances_from(is_target: Planes, periodic: bool) -> Array:
 
 def void_runs(distances: Array, fields: Fields, thresholds: Limits, frame: Frame) -> Runs:
     """The cells inside the spheres, with the label 1. This uses the distances up."""
-    size, limit, counts = frame.size, _seed_limit(thresholds), np.zeros(frame.size**2 + 1, np.int64)
+    size = frame.size
+    limit = _seed_limit(thresholds)
+    counts = np.zeros(frame.size**2 + 1, np.int64)
     threads.each(
         lambda part: _place_spheres(distances[part].reshape(-1), fields.density[part].reshape(-1), limit, _BEYOND),
         threads.slabs(len(distances)),
@@ -194,7 +196,8 @@ def _lower_across_rows(field: Array, axis: int, first: int, end: int, wraps: boo
             low, copy[j, -1] = _copy(field[j, index] if axis == 0 else field[index, j], copy[j])
             lowest = min(lowest, low)
         for j in range(size):
-            row, highest = field[j, index] if axis == 0 else field[index, j], copy[j, -1]
+            row = field[j, index] if axis == 0 else field[index, j]
+            highest = copy[j, -1]
             for step in range(1, furthest + 1):
                 if lowest + step * step >= highest:
                     break
@@ -262,4 +265,7 @@ def _find_deepest(
             for x in range(first, end):
                 depth = smoothed[np.uint64(x - corner[2])]
                 if depth < depths[label] and density[wide(stored[2, x])] < limit:
-                    depths[label], seeds[label, 0], seeds[label, 1], seeds[label, 2] = depth, z, y, x
+                    depths[label] = depth
+                    seeds[label, 0] = z
+                    seeds[label, 1] = y
+                    seeds[label, 2] = x

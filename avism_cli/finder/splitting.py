@@ -66,7 +66,9 @@ def _list_contacts(
     """Fill `rows` from the second on. Returns how many, or the length of `rows` if that is too little."""
     size, count, x0 = runs.size, 0, corner[2]
     for row in range(planes[0] * size, planes[1] * size):
-        (z, y), start, stop = divmod(row, size), runs.row_start[row], runs.row_start[row + 1]
+        z, y = divmod(row, size)
+        start = runs.row_start[row]
+        stop = runs.row_start[row + 1]
         if count + 4 * size >= len(rows):
             return len(rows)
         if stop - start == 1 and not runs.label[start]:
@@ -84,14 +86,20 @@ def _list_contacts(
         for k, j in ((z, y + 1), (z + 1, y)):
             if wraps or (k - corner[0] < len(field) and j - corner[1] < field.shape[1]):
                 there = field[wrap(k, size) - corner[0], wrap(j, size) - corner[1]]
-                a, b, x = np.uint64(start), np.uint64(runs.row_start[wrap(k, size) * size + wrap(j, size)]), 0
+                a = np.uint64(start)
+                b = np.uint64(runs.row_start[wrap(k, size) * size + wrap(j, size)])
+                x = 0
                 while x < size:
-                    label, other, high = runs.label[a], runs.label[b], wide(min(runs.end[a], runs.end[b]))
+                    label = runs.label[a]
+                    other = runs.label[b]
+                    high = wide(min(runs.end[a], runs.end[b]))
                     if (label != other) & (label != 0) & (other != 0):
                         count = _note(
                             label, other, high - x, _lowest(here, there, x - x0, high - x0), slots, rows, count
                         )
-                    a, b, x = a + np.uint64(runs.end[a] == high), b + np.uint64(runs.end[b] == high), high
+                    a = a + np.uint64(runs.end[a] == high)
+                    b = b + np.uint64(runs.end[b] == high)
+                    x = high
     return count
 
 

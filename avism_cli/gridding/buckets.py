@@ -142,8 +142,10 @@ class Buckets:
         self._sort_slabs(ends.tolist())
 
     def _distribute(self, batch: Particles, slabs: Array, free_rows: Array) -> None:
-        order, counts = np.argsort(slabs, kind="stable"), np.bincount(slabs, minlength=len(free_rows))
-        ends, columns = np.cumsum(counts), _stored_columns(batch)[: 7 if self._with_velocity else 4]
+        order = np.argsort(slabs, kind="stable")
+        counts = np.bincount(slabs, minlength=len(free_rows))
+        ends = np.cumsum(counts)
+        columns = _stored_columns(batch)[: 7 if self._with_velocity else 4]
 
         def write(slab: int) -> None:
             members = order[ends[slab] - counts[slab] : ends[slab]]

@@ -71,7 +71,8 @@ def _level(
             else field
         )
 
-    mask, data = cropped(task.mask_on(grid)), Gridded(cropped(data.mass), cropped(data.divergence))
+    mask = cropped(task.mask_on(grid))
+    data = Gridded(cropped(data.mass), cropped(data.divergence))
     randoms = Gridded(cropped(randoms.mass), None)
     gas, gas_divergence = None, None
     if snapshot.mesh is not None:

@@ -92,7 +92,8 @@ class Widening(NamedTuple):
         corner = part[0].start, part[1].start, part[2].start
         expected, volume = (np.zeros(weights.counts.shape, np.float32) for _ in range(2))
         threads.each(lambda z: _add_blocks(randoms, mask, corner, side, z, expected, volume), range(len(volume)))
-        is_inside, mean = volume > 0, expected.sum(dtype=float) / volume.sum(dtype=float)
+        is_inside = volume > 0
+        mean = expected.sum(dtype=float) / volume.sum(dtype=float)
         # The weights are relative to their mean, which an empty block keeps.
         counts = weights.counts.astype(np.float32)
         sums = (weights.sums * (weights.counts.sum() / weights.sums.sum())).astype(np.float32)

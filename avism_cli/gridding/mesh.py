@@ -46,8 +46,11 @@ class _BlockMeans:
         return self.coarse.cells
 
     def __getitem__(self, planes: slice) -> Array:
-        (first, end, _), fine, coarse = planes.indices(len(self)), self.fine.dx, self.coarse.dx
-        means, factor = np.zeros((end - first, len(self), len(self)), np.float32), self.fine.cells // len(self)
+        first, end, _ = planes.indices(len(self))
+        fine = self.fine.dx
+        coarse = self.coarse.dx
+        means = np.zeros((end - first, len(self), len(self)), np.float32)
+        factor = self.fine.cells // len(self)
         for z in range(first * factor, end * factor):
             _add_blocks(
                 self.field[z : z + 1][0], (fine * fine * fine) / (coarse * coarse * coarse), means[z // factor - first]

@@ -199,7 +199,9 @@ class _Smoother:
             self._flow = volume, self._particles.velocity
 
     def visit_cells(self, grid: Grid) -> list[Array]:
-        domain, neighbours, inside = self._domain, self._task.schemes.neighbours, self._task.mask_on(grid)
+        domain = self._domain
+        neighbours = self._task.schemes.neighbours
+        inside = self._task.mask_on(grid)
         with stage("cell neighbours"):
             support = np.full_like(self._particles.mass, searches.UNKNOWN)
             part = domain.planes(grid), *grid.whole[1:]
@@ -219,7 +221,9 @@ class _Smoother:
 
     def deposit(self, grid: Grid) -> Array:
         task, domain, inside = self._task, self._domain, self._task.mask_on(grid)
-        mass, support, self._support = domain.zero_ghosts(self._particles.mass), self._support, np.empty(0, np.float32)
+        mass = domain.zero_ghosts(self._particles.mass)
+        support = self._support
+        self._support = np.empty(0, np.float32)
         with stage("density"):
             wanted = (task.part_on(grid), inside) if task.part and inside is not None and domain.is_whole else None
             return domain.combine(deposit(self._tree.position, mass, support, grid, task.wraps, wanted), grid)

@@ -75,7 +75,9 @@ class Slab(Domain):
     is_whole = False
 
     def __init__(self, team: Team, coarse: Grid, capacity: int) -> None:
-        self._team, self._coarse, self._capacity = team, coarse, min(team.gather(capacity))
+        self._team = team
+        self._coarse = coarse
+        self._capacity = min(team.gather(capacity))
         self._counts = np.zeros(_BINS, int)
         self._cuts = np.arange(team.size + 1) * coarse.cells // team.size
         self._faces = (self._cuts / coarse.cells - 0.5) * coarse.box

@@ -197,7 +197,8 @@ class RegionSearch(Generic[Region]):
             # Beside a halo, no halving would bring the whole layer down to size. The search shows what is needed.
             halve = len(wanted) > self._room and np.count_nonzero(distance <= 0) > self._room // 8
         else:
-            wanted, halve = nearest[np.isin(nearest, np.append(needed, region.own))], False
+            wanted = nearest[np.isin(nearest, np.append(needed, region.own))]
+            halve = False
         if halve and region.size > 1:
             for half in region.halves():
                 self.run(half)
@@ -219,7 +220,8 @@ class RegionSearch(Generic[Region]):
 
     def _try(self, region: Region, held: Array, distance: Array) -> tuple[Array, float] | None:
         """Search, and keep the results if they are exact. If not, return the buckets reached and the widest radius."""
-        searched, boxes = self._search(region, self._buckets.in_tree_order(held)), self._buckets.boxes
+        searched = self._search(region, self._buckets.in_tree_order(held))
+        boxes = self._buckets.boxes
         near = np.flatnonzero(distance <= searched.widest + 2 * SLACK * self._grid.box)
         if not reached(searched.spheres, boxes[np.setdiff1d(near, held)], self._grid).any():
             searched.keep()

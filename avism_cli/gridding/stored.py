@@ -65,7 +65,9 @@ class _BucketSmoother:
     """SPH on buckets. The particles' volumes serve every level."""
 
     def __init__(self, buckets: Buckets, task: Task) -> None:
-        self._buckets, self._task, self._neighbours = buckets, task, task.schemes.neighbours
+        self._buckets = buckets
+        self._task = task
+        self._neighbours = task.schemes.neighbours
         self._all = OwnBuckets(np.arange(len(buckets)), buckets.boxes)
         self._support = buckets.new_file()
         self._volume: BucketFile | None = None
@@ -118,7 +120,8 @@ class _BucketSmoother:
 
     def deposit(self, grid: Grid) -> Array:
         buckets, task, mask = self._buckets, self._task, self._task.mask_on(grid)
-        wanted, field = (task.part_on(grid), mask) if task.part and mask is not None else None, None
+        wanted = (task.part_on(grid), mask) if task.part and mask is not None else None
+        field = None
         countdown = Countdown("density", len(buckets))
         for region in pieces(self._all, buckets.sizes.room):
             with stage("scratch files"):
@@ -163,7 +166,9 @@ class _BucketSmoother:
 
     def _load(self, held: Array, with_flow: bool) -> tuple[Tree, Array, tuple[Array, Array] | None]:
         """The buckets' tree and masses, and on request their volumes and velocities if there are any."""
-        volumes, flow, grid = self._volume if with_flow else None, None, self._task.grids[0]
+        volumes = self._volume if with_flow else None
+        flow = None
+        grid = self._task.grids[0]
         with stage("scratch files"):
             particles = self._buckets.load(held, volumes is not None)
             if volumes and particles.velocity is not None:
@@ -191,7 +196,8 @@ class _BucketSmoother:
         parts = [reach[part] for part in threads.spans(len(reach), self._buckets.sizes.room // 2)]
         grid, furthest, sums = cell.grid, 0.0, np.zeros(4)
         for held in parts:
-            tree, support = self._load(held, with_flow=False)[0], np.full(self._buckets.rows(held), searches.UNKNOWN)
+            tree = self._load(held, with_flow=False)[0]
+            support = np.full(self._buckets.rows(held), searches.UNKNOWN)
             if searches.visit_cells(tree, grid, cell.part, None, 1, support, None, True)[1].item() <= grid.dx:
                 furthest = max(furthest, float(support.max()))
                 self._raise_supports(held, support)

@@ -156,8 +156,12 @@ def _add_clouds(
     scratch: tuple[Array, Array, Array],
 ) -> None:
     """The block's masses and flows have a border of one cell, and one more cell per row for the unused lane."""
-    (vx, vy, vz, mass), (masses, flows), (cell, offset, share) = columns[3:], block, scratch
-    row_stride, plane_stride, cells = masses.shape[2], masses.shape[1] * masses.shape[2], lattice.cells
+    vx, vy, vz, mass = columns[3:]
+    masses, flows = block
+    cell, offset, share = scratch
+    row_stride = masses.shape[2]
+    plane_stride = masses.shape[1] * masses.shape[2]
+    cells = lattice.cells
     for piece, (start, stop) in enumerate(ranges):
         ahead = ranges[min(piece + 1, len(ranges) - 1)]
         for line in range(ahead[0], ahead[1], WIDTH):

@@ -43,7 +43,9 @@ class Particles:
 
     def release(self) -> None:
         """Give up the arrays, so that their memory is free whoever else refers to this object."""
-        self.position, self.velocity, self.mass = np.empty((3, 0), np.float32), None, np.empty(0, np.float32)
+        self.position = np.empty((3, 0), np.float32)
+        self.velocity = None
+        self.mass = np.empty(0, np.float32)
 
 
 @dataclass(frozen=True)

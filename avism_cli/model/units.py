@@ -139,7 +139,8 @@ def parse_unit(text: str) -> Unit | None:
 
 def named_unit(name: str, kind: str) -> Unit:
     """Give the unit that an option names."""
-    unit, choices = parse_unit(name), get_args({"length": LengthUnit, "mass": MassUnit, "angle": AngleUnit}[kind])
+    unit = parse_unit(name)
+    choices = get_args({"length": LengthUnit, "mass": MassUnit, "angle": AngleUnit}[kind])
     if unit is None or unit.kind != kind:
         raise AvismError(f"there is no {kind} unit {name!r}; choose {', '.join(choices)}")
     return unit
@@ -184,7 +185,9 @@ def _product(text: str, original: str) -> tuple[Array, float]:
         else:
             factor = (np.zeros(6), float(number)) if number else _word(word, original)
         exponent = sign * float(power or 1)
-        powers, size, sign = powers + exponent * factor[0], size * factor[1] ** exponent, 1.0
+        powers = powers + exponent * factor[0]
+        size = size * factor[1] ** exponent
+        sign = 1.0
     if outer or sign < 0:
         raise ValueError(text)
     return powers, size

@@ -114,7 +114,8 @@ def excess_for(fields: Fields, config: Config) -> float:
     between a smooth web and white noise, in which up to every cell is a seed.
     """
     planes = slice(None, None, len(fields.density) // 16 + 1)
-    density, expands = fields.density[planes], fields.divergence[planes] > config.thresholds.divergence
+    density = fields.density[planes]
+    expands = fields.divergence[planes] > config.thresholds.divergence
     if fields.mask is not None:
         expands &= fields.mask[planes]
     seeds = float((expands & (density < 1 + config.thresholds.centre)).mean())
@@ -233,7 +234,8 @@ def require_room_to_find(config: Config, source: Source, fields: Fields, use: Me
     (allowed, limit), excess = use.allowed, excess_for(fields, config)
     needed = finder_memory(config, source) + excess
     if excess > _TOLERATED * needed and needed > allowed:
-        what, remedy = f"{source.files[0]}: finding the voids in such noisy fields", "use fewer cells"
+        what = f"{source.files[0]}: finding the voids in such noisy fields"
+        remedy = "use fewer cells"
         raise TooNoisy(message_of(memory.shortage(what, 1.02 * needed, allowed, limit, remedy)))
 
 

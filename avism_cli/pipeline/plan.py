@@ -60,7 +60,8 @@ class Plan:
     @contextmanager
     def replacing(self, number: int, source: Source) -> Iterator[Path]:
         """Yield the folder in which to write a snapshot's results. Other results in their place go to a subfolder."""
-        files, is_repeat = outputs_of(self.output, number), self.is_finished(number, source)
+        files = outputs_of(self.output, number)
+        is_repeat = self.is_finished(number, source)
         folder = None
         with outputs_of(self.output, number, with_noise=not is_repeat).replacing() as draft:
             yield draft
@@ -108,7 +109,8 @@ def make_plan(
 ) -> Plan:
     """Plan a run from the arguments of `run`. `own_options` are the settings that have an option of their own."""
     path = Path(config)
-    read, folder = read_with_settings(path, _joined(settings, own_options)), run_folder(path)
+    read = read_with_settings(path, _joined(settings, own_options))
+    folder = run_folder(path)
     require_method(read.config.method)
     if read.unread and not read.config.rules.avism_x:  # avism.x reads no such lines
         raise AvismError(f"{path}: {read.unread[0]}")

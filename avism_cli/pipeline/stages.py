@@ -146,7 +146,8 @@ def find_in_memory(fields: list[Fields], config: Config, provenance: Provenance)
     """Find the voids of each level. Each level's density becomes its delta."""
     results, found = [], None
     for each in fields:
-        divergence, found = _whole(each.whole_divergence, each), _find(each, config, found)
+        divergence = _whole(each.whole_divergence, each)
+        found = _find(each, config, found)
         delta = _whole(each.whole_density, each)
         delta -= np.float32(1)
         maps = Map(threads.whole(found.labels, np.int32).T, delta.T, divergence.T)
@@ -186,7 +187,8 @@ def warm_ups(config: Config) -> list[WarmUp]:
 
 def _find_in_waves(config: Config) -> None:
     waves = np.sin(np.indices((_CELLS,) * 3, np.float32) * np.float32(4 * np.pi / _CELLS)).sum(axis=0)
-    density, mask = np.exp(waves / 2), np.ones(waves.shape, bool) if config.survey else None
+    density = np.exp(waves / 2)
+    mask = np.ones(waves.shape, bool) if config.survey else None
     fields = Fields(Grid(_CELLS, _BOX, config.periodic), density, -1.5 - waves, 1.0, 0.0, mask)
     find_level(fields, 0, config.thresholds, config.rules, None, config.write_cubes)
 

@@ -81,7 +81,8 @@ def noise(
     run.require_room_for_noise(overwrite)
     with thread_pool.using_chosen(threads):
         snapshot = run.read_input()
-        poisson, random = _PoissonCatalogues(snapshot, config, run.origin), np.random.default_rng(seed)
+        poisson = _PoissonCatalogues(snapshot, config, run.origin)
+        random = np.random.default_rng(seed)
         config = replace(config, has_velocity=poisson.has_velocity)
         memory.require(200 * (len(poisson.tracers) + len(snapshot.randoms or ())), "the trials", "use fewer tracers")
         found: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
@@ -170,7 +171,9 @@ class _PoissonCatalogues:
         self.counts = self._to_count(self.tracers, snapshot.randoms)
 
     def draw(self, random: np.random.Generator) -> tuple[Snapshot, _Counts]:
-        count, randoms, half = len(self.tracers), self._snapshot.randoms, self._config.box / 2
+        count = len(self.tracers)
+        randoms = self._snapshot.randoms
+        half = self._config.box / 2
         if randoms is None:
             position = random.uniform(-half, half, (3, count)).astype(np.float32)
         else:

@@ -95,7 +95,8 @@ def _analysis() -> None:
 def _spheres() -> None:
     delta = np.linalg.norm(np.indices((24,) * 3) - 11.5, axis=0) / 12 - 1
     cores_of(as_run(find_voids_in_fields(delta, box=100, periodic=False)), 0)
-    tracers, corner = Tracers(np.random.default_rng(0).uniform(-50, 50, (3, 8000)), np.ones(8000)), np.full(3, -50.0)
+    tracers = Tracers(np.random.default_rng(0).uniform(-50, 50, (3, 8000)), np.ones(8000))
+    corner = np.full(3, -50.0)
     band = Band.of(45, 50, corner, -2 * corner)
     coverage = tabulate(MaskBlock.of(Selection(Grid(1, 100, False))), tracers, band)
     points = SortedPoints(tracers.position, [tracers.weight], 100, False, 50)

@@ -184,7 +184,8 @@ class Run:
     def with_only(self, level: int) -> Run:
         """Give the run as if it had only this level."""
         run = self.cut([np.ones(len(each.voids), bool) for each in self.levels], [None] * len(self.levels), self.cuts)
-        run.levels, run._noises = [self.level(level)], [self.noise(each.number) for each in self.levels]
+        run.levels = [self.level(level)]
+        run._noises = [self.noise(each.number) for each in self.levels]
         return run
 
     def remembered(self, key: Hashable, measure: Callable[[], Value]) -> Value:
@@ -371,7 +372,8 @@ class Run:
     def _divergence_is_measured(self) -> bool:
         if not self.has_map:
             return bool(self.config.has_velocity)
-        whole, planes = self.uncut.map(), slice(None, None, max(1, self.levels[0].cells ** 3 // 2**22))
+        whole = self.uncut.map()
+        planes = slice(None, None, max(1, self.levels[0].cells ** 3 // 2**22))
         delta, divergence = whole.delta[..., planes], whole.divergence[..., planes]
         return not np.allclose(divergence * delta.min(), delta * divergence.max(), 1e-3, 1e-8)
 

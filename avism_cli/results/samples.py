@@ -117,9 +117,11 @@ def _fitted_on_sky(run: Run, tracers: Tracers, randoms: Tracers, are_given: bool
     scaled, discrepancy = fit_randoms(seen, expected, always_scale=are_given)
     if discrepancy:
         if are_given:
-            selection, remedy = "these randoms", "check that both have the same cuts and weights"
+            selection = "these randoms"
+            remedy = "check that both have the same cuts and weights"
         else:
-            selection, remedy = "the run's selection", f"give their own {Option('randoms')}, or {Option('weight')}"
+            selection = "the run's selection"
+            remedy = f"give their own {Option('randoms')}, or {Option('weight')}"
         redshift_at = run.origin.redshift_at if run.origin else None
         message = f"{discrepancy.describe(redshift_at, 'tracers', selection)}; {remedy}"
         if discrepancy.is_gross:
@@ -141,5 +143,6 @@ def _cells_as_tracers(run: Run) -> Samples:
     mask = run.shared_mask(level.number)
     cells = np.nonzero(np.ones((level.cells,) * 3, bool) if mask is None else mask)
     log.info("the run's input is a grid, so its cells stand in for tracers, weighted by their density")
-    position, density = level.cell_centres[np.array(cells)], 1.0 + run.uncut.map(level.number).delta[cells]
+    position = level.cell_centres[np.array(cells)]
+    density = 1.0 + run.uncut.map(level.number).delta[cells]
     return Tracers(position, density.astype(float), weight_formula="density"), Tracers.unweighted(position)

@@ -153,8 +153,10 @@ class MemoryStore:
     def __init__(self, given: Found | Sequence[Found]) -> None:
         self.found = _as_levels(given)
         self.provenance = self.found[0].context or Provenance({}, None)
-        self.levels, self.record = [as_stored(found.level) for found in self.found], self.provenance.record
-        self.settings, self.measurements = self.record.get("settings", {}), dict[Hashable, Any]()
+        self.levels = [as_stored(found.level) for found in self.found]
+        self.record = self.provenance.record
+        self.settings = self.record.get("settings", {})
+        self.measurements = dict[Hashable, Any]()
         self.maps = [found.map for found in self.found]
         self.cubes = [np.empty(0, CUBE) if found.cubes is None else found.cubes for found in self.found]
         self.mask, self.shifts = self.provenance.mask, self.provenance.shifts

@@ -101,7 +101,8 @@ class TracerTables:
 
     @property
     def _frame(self) -> TableFrame:
-        origin, is_moved = self._run.origin, self._scale is not None or self._shift is not None
+        origin = self._run.origin
+        is_moved = self._scale is not None or self._shift is not None
         if origin is None or not origin.is_on_sky:
             return "box"
         if origin.position is None:

@@ -216,7 +216,8 @@ def _as_stream(
 ) -> Iterator[BinaryForm]:
     size, start = file_size(file), os.pread(file.fileno(), 16, 0)
     for order, header, width, item in product(_SIGNS, headers, widths, (4, 8)):
-        (length, redshift), offset = _parse_header(start, header, order, count), struct.calcsize(f"<{header}")
+        length, redshift = _parse_header(start, header, order, count)
+        offset = struct.calcsize(f"<{header}")
         if length > 0 and size == offset + width * length * item:
             dtype = np.dtype(f"{_SIGNS[order]}f{item}")
             columns = [
@@ -259,7 +260,8 @@ def _implausibility(file: BinaryIO, form: BinaryForm) -> float:
 
     A stream with z = 0 fits either byte order. In the wrong one, the numbers' exponents are all over the place.
     """
-    column, sample = form.columns[0], np.empty(min(form.count, 1024), form.columns[0].dtype)
+    column = form.columns[0]
+    sample = np.empty(min(form.count, 1024), form.columns[0].dtype)
     exponents = []
     for start in np.linspace(0, form.count - len(sample), 9).astype(int).tolist():
         column.record.read_into(file, start * column.dtype.itemsize, sample)
@@ -295,7 +297,8 @@ def read_randoms(path: Path, config: Config) -> Particles:
 
 def _randoms_form(path: Path, config: Config) -> BinaryForm:
     with reading(path), path.open("rb") as file:
-        form, schemes = find_forms(file, RANDOMS_HEADERS, (4,))[0], config.schemes.for_randoms
+        form = find_forms(file, RANDOMS_HEADERS, (4,))[0]
+        schemes = config.schemes.for_randoms
         if schemes.uses_sph and form.count < schemes.neighbours:
             raise AvismError(f"{form.count} randoms are fewer than their {schemes.neighbours} neighbours; draw more")
     return form

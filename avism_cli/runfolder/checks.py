@@ -34,7 +34,9 @@ def check_particles(
     if heaviest == 0 and whole:
         raise AvismError("all masses are zero; give each particle a mass, or 1 to count them alike")
 
-    low, high, half = min(low for low, _ in ranges), max(high for _, high in ranges), np.float32(box) / 2
+    low = min(low for low, _ in ranges)
+    high = max(high for _, high in ranges)
+    half = np.float32(box) / 2
     if max(-low, high) > box * (0.5 + slack):
         raise AvismError(
             f"positions run from {low:.6g} to {high:.6g}, outside the box of {-box / 2:.6g} to {box / 2:.6g} Mpc; "

@@ -155,7 +155,8 @@ def parse_value(field: str, text: str) -> Any:
 
     A choice is given by its name or by its number in voids.dat, and the cells of a cube by one number or three.
     """
-    kind, word = _TYPES[field], " ".join(text.lower().strip(" \t'\"").replace("_", " ").split())
+    kind = _TYPES[field]
+    word = " ".join(text.lower().strip(" \t'\"").replace("_", " ").split())
     if kind is str:
         return _unquoted(text.strip())
     if kind is bool or get_origin(kind) is Literal:
@@ -309,7 +310,8 @@ def render_config(config: Config) -> str:
     named = [name for name in WITHOUT_A_LINE if getattr(config, name) != getattr(_DEFAULTS, name)]
     numbered = config
     if config.density_scheme == "gaussian":  # which has no number, since avism.x lacks it
-        named, numbered = ["density_scheme", *named], replace(config, density_scheme="sph")
+        named = ["density_scheme", *named]
+        numbered = replace(config, density_scheme="sph")
     for title, entries in BLOCKS.items():
         lines += ["*" * 79, f"*  {title}", "*" * 79]
         for entry in entries:

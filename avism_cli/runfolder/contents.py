@@ -155,7 +155,8 @@ def _ways_within_project(folder: Path, targets: list[Path]) -> list[str]:
 
     A path that leads through the top of the file system, or into a home folder, would only show the user's folders.
     """
-    folder, tops = folder.resolve(), {Path("/"), *Path("~").expanduser().resolve().parents}
+    folder = folder.resolve()
+    tops = {Path("/"), *Path("~").expanduser().resolve().parents}
     within = [target for target in targets if Path(os.path.commonpath([folder, target])) not in tops]
     return [os.path.relpath(target, folder) for target in within]
 

@@ -51,7 +51,10 @@ class InputFiles:
     """
 
     def __init__(self, outputs: Path, number: int, record: dict[str, Any], box: float) -> None:
-        self._outputs, self._number, self._record, self._box = outputs, number, record, box
+        self._outputs = outputs
+        self._number = number
+        self._record = record
+        self._box = box
         self.folder = (layout.written_in(outputs.resolve()) / str(record.get("run_folder", ".."))).resolve()
         self.fingerprints = fingerprints(record)
         self._has_warned = False

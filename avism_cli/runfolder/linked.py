@@ -59,7 +59,10 @@ def fit_to_config(snapshot: OpenSnapshot, config: Config) -> tuple[OpenSnapshot,
 
     A header that contradicts the config is refused, unless the config overrides the header.
     """
-    header, length, notes, remedy_for_box = snapshot.metadata, snapshot.units.length, [], "correct the config"
+    header = snapshot.metadata
+    length = snapshot.units.length
+    notes = []
+    remedy_for_box = "correct the config"
     hubble = config.hubble if config.override_header else header.hubble or config.hubble
 
     def hold(what: str, given: object, stated: object, remedy: str, tolerance: Tolerance = OF_COSMOLOGY) -> str | None:
@@ -114,7 +117,8 @@ def _first_file(config: Config, folder: Path, number: int) -> Path:
 
     The codes' usual names come first, then any that ends in the number.
     """
-    base, usual = folder / SIMULATIONS[config.hdf5_reader], standard_stem(config.hdf5_reader, number)
+    base = folder / SIMULATIONS[config.hdf5_reader]
+    usual = standard_stem(config.hdf5_reader, number)
     digits = usual.rpartition("_")[2]
     inner = [place for place in sorted(base.glob(f"*_{digits}")) if place.is_dir()]
     files = [path for place in (base, *inner) for path in sorted(place.glob(f"*_{digits}*")) if not path.is_dir()]

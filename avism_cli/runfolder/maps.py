@@ -170,12 +170,15 @@ class OutputWriter:
         def create(kind: str) -> BinaryIO:
             return stack.enter_context((folder / output_name(kind, number)).open("wb"))
 
-        self._voids, self._map_file = create("voids"), None if config.no_map else create("map")
+        self._voids = create("voids")
+        self._map_file = None if config.no_map else create("map")
         self._cubes = create("cubes") if config.write_cubes else None
         sides = [grid.cells for grid in config.grids]
-        self._map, self._index = self._map_file and MapWriter(self._map_file, sides, config.map_records), 0
+        self._map = self._map_file and MapWriter(self._map_file, sides, config.map_records)
+        self._index = 0
         self._parts = count(1)
-        self._thread, self._pending = ThreadPoolExecutor(1, "avism-writer"), list[Future[None]]()
+        self._thread = ThreadPoolExecutor(1, "avism-writer")
+        self._pending = list[Future[None]]()
         stack.callback(self._thread.shutdown, cancel_futures=True)
         listings.write_voids_head(self._voids, config.levels, config.grids[0])
         if self._cubes:

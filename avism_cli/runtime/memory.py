@@ -34,7 +34,8 @@ def cgroup_folders(controller: str, root: Path = Path("/")) -> Iterator[Path]:
         return
     for _, controllers, name in memberships:
         if controllers == "" or controller in controllers.split(","):
-            mount, group = root / "sys/fs/cgroup" / (controllers and controller), Path(name.lstrip("/"))
+            mount = root / "sys/fs/cgroup" / (controllers and controller)
+            group = Path(name.lstrip("/"))
             yield from (mount / folder for folder in (group, *group.parents))
 
 

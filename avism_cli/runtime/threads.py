@@ -123,7 +123,8 @@ def each(task: Callable[[Item], Result], items: Sequence[Item], label: str = "")
             except Exception as error:
                 errors[index] = error
 
-    helpers, token = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)], _pool.set((None, 1))
+    helpers = [pool.submit(work) for _ in range(min(threads, len(items)) - 1)]
+    token = _pool.set((None, 1))
     try:
         work()
     finally:

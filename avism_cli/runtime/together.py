@@ -99,7 +99,8 @@ def each(
         if sharing.at_once == 1:
             yield from map(work, items, names)
             return
-        pool, running = ThreadPoolExecutor(sharing.at_once, "avism-series"), deque[Future[Result]]()
+        pool = ThreadPoolExecutor(sharing.at_once, "avism-series")
+        running = deque[Future[Result]]()
         try:
             for item, name in zip(items, names, strict=True):
                 running.append(pool.submit(work, item, name))
@@ -132,7 +133,8 @@ class HelperProcess:
     def __init__(self, wanted: bool = True) -> None:
         self._last: Callable[[], Any] = lambda: None
         self._process: subprocess.Popen[bytes] | None = None
-        command, pipe = [sys.executable or "", "-c", _PROGRAM, *sys.path], subprocess.PIPE
+        command = [sys.executable or "", "-c", _PROGRAM, *sys.path]
+        pipe = subprocess.PIPE
         if wanted:
             with suppress(OSError):
                 self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)

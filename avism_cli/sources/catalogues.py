@@ -75,7 +75,8 @@ def _with_snapshots(sources: list[Any], how: SnapshotReading) -> list[Any]:
             tables[index] = source
     groups = sorted({part.group for _, part in parts.values()})
     if parts:
-        first, count = next(iter(parts.values()))[0], sum(part.particles for _, part in parts.values())
+        first = next(iter(parts.values()))[0]
+        count = sum(part.particles for _, part in parts.values())
         files = len({part.path for _, part in parts.values()})
         what = f"particles of {' and '.join(groups)} in {files} files"
         log.info("%s: %d %s", first.path, count, what if first.reader else f"dark matter particles of {first.code}")

@@ -103,15 +103,18 @@ def code_units(file: Any) -> dict[str, Unit]:
     """Read the units of length, mass and velocity that the header states, without any scale factor."""
     if is_swift(file):
         length, time = attribute(file, "Unit length in cgs (U_L)"), attribute(file, "Unit time in cgs (U_t)")
-        sizes, h = (length, attribute(file, "Unit mass in cgs (U_M)"), length / time if time else None), 0
+        sizes = (length, attribute(file, "Unit mass in cgs (U_M)"), length / time if time else None)
+        h = 0
     elif attribute(file, "UnitLength_In_CGS"):  # GIZMO has divided its length and mass by h
         length, mass, speed = (attribute(file, f"Unit{kind}_In_CGS") for kind in ("Length", "Mass", "Velocity"))
         hubble = attribute(file, "HubbleParam")
-        sizes, h = (length * (hubble or 1), mass and mass * (hubble or 1), speed), -1 if hubble else 0
+        sizes = (length * (hubble or 1), mass and mass * (hubble or 1), speed)
+        h = -1 if hubble else 0
     else:
         names = ("UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s")
         length, mass, speed = (attribute(file, name) for name in names)
-        sizes, h = (length, mass, speed), 0 if attribute(file, "HubbleParam") == 1 else -1
+        sizes = (length, mass, speed)
+        h = 0 if attribute(file, "HubbleParam") == 1 else -1
     stated = [(kind, size) for kind, size in zip(_KINDS, sizes, strict=True) if size is not None]
     return {kind: cgs_unit(kind, size, 0 if kind == "velocity" else h) for kind, size in stated}
 

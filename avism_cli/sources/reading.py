@@ -264,7 +264,8 @@ def _log_finder(table: Table, finder: HaloFinder | None, options: TableOptions, 
     taken = "with" if finder.has_subhaloes and options.subhaloes is not False else "without"
     advice = ""
     if taken == "with" and unread:
-        taken, advice = "without", f", which are in {unread.name}; name that too for them"
+        taken = "without"
+        advice = f", which are in {unread.name}; name that too for them"
     elif options.subhaloes is None and options.frame == "box" and not options.is_for_run:
         if host:
             advice = "; --no-subhaloes leaves them out"

@@ -201,7 +201,8 @@ class FilledRegion:
         """Say which part of the box the objects leave empty, if no void explains it. A full box is quickly told."""
         if self._count < _MIN_OBJECTS:
             return None
-        position, box = self._position[:, :: max(self._count // _MAX_GLANCED, 1)], self._box
+        position = self._position[:, :: max(self._count // _MAX_GLANCED, 1)]
+        box = self._box
         grid = Grid(min(int(2 * np.cbrt(self._count / _PER_CELL)), 24), box, False)
         x, y, z = (grid.cell(axis) for axis in position)
         is_occupied = np.zeros(grid.shape, bool)
@@ -232,7 +233,8 @@ class FilledRegion:
         empty = _empty_cells(position, grid)
         if fills_box and empty.size == 0:
             return None
-        empty, probes = empty[:, self.contains(empty)], even_points_in_box(2**16, self._box)
+        empty = empty[:, self.contains(empty)]
+        probes = even_points_in_box(2**16, self._box)
         probes = probes[:, self.contains(probes)][:, :PROBES]
         if probes.size == 0:
             return None
@@ -249,7 +251,9 @@ class FilledRegion:
         seeds = _empty_cells(position, grid) if grid.cells >= 3 else np.empty((3, 0))
         if seeds.size == 0:
             return []
-        even, gaps, margin = even_points_in_box(2**16, box), list[Gap](), 0.3 * grid.spacing
+        even = even_points_in_box(2**16, box)
+        gaps = list[Gap]()
+        margin = 0.3 * grid.spacing
         if only_in_hull:
             seeds, even = seeds[:, self.contains(seeds)], even[:, self.contains(even)]
         for _ in range(_MAX_TRIES):
@@ -278,7 +282,8 @@ def _empty_cells(position: Array, grid: Grid) -> Array:
 
 def _grown(block: Gap, position: Array, margin: float = 0.0) -> Gap:
     """Move all faces outwards in small steps, each until it meets an object that is not within `margin` of its rim."""
-    offsets, ends = block.offsets(position), np.array([-block.half_sides, block.half_sides])
+    offsets = block.offsets(position)
+    ends = np.array([-block.half_sides, block.half_sides])
     step, moving = block.box / 48, list(product(range(2), range(3)))
     while moving:
         for side, axis in list(moving):
@@ -299,7 +304,8 @@ def _ahead(offsets: Array, ends: Array, side: int, axis: int, box: float) -> Arr
 
 
 def _has_sharp_faces(block: Gap, position: Array, even: Array) -> bool:
-    ends, layer = np.array([-block.half_sides, block.half_sides]), 2 * _LAYER * block.half_sides.min()
+    ends = np.array([-block.half_sides, block.half_sides])
+    layer = 2 * _LAYER * block.half_sides.min()
     samples, ratios = [block.offsets(position), block.offsets(even)], []
     for side, axis in product(range(2), np.flatnonzero(block.half_sides < 0.45 * block.box).tolist()):
         found, expected = (

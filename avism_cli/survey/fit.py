@@ -252,7 +252,8 @@ def _is_surrounded(position: Array, randoms: Array) -> Array:
     """Flag the objects deep among the randoms, which need no search: their cell and the six beside it hold some."""
     from scipy.ndimage import binary_erosion
 
-    low, extent = randoms.min(axis=1, keepdims=True), max(float(np.ptp(randoms, axis=1).max()), 1e-30)
+    low = randoms.min(axis=1, keepdims=True)
+    extent = max(float(np.ptp(randoms, axis=1).max()), 1e-30)
 
     def cells_of(points: Array, side: int) -> Array:
         def number(part: slice) -> Array:
@@ -269,7 +270,9 @@ def _is_surrounded(position: Array, randoms: Array) -> Array:
 
 
 def _is_near(position: Array, randoms: Array) -> Array:
-    tree, order, workers = search_tree(randoms.T[_in_blocks(randoms)]), _in_blocks(position), threads.count()
+    tree = search_tree(randoms.T[_in_blocks(randoms)])
+    order = _in_blocks(position)
+    workers = threads.count()
     distance, nearest = tree.query(position.T[order], workers=workers)
     # The random's eighth neighbour, counting itself, must be at least half as far. A short search settles nearly all.
     near = np.zeros(len(distance), bool)

@@ -50,7 +50,8 @@ def guess_footprint(directions: Array, clustered: bool) -> Footprint:
     order = np.argsort(pixels)  # neighbours in memory make the searches several times as fast
     occupied = pixels[order]
     spacing = _spacing(occupied)
-    tree, radius = search_tree(directions.T[order]), min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
+    tree = search_tree(directions.T[order])
+    radius = min(spacing * np.sqrt(_PER_DISC / np.pi), 1.0)
     nside, pixels, distance = _pixels_near(tree, occupied, radius, 2 * radius if clustered else radius)
     size, empty = np.sqrt(pixel_area(nside)), distance > radius
     near = distance < radius + 2.5 * size
@@ -111,14 +112,16 @@ def _depths(pixels: Array, nside: int, distance: Array, empty: Array, reach: flo
     # Most pixels lie far from any empty circle, which shows from the coarser pixels that hold them.
     coarse = max(nside // 8, 1)
     holders = pixels // (nside // coarse) ** 2
-    firsts, slack = np.flatnonzero(np.diff(holders, prepend=-1)), PIXEL_RADIUS * np.sqrt(pixel_area(coarse))
+    firsts = np.flatnonzero(np.diff(holders, prepend=-1))
+    slack = PIXEL_RADIUS * np.sqrt(pixel_area(coarse))
     is_near = tree.query(centres_of(holders[firsts], coarse).T, distance_upper_bound=reach + slack)[0] < np.inf
     near = is_near.repeat(np.diff(firsts, append=len(pixels)))
     centres = centres_of(pixels[near], nside).T
     apart, nearest = tree.query(centres, 4, distance_upper_bound=reach, workers=threads.count())
     depths = apart - np.append(distance[empty], 0)[nearest]
     best = np.take_along_axis(nearest, depths.argmin(axis=1)[:, None], 1)[:, 0]
-    depth[near], owner[near] = depths.min(axis=1), np.append(np.flatnonzero(empty), 0)[best]
+    depth[near] = depths.min(axis=1)
+    owner[near] = np.append(np.flatnonzero(empty), 0)[best]
     return depth, owner
 
 
@@ -184,7 +187,8 @@ class NarrowHoles:
 
     def contain(self, directions: Array, widths: Array) -> Array:
         """Say which masked directions (3, n) lie in a hole that is narrower than their own width."""
-        levels, inside = (self.widths.searchsorted(widths, "right") - 1).clip(0), np.zeros(len(widths), bool)
+        levels = (self.widths.searchsorted(widths, "right") - 1).clip(0)
+        inside = np.zeros(len(widths), bool)
         for level in np.unique(levels):
             rows = levels == level
             inside[rows] = self.maps[level].at(directions[:, rows]) > 0

@@ -100,7 +100,8 @@ class PolygonIndex:
             pixels, members = pixels[reaches], members[reaches]
             if self._nside >= _MAX_NSIDE or len(pixels) > _MAX_PAIRS:
                 break
-            pixels, members = (4 * pixels[:, None] + np.arange(4)).ravel(), members.repeat(4)
+            pixels = (4 * pixels[:, None] + np.arange(4)).ravel()
+            members = members.repeat(4)
             self._nside *= 2
         self._members = members[np.lexsort((-members, pixels))]  # in each pixel, the latest comes first
         self._firsts = np.append(0, np.bincount(pixels, minlength=12 * self._nside**2).cumsum())
@@ -118,12 +119,14 @@ class PolygonIndex:
 
     def _may_reach(self, pixels: Array, members: Array) -> Array:
         distinct, places = np.unique(pixels, return_inverse=True)
-        centres, radius = centres_of(distinct, self._nside), PIXEL_RADIUS * float(np.sqrt(pixel_area(self._nside)))
+        centres = centres_of(distinct, self._nside)
+        radius = PIXEL_RADIUS * float(np.sqrt(pixel_area(self._nside)))
         # A cap may reach a pixel if it holds the pixel's centre once it is widened by the pixel's radius.
         caps = self._polygons.caps.copy()
         angles = np.arccos((1 - np.abs(caps[:, 3])).clip(-1, 1)) + np.where(caps[:, 3] < 0, -radius, radius)
         caps[:, 3] = np.where((angles > 0) & (angles < np.pi), np.copysign(1 - np.cos(angles), caps[:, 3] + 0.0), 3)
-        reaches, widened = np.empty(len(pixels), bool), self._polygons._replace(caps=caps)
+        reaches = np.empty(len(pixels), bool)
+        widened = self._polygons._replace(caps=caps)
         centres = np.ascontiguousarray(centres)
         parts = threads.spans(len(pixels), 2**16)
         threads.each(lambda part: _hold(widened, members[part], centres, places[part], reaches[part]), parts)

@@ -180,7 +180,8 @@ class LineOfSight:
 
     def index(self, position: Array, shape: tuple[int, ...]) -> Array:
         """Give the fractional indices (3, n) of positions in a field of this shape."""
-        extent, cells = self.extent[:, None].astype(position.dtype), np.array(shape, position.dtype)[:, None]
+        extent = self.extent[:, None].astype(position.dtype)
+        cells = np.array(shape, position.dtype)[:, None]
         return (position / extent + 0.5) * cells - 0.5
 
     def sample(self, field: Array, position: Array) -> Array:

@@ -183,12 +183,14 @@ class SelectionFunction:
         def fill(planes: slice) -> None:
             blocks = -(-grid.cells // _SIDES[0])
             slab = np.zeros((_SIDES[0], blocks * _SIDES[0], blocks * _SIDES[0]), bool)
-            corners, on_sky = _SIDES[0] * np.indices((blocks, blocks, 1)).reshape(3, -1), np.zeros(blocks**2, bool)
+            corners = _SIDES[0] * np.indices((blocks, blocks, 1)).reshape(3, -1)
+            on_sky = np.zeros(blocks**2, bool)
             for side, smaller in zip(_SIDES, (*_SIDES[1:], 1), strict=True):
                 x, y, z = place = (
                     grid.position(corners + np.array([[0], [0], [planes.start]]) + (side - 1) / 2) - observer[:, None]
                 )
-                distance, reach = np.sqrt(x * x + y * y + z * z), (side - 1) * grid.spacing * 0.867
+                distance = np.sqrt(x * x + y * y + z * z)
+                reach = (side - 1) * grid.spacing * 0.867
                 is_left = (distance + reach >= max(near, 1e-9)) & (distance - reach <= far)
                 rows = np.flatnonzero(is_left & ~on_sky)
                 beyond = np.maximum(distance[rows], 1e-9)
@@ -197,10 +199,8 @@ class SelectionFunction:
                 is_inside = is_left & on_sky & (distance - reach >= near) & (distance + reach <= far)
                 i, j, k = corners[:, is_inside] // side
                 slab.reshape(-1, side, len(slab[0]) // side, side, len(slab[0]) // side, side)[k, :, j, :, i] = True
-                rows, steps = (
-                    np.flatnonzero(is_left & ~is_inside),
-                    smaller * np.indices((side // smaller,) * 3).reshape(3, 1, -1),
-                )
+                rows = np.flatnonzero(is_left & ~is_inside)
+                steps = smaller * np.indices((side // smaller,) * 3).reshape(3, 1, -1)
                 corners, on_sky = (corners[:, rows, None] + steps).reshape(3, -1), on_sky[rows].repeat(steps.shape[2])
             mask[planes] = slab[: planes.stop - planes.start, : grid.cells, : grid.cells]
 

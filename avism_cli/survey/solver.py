@@ -24,7 +24,8 @@ _BATCH = 2**20
 class Solver:
     def __init__(self, sight: LineOfSight, shape: tuple[int, ...], beta: float) -> None:
         self._sight, self._shape, self._beta = sight, shape, beta
-        steps, transforms = sight.extent / shape, (fft.fftfreq, fft.fftfreq, fft.rfftfreq)
+        steps = sight.extent / shape
+        transforms = (fft.fftfreq, fft.fftfreq, fft.rfftfreq)
         self._k = _sparse([2 * np.pi * each(*axis) for each, *axis in zip(transforms, shape, steps, strict=True)])
         self._away = _sparse(
             [
@@ -106,7 +107,8 @@ class Solver:
         def add(axis: int) -> None:
             component = np.empty_like(along)
             self._each_slab(lambda x: np.multiply(along[x], self._direction(axis, x), component[x]))
-            waves, factor = self._forward(component), np.complex64(1j * self._beta * step)
+            waves = self._forward(component)
+            factor = np.complex64(1j * self._beta * step)
             self._each_slab(lambda x: np.add(residual[x], factor * _of(self._k, axis, x) * waves[x], residual[x]))
 
         for axis in range(3):
@@ -166,7 +168,8 @@ def add_clouds(index: Array, weight: Array, first: int, end: int, field: Array) 
             if first <= _wrapped(i, nx) < end:
                 plane = field[_wrapped(i, nx)]
                 for j in range(int(np.floor(y)), int(np.floor(y)) + 2):
-                    row, share = plane[_wrapped(j, ny)], weight[point] * (1 - abs(x - i)) * (1 - abs(y - j))
+                    row = plane[_wrapped(j, ny)]
+                    share = weight[point] * (1 - abs(x - i)) * (1 - abs(y - j))
                     for k in range(int(np.floor(z)), int(np.floor(z)) + 2):
                         row[_wrapped(k, nz)] += share * (1 - abs(z - k))
 

@@ -69,10 +69,14 @@ def visit_blocks(
 
     A brick for which there is no guess or no list is searched in the tree.
     """
-    (first_z, first_y, first_x), (support2, radii), lattice = pencil.first, results, pencil.lattice
+    first_z, first_y, first_x = pencil.first
+    support2, radii = results
+    lattice = pencil.lattice
     least, guess2 = lattice.dx * lattice.dx, np.float32(np.inf)
     for x0 in range(first_x, pencil.end[2], SIDE):
-        block, count, reach2 = _box(lattice, (first_z, first_y, x0), (SIDE, SIDE, SIDE)), 0, np.float32(0)
+        block = _box(lattice, (first_z, first_y, x0), (SIDE, SIDE, SIDE))
+        count = 0
+        reach2 = np.float32(0)
         for z, y, x in _PATH[: len(_PATH) if any_inside(pencil, x0, SIDE) else 0]:
             first = first_z + z, first_y + y, x0 + x
             points, wanted = brick_at(pencil, first, scratch)
@@ -167,7 +171,8 @@ def _pick(nearby: Nearby, count: int, brick: Box, points: Points, reach2: np.flo
 def _claim(search: Search, picked: int, radius2: Lanes, nearby: Nearby) -> None:
     """Raise the squared supports of the candidates that are within the cells' radii."""
     for i in range(picked):
-        distance2, place = load(search.distances, i * WIDTH), np.uint64(search.members[i])
+        distance2 = load(search.distances, i * WIDTH)
+        place = np.uint64(search.members[i])
         nearby.support2[place] = max(nearby.support2[place], largest(where(distance2 <= radius2, distance2, -1)))
 
 

@@ -211,7 +211,8 @@ def window(point: Point, support: float, lattice: Lattice, wraps: bool) -> Block
 @helper
 def _span(coordinate: float, support: float, lattice: Lattice, wraps: bool) -> Span:
     per_cell = 1 / np.float64(lattice.step)
-    centre, radius = (np.float64(coordinate) - lattice.first) * per_cell, support * per_cell
+    centre = (np.float64(coordinate) - lattice.first) * per_cell
+    radius = support * per_cell
     first, end = int(np.ceil(centre - radius)), int(np.floor(centre + radius)) + 1
     if radius < 0.25:  # avism.x looks no further than the home cell for so small a support
         first, end = max(first, _home(coordinate, lattice)), min(end, _home(coordinate, lattice) + 1)
@@ -268,7 +269,8 @@ def _sweep(
     weights = spread(0)
     if support == 0 or x.span[0] >= x.span[1] or y.span[0] >= y.span[1] or z.span[0] >= z.span[1]:
         return weights
-    inverse_support, wide = spread(np.float32(1) / support), support > _WIDE * lattice.step
+    inverse_support = spread(np.float32(1) / support)
+    wide = support > _WIDE * lattice.step
     along_x, along_y = _bricks(x), _bricks(y)
     for brick in range(*along_x):
         store(scratch.x2, brick * WIDTH, _offset2(lattice, x, brick, LANE_X))

@@ -91,7 +91,8 @@ def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least
 @helper
 def _search_within(tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32) -> Lanes:
     """Lower the squared radii to those of the k-th particles. The bounds tighten as the list fills."""
-    room, bound = len(search.members) - LEAF, where(radius2 >= 0, next_up(maximum(radius2, 0)), 0)
+    room = len(search.members) - LEAF
+    bound = where(radius2 >= 0, next_up(maximum(radius2, 0)), 0)
     count, limit, whole = 0, k + k // 2 + LEAF, True
     _start(search)
     while True:

@@ -126,7 +126,8 @@ def _neighbour_mass(tree: Tree, search: Search, points: Points, radius2: Lanes, 
     count = first_batch(tree, search, points, radius2)
     while count:
         for i in range(count):
-            distance2, weight = load(search.distances, i * WIDTH), mass[np.uint64(search.members[i])]
+            distance2 = load(search.distances, i * WIDTH)
+            weight = mass[np.uint64(search.members[i])]
             closer_mass += where(distance2 < radius2, weight, 0)
             closer = tally(closer, distance2 < radius2)
             tied_mass += where(distance2 == radius2, weight, 0)
@@ -147,7 +148,9 @@ def _visit(
 ) -> None:
     """The results are the particles' squared supports, the cells' velocities, and their radii if those are wanted."""
     (first_z, first_y, first_x), (end_z, end_y, end_x) = pencil.first, pencil.end
-    (volume, velocity), (support2, field, radius), least = flow, results, pencil.lattice.dx * pencil.lattice.dx
+    volume, velocity = flow
+    support2, field, radius = results
+    least = pencil.lattice.dx * pencil.lattice.dx
     for x0 in range(first_x, end_x, BRICK_X):
         if not any_inside(pencil, x0, BRICK_X):
             forget_last(search)  # as a search for no point would, on which the order of the next one's list depends
@@ -173,7 +176,8 @@ def _mean_velocity(
     count = first_batch(tree, search, points, support2)
     while count:
         for i in range(count):
-            particle, distance2 = np.uint64(search.members[i]), load(search.distances, i * WIDTH)
+            particle = np.uint64(search.members[i])
+            distance2 = load(search.distances, i * WIDTH)
             weight = where(distance2 < support2, spline(distance2, inverse_support) * volume[particle], 0)
             weights += weight
             vx = multiply_add(weight, velocity[0, particle], vx)

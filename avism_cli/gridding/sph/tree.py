@@ -61,7 +61,8 @@ def sort_into_leaves(position: Array, size: int) -> Array:
 
 def reorder(columns: list[Array], order: Array, spare: Array | None = None) -> None:
     """Put `column[order]` in each column's place. `spare` has room for one."""
-    room, parts = np.empty_like(order) if spare is None else spare, threads.spans(len(order), _PIECE * 4)
+    room = np.empty_like(order) if spare is None else spare
+    parts = threads.spans(len(order), _PIECE * 4)
 
     def move(column: Array) -> None:
         gathered = room.view(column.dtype)
@@ -173,7 +174,8 @@ def _gather(values: Array, order: Array, gathered: Array) -> None:
 
 @kernel
 def _copy_rows(position: Array, start: int, rows: Array, first: int, last: int, back: bool) -> None:
-    (x, y, z), indices = (position[0, start:], position[1, start:], position[2, start:]), rows.view(np.int32)
+    x, y, z = (position[0, start:], position[1, start:], position[2, start:])
+    indices = rows.view(np.int32)
     for i in range(np.uint64(first), np.uint64(last)):
         if back:
             x[i], y[i], z[i] = rows[i, 0], rows[i, 1], rows[i, 2]

@@ -59,7 +59,8 @@ def read(path: Path, kind: int) -> OpenSnapshot:
         if abs(count - expected) > 6 * math.sqrt(expected) + 0.005 * expected:
             raise AvismError(f"the subsample has {count} particles, but should have {expected:.0f}; copy all its slabs")
         log.info("%s: subsample %s, with masses that make up the whole box", folder, " and ".join(sets))
-    to_mpc, mass = length_unit(header).factor(header["H0"] / 100), header["ParticleMassMsun"] * total / count
+    to_mpc = length_unit(header).factor(header["H0"] / 100)
+    mass = header["ParticleMassMsun"] * total / count
 
     def blocks() -> Iterator[Block]:
         read_asdf = import_extra("abacusnbody.data.read_abacus", "abacus").read_asdf
@@ -87,7 +88,8 @@ def slabs_in(folder: Path, names: Sequence[str]) -> list[Path]:
     """List the files in these subfolders. Each subfolder lists its files in `checksums.crc32`."""
     files = []
     for name in names:
-        listing, own = folder / name / "checksums.crc32", sorted((folder / name).glob("*.asdf"))
+        listing = folder / name / "checksums.crc32"
+        own = sorted((folder / name).glob("*.asdf"))
         listed = listing.read_text(errors="replace").split() if listing.is_file() else []
         missing = [each for each in listed if each.endswith(".asdf") and not (folder / name / each).is_file()]
         if missing or not own:

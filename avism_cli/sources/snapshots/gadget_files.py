@@ -105,7 +105,8 @@ def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
             raise AvismError("this file only links to the snapshots of a simulation; use `avism convert snapshot`")
         if is_pkdgrav(file):
             raise AvismError("this is a PKDGRAV3 snapshot, not Gadget's; use `avism convert snapshot`")
-        group, stated = file.get(f"PartType{kind}", {}), of_type(file, "NumPart_ThisFile", kind)
+        group = file.get(f"PartType{kind}", {})
+        stated = of_type(file, "NumPart_ThisFile", kind)
         datasets = _datasets(group)
         if not (is_needed or datasets):
             stated = None
@@ -118,7 +119,8 @@ def open_hdf5_chunk(path: Path, kind: int, is_needed: bool) -> Chunk:
         if stated is not None and (int(stated) - count) % 2**32:
             raise AvismError(f"the header counts {stated} particles, but Coordinates has {count}; copy the file again")
         for name, dataset in datasets.items():
-            shape, kinds = (count,) if name == "Masses" else (count, 3), "u" if "IntCoord" in dataset.name else "f"
+            shape = (count,) if name == "Masses" else (count, 3)
+            kinds = "u" if "IntCoord" in dataset.name else "f"
             if dataset.shape != shape or dataset.dtype.kind not in kinds:
                 found = f"{dataset.dtype} of shape {dataset.shape}"
                 raise AvismError(f"{dataset.name} is {found}, not floats of shape {shape}; write the file again")

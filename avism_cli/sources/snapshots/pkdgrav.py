@@ -37,7 +37,9 @@ def read(path: Path, kind: int) -> OpenSnapshot:
             raise AvismError(
                 "this PKDGRAV3 snapshot does not state h and its units; write it with h, dKpcUnit and dMsolUnit set"
             )
-        redshift, files, total = attribute(file, "Redshift"), _files(path, file), of_type(file, "NumPart_Total", kind)
+        redshift = attribute(file, "Redshift")
+        files = _files(path, file)
+        total = of_type(file, "NumPart_Total", kind)
     counts = {}
     for each in files:
         with reading(each), open_file(each) as file:

@@ -114,7 +114,9 @@ class OpenSnapshot:
 
     def batch(self, block: Block, rows: slice, with_velocity: bool = True) -> Batch:
         """Read some rows of a block, and convert them to avism's units."""
-        position, to_mpc, count = block.position[rows], self.factor(self.units.length), rows.stop - rows.start
+        position = block.position[rows]
+        to_mpc = self.factor(self.units.length)
+        count = rows.stop - rows.start
         if position.dtype.kind == "u":
             to_mpc = self.box / 2.0 ** (8 * position.itemsize)
         velocity = block.velocity[rows] if with_velocity and block.velocity is not None else np.empty((count, 0))

@@ -147,11 +147,13 @@ class _DataSetReader:
     """The dark matter or the gas of one data set, in avism's units."""
 
     def __init__(self, data_set: Any, kind: int) -> None:
-        self.data_set, self.code = data_set, type(data_set).__name__.removesuffix("Dataset")
+        self.data_set = data_set
+        self.code = type(data_set).__name__.removesuffix("Dataset")
         self._require_cosmological_cube()
         self._to_mpc = float(data_set.length_unit.to("Mpc")) * (1 + float(data_set.current_redshift))
         left, right = (edge.to_value("code_length") for edge in (data_set.domain_left_edge, data_set.domain_right_edge))
-        self.box, self.centred = float(right[0] - left[0]) * self._to_mpc, bool(np.allclose(left, -right))
+        self.box = float(right[0] - left[0]) * self._to_mpc
+        self.centred = bool(np.allclose(left, -right))
         self._corner = np.zeros(3) if self.centred else left
         fields = set(data_set.derived_field_list)
         names = _DARK_MATTER_TYPES if kind == DARK_MATTER else getattr(data_set, "_sph_ptypes", ())

@@ -72,7 +72,8 @@ def stored_array(name: str, array: Any) -> list[StoredArray]:
 
 def as_columns(arrays: list[StoredArray], shapes: Mapping[str, list[tuple[int, ...]]]) -> list[Column]:
     """Make the columns of a table. `shapes` has those of the same names in the other files of the table."""
-    columns, masks = [], {(array.part, array.name): array for array in arrays if array.name.endswith(".mask")}
+    columns = []
+    masks = {(array.part, array.name): array for array in arrays if array.name.endswith(".mask")}
     for array in arrays:
         if mask := masks.get((array.part, f"{array.name}.mask")):  # as astropy writes missing values
             array = replace(array, values=partial(_masked, array, mask))
@@ -219,7 +220,10 @@ def read_fits(path: Path, stack: ExitStack) -> Loaded:
         warnings.filterwarnings("error", "File may have been truncated")
         units = stack.enter_context(fits.open(path))
         filled = [(index, unit) for index, unit in enumerate(units) if unit.data is not None]
-    names, tables, images, notes = [unit.name for _, unit in filled], [], [], dict(units[0].header)
+    names = [unit.name for _, unit in filled]
+    tables = []
+    images = []
+    notes = dict(units[0].header)
     for index, unit in filled:
         part = unit.name if unit.name and names.count(unit.name) == 1 else f"HDU{index}"
         notes |= dict(unit.header)

@@ -61,7 +61,8 @@ def read_text(path: Path, name: Path) -> Table:
     first_rows = [_cells(lines[index], separator) for index in data[:_SAMPLE]]
     if _numbers_the_columns(first_rows):
         log.info("%s: line %d is a header of numbers; here columns are counted from 1", name, start + 1)
-        titles, data = ColumnTitles([""] * len(usual), [""] * len(usual), [start]), data[1:]
+        titles = ColumnTitles([""] * len(usual), [""] * len(usual), [start])
+        data = data[1:]
     else:
         above = {index: lines[index] for index in filled if index < start}
         titles = read_titles(above, partial(_cells, separator=separator), first_rows, len(usual))

@@ -194,7 +194,8 @@ def _accumulating(first: int, count: int) -> Any:
 
     def accumulate(context: Any, array: Any, start: Any, lanes: Any, factor: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            wide, part = ir.VectorType(ir.DoubleType(), count), list(range(first, first + count))
+            wide = ir.VectorType(ir.DoubleType(), count)
+            part = list(range(first, first + count))
             address = address_of(context, builder, signature, values, wide, count)
             added, factors = _shuffle(builder, values[2], part), _shuffle(builder, broadcast(builder, values[3]), part)
             scaled = builder.fmul(builder.fpext(added, wide), factors, flags=["contract"])

@@ -67,7 +67,8 @@ def lower_row(context: Any, array: Any, start: Any, count: Any, value: Any) -> A
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address = address_of(context, builder, signature, values, _vector(array))
-        lanes, old = ir.Constant(_vector(array), list(range(WIDTH))), builder.load(address, align=4)
+        lanes = ir.Constant(_vector(array), list(range(WIDTH)))
+        old = builder.load(address, align=4)
         # The other lanes are raised to the greatest int32 by arithmetic. A choice would be compiled to a masked store,
         # which is slow on AMD's cores.
         beyond = builder.ashr(
