@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..model.catalogue import Ellipsoid, Level, Map, geometric_centres
+from ..model.catalogue import Ellipsoid, Level, Map, geometric_centres, table_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Coordinates
@@ -19,7 +19,6 @@ from ..results.output import AnyRun, Output, as_run, each_of_series, require_tab
 from ..results.run import Run
 from ..results.table import ResultTable
 from ..results.void_lists import VoidReader
-from ..results.writing import table_of
 from ..runfolder.inputs import read_mock_truth
 from ..runtime import threads
 from ..sources.files import StrPath

@@ -8,6 +8,7 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.cosmology import CRITICAL_DENSITY
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
@@ -18,7 +19,6 @@ from ..results.run import Run
 from ..results.samples import SampleSource, own_cells
 from ..results.table import ResultTable
 from ..results.tracer_tables import TracerTables
-from ..results.writing import table_of
 from ..runtime import memory, threads
 from ..sources.files import StrPath
 from ..sources.tables.opening import Tables, files_of, is_given

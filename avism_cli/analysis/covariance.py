@@ -21,11 +21,11 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import Legendre
 
+from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..model.units import public
 from ..results.table import ResultTable
-from ..results.writing import table_of
 from ..runtime import threads
 from ..runtime.kernels.jit import kernel
 from ..sources.tracers import Tracers, even_points, random_keys

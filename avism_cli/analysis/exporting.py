@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..model.catalogue import VOID, geometric_centres
+from ..model.catalogue import VOID, geometric_centres, table_of
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
 from ..model.parameters import Coordinates
@@ -14,7 +14,6 @@ from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.samples import own_samples
 from ..results.table import ResultTable
-from ..results.writing import table_of
 from ..runtime import threads
 from ..sources.files import StrPath
 from ..sources.tracers import Tracers

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..finder.sphere_growth import MAX_RADIUS, distances_from
-from ..model.catalogue import geometric_centres
+from ..model.catalogue import geometric_centres, table_of
 from ..model.errors import AvismError
 from ..model.grid import Array, Computed
 from ..model.units import Units, plain, public
@@ -15,7 +15,6 @@ from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.table import ResultTable
 from ..results.tracer_tables import TracerTables
-from ..results.writing import table_of
 from ..runtime import memory, threads
 from ..runtime.kernels.jit import helper, kernel
 from ..sources.files import StrPath

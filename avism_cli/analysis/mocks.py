@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
 from ..results.output import Output, open_series, redshift_of
 from ..results.run import Run
 from ..results.table import ResultTable
-from ..results.writing import table_of
 from ..runfolder.origin import Origin
 from ..runtime import threads, together
 from .correlation import correlate

@@ -11,7 +11,7 @@ from typing import cast, get_args
 
 import numpy as np
 
-from ..model.catalogue import Map, geometric_centres
+from ..model.catalogue import Map, geometric_centres, table_of
 from ..model.errors import LEAVE_IT_OUT, AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Centre, Coordinates
@@ -20,7 +20,6 @@ from ..results.output import AnyRun, as_run
 from ..results.run import Run
 from ..results.table import ResultTable
 from ..results.void_lists import VoidReader
-from ..results.writing import table_of
 from ..runtime import threads as thread_pool
 from ..runtime.kernels.jit import helper, kernel
 from ..sources.tables.opening import Tables

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Coordinates
@@ -16,7 +17,6 @@ from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.samples import finder_samples
 from ..results.table import ResultTable
-from ..results.writing import table_of
 from ..runtime import memory, threads
 from ..runtime.progress import track
 from ..sources.files import StrPath

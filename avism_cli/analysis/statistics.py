@@ -14,14 +14,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..finder.sphere_growth import distances_from
-from ..model.catalogue import geometric_centres, sphere_radius
+from ..model.catalogue import geometric_centres, sphere_radius, table_of
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array, bounding_part
 from ..model.units import Scale, Units, public
 from ..results.output import AnyRun, as_run
 from ..results.run import PlaceCut, Run
 from ..results.table import ResultTable
-from ..results.writing import table_of
 from ..runtime import threads
 from ..sources.formulas import satisfied
 from ..sources.tracers import even_points

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.cosmology import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
 from ..model.errors import writing
 from ..model.grid import Array, Grid
 from ..model.parameters import LIGHT_SPEED, Cosmology
-from ..results.writing import table_of, write_table
+from ..results.writing import write_table
 from ..runfolder import contents as files
 from ..runfolder import layout
 from ..runfolder.config import Config

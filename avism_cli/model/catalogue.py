@@ -1,5 +1,6 @@
 """What the finder returns and the output files hold."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -178,3 +179,12 @@ def geometric_centres(voids: Array, axes: str = "xyz") -> Array:
 
 def sphere_radius(volume: Array) -> Array:
     return np.cbrt(volume * 3 / (4 * np.pi))
+
+
+def table_of(columns: Mapping[str, Array]) -> Array:
+    table = np.empty(
+        len(next(iter(columns.values()))), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    )
+    for name, values in columns.items():
+        table[name] = values
+    return table

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime.drafts import whole_file
@@ -36,15 +37,6 @@ def require_format(path: Path, with_arrays: bool = False) -> None:
     suffixes = [suffix for suffix in _WRITERS if suffix != ".csv" or not with_arrays]
     if path.suffix.lower() not in suffixes:
         raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(suffixes)}")
-
-
-def table_of(columns: Mapping[str, Array]) -> Array:
-    table = np.empty(
-        len(next(iter(columns.values()))), [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
-    )
-    for name, values in columns.items():
-        table[name] = values
-    return table
 
 
 def _write_csv(

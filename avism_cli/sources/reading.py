@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from ..model.catalogue import table_of
 from ..model.cosmology import MAX_REDSHIFT
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.units import Unit
-from ..results.writing import table_of
 from ..runtime import progress
 from .describing import Description, describe
 from .finders import GROUPS, ROCKSTAR, HaloFinder, first_present, unread_subhalo_file

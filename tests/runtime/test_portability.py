@@ -19,8 +19,8 @@ def hide(event, arguments):
     if event == "ctypes.dlsym" and arguments[1] == "mallopt":
         raise AttributeError(arguments[1])
 sys.addaudithook(hide)
-from avism_cli.outputs import writer
-writer._PARTS_PER_FLUSH = 1
+from avism_cli.runfolder import maps
+maps._PARTS_PER_FLUSH = 1
 from avism_cli.cli import main
 main(sys.argv[1:])
 """,

@@ -9,7 +9,8 @@ from astropy.table import Table
 from support import write
 
 from avism_cli import AvismError
-from avism_cli.results.writing import table_of, write_table
+from avism_cli.model.catalogue import table_of
+from avism_cli.results.writing import write_table
 from avism_cli.sources.tables.opening import open_table
 
 ROWS = [(1.5, -2.25, 30.0), (4.125, 5e-3, -6.0), (7.0, 8.5, 1234.5), (0.25, 0.5, 0.75)]

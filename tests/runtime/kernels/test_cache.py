@@ -28,7 +28,7 @@ print(divergence(np.indices((4, 4, 4), "f4")[::-1], Grid(4, 4.0, False)).mean())
 EVERY_KERNEL = """
 import importlib, pkgutil, avism_cli
 from avism_cli.runtime.kernels.jit import Kernel
-from avism_cli.api.warmup import warm_up
+from avism_cli.pipeline.warmup import warm_up
 warm_up()
 for module in pkgutil.walk_packages(avism_cli.__path__, "avism_cli."):
     if not module.name.endswith("__main__"):
@@ -101,12 +101,12 @@ def test_only_a_change_in_a_kernels_own_sources_renews_it(tmp_path):
         return succeeds("-B", "-c", program, command=[sys.executable], cwd=tmp_path).stdout.split()
 
     first = names_after("runtime/progress.py", "= 30", "= 31")
-    assert names_after("analysis/catalogue/cores.py", "import numpy as np", "# a remark\nimport numpy as np") == first
-    constant = names_after("analysis/catalogue/cores.py", "_TAILS = 2.5", "_TAILS = 2.6")
-    helper = names_after("runtime/kernels/arithmetic.py", "np.int64(integer)", "np.int32(integer)")
+    assert names_after("analysis/cores.py", "import numpy as np", "# a remark\nimport numpy as np") == first
+    constant = names_after("analysis/cores.py", "_TAILS = 2.5", "_TAILS = 2.6")
+    helper = names_after("runtime/kernels/operations.py", "np.int64(integer)", "np.int32(integer)")
     assert constant[0] != first[0] and constant[1] == first[1]
     assert helper[0] == constant[0] and helper[1] != first[1]
-    assert not set(names_after("runtime/kernels/compiler/entry.py", "align=1", "align=2")) & set(helper)
+    assert not set(names_after("runtime/kernels/compiler/functions.py", "align=1", "align=2")) & set(helper)
 
 
 @pytest.mark.parametrize("path", ["", "numba"])
