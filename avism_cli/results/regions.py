@@ -123,10 +123,6 @@ class Placement:
     def unit_name(self) -> str:
         return self.table_unit.text if self.table_unit else self.scale.length
 
-    def to_box(self, position: Array) -> Array:
-        """Move positions (3, n) into the box. They are in Mpc already, since each column can state its own unit."""
-        return position + np.array(self.offset)[:, None]
-
     def from_box(self, values: Array, axis: int) -> Array:
         """Convert the coordinates along one axis of the box to those of the table."""
         if self.grid:
