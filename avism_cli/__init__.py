@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .analysis.exporting import export as export
     from .analysis.membership import members as members
     from .analysis.membership import members_of_table as members_of_table
+    from .analysis.methods import methods as methods
     from .analysis.profiles import radial_profiles as radial_profiles
     from .analysis.spheres import spheres as spheres
     from .analysis.statistics import size_function as size_function
@@ -57,6 +58,7 @@ _NAMES = {
     "analysis.cuts": ["select"],
     "analysis.exporting": ["export"],
     "analysis.membership": ["members", "members_of_table"],
+    "analysis.methods": ["methods"],
     "analysis.profiles": ["radial_profiles"],
     "analysis.spheres": ["spheres"],
     "analysis.statistics": ["size_function", "summary"],

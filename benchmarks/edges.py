@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -220,6 +221,40 @@ def quadrupole(simulation: Path, mocks: int, seed: int) -> None:
     means, errors = np.mean(differences, axis=0), np.std(differences, axis=0, ddof=1) / np.sqrt(mocks)
     for name, mean, error in zip(cuts, means, errors, strict=True):
         click.echo(f"{name}: {mean:+.4f} +- {error:.4f}")
+
+
+@main.command()
+@click.argument("simulation", type=FOLDER)
+@click.option("--count", default=200_000, show_default=True, help="The number of tracers in the box.")
+@click.option("--octants", default=8, show_default=True)
+@click.option("--method", default="isotropic", show_default=True)
+@click.option("--velocities", is_flag=True, help="Give the finder the true velocities, and so use SPH.")
+@_seed
+def members(simulation: Path, count: int, octants: int, method: str, velocities: bool, seed: int) -> None:
+    """The share of galaxies in voids in octants, over that in their box, by distance from the edge."""
+    random, tracers = np.random.default_rng(seed), Tracers(simulation, count, seed=seed)
+    flow = dict(zip(("vx", "vy", "vz"), tracers.velocity.T, strict=True)) if velocities else {}
+    with finished(
+        avism_cli.convert_particles, as_table(tracers.position) | flow, box=tracers.box, method=method
+    ) as box:
+        in_box = avism_cli.members(box, tracers.position)[:, 0] > 0
+    parts = []
+    for _ in range(octants):
+        position = (tracers.position + random.uniform(0, tracers.box, 3)) % tracers.box
+        rows = in_octant(position, 60, 400)
+        galaxies = on_sky(position[rows]) | {name: values[rows] for name, values in flow.items()}
+        options = {"velocity": "vx,vy,vz" if velocities else None, "method": method}
+        with finished(avism_cli.convert_survey, galaxies, **options) as survey:
+            table = avism_cli.members_of_table(survey, galaxies)
+            parts.append([table["survey_edge_distance"], table["near_edge"], table["void_level_0"] > 0, in_box[rows]])
+    distance, is_marked, own, true = np.hstack(parts)
+    click.echo(f"{is_marked.mean():.0%} of the galaxies are marked, out to {table.meta['nearedge']:.1f} Mpc")
+    for near, far in pairwise([0, 3, 6, 9, 12, 15, 18, 21, 25, 30, 40, 60, 200]):
+        rows = (distance >= near) & (distance < far)
+        click.echo(
+            f"{near} to {far} Mpc: {own[rows].sum() / true[rows].sum():.2f} of the box's {true[rows].mean():.3f}; "
+            f"{np.mean(own[rows] == true[rows]):.1%} agree, and {is_marked[rows].mean():.0%} are marked"
+        )
 
 
 if __name__ == "__main__":

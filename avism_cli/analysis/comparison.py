@@ -15,6 +15,7 @@ from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Coordinates
 from ..model.units import Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, Output, as_run, each_of_series, require_table_target
 from ..results.run import Run
 from ..results.table import ResultTable
@@ -76,7 +77,7 @@ def compare(
         Two finished runs of the same place. For pairs or an ensemble, their grids may differ, and one of them may be
         a list of voids, as in `correlate`. The voids of a list are spheres.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the pairs or the recurrences to.
+        A file to write the pairs or the recurrences to, in a format of `ResultTable.write`.
     pairs : bool
         Give the matched voids. A `path` implies this.
     snapshots : list of int or "all", optional
@@ -166,10 +167,12 @@ class _Options:
         listed = VoidReader(own.run, own.level, "geometric", self.units, self.coordinates, self.columns).read(b)
         return own, Voids(own.run, own.level, listed.ids, listed.centres, listed.radii, are_spheres=True)
 
-    def table(self, columns: dict[str, Array], voids: Voids, more: Header) -> ResultTable:
+    def table(self, kind: str, columns: dict[str, Array], voids: Voids, more: Header) -> ResultTable:
         scale, stated = voids.run.scale(self.units), dict.fromkeys(_LENGTHS, "Mpc")
         header = header_of(voids.run, scale, voids.level, voids.centres if voids.are_spheres else None)
-        return ResultTable.of(scale.applied(table_of(columns), stated), scale.names(stated), header | more)
+        return ResultTable.of(
+            scale.applied(table_of(columns), stated), descriptions(kind), scale.names(stated), header | more
+        )
 
 
 @threads.using_chosen()
@@ -186,7 +189,7 @@ def _pairs(first: Any, second: Any, options: _Options, path: StrPath | None, ove
         "distance": np.linalg.norm(found.offsets, axis=1),
         "shared": found.shared,
     }
-    table = options.table(columns, a, {"nvoids_b": len(b.ids)})
+    table = options.table("pairs", columns, a, {"nvoids_b": len(b.ids)})
     if path is not None:
         table.write(path, overwrite=overwrite)
     return table
@@ -224,7 +227,9 @@ def _recurrences(
     sums.add(other)
     for realisation in realisations:
         sums.add(Voids.of(as_run(realisation), options.level))
-    table = options.table(sums.columns(), reference, {"nmocks": sums.realisations, "minshare": MIN_SHARED})
+    table = options.table(
+        "recurrence", sums.columns(), reference, {"nmocks": sums.realisations, "minshare": MIN_SHARED}
+    )
     if map_path is not None:
         run = reference.run
         level = reference.level
@@ -250,7 +255,7 @@ def _agreement(a: Run, b: Run) -> ResultTable:
                 differences = _differences(ours, theirs)
             counts = first.number, len(first.voids), len(second.voids), matching.matched
             rows.append((*counts, matching.shared, matching.kept, *differences))
-    return ResultTable.of(np.array(rows, _COLUMNS), {}, {})
+    return ResultTable.of(np.array(rows, _COLUMNS), descriptions("agreement"), {}, {})
 
 
 def match_voids(a: Array, b: Array, listed: tuple[Array, Array] | None = None) -> Matching:
@@ -331,7 +336,7 @@ def score_mock(output: AnyRun, mock: StrPath | None = None) -> ResultTable:
         rows.append(
             (radius, void["id"], offset, void["radius"] / radius - 1, ellipticity_of[void["id"]] - true_ellipticity)
         )
-    return ResultTable.of(np.array(rows, _SCORES), {"true_radius": "Mpc"}, {})
+    return ResultTable.of(np.array(rows, _SCORES), descriptions("mock"), {"true_radius": "Mpc"}, {})
 
 
 def _paint(truth: list[Ellipsoid], level: Level) -> Array:

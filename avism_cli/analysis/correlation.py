@@ -8,12 +8,12 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.cosmology import CRITICAL_DENSITY
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Centre, Coordinates, Cosmology, PartType
 from ..model.units import Scale, Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.samples import SampleSource, own_cells
@@ -86,7 +86,7 @@ def correlate(
     table : table or list of tables, optional
         The tracers, read as by `members_of_table`. The default is the tracers that the voids were found in.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the result to.
+        A file to write the result to, in a format of `ResultTable.write`.
     level : int, optional
         The level of the voids. The default is the first.
     shells : int or list of float
@@ -333,7 +333,7 @@ def _tabulate(
         result |= {"low": bins.edges[:-1], "high": bins.edges[1:]}
         stated |= dict.fromkeys(("low", "high"), unit.length) if absolute else {}
     whole = stack.header | header | {"nregions": len(regions.voids)} | counted.header
-    return ResultTable.of(table_of(result), stated, whole, arrays)
+    return ResultTable.of(result, descriptions("correlate"), stated, whole, arrays)
 
 
 def _measure(

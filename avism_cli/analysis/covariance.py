@@ -21,7 +21,6 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import Legendre
 
-from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..model.units import public
@@ -37,11 +36,24 @@ log = logging.getLogger("avism")
 _BINS = ("level", "low", "high", "radius", "r", "r_over_radius")
 # Those of these columns that a table has share one covariance matrix.
 _JOINT = ("xi0", "xi2", "xi4", "density", "delta", "divergence", "delta_sigma")
-_AVERAGED = ("nvoids", "redshift", "zeff", "growth", "sphmin")  # keys of the header that differ from mock to mock
+_AVERAGED = (
+    "nvoids",
+    "redshift",
+    "zeff",
+    "growth",
+    "sphmin",
+    "ntracers",
+    "nrandoms",
+    "zmin",
+    "zmax",
+    "area",
+    "volume",
+)  # keys of the header that differ from mock to mock
 # The keys of the cosmology, each with the value that it has if a header leaves it out.
 _COSMOLOGY: dict[str, Any] = {"hubble": None, "omega_m": None, "w0": -1.0, "wa": 0.0}
 _SETTINGS = (*FINDER_KEYS, "rsmooth", "raim", "bias")  # these may differ, with a warning
 _ROUNDING = 2e-3  # of a setting or a box that was converted from one unit to the other
+_SAME_SURVEY = 0.05  # the share by which the boxes around its mocks may differ
 _HALVINGS = 6  # so there are up to 64 regions
 _MIN_TO_FIT = 8  # regions
 
@@ -115,7 +127,8 @@ def mean_of(mocks: list[ResultTable]) -> ResultTable:
         if len(set(values)) > 1:
             header[name], each[name] = float(np.mean(values)), np.array(values)
     arrays |= {f"each_{name}": values for name, values in each.items()}
-    return ResultTable.of(table_of(columns), first.units, header | {"nmocks": count}, arrays)
+    about = first.descriptions | dict.fromkeys(errors, "The standard deviation of that column between the mocks")
+    return ResultTable.of(columns, about, first.units, header | {"nmocks": count}, arrays)
 
 
 def covariances(deviations: Mapping[str, Array], joint: Sequence[str]) -> dict[str, Array]:
@@ -148,6 +161,8 @@ def _require_alike(mocks: list[ResultTable]) -> None:
                 )
         in_h = first.meta.get("boxunit") == other.meta.get("boxunit") == "Mpc/h"
         free = {"nregions", "version", *_AVERAGED, *_SETTINGS}
+        if "zmax" in first.meta and "zmax" in other.meta and _close(other.meta["box"], first.meta["box"], _SAME_SURVEY):
+            free.add("box")  # it is fitted around each mock's galaxies
         for name in (name for name in first.meta | other.meta if name not in free):
             own, wanted = other.meta.get(name), first.meta.get(name)
             may_differ = in_h and (name in _COSMOLOGY or (name == "box" and _close(own, wanted)))
@@ -158,8 +173,8 @@ def _require_alike(mocks: list[ResultTable]) -> None:
                 raise AvismError(f"mock {number} has {name} = {own}, but mock 1 has {wanted}; {remedy}")
 
 
-def _close(one: Any, other: Any) -> bool:
-    return math.isclose(one, other, rel_tol=_ROUNDING) if isinstance(one, float) else one == other
+def _close(one: Any, other: Any, tolerance: float = _ROUNDING) -> bool:
+    return math.isclose(one, other, rel_tol=tolerance) if isinstance(one, float) else one == other
 
 
 def _warn_of_differences(mocks: list[ResultTable]) -> None:

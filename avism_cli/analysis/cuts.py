@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
-from ..model.parameters import Coordinates
+from ..model.parameters import Centre, Coordinates
 from ..model.units import Scale, Units, public
 from ..results.output import AnyRun, as_run
 from ..results.run import Cuts, PlaceCut, Run
@@ -31,6 +31,7 @@ def select(
     redshift_range: Sequence[float] | None = None,
     units: Units = "mpc",
     coordinates: Coordinates = "box",
+    centre: Centre = "geometric",
     level: int | None = None,
 ) -> Run:
     """Choose the voids that an analysis will use.
@@ -50,6 +51,8 @@ def select(
         The unit of the lengths in `where`.
     coordinates : {"box", "table"}
         The origin of the positions in `where`, as in `export`.
+    centre : {"geometric", "core"}
+        The centre that `x`, `y`, `z`, `ra`, `dec` and `redshift` stand for in `where`.
     level : int, optional
         The level that an array is of. The other levels keep their voids. IDs need it if the run has several levels.
 
@@ -71,7 +74,7 @@ def select(
     if redshift_range is not None:
         run = _in_redshift_range(run, redshift_range)
     for condition in conditions or ():
-        run = _meeting(" ".join(condition.split()), run, run.scale(units), coordinates)
+        run = _meeting(" ".join(condition.split()), run, run.scale(units), coordinates, centre)
     return run
 
 
@@ -84,11 +87,11 @@ def _as_conditions(where: Any) -> list[str] | None:
     return items if all(isinstance(item, str) for item in items) and not is_empty_array else None
 
 
-def _meeting(condition: str, run: Run, scale: Scale, coordinates: str) -> Run:
+def _meeting(condition: str, run: Run, scale: Scale, coordinates: str, centre: str) -> Run:
     def meeting(text: str, of_run: Run) -> list[Array]:
         return [
             np.broadcast_to(
-                satisfied(text, Catalogue(of_run, level.number, scale, coordinates).column), len(level.voids)
+                satisfied(text, Catalogue(of_run, level.number, scale, coordinates, centre).column), len(level.voids)
             )
             for level in of_run.levels
         ]
@@ -111,6 +114,8 @@ def _meeting(condition: str, run: Run, scale: Scale, coordinates: str) -> Run:
     notes = [f"lengths in {scale.length}"] if scale.hubble else []
     if coordinates == "table" and named & set(POSITIONS):
         notes.append("the table's coordinates")
+    if centre != "geometric" and named & {"x", "y", "z", "ra", "dec", "redshift"}:
+        notes.append(f"of the {centre}")
     text = f"{condition} [{', '.join(notes)}]" if notes else condition
     return _cut(run, kept, replace(cuts, conditions=(*cuts.conditions, text), of_voids=True), of_trials)
 

@@ -1,15 +1,16 @@
 """The catalogue as one table with units. Each column is measured only when it is asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from ..model.catalogue import VOID, geometric_centres, table_of
+from ..model.catalogue import VOID, geometric_centres
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array
-from ..model.parameters import Coordinates
+from ..model.parameters import Centre, Coordinates, require_centre
 from ..model.units import Scale, Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.samples import own_samples
@@ -23,9 +24,11 @@ from .headers import header_of
 from .map_file import require_map_target, write_map
 from .pairs import PairSums, Spheres
 
-POSITIONS = tuple(prefix + axis for prefix in ("", "geometric_", "core_") for axis in "xyz")
-SKY = tuple(prefix + name for prefix in ("", "geometric_", "core_") for name in ("ra", "dec", "redshift"))
+_PREFIXES = ("", "geometric_", "core_", "seed_")
+POSITIONS = tuple(prefix + axis for prefix in _PREFIXES for axis in "xyz")
+SKY = tuple(prefix + name for prefix in _PREFIXES for name in ("ra", "dec", "redshift"))
 NOISE = ("significance", "false_rate")
+_OF_SUBVOIDS = ("subvoids", "subvoid_share")
 
 _UNITS = {
     **dict.fromkeys((*POSITIONS, "radius", "parent_radius", "a", "b", "c"), "Mpc"),
@@ -55,6 +58,8 @@ def export(
     output: AnyRun,
     path: StrPath | None = None,
     *,
+    columns: str | Sequence[str] | None = None,
+    centre: Centre = "geometric",
     units: Units = "mpc",
     coordinates: Coordinates = "box",
     tracers: bool = False,
@@ -69,7 +74,11 @@ def export(
     output : path, Output, Found or list of Found
         A finished run, or what `select` returns.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the table to.
+        A file to write the table to, in a format of `ResultTable.write`.
+    columns : str or list of str, optional
+        The columns to give, in this order, such as "id,ra,dec,redshift,radius". The default is all that the run has.
+    centre : {"geometric", "core"}
+        The centre that the columns `x`, `y`, `z`, `ra`, `dec` and `redshift` give, as in `correlate`.
     units : {"mpc", "mpc/h"}
         The unit of lengths. Masses are in Msun or Msun/h to match.
     coordinates : {"box", "table"}
@@ -98,19 +107,27 @@ def export(
     require_map_target(map, path, overwrite, run)
     scale = run.scale(units)
     chosen = run.levels if level is None else [run.level(level)]
-    levels = [Catalogue(run, each.number, scale, coordinates, tracers) for each in chosen]
-    columns = {name: np.concatenate([each.column(name) for each in levels]) for name in levels[0].names}
-    header = header_of(run, scale, level) | {"coords": coordinates}
-    table = ResultTable.of(table_of(columns), levels[0].units, header)
+    levels = [Catalogue(run, each.number, scale, coordinates, centre, tracers) for each in chosen]
+    names = levels[0].names if columns is None else _names_in(columns)
+    values = {name: np.concatenate([each.column(name) for each in levels]) for name in names}
+    header = header_of(run, scale, level) | {"centre": centre, "coords": coordinates}
+    table = ResultTable.of(values, descriptions("export"), levels[0].units, header)
     if map is not None:
         number = chosen[0].number
-        whole, voids = run.uncut.map(number), table[table["level"] == number]
+        whole, voids = run.uncut.map(number), table[: len(chosen[0].voids)]
         voids.meta |= header_of(run, scale, number)
         fields = {"labels": run.label_planes(number), "delta": whole.delta.T, "divergence": whole.divergence.T}
         write_map(map, run, number, fields, voids, scale, coordinates)
     if path is not None:
         table.write(path, overwrite=overwrite)
     return table
+
+
+def _names_in(columns: str | Sequence[str]) -> list[str]:
+    names = [name.strip() for name in (columns.split(",") if isinstance(columns, str) else columns)]
+    if not names or len(set(names)) < len(names):
+        raise AvismError(f"name each of the {Option('columns')} once, as in 'id,x,y,z,radius'")
+    return names
 
 
 class Catalogue:
@@ -122,8 +139,10 @@ class Catalogue:
         level: int,
         scale: Scale,
         coordinates: str = "box",
+        centre: str = "geometric",
         with_tracers: bool = False,
     ) -> None:
+        require_centre(centre)
         self._run, self._level, self._scale = run, level, scale
         self._placement = run.placement(coordinates, scale)
         self._voids = run.voids(level)
@@ -145,7 +164,11 @@ class Catalogue:
             **{name: partial(self._noise, name) for name in NOISE},
             **{f"core_{axis}": partial(self._core, i) for i, axis in enumerate("xyz")},
             **{name: partial(self._of_tracers, name) for name in TRACER_COLUMNS},
+            **{name: partial(self._of_subvoids, name) for name in _OF_SUBVOIDS},
         }
+        for axis in "xyz":  # voidsNNNNN has the seed under these names
+            self._columns[f"seed_{axis}"] = self._columns[axis]
+            self._columns[axis] = self._columns[f"{centre}_{axis}"]
         self._with_tracers = with_tracers
 
     @property
@@ -158,7 +181,9 @@ class Catalogue:
             absent |= {*SKY, "angular_radius"}
         if any(run.noise(level.number) is None for level in run.levels):
             absent |= set(NOISE)
-        return [name for name in self._columns if name not in absent]
+        if len(run.uncut.levels) == 1:
+            absent |= set(_OF_SUBVOIDS)
+        return [name for name in descriptions("export") if name not in absent]
 
     @property
     def units(self) -> dict[str, str]:
@@ -195,6 +220,16 @@ class Catalogue:
             raise AvismError(f"{self._run.name}: its tracers give only the columns {', '.join(columns)}")
         return columns[name]
 
+    def _of_subvoids(self, name: str) -> Array:
+        """Measure the sub-voids of the next level, whatever the cuts."""
+        whole, ids = self._run.uncut, self._voids["id"]
+        if self._level == whole.levels[-1].number:
+            return np.zeros(len(ids), np.int64) if name == "subvoids" else np.full(len(ids), np.nan)
+        below, size = whole.voids(self._level + 1), ids.max(initial=0) + 1
+        if name == "subvoids":
+            return np.bincount(below["parent"], minlength=size)[ids]
+        return np.bincount(below["parent"], below["volume"], size)[ids] / self._voids["volume"]
+
     def _noise(self, name: str) -> Array:
         noise = self._run.noise(self._level)
         if noise is None:
@@ -223,7 +258,10 @@ def _measure_tracers(run: Run, level: int) -> dict[str, Array]:
         size = voids["id"].max(initial=0) + 1
         return [np.bincount(labels, quantity, size)[voids["id"]] for quantity in quantities]
 
-    count, found = sums_by_void(tracers, np.ones(len(tracers)), tracers.weight)
+    (found,) = sums_by_void(tracers, tracers.weight)
+    # A void of the method avism can have cells outside the mask, whose tracers are its members too.
+    every = tracers if run.config.rules.spheres or run.selection.mask is None else run.tracers()
+    (count,) = sums_by_void(every, np.ones(len(every)))
     if randoms is None:
         expected_share = voids["volume"] / grid.box**3
     else:

@@ -9,12 +9,15 @@ from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.parameters import Cosmology
-from ..model.units import Scale, Units
+from ..model.units import Scale
+from ..results.columns import HEADER
 from ..results.run import Run
+from ..runfolder.config import Config
 
+FORMAT = 2
 Header = dict[str, Any]
 
-FINDER_KEYS = ("cells", "nngb", "width", "smooth", "gradient", "rmin")  # the settings that have a scale
+FINDER_KEYS = ("cells", "nngb", "width", "smooth", "gradient", "rmin", "rparent")  # the settings that have a scale
 # For each option that nobody may have stated, the value that is then assumed, and the keys that would state it.
 _ASSUMED = {
     "hubble": f"h = {Cosmology.hubble}",
@@ -35,11 +38,13 @@ def header_of(run: Run, scale: Scale, level: int | None = None, centres: Array |
         levels = run.levels if level is None else [run.level(level)]
         centres = np.vstack([geometric_centres(each.voids) for each in levels])
     header = {
+        "format": FORMAT,
         "hubble": run.hubble,
         "omega_m": config and config.omega_matter,
         "redshift": run.redshift,
         "box": run.box * scale.per_mpc,
         "boxunit": scale.length,
+        "periodic": config and config.periodic,
         "method": config and config.method,
         "version": run.version,
         "cuts": str(run.cuts),
@@ -48,6 +53,7 @@ def header_of(run: Run, scale: Scale, level: int | None = None, centres: Array |
     # If the folder was converted again, an analysis that needs no origin goes on without these keys.
     with suppress(AvismError):
         header |= _about_tracers(run, scale)
+        header["volume"] = run.searched_volume * scale.per_mpc**3
         header["zeff"] = _mean_redshift(run, centres)
     if has_own_voids and config:
         header |= _about_finder(run, scale, level)
@@ -56,12 +62,17 @@ def header_of(run: Run, scale: Scale, level: int | None = None, centres: Array |
     if config and config.assumptions:
         header["assumed"] = "; ".join(_ASSUMED.get(option, option) for option in config.assumptions)
     unknown = [key for option in run.unknown_options for key in _KEYS.get(option, ())]
-    return {name: value for name, value in header.items() if value is not None and name not in unknown}
+    return {name: header[name] for name in HEADER if header.get(name) is not None and name not in unknown}
 
 
 def _about_tracers(run: Run, scale: Scale) -> Header:
     origin = run.origin
-    header = {"weights": run.finder_weights, "recon": run.is_reconstructed}
+    header = {"weights": run.finder_weights, "recon": run.is_reconstructed, **run.counts}
+    if origin:
+        header["minmass"] = origin.min_mass
+    if origin and origin.is_on_sky:
+        header["zmin"], header["zmax"] = origin.redshift_limits
+        header["area"] = origin.footprint and origin.footprint.area
     if origin and not origin.dark_energy.is_constant:
         header |= {"w0": origin.w0, "wa": origin.wa}
     if origin and origin.reconstruction:
@@ -83,19 +94,43 @@ def _mean_redshift(run: Run, centres: Array) -> float | None:
 
 
 def _about_finder(run: Run, scale: Scale, level: int | None) -> Header:
-    config = run.config
-    smoothing = config.smoothing / 2 ** (run.level(level).number - run.level().number)
-    return {
+    config, per_mpc, first = run.config, scale.per_mpc, run.uncut.level().number
+    lengths = {
+        "width": run.gaussian_width,
+        "smooth": None if config.ignores("smoothing") else config.smoothing / 2 ** (run.level(level).number - first),
+        "rmin": config.min_radius,
+        "rparent": None if config.ignores("min_parent_radius") else config.min_parent_radius,
+    }
+    has_default_mass = config.kind == "hdf5" and config.part_type == 2 and config.dark_matter_mass
+    return {name: length * per_mpc for name, length in lengths.items() if length is not None} | {
+        "input": config.kind,
+        "parttype": matter_of(config),
+        "partmass": config.dark_matter_mass if has_default_mass else None,
+        "levels": ",".join(map(str, config.levels)),
         "cells": run.level(level).cells,
+        "scheme": "gaussian" if config.is_gaussian else config.schemes.density or "grid",
+        "vscheme": velocity_source(run),
         "nngb": None if config.ignores("neighbours") else config.neighbours,
-        "scheme": "gaussian" if config.is_gaussian else None,
-        "width": config.density_width * scale.per_mpc if config.is_gaussian and config.density_width else None,
-        "smooth": None if config.ignores("smoothing") else smoothing * scale.per_mpc,
-        "gradient": config.gradient_threshold / scale.per_mpc,
-        "rmin": config.min_radius * scale.per_mpc,
+        "cosmean": config.cosmic_mean or None,
+        "dcentre": config.centre_threshold,
+        "dedge": config.edge_threshold,
+        "gradient": config.gradient_threshold / per_mpc,
+        "divmin": config.divergence_threshold,
     }
 
 
-def divergence_unit(run: Run, units: Units | None) -> str:
-    unit = run.scale(units).name("c/Mpc")
-    return unit if run.has_velocities else unit.replace("/Mpc", "/(273 Mpc)")
+def matter_of(config: Config) -> str | None:
+    """Name the matter that a config takes of a simulation, if it says."""
+    if config.kind == "masclet":
+        return f"{config.masclet_density} (density), {config.masclet_divergence} (divergence)"
+    if config.kind == "hdf5":
+        return "gas" if config.part_type == 1 else "dark matter"
+    return "all matter" if config.total_matter else None
+
+
+def velocity_source(run: Run) -> str:
+    config, origin = run.config, run.known_origin
+    if not (config.has_velocity or config.kind == "masclet"):
+        return "linear theory"
+    scheme = "gaussian" if config.is_gaussian else config.schemes.velocity or "grid"
+    return f"{scheme}, reconstructed" if origin and origin.has_reconstructed_velocities else scheme

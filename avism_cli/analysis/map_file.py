@@ -13,11 +13,10 @@ from ..model.units import Scale
 from ..results.output import require_distinct, require_target
 from ..results.run import Run
 from ..results.table import ResultTable
-from ..results.writing import fill_group
+from ..results.writing import TableContents, fill_group
 from ..runtime import threads
 from ..runtime.drafts import whole_file
 from ..sources.files import StrPath
-from .headers import divergence_unit
 
 _LEAD = 4  # slabs that are compressed while one is written
 
@@ -41,7 +40,7 @@ def write_vtkhdf(
     cells = len(next(iter(fields.values())))
     with whole_file(path) as draft, draft.open("w+b") as target, h5py.File(target, "w") as file:
         file.attrs.update(voids.meta | {"length_unit": units["length"]})
-        fill_group(file.create_group("voids"), np.asarray(voids), voids.units, {})
+        fill_group(file.create_group("voids"), TableContents(voids.columns, voids.units, voids.descriptions, {}, {}))
         image = file.create_group("VTKHDF")
         image.attrs.update(Version=[1, 0], Type=np.bytes_("ImageData"), WholeExtent=[0, cells] * 3)
         image.attrs.update(Origin=np.array(corner, float), Spacing=[float(spacing)] * 3, Direction=np.eye(3).ravel())
@@ -91,6 +90,6 @@ def write_map(
     corner = [float(placement.from_box(np.array(-grid.box / 2), axis)) for axis in range(3)]
     units = {"length": placement.unit_name}
     if "divergence" in fields:
-        units["divergence"] = divergence_unit(run, "mpc")
+        units["divergence"] = "c/Mpc" if run.has_velocities else "c/(273 Mpc)"
     fields = fields | {"mask": Computed(grid.cells, in_mask)}
     write_vtkhdf(Path(path), fields, corner, grid.spacing / placement.to_mpc, units, voids)

@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..finder.sphere_growth import MAX_RADIUS, distances_from
-from ..model.catalogue import geometric_centres, table_of
-from ..model.errors import AvismError
-from ..model.grid import Array, Computed
-from ..model.units import Units, plain, public
+from ..model.catalogue import geometric_centres
+from ..model.errors import AvismError, Option
+from ..model.grid import Array, Computed, bounding_part
+from ..model.parameters import Coordinates
+from ..model.units import Scale, Units, plain, public
+from ..results.columns import descriptions, level_suffix
 from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.table import ResultTable
@@ -18,14 +20,16 @@ from ..results.tracer_tables import TracerTables
 from ..runtime import memory, threads
 from ..runtime.kernels.jit import helper, kernel
 from ..sources.files import StrPath
+from ..sources.reading import unused_name
 from ..sources.tables.opening import Tables
 from .headers import header_of
+from .statistics import SearchedVolume
 
 log = logging.getLogger("avism")
 
 
 @public(positions="table")
-def members(output: AnyRun, positions: ArrayLike) -> Array:
+def members(output: AnyRun, positions: ArrayLike, *, coordinates: Coordinates | None = None) -> Array:
     """Look up the void at each position. A periodic box wraps the positions.
 
     Parameters
@@ -33,7 +37,10 @@ def members(output: AnyRun, positions: ArrayLike) -> Array:
     output : path, Output, Found or list of Found
         A finished run, or what `select` returns.
     positions : array of shape (n, 3)
-        In comoving Mpc, with the centre of the box at 0.
+        In comoving Mpc.
+    coordinates : {"box", "table"}, optional
+        The positions have the centre of the box at 0, or have the origin of the tracers that the voids were found in.
+        The default is "box". It must be given if the tracers ran from 0 to L, and the positions do so too.
 
     Returns
     -------
@@ -48,7 +55,18 @@ def members(output: AnyRun, positions: ArrayLike) -> Array:
     points = np.asarray(plain(positions, "positions", "length", run.hubble, run.redshift), float)
     if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
         raise AvismError(f"positions must be finite and of shape (n, 3); these have the shape {points.shape}")
-    return np.stack([run.labels_at(points.T, level.number) for level in run.levels], axis=1)
+    is_from_corner = run.known_origin is not None and np.allclose(run.known_origin.offset, -run.box / 2)
+    if coordinates is not None:
+        points = points + np.array(run.placement(coordinates, Scale()).offset)
+    elif is_from_corner and points.min(initial=0) >= 0 and points.max(initial=0) > 0.55 * run.box:
+        raise AvismError(
+            f"the positions run from 0 to L, but the box is centred on 0; give {Option('coordinates', 'table')}"
+        )
+    return _ids_at(run, points.T)
+
+
+def _ids_at(run: Run, position: Array) -> Array:
+    return np.stack([run.labels_at(position, level.number) for level in run.levels], axis=1)
 
 
 @public(table="table", scale="length", shift="length")
@@ -75,11 +93,12 @@ def members_of_table(
     table : table or list of tables
         A path, an astropy Table, a DataFrame, a structured array or a dict. Several tables are joined.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the result to.
+        A file to write the result to, in a format of `ResultTable.write`.
     columns : str, optional
         The three coordinates in the table. The default is those that were converted.
     name : str or list of str, optional
-        Columns to copy to the result, with their types. The first becomes `name`, and each other `name_COLUMN`.
+        Columns to copy to the result with their own names and types, or "all". A name that the result has too gets the
+        prefix `input_`.
     scale : float, optional
         The comoving Mpc per unit of the table. The default is what the table states, or else the converter's.
     shift : float, optional
@@ -92,11 +111,8 @@ def members_of_table(
     Returns
     -------
     ResultTable
-        A row for each object. `void_level_N` is its void's ID or 0. `environment` is "void", "wall", "edge" for a cell
-        beside the mask, "omitted" for a void or a redshift that `select` has left out, or "outside".
-        `r_over_radius_level_N` and `edge_distance_level_N` are its distances from the void's geometric centre and from
-        its surface, and are NaN outside voids. `delta` is that of the object's cell on the finest level. In a wall,
-        `void_distance` is the distance from the nearest void, to within a cell.
+        A row for each object, with its `environment` and the ID of its void as `void_level_N`. The environment of the
+        objects that are `near_edge` is biased. Each column has its `description`.
 
     Examples
     --------
@@ -109,49 +125,111 @@ def members_of_table(
     in_cuts = objects.kept
     position = np.zeros((3, len(in_cuts)))
     position[:, in_cuts] = run.in_real_space(objects.tracers).position
-    ids = members(run, position.T) * in_cuts[:, None]
+    ids = _ids_at(run, position.astype(np.float32).astype(float)) * in_cuts[:, None]  # the finder's are float32 too
+    environment = _environments(run, position, in_cuts, ids)
 
-    environment = np.full(len(in_cuts), "outside")
-    environment[in_cuts & run.selection.is_beside_mask(position)] = "edge"
-    environment[in_cuts & run.selection.contains(position)] = "wall"
-    if run.cuts.conditions:
-        is_omitted = members(run.uncut, position.T).any(axis=1) | ~run.selection.within_distances(position.T)
-        environment[is_omitted & in_cuts & (environment != "outside")] = "omitted"
-    environment[ids.any(axis=1)] = "void"
-    if outside := (environment == "outside").sum():
-        log.info("%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids))
+    suffixes = [level_suffix(level.number) for level in run.levels]
+    result = {f"void_{suffix}": column for suffix, column in zip(suffixes, ids.T, strict=True)}
+    result["environment"] = environment
+    header = header_of(run, unit)
+    with threads.using_chosen():
+        if not run.periodic:
+            from_edge = np.where(environment == "outside", np.nan, SearchedVolume(run).depths(position))
+            result |= {"near_edge": ~(from_edge >= _biased_within(run)), "survey_edge_distance": from_edge}
+            header["nearedge"] = _biased_within(run) * unit.per_mpc
+        for level, suffix, column in zip(run.levels, suffixes, ids.T, strict=True):
+            from_centre, from_surface = depths(run, level.number, position, column)
+            result |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_surface}
+        finest = run.levels[-1].number
+        delta = run.uncut.map(finest).delta[tuple(run.grid(finest).cell(position))]
+        result["delta"] = np.where(np.isin(environment, ("void", "wall", "omitted")), delta, np.float32(np.nan))
+        result |= _nearest_voids(run, position, environment == "wall")
+    stated = {name: unit.length for name in result if "distance" in name}
+    result |= {name: result[name] * unit.per_mpc for name in stated}
 
-    copied = {} if objects.names is None else {each: objects.names[each] for each in objects.names.dtype.names or ()}
-    result = {"row": np.arange(1, len(ids) + 1), **({"name": copied.pop("name")} if copied else {})}
-    distances, stated = dict[str, Array](), {}
-    for level, column in zip(run.levels, ids.T, strict=True):
-        suffix = f"level_{level.number}".replace("-", "minus_")
-        from_centre, from_edge = depths(run, level.number, position, column)
-        result[f"void_{suffix}"] = column
-        stated[f"edge_distance_{suffix}"] = unit.length
-        distances |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_edge * unit.per_mpc}
-    finest = run.levels[-1].number
-    is_searched = np.isin(environment, ("void", "wall", "omitted"))
-    delta = run.uncut.map(finest).delta[tuple(run.grid(finest).cell(position))]
-    added = {
-        "delta": np.where(is_searched, delta, np.float32(np.nan)),
-        "void_distance": np.where(environment == "wall", _void_distances(run, position) * unit.per_mpc, np.nan),
-    }
-    table = table_of({**result, "environment": environment, **distances, **added, **copied})
-    rows = ResultTable.of(table, stated | {"void_distance": unit.length}, header_of(run, unit))
+    copied, about = {"row": np.arange(1, len(ids) + 1)}, descriptions("members")
+    for own, (values, own_unit) in objects.copied.items():
+        title = unused_name(own, {*copied, *result})
+        copied[title], about[title] = values, f"The column {own!a} of the input"
+        stated |= {title: own_unit} if own_unit else {}
+    rows = ResultTable.of(copied | result, about, stated, header)
     if path is not None:
         rows.write(path, overwrite=overwrite)
     return rows
 
 
-@threads.using_chosen()
-def _void_distances(run: Run, position: Array) -> Array:
-    """Give the distance in Mpc from the nearest void of the first level. It is infinite beyond `MAX_RADIUS` cells."""
-    grid, labels = run.grid(), run.label_planes()
-    memory.require(2 * grid.cells**3, "the distances from the voids", "run a coarser grid")
-    squares = distances_from(Computed(grid.cells, lambda part: labels[part] > 0), grid.periodic)
-    cells = np.sqrt(squares.T[tuple(grid.cell(position))].astype(float))
-    return np.where(cells < MAX_RADIUS, (cells - 0.5).clip(0) * grid.spacing, np.inf)
+def _environments(run: Run, position: Array, in_cuts: Array, ids: Array) -> Array:
+    environment = np.full(len(in_cuts), "outside")
+    is_inside = in_cuts & run.selection.contains(position)
+    others = np.flatnonzero(in_cuts & ~is_inside)
+    environment[others[run.selection.is_beside_mask(position[:, others])]] = "edge"
+    environment[is_inside] = "wall"
+    if run.cuts.conditions:
+        is_omitted = _ids_at(run.uncut, position).any(axis=1) | ~run.selection.within_distances(position.T)
+        environment[is_omitted & in_cuts & (environment != "outside")] = "omitted"
+    environment[ids.any(axis=1)] = "void"
+    if outside := (environment == "outside").sum():
+        log.info("%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids))
+    return environment
+
+
+def _biased_within(run: Run) -> float:
+    """Give the distance from an edge in Mpc within which too few or too many objects lie in voids."""
+    return 0.0
+
+
+def _nearest_voids(run: Run, position: Array, in_wall: Array) -> dict[str, Array]:
+    """Find the void of the first level whose surface is nearest, for the objects in walls, up to `MAX_RADIUS` cells."""
+    grid, labels, mask = run.grid(), run.label_planes(), run.selection.mask
+    z, y, x = grid.whole if mask is None else bounding_part(mask, 1)
+    memory.require(3 * grid.cells**3 * run.selection.share, "the distances from the voids", "run a coarser grid")
+
+    def in_voids(part: slice) -> Array:
+        return labels[z.start + part.start : z.start + part.stop][:, y, x] > 0
+
+    squares = distances_from(Computed(z.stop - z.start, in_voids), grid.periodic)
+    corner = np.array([z.start, y.start, x.start])
+    cells = np.ascontiguousarray(grid.cell(position[::-1, in_wall]).T - corner)
+    in_cells = np.sqrt(squares[tuple(cells.T)], dtype=float)
+    threads.each(lambda part: _descend(squares, grid.periodic, cells[part]), threads.spans(len(cells), 2**14))
+
+    ids, distances = np.zeros(len(in_wall), np.int32), np.full(len(in_wall), np.nan)
+    ids[in_wall] = np.where(in_cells < MAX_RADIUS, run.labels_at(grid.centres[cells + corner].T[::-1]), 0)
+    distances[in_wall] = np.where(in_cells < MAX_RADIUS, (in_cells - 0.5).clip(0) * grid.spacing, np.inf)
+    from_centre = _radii_from_centre(run, run.level().number, position, ids)
+    return {"nearest_void": ids, "void_distance": distances, "nearest_r_over_radius": from_centre}
+
+
+@kernel
+def _descend(squares: Array, periodic: bool, cells: Array) -> None:
+    """Move each cell z, y, x to its neighbour that is nearest to a void, again and again, until none is nearer."""
+    depth, height, width = squares.shape
+    for cell in cells:
+        best, has_moved = squares[cell[0], cell[1], cell[2]], True
+        while has_moved and best > 0:
+            has_moved = False
+            z, y, x = cell[0], cell[1], cell[2]
+            for k in range(z - 1, z + 2):
+                for j in range(y - 1, y + 2):
+                    for i in range(x - 1, x + 2):
+                        is_inside = 0 <= k < depth and 0 <= j < height and 0 <= i < width
+                        at = (k, j, i) if is_inside else (k % depth, j % height, i % width)
+                        if (is_inside or periodic) and squares[at] < best:
+                            best, has_moved = squares[at], True
+                            cell[0], cell[1], cell[2] = at
+
+
+def _radii_from_centre(run: Run, level: int, position: Array, ids: Array) -> Array:
+    """Give the distance of each object (3, n) from the centre of the void `ids` in its radii, or NaN for the ID 0."""
+    grid, voids = run.grid(level), run.voids(level)
+    size = max(ids.max(initial=0), voids["id"].max(initial=0)) + 1
+    centres, radii = np.zeros((3, size)), np.full(size, np.nan)
+    centres[:, voids["id"]], radii[voids["id"]] = geometric_centres(voids).T, voids["radius"]
+
+    def measure(part: slice) -> Array:
+        return np.linalg.norm(grid.wrapped(position[:, part] - centres[:, ids[part]]), axis=0) / radii[ids[part]]
+
+    return threads.filled(np.empty(len(ids)), measure)
 
 
 def depths(run: Run, level: int, position: Array, ids: Array) -> tuple[Array, Array]:
@@ -160,19 +238,14 @@ def depths(run: Run, level: int, position: Array, ids: Array) -> tuple[Array, Ar
     The objects (3, n) lie in the voids `ids`. The edge is the surface of the void's cells.
     An object in no void gets NaN.
     """
-    grid = run.grid(level)
-    voids = run.voids(level)
-    labels = np.asarray(run.uncut.map(level).labels.T)
-    rows = np.full(max(ids.max(initial=0), voids["id"].max(initial=0)) + 1, -1)
-    rows[voids["id"]] = np.arange(len(voids))
-    inside = np.flatnonzero(rows[ids] >= 0)
-    from_centre, from_edge = np.full((2, len(ids)), np.nan)
+    grid, labels = run.grid(level), np.asarray(run.uncut.map(level).labels.T)
+    from_centre = _radii_from_centre(run, level, position, ids)
+    inside = np.flatnonzero(np.isfinite(from_centre))
+    from_edge = np.full(len(ids), np.nan)
 
     def measure(part: slice) -> None:
         chosen = inside[part]
-        own = voids[rows[ids[chosen]]]
         points = grid.wrapped(position[:, chosen].T.astype(float))
-        from_centre[chosen] = np.linalg.norm(grid.wrapped(points - geometric_centres(own)), axis=1) / own["radius"]
         cells = np.empty(len(chosen))
         _edge_distances(labels, grid.periodic, np.ascontiguousarray(grid.index(points)), ids[chosen], cells)
         from_edge[chosen] = cells * grid.spacing

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
+from ..results.columns import descriptions
 from ..results.output import Output, open_series, redshift_of
 from ..results.run import Run
 from ..results.table import ResultTable
@@ -92,7 +92,7 @@ class Mocks:
         header = {
             key: value for key, value in first.meta.items() if all(each.meta.get(key) == value for each in tables)
         }
-        return ResultTable.of(table_of(columns), first.units, header)
+        return ResultTable.of(columns, descriptions("snapshots") | first.descriptions, first.units, header)
 
     def statistics(
         self,

@@ -7,15 +7,16 @@ rows that a shell meets, and not by its cells.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import cast, get_args
+from typing import cast
 
 import numpy as np
 
 from ..model.catalogue import Map, geometric_centres, table_of
 from ..model.errors import LEAVE_IT_OUT, AvismError, Option
 from ..model.grid import Array
-from ..model.parameters import Centre, Coordinates
+from ..model.parameters import LIGHT_SPEED, LINEAR_UNIT, Centre, Coordinates, require_centre
 from ..model.units import Scale, Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run
 from ..results.run import Run
 from ..results.table import ResultTable
@@ -25,10 +26,10 @@ from ..runtime.kernels.jit import helper, kernel
 from ..sources.tables.opening import Tables
 from .cores import cores_of
 from .geometry import apart
-from .headers import Header, divergence_unit, header_of
+from .headers import Header, header_of
 from .statistics import require_bins
 
-PROFILE_UNITS = {"divergence": "c/Mpc", "divergence_error": "c/Mpc"}
+PROFILE_UNITS = {"divergence": "km/s/Mpc", "divergence_error": "km/s/Mpc"}
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,7 @@ class VoidList:
         columns: str | None,
     ) -> "VoidList":
         """Take the voids of the `table` if there is one, or else the run's."""
-        if centre not in get_args(Centre):
-            raise AvismError(f"there is no centre {centre!r}; choose {' or '.join(get_args(Centre))}")
+        require_centre(centre)
         scale, number = run.scale(units), run.level(level).number
         if table is not None:
             return _of_table(VoidReader(run, number, centre, units, coordinates, columns), table, scale)
@@ -171,8 +171,8 @@ def radial_profiles(
     Returns
     -------
     ResultTable
-        A row for each shell: `r_over_radius`, the number of `voids`, `delta`, and `divergence` in c/Mpc. The errors are
-        those of the mean over the voids.
+        A row for each shell: `r_over_radius`, the number of `voids`, `delta`, and `divergence` in km/s/Mpc. The errors
+        are those of the mean over the voids.
 
     Examples
     --------
@@ -201,9 +201,12 @@ def radial_profiles(
             columns[f"{name}_error"] = np.sqrt(
                 (present * (each - columns[name]) ** 2).sum(axis=0) / (count * (count - 1))
             )
-    stated = dict.fromkeys(PROFILE_UNITS, divergence_unit(run, units))
+    for name in PROFILE_UNITS:
+        columns[name] = columns[name] * (float(LIGHT_SPEED) if run.has_velocities else LINEAR_UNIT)
     header = stack.header | ({} if stack.centre == "geometric" else {"centre": stack.centre})
-    return ResultTable.of(scale.applied(table_of(columns), PROFILE_UNITS), stated, header)
+    return ResultTable.of(
+        scale.applied(table_of(columns), PROFILE_UNITS), descriptions("profiles"), scale.names(PROFILE_UNITS), header
+    )
 
 
 def shell_sums(fields: Map, mask: Array | None, periodic: bool, centres: Array, reaches: Array, bins: int) -> Array:

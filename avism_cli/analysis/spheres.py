@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
 from ..model.parameters import Coordinates
 from ..model.units import Scale, Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run, require_table_target
 from ..results.run import Run
 from ..results.samples import finder_samples
@@ -250,7 +250,7 @@ def spheres(
     output : path, Output, Found or list of Found
         A finished run, or what `select` returns. A choice of voids keeps the spheres whose centres lie in them.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the table to.
+        A file to write the table to, in a format of `ResultTable.write`.
     threshold : float
         The maximum mean density contrast in a sphere, between -1 and 0.
     min_radius : float, optional
@@ -299,7 +299,7 @@ def spheres(
     if origin := run.sky_origin:
         columns |= dict(zip(("ra", "dec", "redshift"), origin.to_sky(chosen.centres.T), strict=True))
     stated = {**dict.fromkeys("xyz", placement.unit_name), "radius": scale.length, "ra": "deg", "dec": "deg"}
-    table = ResultTable.of(table_of(columns), stated, header | {"coords": coordinates})
+    table = ResultTable.of(columns, descriptions("spheres"), stated, header | {"coords": coordinates})
     if path is not None:
         table.write(path, overwrite=overwrite)
     return table

@@ -18,6 +18,7 @@ from ..model.catalogue import geometric_centres, sphere_radius, table_of
 from ..model.errors import AvismError, Option, quote
 from ..model.grid import Array, bounding_part
 from ..model.units import Scale, Units, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run
 from ..results.run import PlaceCut, Run
 from ..results.table import ResultTable
@@ -76,16 +77,16 @@ class SearchedVolume:
 
     def is_well_inside(self, centres: Array, radii: Array) -> Array:
         """Flag the voids that no edge has cut short. The centres are (n, 3)."""
-        return self._depths(centres.T) >= RADII_INSIDE * radii if self.has_edges else np.ones(len(radii), bool)
+        return self.depths(centres.T) >= RADII_INSIDE * radii if self.has_edges else np.ones(len(radii), bool)
 
     def by_radius(self) -> tuple[Array, Array]:
         """Give ascending radii, and for each the volume in which a void up to that radius is well inside."""
         if not self.has_edges:
             return np.array([np.inf]), np.array([self.total])
-        depths, counts = np.unique(self._depths(self._points[:, self._is_chosen]), return_counts=True)
+        depths, counts = np.unique(self.depths(self._points[:, self._is_chosen]), return_counts=True)
         return depths / RADII_INSIDE, self.total * counts[::-1].cumsum()[::-1] / max(counts.sum(), 1)
 
-    def _depths(self, position: Array) -> Array:
+    def depths(self, position: Array) -> Array:
         """Give the distance in Mpc from the nearest edge for positions (3, n)."""
         squares = self._squared_depths
         spacing = self._step * self._selection.grid.spacing
@@ -125,7 +126,7 @@ class SearchedVolume:
         if name in SKY:
             assert self._run.sky_origin is not None
             return self._run.sky_origin.to_sky(self._points)[SKY.index(name.rpartition("_")[2])]
-        return self._depths(self._points) * cut.scale.per_mpc
+        return self.depths(self._points) * cut.scale.per_mpc
 
 
 @public()
@@ -161,7 +162,9 @@ def summary(output: AnyRun, *, units: Units = "mpc") -> ResultTable:
     floats = ("filling_fraction", "min_radius", "median_radius", "max_radius", "mean_delta", "median_ellipticity")
     table = np.array(rows, [("level", int), ("voids", int), *((name, float) for name in floats)])
     scale, lengths = run.scale(units), dict.fromkeys(floats[1:4], "Mpc")
-    return ResultTable.of(scale.applied(table, lengths), scale.names(lengths), header_of(run, scale))
+    return ResultTable.of(
+        scale.applied(table, lengths), descriptions("summary"), scale.names(lengths), header_of(run, scale)
+    )
 
 
 @public()
@@ -258,7 +261,7 @@ class Sizes:
         columns["searched_volume"] = volumes
         columns["density_lower"], columns["density_upper"] = _poisson_interval(counts) / (volumes * widths)
         table = self.scale.applied(table_of(columns), SIZE_UNITS)
-        return ResultTable.of(table, self.scale.names(SIZE_UNITS), self.header)
+        return ResultTable.of(table, descriptions("size function"), self.scale.names(SIZE_UNITS), self.header)
 
 
 def _sums_by_bin(edges: Array, radii: Array, weights: Array | None) -> Array:

@@ -22,6 +22,7 @@ from ..model.grid import Array
 from ..model.inputs import Mesh, Snapshot
 from ..model.parameters import LIGHT_SPEED
 from ..model.units import Units, public
+from ..results.columns import descriptions
 from ..results.output import (
     AnyRun,
     Output,
@@ -153,7 +154,7 @@ def track(
     series : path, Output or list of results
         A run's folder or one of its snapshots, for all its snapshots. The results in a list are numbered from 1.
     path : path, optional
-        A .csv, .fits or .hdf5 file to write the table to.
+        A file to write the table to, in a format of `ResultTable.write`.
     level : int, optional
         The level of the voids. The default is the first.
     where : str or list of str, optional
@@ -209,7 +210,7 @@ def track(
     rows = scale.applied(np.concatenate(tables), stated)
     header = header_of(later, scale, later.level(level).number)
     header = {name: value for name, value in header.items() if name not in ("redshift", "zeff")}
-    table = ResultTable.of(rows, scale.names(stated), header | {"nvoids": len(rows)})
+    table = ResultTable.of(rows, descriptions("track"), scale.names(stated), header | {"nvoids": len(rows)})
     if path is not None:
         table.write(path, overwrite=overwrite)
     return table

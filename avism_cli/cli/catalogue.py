@@ -12,6 +12,7 @@ from .common import PATH, SectionedCommand, force_option, heading
 from .run_options import (
     TABLE_FORMATS,
     Choice,
+    centre_option,
     check_figure,
     check_tables,
     choice_options,
@@ -33,10 +34,15 @@ from .run_options import (
 @snapshot_option
 @output_option("voids.csv")
 @choice_options
+@click.option("--columns", help="The columns to write, in this order, such as id,ra,dec,redshift,radius. Default: all.")
+@centre_option
 @coordinates_option
 @click.option("--tracers", is_flag=True, help="Add the number, mass, density and velocity of each void's tracers.")
 @click.option(
-    "--map", "map_path", type=PATH, help="Write the fields and the catalogue to a .vtkhdf file, for ParaView."
+    "--map",
+    "map_path",
+    type=PATH,
+    help="Write the fields and the catalogue to a .vtkhdf file, for ParaView 5.12 or later.",
 )
 @click.option("--level", type=int, help="Take only this level. Default: all, and the first for --map.")
 @series_option("Write one table of these snapshots, such as 1-100 or all, with each void's snapshot and its redshift.")
@@ -85,7 +91,7 @@ def export(
 @output_option("members.csv")
 @placing_options
 @click.option(
-    "--name", metavar="COLUMN", multiple=True, help="A column to copy to the result; give it once for each column."
+    "--name", metavar="COLUMN", multiple=True, help="A column to copy, or all. Give the option once for each column."
 )
 @choice_options
 def members(
@@ -95,10 +101,14 @@ def members(
 
     \b
     Example:
-      avism members sdss galaxies.fits -o members.csv
+      avism members sdss galaxies.fits --name all -o members.fits
     """
-    rows = api.members_of_table(choice.open(run, snapshot), table, path, units=choice.units, **options)
-    inside = [str((rows[name] > 0).sum()) for name in rows.dtype.names or () if name.startswith("void_level")]
+    from ..results.columns import level_suffix
+
+    results = choice.open(run, snapshot)
+    rows = api.members_of_table(results, table, path, units=choice.units, **options)
+    names = [f"void_{level_suffix(level.number)}" for level in results.levels]
+    inside = [str((rows[name] > 0).sum()) for name in names]
     click.echo(f"Wrote {len(rows)} objects to {path}; in a void, level by level: {', '.join(inside)}")
 
 
@@ -233,10 +243,10 @@ def _print_agreement(table: Any) -> None:
 @heading("Figure")
 @click.option(
     "--panel",
-    type=click.Choice(["all", "slice", "sizes", "profiles"]),
+    type=click.Choice(["all", "slice", "sizes", "profiles", "sky"]),
     default="all",
     show_default=True,
-    help="A single panel has the width of a journal's column.",
+    help="all is the next three. sky shows a survey's voids in RA and Dec.",
 )
 @click.option(
     "--axis", type=click.Choice(["x", "y", "z"]), default="z", show_default=True, help="The normal of the slice."
@@ -244,6 +254,7 @@ def _print_agreement(table: Any) -> None:
 @click.option("--at", type=float, help="The slice's place on that axis. Default: the middle, or a wedge in a survey.")
 @click.option("--dec", type=float, help="The declination of a survey's wedge. Default: where the wedge is largest.")
 @click.option("--level", type=int, help="Draw only this level. Default: all.")
+@click.option("--void", type=int, metavar="ID", help="Draw one void of that level, with its sub-voids and tracers.")
 @click.option(
     "--threshold",
     type=float,

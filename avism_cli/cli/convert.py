@@ -36,6 +36,9 @@ _length_unit = click.option(
     "--length-unit", type=_LENGTHS, help="The comoving unit of the positions. It is needed unless the file states it."
 )
 _cells = click.option("--cells", type=int, help="The number of cells along a side. Default: from the tracers' spacing.")
+_levels = click.option(
+    "--levels", type=int, help="The number of grids. Each finer one holds the sub-voids of the one before. Default: 1."
+)
 _density_scheme = click.option(
     "--density-scheme",
     type=click.Choice(["sph", "gaussian", "tsc"], case_sensitive=False),
@@ -111,6 +114,7 @@ def convert() -> None:
     help="The columns, units and cosmology of a public catalogue.",
 )
 @_cells
+@_levels
 @force_option
 @heading("Columns and units")
 @click.option("--position", metavar="COLUMNS", help="The columns of the position. Default: x,y,z.")
@@ -189,6 +193,7 @@ def particles(**options: Any) -> None:
 @recommended_method_option
 @_density_scheme
 @_cells
+@_levels
 @force_option
 @heading("Columns")
 @click.option("--ra", metavar="COLUMN", help="The column of right ascension. Default: ra, RAJ2000 or the like.")
@@ -292,6 +297,7 @@ def survey(**options: Any) -> None:
     "--each", is_flag=True, help="Make each cube a snapshot, with its own --velocity in turn. Default: average them."
 )
 @recommended_method_option
+@_levels
 @force_option
 @heading("The cubes")
 @click.option(
@@ -337,6 +343,7 @@ def grid(**options: Any) -> None:
 @recommended_method_option
 @_density_scheme
 @_scales
+@_levels
 @force_option
 @heading("What the header lacks")
 @click.option("--box", type=float, help="The side of the box in the unit of the positions. Default: the header's.")

@@ -67,8 +67,9 @@ def _parse_shard(context: click.Context, option: click.Parameter, text: str | No
 def run(mpi: bool, split_snapshot: bool, quiet: bool, **options: Any) -> None:
     """Find the voids of every snapshot that CONFIG names.
 
-    CONFIG is config/voids.dat unless given. Inputs and outputs lie beside the config/ folder that holds it, or else in
-    the working folder.
+    CONFIG is a run folder or its config, and is config/voids.dat unless given. Inputs and outputs lie beside the
+    config/ folder that holds it, or else in the working folder. A run with other thresholds starts from the fields of
+    an earlier one.
 
     \b
     Example:

@@ -11,7 +11,7 @@ import avism_cli as api
 
 from .common import PATH, force_option, parse_snapshots, together
 
-TABLE_FORMATS = ".csv, .fits or .hdf5"
+TABLE_FORMATS = ".fits, .hdf5, .csv, .ecsv, .vot, .parquet or .mrt"
 
 run_argument = click.argument("run", type=PATH, default=".")
 snapshot_option = click.option("--snapshot", type=int, help="The snapshot's number. It is needed if RUN holds several.")
@@ -70,15 +70,16 @@ list_options = together(
         help="A list's positions are those of the box, or of the converted table. Default: whichever fits.",
     ),
 )
+centre_option = click.option(
+    "--centre",
+    type=click.Choice(["geometric", "core"]),
+    default="geometric",
+    show_default=True,
+    help="A void's centre is the mean of its cells, or its minimum after smoothing over half its radius. The core "
+    "is steadier.",
+)
 stack_options = together(
-    click.option(
-        "--centre",
-        type=click.Choice(["geometric", "core"]),
-        default="geometric",
-        show_default=True,
-        help="A void's centre is the mean of its cells, or its minimum after smoothing over half its radius. The core "
-        "is steadier.",
-    ),
+    centre_option,
     click.option(
         "--voids",
         type=PATH,
@@ -101,6 +102,7 @@ class Choice(NamedTuple):
     where: tuple[str, ...]
     redshift_range: tuple[float, float] | None
     given_units: Any
+    centre: Any
 
     @property
     def units(self) -> Any:
@@ -108,7 +110,12 @@ class Choice(NamedTuple):
 
     def apply(self, results: Any, coordinates: Any = "box") -> Any:
         return api.select(
-            results, self.where, redshift_range=self.redshift_range, units=self.units, coordinates=coordinates
+            results,
+            self.where,
+            redshift_range=self.redshift_range,
+            units=self.units,
+            coordinates=coordinates,
+            centre=self.centre,
         )
 
     def open(self, run: Path, snapshot: int | None) -> Any:
@@ -141,7 +148,9 @@ def choice_options(command: Callable[..., None]) -> Any:
 
     @wraps(command)
     def with_choice(**given: Any) -> None:
-        choice = Choice(**{name: given.pop(name) for name in Choice._fields})
+        choice = Choice(
+            given.pop("where"), given.pop("redshift_range"), given.pop("given_units"), given.get("centre", "geometric")
+        )
         command(choice=choice, **given)
 
     return options(with_choice)

@@ -31,6 +31,7 @@ from .run_options import (
 
 @click.command(cls=SectionedCommand)
 @run_argument
+@click.option("--methods", is_flag=True, help="Print only a paragraph for a paper, on how the voids were found.")
 @click.option("--save-sizes", type=PATH, help=f"Write the size function to a {TABLE_FORMATS} file.")
 @click.option("--save-profiles", type=PATH, help=f"Write the profiles to a {TABLE_FORMATS} file.")
 @force_option
@@ -60,6 +61,7 @@ def stats(
     snapshots: list[int] | None,
     level: int | None,
     bins: int | list[float],
+    methods: bool,
     save_sizes: Path | None,
     save_profiles: Path | None,
     choice: Choice,
@@ -82,6 +84,11 @@ def stats(
     from ..analysis.covariance import warn_if_singular
     from ..results.output import require_distinct
 
+    if methods:
+        if save_sizes or save_profiles or snapshots is not None or threshold is not None or of_profiles["voids"]:
+            raise click.UsageError("--methods describes the voids of one snapshot; ask for the statistics separately")
+        click.echo(api.methods(choice.open(run, snapshot), units=choice.units))
+        return
     require_distinct(save_sizes, save_profiles)
     units = choice.units
     voids = of_profiles["voids"]
@@ -117,24 +124,31 @@ def stats(
         output, are_averaged = api.Output(run, mocks.numbers[0]), mocks.epochs is None
         title = f"{'Mean of' if are_averaged else 'Evolution over'} {len(mocks.numbers)} snapshots"
 
+    own_voids = f"level {output.level(level).number}"
     click.echo(f"{title}; radii in comoving {sizes.units['radius']}")
     print_table(summary)
-    own_voids = f"level {output.level(level).number}"
-    counted = own_voids if threshold is None else f"the spheres at a contrast of {threshold:g}"
-    errors = "one snapshot's error" if are_averaged else "its Poisson error"
-    click.echo(f"\nSize function of {counted}; density is dn/dlnR in {sizes.units['density']}, with {errors}")
-    print_table(sizes)
-    if profiles is None:
-        click.echo("\nThere are no profiles, because the run has no map; `avism correlate` gives those of the tracers")
-    else:
-        source = "" if output.has_velocities else ", from linear theory"
-        click.echo(f"\nStacked profiles of {voids or own_voids}; divergence in {profiles.units['divergence']}{source}")
-        print_table(profiles)
+    _print_sizes(sizes, own_voids if threshold is None else f"the spheres at a contrast of {threshold:g}", are_averaged)
+    _print_profiles(profiles, str(voids or own_voids), output.has_velocities)
     for table, path in ((sizes, save_sizes), (profiles, save_profiles)):
         if path and table is not None:
             warn_if_singular(table)
             table.write(path, overwrite=overwrite)
             click.echo(f"Wrote {path}")
+
+
+def _print_sizes(sizes: Any, counted: str, are_averaged: bool) -> None:
+    errors = "one snapshot's error" if are_averaged else "its Poisson error"
+    click.echo(f"\nSize function of {counted}; density is dn/dlnR in {sizes.units['density']}, with {errors}")
+    print_table(sizes)
+
+
+def _print_profiles(profiles: Any, stacked: str, has_velocities: bool) -> None:
+    if profiles is None:
+        click.echo("\nThere are no profiles, because the run has no map; `avism correlate` gives those of the tracers")
+        return
+    source = "" if has_velocities else ", from linear theory"
+    click.echo(f"\nStacked profiles of {stacked}; divergence in {profiles.units['divergence']}{source}")
+    print_table(profiles)
 
 
 @click.command(cls=SectionedCommand)

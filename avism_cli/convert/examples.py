@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.cosmology import CRITICAL_DENSITY, growth_rate, matter_share, velocity_per_displacement
 from ..model.errors import writing
 from ..model.grid import Array, Grid
 from ..model.parameters import LIGHT_SPEED, Cosmology
-from ..results.writing import write_table
+from ..results.writing import TableContents, write_table
 from ..runfolder import contents as files
 from ..runfolder import layout
 from ..runfolder.config import Config
@@ -177,7 +176,8 @@ def _growth(redshift: float) -> float:
 def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
     """Write the galaxies and the randoms.
 
-    Galaxies sample a log-normal field, and are moved along the line of sight by linear theory.
+    Galaxies sample a log-normal field, and are moved along the line of sight by linear theory. Like those of SDSS, they
+    have IDs, magnitudes and colours, which are redder where the field is denser.
     """
     place = TableSpec("redshift", "ra,dec,z", cosmology=_COSMOLOGY)
     grid = Grid(128, 600.0, True)
@@ -192,8 +192,16 @@ def _write_survey(paths: list[Path], random: np.random.Generator) -> None:
     density *= (redshift > _REDSHIFT[0]) & (redshift < _REDSHIFT[1])
     chosen = random.random(len(density)) < _GALAXIES * density / density.sum()
     randoms = _even_sky(_RANDOMS_EACH * _GALAXIES, 0.0, np.random.default_rng(0))  # the same for every seed
-    for path, columns in zip(paths, [(ra[chosen], dec[chosen], redshift[chosen]), randoms], strict=True):
-        write_table(path, table_of(dict(zip(("ra", "dec", "z"), columns, strict=True))), {"ra": "deg", "dec": "deg"})
+    names, count = ("ra", "dec", "z"), np.count_nonzero(chosen)
+    galaxies = {
+        "objid": 1237645879551000000 + np.flatnonzero(chosen),
+        **dict(zip(names, (ra[chosen], dec[chosen], redshift[chosen]), strict=True)),
+        "Mr": (-20.1 - random.gamma(1.5, 0.4, count)).astype(np.float32),
+        "g-r": (0.78 + 0.05 * delta[cells][chosen] + random.normal(0, 0.1, count)).astype(np.float32),
+    }
+    units = {"ra": "deg", "dec": "deg", "Mr": "mag", "g-r": "mag"}
+    for path, columns in zip(paths, [galaxies, dict(zip(names, randoms, strict=True))], strict=True):
+        write_table(path, TableContents(columns, units, {}, {}, {}))
 
 
 def _even_sky(count: int, margin: float, random: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -14,6 +14,7 @@ from ..model.parameters import Method, Scales
 from ..model.units import LengthUnit, named_unit, public
 from ..runfolder import contents as files
 from ..runfolder import layout
+from ..runfolder.binary import checked_mask
 from ..runfolder.config import Config
 from ..runfolder.contents import Content, require_room, write_folder
 from ..runfolder.origin import Origin, render_origins
@@ -51,6 +52,7 @@ def convert_grid(
     redshift: float | None = None,
     method: Method | None = None,
     scales: Scales = "mpc",
+    levels: int = 1,
     overwrite: bool = False,
     each: bool = False,
 ) -> Path:
@@ -92,6 +94,8 @@ def convert_grid(
         "fortran" also repeats the errors of avism.x.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+    levels : int
+        The number of grids. The last is the input's own, and each one before it has half as many cells along a side.
     overwrite : bool
         Replace the inputs of an existing run folder.
     each : bool
@@ -125,7 +129,7 @@ def convert_grid(
     grid, has_velocity = reader.grid_of(len(first.fields[0])), len(first.fields) > 1
     config = Config.of(grid.box, grid.periodic, reader.cosmology, assumed)
     config = replace(config, has_velocity=has_velocity, last=len(groups), survey=first.mask is not None)
-    config = resolution.for_grid(config, grid.cells, Choices(method, scales=scales))
+    config = resolution.for_grid(config, grid.cells, Choices(method, scales=scales, levels=levels))
     contents: dict[str, Content] = {
         layout.CONFIG: files.config_file(config),
         layout.grid(): files.grid_file(first.fields, epoch),
@@ -143,7 +147,11 @@ def convert_grid(
 
     for index in range(1, len(groups)):
         contents[layout.grid(index + 1)] = partial(write_another, index)
-    contents |= files.selection_files(Selection(config.grids[0], first.mask))
+    if first.mask is not None:  # a cell of the first level is searched if all of it lies inside
+        blocks = first.mask.reshape((config.grids[0].cells, 2 ** (levels - 1)) * 3)
+        contents |= files.selection_files(
+            Selection(config.grids[0], checked_mask(np.asarray(blocks.all(axis=(1, 3, 5)))))
+        )
     if any(first.padding):
         x, y, z = (cells * grid.spacing - grid.box / 2 for cells in first.padding)
         origin = Origin("cartesian", "", (x, y, z), cosmology=reader.cosmology, redshift=max(epoch, 0.0))

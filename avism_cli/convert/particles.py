@@ -7,10 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
+import numpy as np
+
 from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array
 from ..model.parameters import DensityScheme, Method, Scales
-from ..model.units import LengthUnit, MassUnit, public
+from ..model.units import LengthUnit, MassUnit, Unit, public
 from ..runfolder import contents as files
 from ..runfolder.contents import require_room, write_folder
 from ..sources.catalogues import SnapshotReading, catalogue_files
@@ -22,6 +24,7 @@ from ..sources.metadata import require_stated
 from ..sources.reading import TableRows, read_tables
 from ..sources.spec import TableOptions, TableSpec
 from ..sources.tables.opening import Tables, as_sources, files_of, name_of
+from ..sources.tracers import Tracers
 from ..survey.reconstruction import Aim, Reconstruction
 from ..survey.selection import RANDOMS_PER_TRACER, Selection
 from . import resolution
@@ -60,6 +63,7 @@ def convert_particles(
     method: Method | None = None,
     density_scheme: DensityScheme | None = None,
     scales: Scales = "mpc",
+    levels: int = 1,
     overwrite: bool = False,
     subhaloes: bool | None = None,
     tables_per_mock: int = 1,
@@ -123,6 +127,8 @@ def convert_particles(
         How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+    levels : int
+        The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     overwrite : bool
         Replace the inputs of an existing run folder.
     subhaloes : bool, optional
@@ -143,7 +149,7 @@ def convert_particles(
     reconstruction = Reconstruction.of(bias, reconstruction_smoothing, reconstruct_velocities)
     if (line_of_sight in ("x", "y", "z")) != bool(reconstruction):
         raise AvismError(f"{Option('bias')} and {Option('line-of-sight')} x, y or z go together; give both, or neither")
-    choices = Choices(method, density_scheme, cells, scales)
+    choices = Choices(method, density_scheme, cells, scales, levels=levels)
     require_room(Path(folder), overwrite)
     options = TableOptions(
         position=position,
@@ -174,12 +180,18 @@ def convert_particles(
         spacing = (count / cube.side**3 / filled) ** (-1 / 3)
         reconstruction = reconstruction.for_spacing(spacing, choices.unit(cube.config))
 
+    def finish(rows: TableRows, tracers: Tracers) -> PlacedTable:
+        placed, spec = cube.finish(rows, tracers, reconstruction, sight_axis), rows.spec
+        unit = Unit("mass", spec.to_msun, logarithmic=spec.mass_is_logarithm)
+        lightest = float(unit.convert(np.array(min_mass))) if min_mass else None
+        return replace(placed, origin=replace(placed.origin, min_mass=lightest, subhaloes=subhaloes))
+
     def place_mock(source: Tables) -> PlacedTable:
         mock = read(source)[0]
         with reading(name_of(source[0])):
-            return cube.finish(mock, cube.place_mock(mock), reconstruction, sight_axis)
+            return finish(mock, cube.place_mock(mock))
 
-    first = cube.finish(table, cube.first, reconstruction, sight_axis)
+    first = finish(table, cube.first)
     config = replace(
         cube.config,
         most_particles=count * (2 * RANDOMS_PER_TRACER if cube.unfilled else 1),

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import Option, Unstated
+from ..model.errors import AvismError, Option, Unstated
 from ..model.grid import MAX_CELLS
 from ..model.parameters import SMOOTHING, WIDTH_PER_SPACING, DensityScheme, Method, Scales, unit_of_defaults
 from ..runfolder.config import PER_CELL_AND_NEIGHBOUR, Config, grid_warnings
@@ -34,8 +34,11 @@ class Choices:
     cells: int | None = None
     scales: Scales = "mpc"
     given: Mapping[str, Any] = field(default_factory=dict)  # thresholds and the smoothing, by the config's names
+    levels: int = 1
 
     def __post_init__(self) -> None:
+        if self.levels < 1:
+            raise AvismError(f"{Option('levels')} is {self.levels}; give 1, or more for sub-voids")
         config = Config(coarse_size=(COARSEST_GRID if self.cells is None else self.cells,) * 3, **self.given)
         replace(config, method=self.method or "avism", density_scheme=self.density_scheme or "sph").checked()
 
@@ -47,6 +50,8 @@ class Choices:
     def with_method(self, config: Config, has_true_velocities: bool) -> Config:
         """Give the config the user's method and density scheme, or else the recommended ones."""
         config = replace(config, method=self.method or "isotropic")
+        if not config.has_mesh:
+            config = replace(config, max_level=self.levels - 1)
         is_gaussian = config.rules.spheres and not (has_true_velocities or config.has_mesh)
         config = replace(config, density_scheme=self.density_scheme or ("gaussian" if is_gaussian else "sph"))
         density = "" if config.has_mesh else f", with the {config.density_scheme} density"
@@ -101,7 +106,8 @@ def for_particles(config: Config, count: int, choices: Choices) -> Config:
 
 def for_grid(config: Config, cells: int, choices: Choices) -> Config:
     """Make the config for fields that have so many cells along a side."""
-    config = replace(config, kind="grid", coarse_size=(cells,) * 3, input_size=(cells,) * 3).checked()
+    config = replace(config, kind="grid", coarse_size=(cells,) * 3, input_size=(cells,) * 3)
+    config = replace(config, min_level=1 - choices.levels).checked()
     config = _with_scales(choices.with_method(config, config.has_velocity), choices)
     if config.rules.spheres:
         config = _with_smoothing_in_range(config, choices.unit(config))

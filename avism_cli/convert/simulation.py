@@ -204,6 +204,7 @@ def convert_snapshot(
     method: Method | None = None,
     density_scheme: DensityScheme | None = None,
     scales: Scales = "mpc",
+    levels: int = 1,
     overwrite: bool = False,
 ) -> Path:
     """Prepare a run folder from a simulation's snapshots, as `avism convert snapshot` does.
@@ -236,6 +237,8 @@ def convert_snapshot(
         How the tracers are put on the grid. The default is "sph", but "gaussian" for "isotropic" without velocities.
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+    levels : int
+        The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     overwrite : bool
         Replace the inputs of an existing run folder.
 
@@ -248,7 +251,7 @@ def convert_snapshot(
     --------
     >>> config = avism_cli.convert_snapshot(yt.load("output_00080"), "gas", part_type="gas", cells=256)
     """
-    kind, choices = kind_of(part_type), Choices(method, density_scheme, cells, scales)
+    kind, choices = kind_of(part_type), Choices(method, density_scheme, cells, scales, levels=levels)
     require_room(Path(folder), overwrite)
     series = _numbered(open_snapshots(as_sources(paths), kind))
     first = next(iter(series.values()))

@@ -69,6 +69,7 @@ def convert_survey(
     density_scheme: DensityScheme | None = None,
     figure: StrPath | None = None,
     scales: Scales = "mpc",
+    levels: int = 1,
     overwrite: bool = False,
     tables_per_mock: int = 1,
     mock_randoms: str | None = None,
@@ -140,6 +141,8 @@ def convert_survey(
         A .png or .pdf file in which to draw the footprint and n(z).
     scales : {"mpc", "mpc/h"}
         With "mpc/h", every default length and gradient is fixed in Mpc/h, at the value that it has for h = 0.678.
+    levels : int
+        The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     overwrite : bool
         Replace the inputs of an existing run folder.
     tables_per_mock : int
@@ -187,7 +190,7 @@ def convert_survey(
         dark_energy=DarkEnergy(w0, wa),
         redshift_range=redshift_limits(min_redshift, max_redshift),
     )
-    choices = Choices(method, density_scheme, cells, scales)
+    choices = Choices(method, density_scheme, cells, scales, levels=levels)
     given = {"hubble": hubble, "omega_matter": omega_matter}
     cosmology = Cosmology(**{name: value for name, value in given.items() if value is not None})
     assumed = [name.replace("_", "-") for name, value in given.items() if value is None]

@@ -5,6 +5,7 @@ random point although many are expected in it.
 """
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +21,7 @@ from ..model.errors import AvismError, Option, reading
 from ..model.grid import Array, Grid, bounding_part
 from ..runfolder import contents as files
 from ..runfolder.config import Config
-from ..runfolder.origin import Origin
+from ..runfolder.origin import Origin, SkyCoverage
 from ..runtime import threads
 from ..sources.records import as_float32
 from ..sources.spec import TableOptions
@@ -133,7 +134,7 @@ def prepare_survey(
     if may_shorten and galaxies.distance.max() < before_cuts.distance.max():
         end = float(spec.redshift_at(galaxies.distance.max())) * (1 + 1e-9)
     spec = replace(spec, offset=tuple(box.offset.tolist()), redshift_range=(max(spec.redshift_range[0], 0.0), end))
-    origin = Origin(**vars(spec), even_randoms=given is None)
+    origin = Origin(**vars(spec), even_randoms=given is None, footprint=_footprint(model, cuts))
     selection = Selection(grid, box.mask, origin.offset, _shifted(randoms, box.offset, grid, np.float32))
     first = _placed(galaxies, origin, selection, reconstruction)
     log.info(
@@ -186,6 +187,12 @@ def _fitting_box(
     return _FittingBox(grid, mask, offset, per_volume)
 
 
+def _footprint(model: SelectionFunction, cuts: SkyCuts) -> SkyCoverage:
+    source = "mask" if cuts.mask is not None else "randoms" if is_given(cuts.randoms) else "galaxies"
+    area = model.angular.area * math.degrees(1) ** 2
+    return SkyCoverage(area, source, len(cuts.vetoes), round(math.degrees(math.asin(model.angular.min_height)), 6))
+
+
 def _has_notable_holes(model: SelectionFunction, box: _FittingBox) -> bool:
     share = model.share_in_holes(box.mask, box.grid, box.offset)
     if share > _NOTABLE_HOLES:
@@ -216,7 +223,9 @@ def _placed(
     """Move the galaxies into the box, and to real space if that is asked for."""
     grid = selection.grid
     tracers = _shifted(galaxies, np.array(origin.offset), grid)
-    placed = PlacedTable(tracers, float(origin.redshift_at(galaxies.distance).mean()), origin)
+    redshifts = origin.redshift_at(galaxies.distance)
+    origin = replace(origin, redshift_extent=(float(redshifts.min()), float(redshifts.max())))
+    placed = PlacedTable(tracers, float(redshifts.mean()), origin)
     if reconstruction is None:
         return placed
     sight = LineOfSight(grid.box, False, None, origin.offset)

@@ -10,18 +10,18 @@ from ..analysis.profiles import radial_profiles
 from ..analysis.statistics import size_function
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
-from ..model.parameters import LIGHT_SPEED
 from ..model.units import Units, public
 from ..results.output import AnyRun, as_run
 from ..results.run import Run
 from ..sources.files import StrPath
+from .single_voids import draw_sky, draw_void
 from .slices import draw_plane, draw_wedge, level_style
-from .style import COLOURS, COLUMN, PAGE, drawing, length_label
+from .style import COLOURS, COLUMN, PAGE, add_legend, drawing, given_axes, length_label
 
-Panel = Literal["all", "slice", "sizes", "profiles"]
+Panel = Literal["all", "slice", "sizes", "profiles", "sky"]
 
 
-@public(dec="angle")
+@public(dec="angle", ax="table")
 def plot(
     output: AnyRun,
     path: StrPath | None = None,
@@ -33,6 +33,8 @@ def plot(
     units: Units = "mpc",
     threshold: float | None = None,
     level: int | None = None,
+    void: int | None = None,
+    ax: Any = None,
     overwrite: bool = False,
 ) -> Any:
     """Draw a slice of the density with the voids' outlines, the size function and the stacked profiles.
@@ -45,8 +47,8 @@ def plot(
         A finished run, or what `select` returns.
     path : path, optional
         A .png or .pdf file to write the figure to.
-    panel : {"all", "slice", "sizes", "profiles"}
-        All panels have the width of a journal's page, and one alone has that of a column.
+    panel : {"all", "slice", "sizes", "profiles", "sky"}
+        "all" is the next three, at the width of a journal's page. "sky" shows a survey's voids in RA and Dec.
     axis : {"x", "y", "z"}
         The axis that is normal to the plane.
     at : float, optional
@@ -59,6 +61,10 @@ def plot(
         A density contrast between -1 and 0, for the size function of the `spheres` with that contrast.
     level : int, optional
         Draw only the density and the voids of this level. The default is the voids of all levels.
+    void : int, optional
+        Draw only a slice through the void of `level` that has this ID, with its sub-voids and its tracers.
+    ax : matplotlib Axes or list of them, optional
+        Draw into these, and not into a new figure. They take the panels in their order.
     overwrite : bool
         Replace a file that exists.
 
@@ -70,10 +76,19 @@ def plot(
     --------
     >>> figure = avism_cli.plot("survey", "wedge.pdf", panel="slice", units="mpc/h")
     """
-    run = as_run(output) if level is None else as_run(output).with_only(level)
+    run = as_run(output)
     if panel not in get_args(Panel) or axis not in ("x", "y", "z"):
         raise AvismError(f"the panel is one of {', '.join(get_args(Panel))}, and the axis is x, y or z")
     scale = run.scale(units)
+    if void is not None:
+        if panel not in ("all", "slice") or (at, dec, threshold) != (None, None, None):
+            raise AvismError(f"{Option('void')} draws a slice through that void, and takes only {Option('axis')}")
+        with drawing(path, overwrite, (COLUMN, 3.4), ax) as figure:
+            own = figure.subplots() if ax is None else given_axes(ax, ["slice"])["slice"]
+            draw_void(own, run, void, level, "xyz".index(axis), scale)
+            add_legend(figure, [own], ax, ncols=3, columnspacing=1)
+        return figure
+    run = run if level is None else run.with_only(level)
     as_wedge = axis == "z" and at is None and panel in ("all", "slice") and run.sky_origin is not None
     if dec is not None and not as_wedge:
         raise AvismError(
@@ -84,25 +99,28 @@ def plot(
     layout, size = {
         "all": ([["slice", name] for name in ("sizes", *profiles)], (PAGE, 3.2 + 0.5 * len(profiles))),
         "slice": ([["slice"]], (COLUMN, 3.2)),
+        "sky": ([["sky"]], (PAGE, 4.2)),
         "sizes": ([["sizes"]], (COLUMN, 2.7)),
         "profiles": ([[name] for name in profiles], (COLUMN, 1 + 1.6 * len(profiles))),
     }[panel]
-    with drawing(path, overwrite, size) as figure:
-        axes = figure.subplot_mosaic(layout, width_ratios=(2, 1) if panel == "all" else None)
+    with drawing(path, overwrite, size, ax) as figure:
+        if ax is None:
+            axes = figure.subplot_mosaic(layout, width_ratios=(2, 1) if panel == "all" else None)
+        else:
+            axes = given_axes(ax, list(dict.fromkeys(name for row in layout for name in row)))
+        if "sky" in axes:
+            draw_sky(axes["sky"], run)
         if as_wedge:
-            draw_wedge(axes["slice"], run, dec, scale)
+            height = draw_wedge(axes["slice"], run, dec, scale)
+            if ax is None and panel == "slice":
+                figure.set_figheight(1.15 + 0.8 * COLUMN * height)
         elif "slice" in axes:
             draw_plane(axes["slice"], run, "xyz".index(axis), at, scale)
         if "sizes" in axes:
             _draw_sizes(axes["sizes"], run, units, threshold)
         if "delta" in axes:
-            _draw_profiles({name: axes[name] for name in profiles}, run, units)
-        entries = {
-            label: handle
-            for each in reversed(axes.values())
-            for handle, label in zip(*each.get_legend_handles_labels(), strict=True)
-        }
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=5 if panel == "all" else 3)
+            _draw_profiles({name: axes[name] for name in profiles if name in axes}, run, units)
+        add_legend(figure, reversed(axes.values()), ax, ncols=5 if panel == "all" else 3)
     return figure
 
 
@@ -134,23 +152,22 @@ def _draw_sizes(axes: Any, run: Run, units: Units, threshold: float | None) -> N
 def _draw_profiles(panels: dict[str, Any], run: Run, units: Units) -> None:
     rate = "$h$ km s$^{-1}$ Mpc$^{-1}$" if units.lower() == "mpc/h" else "km s$^{-1}$ Mpc$^{-1}$"
     labels = {"delta": r"density contrast $\delta$", "divergence": f"$\\nabla \\cdot v$\n[{rate}]"}
-    factors = {"delta": 1.0, "divergence": float(LIGHT_SPEED)}
     for index, level in enumerate(run.levels):
         profile = radial_profiles(run, level.number, units=units)
         style = level_style(run, index)
         for name, axes in panels.items():
             distance, mean, error = profile["r_over_radius"], profile[name], profile[f"{name}_error"]
-            band = factors[name] * (mean - error), factors[name] * (mean + error)
-            axes.plot(distance, factors[name] * mean, **style)
+            band = mean - error, mean + error
+            axes.plot(distance, mean, **style)
             axes.fill_between(distance, *band, color=style["color"], alpha=0.25, linewidth=0)
     for name, axes in panels.items():
         axes.set(xlabel="$r / R$", ylabel=labels[name])
         axes.axhline(0, color="grey", linewidth=0.5)
 
 
-@public(table="table")
+@public(table="table", ax="table")
 def plot_correlation(
-    table: Array, path: StrPath | None = None, *, units: Units = "mpc", overwrite: bool = False
+    table: Array, path: StrPath | None = None, *, units: Units = "mpc", ax: Any = None, overwrite: bool = False
 ) -> Any:
     """Draw each multipole on an axis of its own, and the outflow and xi(r, mu) if the table has them.
 
@@ -164,6 +181,8 @@ def plot_correlation(
         A .png or .pdf file to write the figure to.
     units : {"mpc", "mpc/h"}
         The unit of the table's lengths, if the table does not state it.
+    ax : matplotlib Axes or list of them, optional
+        Draw into these, and not into a new figure. They take the panels in their order.
     overwrite : bool
         Replace a file that exists.
 
@@ -187,8 +206,8 @@ def plot_correlation(
         epochs = [table[table["snapshot"] == number] for number in np.unique(table["snapshot"])]
         names = [name for name in names if name != "xi_mu"]
     count = len(labels) + 1 if "xi_mu" in names else len(labels)
-    with drawing(path, overwrite, (COLUMN, 0.5 + 1.15 * count)) as figure:
-        panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    with drawing(path, overwrite, (COLUMN, 0.5 + 1.15 * count), ax) as figure:
+        panels = _stacked_panels(figure, ax, [*labels, "xi_mu"][:count])
         for axes, (name, label) in zip(panels, labels.items(), strict=False):
             if name != "sigma":
                 axes.axhline(0, color="grey", linewidth=0.5)
@@ -197,7 +216,7 @@ def plot_correlation(
                 colour = COLOURS[(1 + index) % len(COLOURS)]
                 axes.errorbar(rows[radial], rows[name], rows[f"{name}_error"], color=colour, marker="o", **style)
             axes.set_ylabel(label)
-        if "xi_mu" in names:
+        if len(panels) > len(labels):
             edges = np.linspace(0, table[radial][0] + table[radial][-1], len(table) + 1)
             edges = np.append(table["low"], table["high"][-1]) if "low" in names else edges
             mu = np.linspace(0, 1, table["xi_mu"].shape[1] + 1)
@@ -206,14 +225,19 @@ def plot_correlation(
             figure.colorbar(image, cax=panels[-1].inset_axes((1.02, 0, 0.03, 1)), label=r"$\xi(r, \mu)$")
         panels[-1].set_xlabel(f"$r$ [{_unit(table, 'r', units)}]" if radial == "r" else "$r / R$")
         figure.align_ylabels(panels)
-        if len(epochs) > 1:
-            figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        add_legend(figure, panels[:1], ax, ncols=3)
     return figure
 
 
-@public(table="table")
+@public(table="table", ax="table")
 def plot_tracks(
-    table: Array, path: StrPath | None = None, *, count: int = 10, units: Units = "mpc", overwrite: bool = False
+    table: Array,
+    path: StrPath | None = None,
+    *,
+    count: int = 10,
+    units: Units = "mpc",
+    ax: Any = None,
+    overwrite: bool = False,
 ) -> Any:
     """Draw the radius and the mean density of the largest voids along their main branches.
 
@@ -229,6 +253,8 @@ def plot_tracks(
         The number of voids. They are the largest of the last snapshot.
     units : {"mpc", "mpc/h"}
         The unit of the table's radii, if the table does not state it.
+    ax : matplotlib Axes or list of them, optional
+        Draw into these, and not into a new figure. They take the panels in their order.
     overwrite : bool
         Replace a file that exists.
 
@@ -243,21 +269,26 @@ def plot_tracks(
     with_flows = "mass_lost" in _columns(table, ["track"], "track")
     last = table[np.isin(table["snapshot"], table["snapshot"][-1:])]
     against = "snapshot" if np.isnan(table["redshift"]).any() else "redshift"
-    with drawing(path, overwrite, (COLUMN, 5.6 if with_flows else 4.2)) as figure:
-        top, middle, *_ = panels = figure.subplots(3 if with_flows else 2, sharex=True)
-        for number in last["track"][np.argsort(-last["radius"])[:count]]:
-            rows = table[table["track"] == number]
-            top.plot(rows[against], rows["radius"], marker=".", label=str(number))
-            middle.plot(rows[against], rows["density"], marker=".")
-        top.set(ylabel=f"radius [comoving {_unit(table, 'radius', units)}]")
-        middle.set(ylabel=r"mean density $1 + \delta$")
-        if with_flows:
+    labels = {"radius": f"radius [comoving {_unit(table, 'radius', units)}]", "density": r"mean density $1 + \delta$"}
+    with drawing(path, overwrite, (COLUMN, 5.6 if with_flows else 4.2), ax) as figure:
+        panels = _stacked_panels(figure, ax, [*labels, "flows"] if with_flows else list(labels))
+        for axes, (name, label) in zip(panels, labels.items(), strict=False):
+            for number in last["track"][np.argsort(-last["radius"])[:count]]:
+                rows = table[table["track"] == number]
+                axes.plot(rows[against], rows[name], marker=".", label=str(number))
+            axes.set(ylabel=label)
+        if len(panels) > len(labels):
             _draw_flows(panels[-1], table, against)
         panels[-1].set(xlabel=against)
         panels[-1].xaxis.set_inverted(against == "redshift")
-        if len(last):
-            figure.legend(handles=top.get_lines(), title="track", loc="outside upper center", ncols=5, columnspacing=1)
+        add_legend(figure, panels[:1], ax, title="track", ncols=5, columnspacing=1)
     return figure
+
+
+def _stacked_panels(figure: Any, ax: Any, names: list[str]) -> list[Any]:
+    if ax is None:
+        return list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
+    return list(given_axes(ax, names).values())
 
 
 def _draw_flows(axes: Any, table: Array, against: str) -> None:

@@ -168,7 +168,7 @@ def draw_plane(axes: Any, run: Run, axis: int, at: float | None, scale: Scale) -
         return np.moveaxis(field, axis, 0)[Grid(len(field), 2 * half, False).cell(np.array(at, float))]
 
     image = _draw_fields(axes, run, plane, (-half, half, -half, half), None)
-    _draw_colour_bar(image, axes.inset_axes((1.02, 0, 0.03, 1)), "vertical")
+    draw_colour_bar(image, axes.inset_axes((1.02, 0, 0.03, 1)), "vertical")
     across, up = (name for name in "xyz" if name != "xyz"[axis])
     unit = length_label(scale.length)
     epoch = "" if run.redshift is None else f", redshift {run.redshift:.3g}"
@@ -179,7 +179,8 @@ def draw_plane(axes: Any, run: Run, axis: int, at: float | None, scale: Scale) -
     )
 
 
-def draw_wedge(axes: Any, run: Run, dec: float | None, scale: Scale) -> None:
+def draw_wedge(axes: Any, run: Run, dec: float | None, scale: Scale) -> float:
+    """Draw the wedge, and give its height as a share of its width."""
     origin, level = cast(Origin, run.origin), run.level()
     wedge = Wedge.through(cast(Array, run.shared_mask()), Grid(level.cells, level.box, False), origin, dec)
     low, high = wedge.bounds
@@ -204,9 +205,8 @@ def draw_wedge(axes: Any, run: Run, dec: float | None, scale: Scale) -> None:
     unit = length_label(scale.length)
     slab = f", galaxies within {thickness / 2 * scale.per_mpc:.0f} {unit}" if thickness else ""
     axes.set_title(f"Dec = {wedge.dec:.3g}\N{DEGREE SIGN}{slab}", pad=10)
-    _draw_colour_bar(image, axes.inset_axes((0.2, -0.07, 0.6, 0.035)), "horizontal")
-    if len(axes.figure.axes) == 1:
-        axes.figure.set_figheight(1.15 + 0.8 * axes.figure.get_figwidth() * sides[1] / sides[0])
+    draw_colour_bar(image, axes.inset_axes((0.2, -0.07, 0.6, 0.035)), "horizontal")
+    return float(sides[1] / sides[0])
 
 
 def _draw_fields(
@@ -234,7 +234,7 @@ def _draw_fields(
     image = axes.imshow(density.T, cmap=colours, norm=LogNorm(0.1, 100 if on_sky else 20), **placing)
     for index, level in enumerate(run.levels):
         labels = run.map(level.number).labels
-        lines, in_voids = outlined(labels) if outlined else _outlines(cut(labels))
+        lines, in_voids = outlined(labels) if outlined else cell_outlines(cut(labels))
         if index == 0:
             axes.imshow(in_voids.T[..., None] * to_rgba(COLOURS[0], 0.15), **placing)
         edges = [extent[::2] + line * np.subtract(extent[1::2], extent[::2]) / in_voids.shape for line in lines]
@@ -247,12 +247,12 @@ def _draw_fields(
     return image
 
 
-def _draw_colour_bar(image: Any, axes: Any, orientation: str) -> None:
+def draw_colour_bar(image: Any, axes: Any, orientation: str) -> None:
     label = r"density $1 + \delta$"
     axes.figure.colorbar(image, cax=axes, orientation=orientation, label=label, extend="both", format="{x:g}")
 
 
-def _outlines(labels: Array) -> tuple[list[Array], Array]:
+def cell_outlines(labels: Array) -> tuple[list[Array], Array]:
     """Make lines (points, 2), in pixels, between neighbours with different labels; and the pixels in voids."""
     upright = np.argwhere(labels[1:] != labels[:-1])[:, None] + [[1, 0], [1, 1]]
     level = np.argwhere(labels[:, 1:] != labels[:, :-1])[:, None] + [[0, 1], [1, 1]]
@@ -282,17 +282,23 @@ def _smooth_outlines(layers: list[Array], width: float) -> tuple[list[Array], Ar
 
 def _draw_galaxies(axes: Any, run: Run, wedge: Wedge, scale: Scale) -> float | None:
     """Draw the galaxies of a slab that is about as thick as they are apart. Return its thickness in Mpc."""
-    try:
-        galaxies = run.read_input().particles
-    except AvismError as error:
-        log.warning("the galaxies are not drawn: %s", error)
+    position = tracer_positions(run)
+    if position is None:
         return None
-    if galaxies is None:
-        return None
-    volume = run.box**3 * cast(Array, run.shared_mask()).mean()
-    flat, height = wedge.flattened(galaxies.position)
-    thickness = min(np.cbrt(volume / len(galaxies)), 2 * np.sort(np.abs(height))[:_MAX_GALAXIES][-1])
+    flat, height = wedge.flattened(position)
+    spacing = np.cbrt(run.searched_volume / position.shape[1])
+    thickness = min(spacing, 2 * np.sort(np.abs(height))[:_MAX_GALAXIES][-1])
     across, up = flat[:, np.abs(height) <= thickness / 2] * scale.per_mpc
     size = float(np.clip(45 / np.sqrt(len(up) + 1), 0.5, 2))
     axes.plot(across, up, "o", color="black", markersize=size, markeredgewidth=0, label="galaxies", rasterized=True)
     return float(thickness)
+
+
+def tracer_positions(run: Run) -> Array | None:
+    """Give the positions (3, n) of the run's own tracers, if it has any and they can still be read."""
+    try:
+        particles = None if run.config.kind == "grid" else run.read_input().particles
+    except AvismError as error:
+        log.warning("the %s are not drawn: %s", "galaxies" if run.known_origin and run.sky_origin else "tracers", error)
+        return None
+    return None if particles is None else particles.position

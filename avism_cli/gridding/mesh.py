@@ -26,10 +26,13 @@ def on_grid(mesh: Mesh, patches: Sequence[list[Mesh]], grid: Grid, mask: Array |
     base = Grid(cells, grid.box, grid.periodic)
     if grid.cells > cells:
         return _refined(mesh, patches, base, grid)
-    return (
-        None if mesh.density is None else threads.whole(_block_means(mesh.density, base, grid), np.float32),
-        None if mesh.velocity is None else divergence([_block_means(v, base, grid) for v in mesh.velocity], grid, mask),
+    density, given = (
+        None if each is None else threads.whole(_block_means(each, base, grid), np.float32)
+        for each in (mesh.density, mesh.divergence)
     )
+    if mesh.velocity is None:
+        return density, given
+    return density, divergence([_block_means(v, base, grid) for v in mesh.velocity], grid, mask)
 
 
 def _block_means(field: Planes, fine: Grid, coarse: Grid) -> Planes:

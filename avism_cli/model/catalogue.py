@@ -1,11 +1,14 @@
 """What the finder returns and the output files hold."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .errors import AvismError
 from .grid import Array, Grid, Planes
 from .inputs import KeptParticles
 
@@ -127,6 +130,10 @@ class Provenance:
     tracers: KeptParticles | None = None
     randoms: KeptParticles | None = None
     shifts: Array | None = None  # by which a reconstruction moved the tracers
+    survey: Any = None  # in which further mocks can be placed
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"survey": None}  # it is large, and not every mask can be pickled
 
 
 @dataclass(frozen=True)
@@ -156,8 +163,35 @@ class Found:
     cubes: Array | None = None
     context: Provenance | None = field(default=None, compare=False)
 
+    def voids(self, level: int | None = None) -> Array:
+        """Give the voids, as `Output.voids` does.
+
+        Parameters
+        ----------
+        level : int, optional
+            The number of this level.
+
+        Returns
+        -------
+        structured array
+            A row for each void, with the columns that `Level` describes.
+        """
+        return Levels([self]).voids(level)
+
     def __repr__(self) -> str:
         return f"<Found on {self.level.cells}^3 cells in {self.level.box:g} Mpc, {self.level}>"
+
+
+class Levels(list[Any]):
+    """A `Found` or a `Level` for each level, the coarsest first."""
+
+    def voids(self, level: int | None = None) -> Array:
+        """Give the voids of one level, as `Output.voids` does. The default is the first level."""
+        levels = [each.level if isinstance(each, Found) else each for each in self]
+        for each in levels:
+            if level in (None, each.number):
+                return each.voids
+        raise AvismError(f"there is no level {level}; choose from {[each.number for each in levels]}")
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ class Mesh:
     density: Planes | None
     velocity: Sequence[Planes] | None
     corner: tuple[int, int, int] = (0, 0, 0)  # of a refined patch: its first cell's [z, y, x] at its own level
+    divergence: Planes | None = None  # in c/Mpc, if it is given in place of the velocity
 
 
 @dataclass(frozen=True)
@@ -137,6 +138,12 @@ class Source:
     load_randoms: Callable[[Share], Particles] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def recorded(self) -> dict[str, float]:
+        """What a run's record keeps of its input."""
+        counts = {"tracers": int(self.particles), "randoms": int(self.randoms)}
+        return {"redshift": float(self.redshift), **counts, "filled": float(self.filled)}
 
 
 @dataclass(frozen=True)

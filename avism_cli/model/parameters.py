@@ -26,6 +26,7 @@ WIDTH_PER_SPACING, MIN_WIDTH_PER_SPACING = 0.8, 0.53  # of the Gaussian density;
 
 
 LIGHT_SPEED = np.float32(299792.458)  # km/s
+LINEAR_UNIT = 1098.0  # km/s/Mpc; the unit of a divergence from linear theory in a map, as avism.x has it
 
 
 class Rules(NamedTuple):
@@ -194,3 +195,8 @@ def checked_redshift(redshift: float) -> float:
     if not 0 <= redshift < 1000:
         raise AvismError(f"the redshift is {redshift:g}; give one from 0 to 1000")
     return redshift
+
+
+def require_centre(centre: str) -> None:
+    if centre not in get_args(Centre):
+        raise AvismError(f"there is no centre {centre!r}; choose {' or '.join(get_args(Centre))}")

@@ -70,13 +70,13 @@ _MAX_POWER = 3  # of h or a
 Units = Literal["mpc", "mpc/h"]
 
 # The power of h by which a value grows when it is given in the units with h.
-_POWERS_OF_H = {"Mpc": 1, "Mpc3": 3, "Mpc-3": -3, "solMass": 1, "c/Mpc": -1, "solMass/pc2": -1}
+_POWERS_OF_H = {"Mpc": 1, "Mpc3": 3, "Mpc-3": -3, "solMass": 1, "km/s/Mpc": -1, "solMass/pc2": -1}
 _WITH_H = {
     "Mpc": "Mpc/h",
     "Mpc3": "Mpc3/h3",
     "Mpc-3": "h3/Mpc3",
     "solMass": "solMass/h",
-    "c/Mpc": "c h/Mpc",
+    "km/s/Mpc": "h km/s/Mpc",
     "solMass/pc2": "h solMass/pc2",
 }
 
@@ -261,6 +261,8 @@ def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
             bound.apply_defaults()
             given = bound.arguments
             with _naming_arguments():
+                if hasattr(given.get("cosmology"), "Om0"):
+                    given.update(_of_astropy(given["cosmology"], given))
                 for name in flags:
                     if isinstance(given[name], str):  # any text would count as true
                         raise AvismError(f"{name} is {given[name]!r}; give True or False")
@@ -278,6 +280,22 @@ def public(**kinds: str) -> Callable[[Callable[Arguments, Result]], Callable[Arg
         return call
 
     return decorate
+
+
+def _of_astropy(model: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the arguments that an astropy cosmology stands for. Its massive neutrinos count as matter."""
+    dark_energy = {"w0": float(getattr(model, "w0", -1)), "wa": float(getattr(model, "wa", 0))}
+    scale_factors = np.array([1, 0.5, 0.25])
+    wanted = dark_energy["w0"] + dark_energy["wa"] * (1 - scale_factors)
+    if not model.is_flat or not np.allclose(model.w(1 / scale_factors - 1), wanted):
+        raise AvismError("the cosmology must be flat, with w = w0 + wa (1 - a); give a FlatLambdaCDM or a Flatw0waCDM")
+    matter = model.Om0 + (model.Onu0 if model.has_massive_nu else 0)
+    arguments = {"cosmology": Cosmology(float(model.h), float(matter))}
+    if "w0" not in given:  # a box has no distances that would depend on dark energy
+        return arguments
+    if (given["w0"], given["wa"]) != (-1, 0):
+        raise AvismError("an astropy cosmology has its own dark energy; leave w0 and wa out")
+    return arguments | dark_energy
 
 
 @contextmanager

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from ..convert import resolution
 from ..convert.galaxies import SkyCuts, redshift_limits
 from ..convert.resolution import Choices
-from ..convert.survey_box import prepare_survey
-from ..model.catalogue import Found, Provenance
+from ..convert.series import PlacedTable
+from ..convert.survey_box import Survey, prepare_survey
+from ..model.catalogue import Found, Levels, Provenance
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..model.inputs import KeptParticles, Mesh, Particles, Share, Snapshot, Source
@@ -29,7 +30,7 @@ from ..model.parameters import (
 )
 from ..model.units import public
 from ..runfolder.binary import checked_mask
-from ..runfolder.checks import BoxSample, check_particles, require_whole_box
+from ..runfolder.checks import OVERHANG, BoxSample, check_particles, require_whole_box
 from ..runfolder.config import Config, config_warnings
 from ..runfolder.contents import TRACER_NEIGHBOURS
 from ..runfolder.origin import Origin
@@ -39,7 +40,7 @@ from ..runtime.progress import timing
 from ..sources.files import StrPath
 from ..sources.records import as_float32, require_finite
 from ..sources.sky_columns import SkyColumns
-from ..sources.spec import TableOptions
+from ..sources.spec import TableOptions, TableSpec
 from ..sources.tables.opening import Tables, as_sources
 from ..survey.reconstruction import Aim, Reconstruction
 from .budget import require_memory
@@ -74,7 +75,8 @@ def find_voids_in_particles(
     Parameters
     ----------
     positions : array of shape (n, 3)
-        In comoving Mpc, from -box/2 to box/2.
+        In comoving Mpc, from -box/2 to box/2, or from 0 to box. The voids are in a box that is centred on 0, and
+        ``coordinates="table"`` of the analyses gives them the origin of these positions.
     velocities : array of shape (n, 3), optional
         Peculiar velocities in km/s. Without them, the divergence comes from linear theory.
     masses : array of shape (n,), optional
@@ -96,7 +98,7 @@ def find_voids_in_particles(
         The number of neighbours for SPH. None takes the 16 of `convert_particles`.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology, optional
+    cosmology : Cosmology or flat astropy cosmology, optional
         The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
     redshift : float, optional
         The redshift of the box. By default, 0 is assumed.
@@ -114,7 +116,7 @@ def find_voids_in_particles(
     Returns
     -------
     list of Found
-        One for each level, the coarsest first. Every analysis takes this list.
+        One for each level, the coarsest first. Every analysis takes this list, and it has the method `voids`.
 
     Examples
     --------
@@ -123,11 +125,10 @@ def find_voids_in_particles(
     if velocity_scheme not in get_args(Scheme):
         raise AvismError(f"the velocity's scheme is 'sph' or 'tsc', not {velocity_scheme!r}")
     neighbours = TRACER_NEIGHBOURS if neighbours is None else neighbours
-    choices = Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing))
+    choices = Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing), levels)
     config = replace(
         _config_of(box, periodic, cosmology, redshift),
         coarse_size=(resolution.COARSEST_GRID,) * 3,
-        max_level=levels - 1,
         has_velocity=velocities is not None,
         velocity_scheme=velocity_scheme,
         neighbours=neighbours,
@@ -139,7 +140,17 @@ def find_voids_in_particles(
     config = resolution.for_tracers(config, count, 1.0, choices)
 
     mass = np.asarray(config.cosmology.background_density * box**3 / count if masses is None else masses)
-    given = np.asarray(positions), None if velocities is None else np.asarray(velocities), mass
+    positions, origin = np.asarray(positions), None
+    if (
+        positions.dtype.kind in "fiu"
+        and positions.min() >= -OVERHANG * box
+        and positions.max() > (0.5 + OVERHANG) * box
+    ):
+        log.info("the positions run from 0 to L, and the voids are given in a box that is centred on 0")
+        positions = positions - box / 2
+        spec = TableSpec("cartesian", "x,y,z", (-box / 2,) * 3, cosmology=config.cosmology, redshift=max(epoch, 0.0))
+        origin = Origin(**vars(spec), even_randoms=True, equal_masses=masses is None)
+    given = positions, None if velocities is None else np.asarray(velocities), mass
 
     def load(share: object) -> Snapshot:
         particles = Particles(
@@ -149,7 +160,7 @@ def find_voids_in_particles(
         )
         return Snapshot(max(epoch, 0.0), particles)
 
-    return _find(config, Source([], epoch, load, count), threads, given=given)
+    return _find(config, Source([], epoch, load, count), threads, origin, given=given)
 
 
 @public(velocity="velocity", box="length", smoothing="length")
@@ -159,6 +170,7 @@ def find_voids_in_fields(
     *,
     box: float,
     periodic: bool,
+    divergence: ArrayLike | None = None,
     levels: int = 1,
     mask: ArrayLike | None = None,
     thresholds: Thresholds = Thresholds(),
@@ -181,13 +193,15 @@ def find_voids_in_fields(
         The side of the box in comoving Mpc.
     periodic : bool
         Whether the box wraps at its faces.
+    divergence : array of shape (N, N, N), optional
+        In c/Mpc, in place of the velocity. With the `delta` and the `divergence` of a `Map`, it is searched again.
     levels : int
         The number of grids. The last is the input's own, and each one before it has half as many cells along a side.
     mask : array, optional
         Positive inside a survey. It has the shape of the first level.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology, optional
+    cosmology : Cosmology or flat astropy cosmology, optional
         The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
     redshift : float, optional
         The redshift of the box. By default, 0 is assumed.
@@ -205,7 +219,7 @@ def find_voids_in_fields(
     Returns
     -------
     list of Found
-        One for each level, the coarsest first. Every analysis takes this list.
+        One for each level, the coarsest first. Every analysis takes this list, and it has the method `voids`.
 
     Examples
     --------
@@ -214,13 +228,14 @@ def find_voids_in_fields(
     shape = np.shape(delta)
     if len(shape) != 3 or len(set(shape)) > 1:
         raise AvismError(f"delta has the shape {shape}, not (N, N, N)")
+    if velocity is not None and divergence is not None:
+        raise AvismError("give the velocity or its divergence, not both")
     config = replace(
         _config_of(box, periodic, cosmology, redshift),
-        min_level=1 - levels,
         survey=mask is not None,
-        has_velocity=velocity is not None,
+        has_velocity=velocity is not None or divergence is not None,
     )
-    choices = Choices(method, scales=scales, given=settings_given(thresholds, smoothing))
+    choices = Choices(method, scales=scales, given=settings_given(thresholds, smoothing), levels=levels)
     config, epoch = resolution.for_grid(config, shape[0], choices), redshift or 0.0
 
     def load(share: object) -> Snapshot:
@@ -232,7 +247,8 @@ def find_voids_in_fields(
         contrast = _copy("delta", delta, shape)
         if contrast.min() >= 0 and contrast.any():
             raise AvismError("delta is nowhere negative, as a density is; give density / density.mean() - 1")
-        return Snapshot(max(epoch, 0.0), mesh=Mesh(contrast + np.float32(1), components), mask=inside)
+        given = None if divergence is None else _copy("the divergence", divergence, shape)
+        return Snapshot(max(epoch, 0.0), mesh=Mesh(contrast + np.float32(1), components, divergence=given), mask=inside)
 
     return _find(config, Source([], epoch, load, mesh_values=4 * shape[0] ** 3), threads)
 
@@ -243,6 +259,7 @@ def find_voids_in_fields(
     redshift="table",
     weights="table",
     randoms="table",
+    like="table",
     min_latitude="angle",
     smoothing="length",
     reconstruction_smoothing="length",
@@ -253,6 +270,7 @@ def find_voids_in_survey(
     redshift: ArrayLike,
     weights: ArrayLike | None = None,
     *,
+    like: Found | Sequence[Found] | None = None,
     randoms: Tables = None,
     mask: StrPath | None = None,
     veto: StrPath | Sequence[StrPath] = (),
@@ -283,6 +301,9 @@ def find_voids_in_survey(
         The galaxies' redshifts.
     weights : array of shape (n,), optional
         The galaxies' weights.
+    like : Found or list of Found, optional
+        The result for another mock of the survey. These galaxies then share its box, mask, randoms and settings, as
+        with `convert_survey(each=True)`, and no other option but `threads` may be given.
     randoms : table or list of tables, optional
         The random catalogue, with RA, Dec and redshift. Without it, randoms are made from the footprint and n(z).
     mask : path, optional
@@ -304,7 +325,7 @@ def find_voids_in_survey(
         The number of grids. Each has twice as many cells along a side as the one before, and holds its sub-voids.
     thresholds : Thresholds
         What counts as a void.
-    cosmology : Cosmology, optional
+    cosmology : Cosmology or flat astropy cosmology, optional
         The Hubble constant and the density of matter. By default, h = 0.678 and Omega_m = 0.31 are assumed.
     w0, wa : float
         The equation of state of dark energy, w = w0 + wa (1 - a).
@@ -324,14 +345,32 @@ def find_voids_in_survey(
     Returns
     -------
     list of Found
-        One for each level, the coarsest first. Every analysis takes this list.
+        One for each level, the coarsest first. Every analysis takes this list, and it has the method `voids`.
 
     Examples
     --------
     >>> survey = avism_cli.find_voids_in_survey(ra, dec, redshift)
     """
     table = {"ra": ra, "dec": dec, "z": redshift, **({} if weights is None else {"weight": weights})}
-    config = replace(_config_of(1, False, cosmology, 0.0), max_level=levels - 1)
+    if like is not None:
+        others = (
+            mask,
+            min_latitude,
+            min_redshift,
+            max_redshift,
+            bias,
+            cells,
+            cosmology,
+            method,
+            density_scheme,
+            smoothing,
+        )
+        is_plain = (levels, thresholds, w0, wa, scales) == (1, Thresholds(), -1, 0, "mpc")
+        if not is_plain or veto or any(each is not None for each in (randoms, reconstruction_smoothing, *others)):
+            raise AvismError("`like` sets the selection, the cosmology and the finder; leave the other options out")
+        survey = _survey_of(like)
+        return _find_in_survey(survey, survey.place_mock([table], None), threads)
+    config = _config_of(1, False, cosmology, 0.0)
     options = TableOptions(
         "sky",
         sky=SkyColumns(kind="redshift", angle_unit=None if hasattr(ra, "unit") else "deg"),
@@ -346,10 +385,21 @@ def find_voids_in_survey(
         SkyCuts(mask, None, None, min_latitude, randoms, vetoes=as_sources(veto) if veto else ()),
         Reconstruction.of(bias, reconstruction_smoothing, False),
         config,
-        Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing)),
+        Choices(method, density_scheme, cells, scales, settings_given(thresholds, smoothing), levels),
         seed=0,
     )
-    placed, selection = survey.first, survey.selection
+    return _find_in_survey(survey, survey.first, threads)
+
+
+def _survey_of(like: Found | Sequence[Found]) -> Survey:
+    first = like[0] if isinstance(like, list | tuple) and like else like
+    if not (isinstance(first, Found) and first.context and first.context.survey):
+        raise AvismError("`like` takes what find_voids_in_survey has returned in this process, and no pickled copy")
+    return first.context.survey
+
+
+def _find_in_survey(survey: Survey, placed: PlacedTable, threads: int | None) -> list[Found]:
+    selection = survey.selection
     assert selection.randoms is not None
     catalogues = placed.tracers, selection.randoms
 
@@ -361,7 +411,7 @@ def find_voids_in_survey(
         return Snapshot(float(np.float32(placed.redshift)), galaxies, mask=selection.mask, randoms=points)
 
     source = Source([], placed.redshift, load, len(placed.tracers), len(selection.randoms), filled=selection.share)
-    return _find(survey.config, source, threads, placed.origin, placed.shifts)
+    return _find(survey.config, source, threads, placed.origin, placed.shifts, survey=survey)
 
 
 def _config_of(box: float, periodic: bool, cosmology: Cosmology | None, redshift: float | None) -> Config:
@@ -394,6 +444,7 @@ def _find(
     origin: Origin | None = None,
     shifts: Array | None = None,
     given: tuple[Array, Array | None, Array] | None = None,
+    survey: Survey | None = None,
 ) -> list[Found]:
     """Run the finder. `given` are the caller's positions, velocities and masses, if the input is made from them."""
     if not -1 < source.redshift < np.inf:
@@ -411,13 +462,16 @@ def _find(
             config, source.particles, 1.0 if snapshot.mask is None else float(snapshot.mask.mean())
         ):
             log.warning("%s", warning)
+        if snapshot.mask is not None:
+            source = replace(source, filled=np.count_nonzero(snapshot.mask) / snapshot.mask.size)
         record = {
+            **source.recorded,
             "redshift": float(snapshot.redshift),
             "settings": settings_of(config),
             "origin": origin and origin.as_stored(),
             "equal_masses": given is not None and given[2].ndim == 0,
         }
-        provenance = Provenance(record, snapshot.mask, tracers, randoms, shifts)
+        provenance = Provenance(record, snapshot.mask, tracers, randoms, shifts, survey)
         fields = grid_snapshot(snapshot, config, source, origin)
         del snapshot
-        return find_in_memory(fields, config, provenance)
+        return Levels(find_in_memory(fields, config, provenance))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from avism_cli import __version__
 
-from ..model.catalogue import Level
+from ..model.catalogue import Level, Levels
 from ..model.errors import AvismError, Option, message_of
 from ..model.inputs import Source
 from ..model.parameters import Method
@@ -48,12 +48,13 @@ def run(
 ) -> dict[int, list[Level]]:
     """Find the voids of every snapshot that a config names and write their files, as `avism run` does.
 
+    If the folder has the fields of an earlier run with the same inputs and gridding, these are searched again.
     Progress goes to the logger "avism".
 
     Parameters
     ----------
     config : path
-        The run folder's voids.dat.
+        A run folder, or its voids.dat.
     output_dir : path, optional
         The folder to write to. The default is output_files/ in the run folder.
     snapshots : list of int, optional
@@ -172,7 +173,7 @@ def run_batch(
         )
         results |= _run_snapshots(plan, pending, uses, sharing, failures, team, splitting)
     failures.report(team)
-    return dict(sorted(results.items()))
+    return {number: Levels(results[number]) for number in sorted(results)}
 
 
 def _share_threads(

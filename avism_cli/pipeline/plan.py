@@ -16,7 +16,7 @@ from ..model.parameters import require_method
 from ..runfolder.config import MAX_SNAPSHOT, Config, config_warnings
 from ..runfolder.config_text import as_text, field_of, read_with_settings
 from ..runfolder.inputs import open_snapshot
-from ..runfolder.layout import OUTPUTS, output_name, replaced_folder, run_folder, written_in
+from ..runfolder.layout import CONFIG, CONFIGS, OUTPUTS, output_name, replaced_folder, run_folder, written_in
 from ..runfolder.listings import is_from_fortran, read_levels
 from ..runfolder.maps import read_shapes
 from ..runfolder.record import is_finished, outputs_of, provenance
@@ -109,6 +109,8 @@ def make_plan(
 ) -> Plan:
     """Plan a run from the arguments of `run`. `own_options` are the settings that have an option of their own."""
     path = Path(config)
+    if path.is_dir():
+        path = path.parent / CONFIG if path.name == CONFIGS else path / CONFIG
     read = read_with_settings(path, _joined(settings, own_options))
     folder = run_folder(path)
     require_method(read.config.method)

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from ..runtime.progress import stage, take_times, timing
 from .budget import MemoryUse, peak_memory, rank_memory, require_room_to_find
 from .gridders import Batches, GriddedRandoms, load_for_gridding
 from .plan import Plan
+from .stored_fields import StoredFields, describe_fields
 
 log = logging.getLogger("avism")
 
@@ -49,51 +51,65 @@ def process(
     config, made_from = plan.config, plan.provenance(number, source)
     in_step = team.agreeing if team else nullcontext
     with timing():
-        with in_step(), stage("reading"):
-            snapshot, gridder, for_randoms = load_for_gridding(config, source, team, use)
-            width = config.width_for(source.particles, source.filled)
-            if width and not config.density_width:
-                log.info(
-                    "snapshot %d: the Gaussian has a width of %.4g Mpc; density_width overrides that", number, width
-                )
-            inputs = fingerprints(made_from)
-            if kept and RANDOMS in inputs:
-                key = inputs.get(MASK), inputs[RANDOMS], use.capacity, width
-                for_randoms = kept.gridder(for_randoms or gridder, key)
-        if team and snapshot.particles is not None:
-            samples = team.gather(BoxSample.of(snapshot.particles, team.size))
-            with in_step(), reading(source.files[0]):
-                require_whole_box(samples, config)
-        with in_step():
-            try:
-                origin = Origin.of(made_from["origin"]) if made_from.get("origin") else None
-                fields = grid_snapshot(snapshot, config, source, origin, gridder, for_randoms)
-            except NoMass as error:
-                raise AvismError(f"{source.files[0]}: {error}") from None
-            except Crowded as error:
-                enough = memory.describe(peak_memory(config, source, use.threads) + 1e6, up=True)
-                raise AvismError(f"{error}, or give a {Option('memory')} of {enough}, which needs no slabs") from None
-            except TooMany as error:
-                enough = memory.describe(1.03 * rank_memory(config, use.threads, error.count), up=True)
-                raise AvismError(
-                    f"{source.files[0]}: the most crowded slab and its ghosts are too large for one rank; give each "
-                    f"rank a {Option('memory')} of {enough}, or leave {Option('split-snapshot')} out"
-                ) from None
-        del snapshot
-        held = team.gather(memory.peak()) if team else [memory.peak()]
-        log.info("snapshot %d: gridded; peak memory so far %s", number, ", ".join(map(memory.describe, held)))
-
+        if stored := None if team else StoredFields.find(plan, number, made_from):
+            log.info("snapshot %d: the fields are taken from the map in %s", number, stored.folder)
+            with stage("reading"):
+                fields = stored.load(config, source, plan.folder)
+        else:
+            fields = _read_and_grid(config, number, source, made_from, team, use, kept)
+            held = team.gather(memory.peak()) if team else [memory.peak()]
+            log.info("snapshot %d: gridded; peak memory so far %s", number, ", ".join(map(memory.describe, held)))
         levels = []
         with in_step():
             if fields:
                 require_room_to_find(config, source, fields[-1], use)
+                facts = {**source.recorded, "run_folder": plan.way_to_inputs, **made_from}
+                facts["fields"] = list(map(describe_fields, fields))
                 with plan.replacing(number, source) as draft:
                     levels = _find_and_write(fields, config, draft, number)
-                    write_record(
-                        draft, number, {"redshift": source.redshift, "run_folder": plan.way_to_inputs, **made_from}
-                    )
+                    write_record(draft, number, facts)
                 log.info("snapshot %d: written to %s; %s", number, plan.output, take_times())
     return levels
+
+
+def _read_and_grid(
+    config: Config,
+    number: int,
+    source: Source,
+    made_from: dict[str, Any],
+    team: Team | None,
+    use: MemoryUse,
+    kept: GriddedRandoms | None,
+) -> list[Fields]:
+    in_step = team.agreeing if team else nullcontext
+    with in_step(), stage("reading"):
+        snapshot, gridder, for_randoms = load_for_gridding(config, source, team, use)
+        width = config.width_for(source.particles, source.filled)
+        if width and not config.density_width:
+            log.info("snapshot %d: the Gaussian has a width of %.4g Mpc; density_width overrides that", number, width)
+        inputs = fingerprints(made_from)
+        if kept and RANDOMS in inputs:
+            key = inputs.get(MASK), inputs[RANDOMS], use.capacity, width
+            for_randoms = kept.gridder(for_randoms or gridder, key)
+    if team and snapshot.particles is not None:
+        samples = team.gather(BoxSample.of(snapshot.particles, team.size))
+        with in_step(), reading(source.files[0]):
+            require_whole_box(samples, config)
+    with in_step():
+        try:
+            origin = Origin.of(made_from["origin"]) if made_from.get("origin") else None
+            return grid_snapshot(snapshot, config, source, origin, gridder, for_randoms)
+        except NoMass as error:
+            raise AvismError(f"{source.files[0]}: {error}") from None
+        except Crowded as error:
+            enough = memory.describe(peak_memory(config, source, use.threads) + 1e6, up=True)
+            raise AvismError(f"{error}, or give a {Option('memory')} of {enough}, which needs no slabs") from None
+        except TooMany as error:
+            enough = memory.describe(1.03 * rank_memory(config, use.threads, error.count), up=True)
+            raise AvismError(
+                f"{source.files[0]}: the most crowded slab and its ghosts are too large for one rank; give each "
+                f"rank a {Option('memory')} of {enough}, or leave {Option('split-snapshot')} out"
+            ) from None
 
 
 def grid_snapshot(

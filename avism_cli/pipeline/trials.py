@@ -15,6 +15,7 @@ from ..model.grid import Array, Grid
 from ..model.inputs import Particles, Snapshot, Source
 from ..model.parameters import Method
 from ..model.units import Scale, public
+from ..results.columns import descriptions
 from ..results.output import AnyRun, as_run
 from ..results.table import ResultTable
 from ..runfolder.config import Config
@@ -121,7 +122,7 @@ def noise(
         for number, each in noises.items()
         for row in zip(each.ids, each.significance, each.false_rate, strict=True)
     ]
-    return ResultTable.of(np.array(rows, _COLUMNS), {}, header_of(run, Scale()))
+    return ResultTable.of(np.array(rows, _COLUMNS), descriptions("noise"), {}, header_of(run, Scale()))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ..analysis.cores import cores_of
 from ..analysis.covariance import Regions
 from ..analysis.geometry import geometry_of
 from ..analysis.lensing import RingSums
-from ..analysis.membership import depths
+from ..analysis.membership import members_of_table
 from ..analysis.pairs import SortedPoints, Spheres, count_pairs
 from ..analysis.profiles import shell_sums
 from ..analysis.sphere_coverage import Band, MaskBlock, coverage_at, tabulate
@@ -89,7 +89,7 @@ def _analysis() -> None:
     count_pairs(Tracers(positions.T, np.ones(5000)), spheres, Grid(4, 100, True), 1)
     Regions(spheres.centres).shares(Tracers(positions.T, np.ones(5000)))
     RingSums.count(Tracers(positions.T, np.ones(5000)), spheres, 100.0, 1, 100.0)
-    depths(as_run(found), 0, np.zeros((3, 1)), np.zeros(1, np.int32))
+    members_of_table(found, {"pos": positions})
 
 
 def _spheres() -> None:

@@ -256,7 +256,8 @@ class Run:
     @property
     def redshift(self) -> float | None:
         """The snapshot's redshift. It is None for the output of avism.x, which does not state it."""
-        return self.store.record.get("redshift")
+        redshift = self.store.record.get("redshift")
+        return 0.0 if redshift is not None and abs(redshift) < 1e-9 else redshift  # 1/a - 1 leaves a rounding error
 
     @property
     def version(self) -> str | None:
@@ -439,6 +440,31 @@ class Run:
     def input_files(self) -> InputFiles | None:
         """The files that the run was made from, or None for results in memory."""
         return self.store.inputs if isinstance(self.store, FolderStore) else None
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The numbers of the tracers and of the randoms, by their keys in a header, as far as they are recorded."""
+        record = self.store.record
+        return {f"n{name}": record[name] for name in ("tracers", "randoms") if record.get(name)}
+
+    @property
+    def has_superseded_fields(self) -> bool:
+        """Whether this version would grid the same input in another way."""
+        return bool(self.store.record.get("superseded"))
+
+    @property
+    def searched_volume(self) -> float:
+        """The volume of the mask or of the box in Mpc^3, whatever the cuts."""
+        filled = self.store.record.get("filled") or self.remembered("filled", lambda: self.uncut.selection.share)
+        return float(filled * self.box**3)
+
+    @property
+    def gaussian_width(self) -> float | None:
+        """The width of the Gaussian density in Mpc, if the run has one and it is known."""
+        config, count = self.config, self.counts.get("ntracers")
+        if count:
+            return config.width_for(count, self.searched_volume / self.box**3) or None
+        return (config.is_gaussian and config.density_width) or None
 
     @property
     def converted_weight(self) -> str:

@@ -1,6 +1,7 @@
 """The table that an analysis returns. This module imports astropy, so `avism run` must not import it."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from functools import cache, cached_property
 from pathlib import Path
@@ -10,18 +11,18 @@ from astropy import units as u
 from astropy.table import Table
 
 from ..model.grid import Array
-from ..model.parameters import LIGHT_SPEED
 from ..model.units import public
 from ..runtime.drafts import require_free
 from ..runtime.progress import is_command
 from ..sources.files import StrPath
-from .writing import require_format, write_table
+from .columns import general_name
+from .writing import TableContents, require_format, write_table
 
 _SPELLINGS: dict[str, str] = {}  # of the units that results have had, as the files spell them
 
 
 class ResultTable(Table):
-    """An astropy table whose columns have units, in which h is `astropy.cosmology.units.littleh`.
+    """An astropy table whose columns have descriptions and units, in which h is `astropy.cosmology.units.littleh`.
 
     Attributes
     ----------
@@ -39,15 +40,30 @@ class ResultTable(Table):
 
     @classmethod
     def of(
-        cls, rows: Array, units: Mapping[str, str], meta: Mapping[str, Any], arrays: Mapping[str, Array] | None = None
+        cls,
+        columns: Array | Mapping[str, Array],
+        about: Mapping[str, str],
+        units: Mapping[str, str],
+        meta: Mapping[str, Any],
+        arrays: Mapping[str, Array] | None = None,
     ) -> "ResultTable":
-        """:meta private:"""
-        table = cls(rows, meta=dict(meta), copy=False)
-        for name in units.keys() & table.colnames:
-            # The command only writes the units, and saves the half second that astropy needs for h.
-            table[name].unit = u.UnrecognizedUnit(units[name]) if is_command() else _astropy_unit(units[name])
+        """Make a table whose columns have the descriptions that are `about` them.
+
+        :meta private:
+        """
+        table = cls(columns, meta=dict(meta), copy=False)
+        for name, column in table.columns.items():
+            column.description = about.get(name) or about.get(general_name(name))
+            if name in units:
+                # The command only writes the units, and saves the half second that astropy needs for h.
+                column.unit = u.UnrecognizedUnit(units[name]) if is_command() else _astropy_unit(units[name])
         table.arrays.update(arrays or {})
         return table
+
+    @property
+    def descriptions(self) -> dict[str, str]:
+        """:meta private:"""
+        return {name: column.info.description for name, column in self.columns.items() if column.info.description}
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
@@ -67,23 +83,24 @@ class ResultTable(Table):
         return table
 
     def __reduce__(self) -> Any:
-        return ResultTable.of, (self.as_array(), self.units, self.meta, self.arrays)
+        return ResultTable.of, (self.as_array(), self.descriptions, self.units, self.meta, self.arrays)
 
     @public(self="table")
     def write(self, path: StrPath, *, overwrite: bool = False) -> None:
-        """Write the table with its units, its header and its arrays.
+        """Write the table with its units, its descriptions, its header and its arrays.
 
         Parameters
         ----------
         path : path
-            A name that ends in .csv, .fits or .hdf5. CSV cannot hold arrays such as a covariance.
+            A name that ends in .fits, .hdf5, .csv, .ecsv, .vot, .parquet, or .mrt for the machine-readable table of
+            the journals. Only FITS and HDF5 can hold arrays such as a covariance, and CSV has no descriptions.
         overwrite : bool
             Replace a file that exists.
         """
         require_format(Path(path), bool(self.arrays))
         require_free(Path(path), overwrite)
-        rows = self.as_array(names=[name for name in self.colnames if name not in self.arrays])
-        write_table(Path(path), rows, self.units, self.meta, self.arrays)
+        kept = {name: column for name, column in self.columns.items() if name not in self.arrays}
+        write_table(Path(path), TableContents(kept, self.units, self.descriptions, self.meta, self.arrays))
 
     def to_astropy(self) -> Table:
         """Copy the table without its arrays, for astropy's own writers.
@@ -98,16 +115,14 @@ class ResultTable(Table):
 
 @cache
 def _astropy_unit(text: str) -> Any:
-    unit = _parsed(text)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the style of a spelling
+        unit = _parsed(text)
     _SPELLINGS[str(unit)] = text
     return unit
 
 
 def _parsed(text: str) -> Any:
-    if divisor := re.search(r"/\((\d+) Mpc\)", text):
-        return u.Unit(_parsed(text.replace(divisor[0], "/Mpc")) / int(divisor[1]))
-    if text.startswith(("c/", "c ")):
-        return u.Unit(float(LIGHT_SPEED) * _parsed(f"km s-1 {text[1:].strip()}"))
     text, with_h = re.subn(r"\bh(?=\d|\b)", "littleh", text)
     if not with_h:
         return u.Unit(text, parse_strict="silent")

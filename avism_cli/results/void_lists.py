@@ -92,7 +92,7 @@ class VoidReader:
     def _read_table(self, table: Table, name: Path) -> ListedVoids:
         """Read one table. It gives no IDs if it has none. A table of `export` has several centres and levels."""
         prefix = f"{self.centre}_" if table.like(f"{self.centre}_(x|ra)") and not self.columns else ""
-        if not prefix and self.centre != "geometric":
+        if not prefix and self.centre not in ("geometric", _stated(table, "centre")):
             raise AvismError(
                 f"there is no column '{self.centre}_x'; leave {Option('centre')} out to use the table's own centres"
             )
@@ -335,6 +335,6 @@ def _require_radii(table: Table, is_bad: Array, fault: str) -> None:
 def _as_ids(values: Array, rows: Array) -> Array:
     """Give the IDs of some rows as whole numbers, or none if the column holds something else."""
     is_whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and bool((values == values.round()).all()))
-    if not is_whole:
+    if not is_whole or np.ma.is_masked(values):
         return np.empty(0, np.int64)
     return values[rows].astype(np.uint64 if values.max(initial=0) >= 2**63 else np.int64)

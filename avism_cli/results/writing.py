@@ -1,66 +1,125 @@
-"""Writing a table with its units and its header as CSV, FITS or HDF5."""
+"""Writing a table with its units, its descriptions and its header, in the format that its suffix names."""
 
 import csv
 import io
+import math
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.errors import AvismError
 from ..model.grid import Array
 from ..runtime.drafts import whole_file
+from .columns import HEADER
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FITS_COMMENT_STARTS = 33  # the place in a card, after a number
+_UCDS = {"ra": "pos.eq.ra;meta.main", "dec": "pos.eq.dec;meta.main", "redshift": "src.redshift", "id": "meta.id"}
 
 
-def write_table(
-    path: Path,
-    table: Array,
-    units: Mapping[str, str] | None = None,
-    facts: Mapping[str, Any] | None = None,
-    arrays: Mapping[str, Array] | None = None,
-) -> None:
-    """Write a table. `table` is a structured array. Units are written as FITS spells them, such as "Mpc3" or "solMass".
+class TableContents(NamedTuple):
+    columns: Mapping[str, Any]  # arrays, which may be masked
+    units: Mapping[str, str]  # as FITS spells them, such as "Mpc3" or "solMass", with h as in "Mpc/h"
+    descriptions: Mapping[str, str]
+    header: Mapping[str, Any]
+    arrays: Mapping[str, Array]  # that go beside the table
 
-    `facts` go into the header, or in CSV into columns named `run_...`. Other `arrays` go beside the table.
-    """
-    require_format(path, bool(arrays))
-    with whole_file(path) as draft:
-        _WRITERS[path.suffix.lower()](draft, table, units or {}, facts or {}, arrays or {})
+
+def write_table(path: Path, contents: TableContents) -> None:
+    require_format(path, bool(contents.arrays))
+    columns = {name: _plain(values) for name, values in contents.columns.items()}
+    with whole_file(path) as draft, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # astropy's advice on the style of names and units
+        try:
+            _WRITERS[path.suffix.lower()](draft, contents._replace(columns=columns))
+        except (ValueError, AssertionError) as error:
+            raise AvismError(
+                f"{path}: this format cannot hold a name or a value of the table ({str(error)[:120]}); "
+                "write .parquet or .ecsv"
+            ) from None
 
 
 def require_format(path: Path, with_arrays: bool = False) -> None:
-    suffixes = [suffix for suffix in _WRITERS if suffix != ".csv" or not with_arrays]
+    suffixes = [".fits", ".hdf5", ".h5"] if with_arrays else list(_WRITERS)
     if path.suffix.lower() not in suffixes:
         raise AvismError(f"{path}: the suffix picks the format; end the name in {', '.join(suffixes)}")
 
 
-def _write_csv(
-    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> None:
+def _plain(column: Any) -> Array:
+    """Give a NumPy array. It is masked only if whole numbers are missing, and its fill value is then none of theirs."""
+    values = np.asarray(column)
+    if not np.ma.is_masked(column):
+        return values
+    if values.dtype.kind not in "iu":
+        return np.where(column.mask, np.nan if values.dtype.kind in "fb" else "", values)
+    limits = np.iinfo(values.dtype)
+    if values.dtype.itemsize < 8 or values[~column.mask].max(initial=0) < 2**63:
+        values = values.astype(np.int64) if limits.min == 0 or limits.min in values else values
+    limits = np.iinfo(values.dtype)
+    return np.ma.masked_array(values, column.mask, fill_value=limits.min or limits.max)
+
+
+def _flat(contents: TableContents) -> TableContents:
+    """Turn each column of vectors into several, which are numbered from 1."""
+    columns: dict[str, Array] = {}
+    units: dict[str, str] = {}
+    descriptions: dict[str, str] = {}
+    for name, values in contents.columns.items():
+        parts = {name: values}
+        if values.ndim > 1:
+            vectors = values.reshape(len(values), math.prod(values.shape[1:]))
+            parts = {f"{name}_{number}": each for number, each in enumerate(vectors.T, 1)}
+        columns |= parts
+        units |= dict.fromkeys(parts, contents.units[name]) if name in contents.units else {}
+        descriptions |= dict.fromkeys(parts, contents.descriptions.get(name, ""))
+    return contents._replace(columns=columns, units=units, descriptions=descriptions)
+
+
+def _astropy_table(contents: TableContents, widens_bytes: bool = False) -> Any:
+    """Make a table for astropy's writers. They take the h of a unit for an hour, and so keep its spelling."""
+    from astropy import table, units
+
+    columns = {}
+    for name, values in contents.columns.items():
+        is_byte = widens_bytes and values.dtype == np.int8
+        columns[name] = values.astype(np.int16) if is_byte else values
+    result = table.Table(columns, meta=dict(contents.header), copy=False)
+    for name, column in result.columns.items():
+        column.description = contents.descriptions.get(name)
+        if name in contents.units:
+            column.unit = units.Unit(contents.units[name], parse_strict="silent")
+    return result
+
+
+def _with_even_texts(contents: TableContents) -> TableContents:
+    columns = {name: each.astype(str) if each.dtype == object else each for name, each in contents.columns.items()}
+    return contents._replace(columns=columns)
+
+
+def _write_csv(path: Path, contents: TableContents) -> None:
+    """The units follow the names, and the header becomes columns whose names start with `run_`."""
     import pyarrow
     import pyarrow.csv
 
-    columns: dict[str, Any] = {}
-    for name in table.dtype.names or ():
-        values = _as_cells(table[name])
-        if values.ndim == 1:
-            columns[f"{name} [{units[name]}]" if name in units else name] = values
-        else:  # a column of vectors becomes several
-            columns |= {f"{name}_{number}": each for number, each in enumerate(values.T, 1)}
-    for name, value in facts.items():
-        columns[f"run_{name}"] = pyarrow.repeat(_as_cells(np.array([value])).item(), len(table))
-    cells, header = pyarrow.table(columns), io.StringIO()
-    csv.writer(header).writerow(columns)
+    flat = _flat(contents)
+    columns: dict[str, Any] = {
+        f"{name} [{flat.units[name]}]" if name in flat.units else name: _as_cells(values)
+        for name, values in flat.columns.items()
+    }
+    rows = len(next(iter(columns.values())))
+    for name, value in contents.header.items():
+        columns[f"run_{name}"] = pyarrow.repeat(_as_cells(np.array([value])).item(), rows)
+    cells, names = pyarrow.table(columns), io.StringIO()
+    csv.writer(names).writerow(_as_cells(np.array(list(columns))))
     # pyarrow quotes either all texts or none, and simple readers such as awk keep the quotes.
     texts = (text for column in cells.columns if column.type == "string" for text in column.unique().to_pylist())
     quoting = "needed" if re.search(r'[,"\r\n]', "".join(texts)) else "none"
     with path.open("wb") as file:
-        file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
+        file.write(names.getvalue().removesuffix("\r\n").encode() + b"\n")
         pyarrow.csv.write_csv(cells, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting))
 
 
@@ -74,26 +133,55 @@ def _as_cells(values: Array) -> Array:
 
 
 def _looks_like_formula(text: str) -> bool:
-    is_signed_number = text[1:].replace(".", "", 1).isdecimal()
-    return text.startswith(_FORMULA_STARTS) and not is_signed_number
+    return text.startswith(_FORMULA_STARTS) and not text[1:].replace(".", "", 1).isdecimal()
 
 
-def _write_fits(
-    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> None:
+def _write_fits(path: Path, contents: TableContents) -> None:
     from astropy.io import fits
 
     try:
-        result = _fits_table(table)
-        for column in result.columns:
-            column.unit = units.get(column.name)  # as they are spelled, since astropy would take an h for an hour
-        result.header.update({name.upper(): _printable(value) for name, value in facts.items()})
-        images = [fits.ImageHDU(values, name=name.upper()) for name, values in arrays.items()]
-        image = io.BytesIO()  # astropy would replace the system's word on a failed write with its own
-        fits.HDUList([fits.PrimaryHDU(), result, *images]).writeto(image)
-        path.write_bytes(image.getbuffer())
+        extension = _fits_extension(contents)
     except UnicodeError:
         raise AvismError("FITS holds only ASCII text, and the table has other characters; write CSV or HDF5") from None
+    for name, value in contents.header.items():
+        value = _printable(value)
+        comment = HEADER.get(name, "")
+        is_room = max(len(str(value)) + 15, _FITS_COMMENT_STARTS) + len(comment) <= 80
+        extension.header[name.upper()] = value, comment if is_room else ""
+    images = [fits.ImageHDU(values, name=name.upper()) for name, values in contents.arrays.items()]
+    image = io.BytesIO()  # astropy would replace the system's word on a failed write with its own
+    fits.HDUList([fits.PrimaryHDU(), extension, *images]).writeto(image, "ignore")
+    path.write_bytes(image.getbuffer())
+
+
+def _fits_extension(contents: TableContents) -> Any:
+    """Make the extension that holds a table. Texts of very uneven length go into a column of variable length."""
+    from astropy.io import fits
+
+    uneven = {name: values for name, values in contents.columns.items() if values.dtype == object}
+    for name, values in contents.columns.items():
+        name.encode("ascii")
+        if np.ma.is_masked(values) and values.dtype == np.uint64:
+            raise ValueError(f"{name} has missing values among numbers above 2^63")
+    even = {name: values for name, values in contents.columns.items() if name not in uneven}
+    extension = fits.table_to_hdu(_astropy_table(TableContents(even, {}, {}, {}, {}), widens_bytes=True))
+    if uneven:
+        "".join(text for values in uneven.values() for text in values).encode("ascii")
+        columns = {name: fits.Column(name, "PA()", array=values) for name, values in uneven.items()}
+        extension = fits.BinTableHDU.from_columns(
+            [columns[name] if name in uneven else extension.columns[name] for name in contents.columns]
+        )
+    for number, column in enumerate(extension.columns, 1):
+        column.unit = _printable(contents.units.get(column.name, "").replace("/s/Mpc", " s-1 Mpc-1")) or None
+        if column.name in contents.descriptions:
+            extension.header[f"TCOMM{number}"] = _printable(contents.descriptions[column.name])
+    # TOPCAT reads the descriptions from TCOMM, and astropy from comments of its own.
+    image = io.BytesIO()
+    without_rows = {name: np.zeros(0) for name in contents.columns}
+    _astropy_table(TableContents(without_rows, {}, contents.descriptions, {}, {})).write(image, format="fits")
+    image.seek(0)
+    extension.header.extend(card for card in fits.getheader(image, 1).cards if card.keyword == "COMMENT")
+    return extension
 
 
 def _printable(value: Any) -> Any:
@@ -101,47 +189,84 @@ def _printable(value: Any) -> Any:
     return value.encode("unicode_escape").decode() if isinstance(value, str) else value
 
 
-def _fits_table(table: Array) -> Any:
-    """Make the extension that holds a table. Texts of very uneven length go into a column of variable length."""
-    from astropy.io import fits
-    from astropy.table import Table
-
-    names = table.dtype.names or ()
-    uneven = [name for name in names if table.dtype[name].kind == "O"]
-    plain = table_of({name: table[name] for name in names if name not in uneven})
-    result = fits.table_to_hdu(Table(plain))
-    if not uneven:
-        return result
-    for name in uneven:
-        "".join(table[name]).encode("ascii")
-    return fits.BinTableHDU.from_columns(
-        [fits.Column(name, "PA()", array=table[name]) if name in uneven else result.columns[name] for name in names]
-    )
-
-
-def _write_hdf5(
-    path: Path, table: Array, units: Mapping[str, str], facts: Mapping[str, Any], arrays: Mapping[str, Array]
-) -> None:
+def _write_hdf5(path: Path, contents: TableContents) -> None:
     import h5py
 
     image = io.BytesIO()  # HDF5 cannot recover from a failed write, so the file is put together in memory
     with h5py.File(image, "w") as file:
-        fill_group(file, table, units, facts)
-        file.update(arrays)
-
+        fill_group(file, contents)
+        file.update(contents.arrays)
     path.write_bytes(image.getbuffer())
 
 
-def fill_group(group: Any, table: Array, units: Mapping[str, str], facts: Mapping[str, Any]) -> None:
+def fill_group(group: Any, contents: TableContents) -> None:
     """Put a table into a group of an HDF5 file, with a dataset for each column."""
     import h5py
 
-    group.attrs.update(facts)
-    for name in table.dtype.names or ():
-        column = table[name]
-        group[name] = column.astype(h5py.string_dtype()) if column.dtype.kind in "UO" else column
-        if name in units:
-            group[name].attrs["unit"] = units[name]
+    group.attrs.update(contents.header)
+    for name, values in contents.columns.items():
+        is_text = values.dtype.kind in "UO"
+        group[name] = np.asarray(values).astype(h5py.string_dtype()) if is_text else np.ma.filled(values)
+        notes = {
+            "unit": contents.units.get(name),
+            "description": contents.descriptions.get(name),
+            "_FillValue": values.fill_value if np.ma.is_masked(values) else None,
+        }
+        group[name].attrs.update({key: note for key, note in notes.items() if note is not None})
 
 
-_WRITERS = {".csv": _write_csv, ".fits": _write_fits, ".hdf5": _write_hdf5, ".h5": _write_hdf5}
+def _write_ecsv(path: Path, contents: TableContents) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        _astropy_table(_with_even_texts(contents)).write(file, format="ascii.ecsv")
+
+
+def _write_parquet(path: Path, contents: TableContents) -> None:
+    _astropy_table(_with_even_texts(contents)).write(path, format="parquet", overwrite=True)
+
+
+def _write_votable(path: Path, contents: TableContents) -> None:
+    from astropy.io import votable
+
+    if huge := [name for name, each in contents.columns.items() if each.dtype == np.uint64 and (each >= 2**63).any()]:
+        raise ValueError(f"{huge[0]} has numbers above 2^63")
+    signed = {name: each.astype(np.int64) for name, each in contents.columns.items() if each.dtype.kind == "u"}
+    table = _astropy_table(_with_even_texts(contents._replace(columns={**contents.columns, **signed})), True)
+    for name in _UCDS.keys() & table.colnames:
+        table[name].meta["ucd"] = _UCDS[name]
+    file = votable.from_table(table)
+    for name, value in contents.header.items():
+        kind = {bool: "boolean", int: "long", float: "double", str: "unicodeChar"}[type(np.array(value).item())]
+        size = "*" if isinstance(value, str) else None
+        parameter = votable.tree.Param(file, f"run_{name}", name, value, kind, size)
+        parameter.description = HEADER.get(name)
+        file.get_first_table().params.append(parameter)
+    with path.open("wb") as target:
+        file.to_xml(target)
+
+
+def _write_mrt(path: Path, contents: TableContents) -> None:
+    """Write the machine-readable table of the AAS journals and the CDS. The header goes into its notes."""
+    flat = _with_even_texts(_flat(contents))
+    columns = {}
+    for name, values in flat.columns.items():
+        if not re.fullmatch(r"[!-~]+", name) or (values.dtype.kind == "U" and re.search("[^ -~]", "".join(values))):
+            raise ValueError(f"{name!r} has a blank in its name, or more than printable ASCII")
+        if values.dtype.kind == "f":
+            values = np.ma.masked_invalid(values) if not np.isfinite(values).all() else values
+        columns[name] = values.astype(np.int8) if values.dtype == bool else values
+    table, text = _astropy_table(flat._replace(columns=columns, header={})), io.StringIO()
+    table.write(text, format="ascii.mrt")
+    notes = "".join(f"\n    {name} = {_printable(value)}" for name, value in contents.header.items())
+    path.write_text(text.getvalue().replace("\nNotes:", f"\nNote (G1): The settings of avism.{notes}", 1))
+
+
+_WRITERS = {
+    ".fits": _write_fits,
+    ".hdf5": _write_hdf5,
+    ".h5": _write_hdf5,
+    ".csv": _write_csv,
+    ".ecsv": _write_ecsv,
+    ".vot": _write_votable,
+    ".parquet": _write_parquet,
+    ".mrt": _write_mrt,
+}

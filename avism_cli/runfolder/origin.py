@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from ..model.cosmology import MAX_REDSHIFT
 from ..model.parameters import Cosmology
 from ..sources.files import stored_json
 from ..sources.spec import TableSpec
@@ -15,6 +16,16 @@ FORMAT = 1
 
 
 @dataclass(frozen=True)
+class SkyCoverage:
+    """How a survey's sky was chosen."""
+
+    area: float  # in square degrees, weighted by the completeness
+    source: str  # "mask", or the points from which it was estimated: "randoms" or "galaxies"
+    vetoes: int
+    min_latitude: float  # Galactic, in degrees
+
+
+@dataclass(frozen=True)
 class Origin(TableSpec):
     """The spec of the converted table, and what the converter did after it had read that table."""
 
@@ -22,8 +33,18 @@ class Origin(TableSpec):
     equal_masses: bool = False  # the table of a box had no masses
     sight: LineOfSight | None = None  # of the displacement, if the tracers were moved to real space
     reconstruction: ReconstructionSettings | None = None  # a stored folder can have a `sight` without it
+    min_mass: float | None = None  # in Msun
+    subhaloes: bool | None = None  # as the user chose
+    footprint: SkyCoverage | None = None
+    redshift_extent: tuple[float, float] | None = None  # of a survey's galaxies, as they were observed
     table: str | None = None  # its file's name, if each table has become a snapshot of its own
     sources: list[str] | None = None  # the ends of the paths of all its tables, long enough to tell them from others
+
+    @property
+    def redshift_limits(self) -> tuple[float | None, float | None]:
+        """The extent of a survey's galaxies, or else the limits that they were cut to, if there were any."""
+        low, high = self.redshift_range
+        return self.redshift_extent or (low or None, high if high < MAX_REDSHIFT else None)
 
     @property
     def may_flatten_voids(self) -> bool:
@@ -47,6 +68,8 @@ class Origin(TableSpec):
             "cosmology": Cosmology(**stored["cosmology"]),
             "redshift_range": (low, high),
             "observer": tuple(stored["observer"]) if stored.get("observer") else None,
+            "redshift_extent": tuple(stored["redshift_extent"]) if stored.get("redshift_extent") else None,
+            "footprint": SkyCoverage(**stored["footprint"]) if stored.get("footprint") else None,
             "sight": LineOfSight.of(stored["sight"]) if stored.get("sight") else None,
             "reconstruction": ReconstructionSettings(**stored["reconstruction"])
             if stored.get("reconstruction")

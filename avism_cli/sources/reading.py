@@ -1,18 +1,16 @@
 """The one reader of users' tables: each is described, checked by the caller, read by its spec, and joined."""
 
 import logging
-import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.catalogue import table_of
 from ..model.cosmology import MAX_REDSHIFT
 from ..model.errors import AvismError, Option
 from ..model.grid import Array
@@ -23,12 +21,17 @@ from .finders import GROUPS, ROCKSTAR, HaloFinder, first_present, unread_subhalo
 from .sky_columns import SkyColumns, SkyRows
 from .spec import Defaults, TableOptions, TableSpec
 from .tables.opening import each_table, name_of
-from .tables.table import Table, redshifts_of_rows, refuse_row_numbers
+from .tables.table import Column, Table, redshifts_of_rows, refuse_row_numbers
 from .tracers import Tracers, join_arrays, kept_rows
 
 log = logging.getLogger("avism")
 
 _SAME_DEPTH = 0.1  # the share by which a light cone's median redshift may differ from that of its own column
+
+
+class CopiedColumn(NamedTuple):
+    values: Array  # masked, if whole numbers are missing
+    unit: str | None
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class TableRows:
     mass: Array | None  # in Msun
     redshift: Array | None  # if there is an observer
     kept: Array  # flags for all the rows of the tables
-    names: Array | None  # the columns that the user wants copied, for all the rows
+    copied: dict[str, CopiedColumn]  # for all the rows
     row_name: Callable[[int], str]  # of a kept row, for a message
     left_out: Counter[str]  # the number of rows for each reason
     counts: list[int]  # of the kept rows of each table
@@ -94,7 +97,7 @@ def _joined(parts: list[TableRows]) -> TableRows:
         join_arrays([part.mass for part in parts]),
         join_arrays([part.redshift for part in parts]),
         join_arrays([part.kept for part in parts]),
-        join_arrays([part.names for part in parts]),
+        _joined_copies([part.copied for part in parts]),
         row_name,
         sum((part.left_out for part in parts), Counter()),
         counts,
@@ -138,10 +141,10 @@ def read_rows(table: Table, name: Path, described: Description, options: TableOp
     del values
     weight, formula = options.weighting.read(table, name, kept, columns)
     tracers = Tracers(position, np.array(kept_rows(weight, kept)), velocity, formula)
-    names = _read_names(table, options.names, len(kept))
+    copied = _copied_columns(table, options.names, len(kept))
     row_name = partial(_kept_row_name, name, table.row_name, kept)  # the table itself must not be kept in memory
     return TableRows(
-        described, tracers, masses, redshift, kept, names, row_name, left_out, [len(tracers)], [(name, formula)]
+        described, tracers, masses, redshift, kept, copied, row_name, left_out, [len(tracers)], [(name, formula)]
     )
 
 
@@ -274,12 +277,48 @@ def _log_finder(table: Table, finder: HaloFinder | None, options: TableOptions, 
     log.info("a catalogue of %s, %s subhaloes%s", finder.name, taken, advice)
 
 
-def _read_names(table: Table, columns: Sequence[str], rows: int) -> Array | None:
-    """Read the columns that the user wants copied, as a structured array. The first is called `name`."""
-    copied: dict[str, Array] = {}
-    for column in columns:
-        values = table.select(column, 1)[0].values()
-        if len(values) != rows:
-            raise AvismError(f"the column {column!r} and the positions differ in length; pick another")
-        copied["name_" + re.sub(r"\W", "_", column, flags=re.ASCII) if copied else "name"] = values
-    return table_of(copied) if copied else None
+def _copied_columns(table: Table, selections: Sequence[str], rows: int) -> dict[str, CopiedColumn]:
+    """Read the columns that the user wants copied, by their own names. "all" takes every column of these rows."""
+    takes_all = "all" in selections and not table.has("all")
+    groups: list[list[Column]] = []
+    if takes_all:
+        for column in table.columns:
+            if column.component and column.name:
+                groups[-1].append(column)
+            else:
+                groups.append([column])
+    else:
+        groups = [table.named(selection) or table.select(selection, 1) for selection in dict.fromkeys(selections)]
+    copied: dict[str, CopiedColumn] = {}
+    for first, *others in groups:
+        values = np.ma.stack([each.values() for each in (first, *others)], axis=1) if others else first.values()
+        name = first.name.removeprefix(f"{first.part}/") or f"col{table.columns.index(first) + 1}"
+        if len(values) == rows:
+            unit = first.unit("")
+            copied[unused_name(name, copied)] = CopiedColumn(values, unit.text if unit else None)
+        elif not takes_all:
+            raise AvismError(f"the column {name!r} and the positions differ in length; pick another")
+    return copied
+
+
+def unused_name(name: str, taken: Collection[str]) -> str:
+    """Give a copied column a prefix if its name is taken."""
+    while name in taken:
+        name = f"input_{name}"
+    return name
+
+
+def _joined_copies(parts: list[dict[str, CopiedColumn]]) -> dict[str, CopiedColumn]:
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.keys() != parts[0].keys() for part in parts):
+        raise AvismError(f"the tables have different columns; pick those that all have with {Option('name')}")
+    joined = {}
+    for name, first in parts[0].items():
+        pieces = [part[name].values for part in parts]
+        kinds = {piece.dtype.kind for piece in pieces}
+        if kinds == {"i", "u"} or (len(kinds) > 1 and kinds & {"U", "O"}):  # no number has all their values
+            pieces = [np.ma.filled(piece.astype(str), "") for piece in pieces]
+        masks = np.concatenate([np.ma.getmaskarray(piece) for piece in pieces])
+        joined[name] = first._replace(values=np.ma.masked_array(np.concatenate(pieces), masks))
+    return joined

@@ -146,7 +146,10 @@ def _number(value: Any) -> float:
 def _texts(array: StoredArray, key: Any) -> Array:
     values = _read(array, key)
     if values.dtype.kind in "iufb":
-        return np.asarray(values.astype(float).filled(np.nan) if np.ma.is_masked(values) else values)
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+        if not np.ma.is_masked(values):
+            return np.asarray(values)
+        return values if values.dtype.kind in "iu" else (values * np.float32(1)).filled(np.nan)
     items = [item.decode(errors="backslashreplace") if isinstance(item, bytes) else item for item in values.tolist()]
     return text_array(["" if item is None else str(item).rstrip() for item in items])
 
@@ -170,7 +173,7 @@ def read_hdf5(file: Any, part: str) -> Loaded:
             continue
         if dataset.dtype.names and dataset.ndim == 1:
             meta = datasets.get(f"{name}.{_ASTROPY_META}")
-            units = {} if meta is None else _astropy_units([line.decode() for line in meta[:]])
+            units = {} if meta is None else _astropy_header([line.decode() for line in meta[:]])[0]
             listed = np.ravel(_attribute(dataset, _UNIT_KEYS))
             if len(listed) == len(dataset.dtype.names):
                 units |= dict(zip(dataset.dtype.names, listed, strict=True))
@@ -258,12 +261,13 @@ def _fits_values(data: Any, column: Any, shape: tuple[int, ...], key: Any) -> An
 
 
 def read_parquet(path: Path, stack: ExitStack) -> Loaded:
+    from pyarrow import types
     from pyarrow.parquet import ParquetFile
 
     file = stack.enter_context(ParquetFile(path))
     schema = file.schema_arrow
     notes = {key.decode(): value.decode(errors="replace") for key, value in (schema.metadata or {}).items()}
-    units = _astropy_units(notes["table_meta_yaml"].splitlines()) if "table_meta_yaml" in notes else {}
+    units, header = _astropy_header(notes["table_meta_yaml"].splitlines()) if "table_meta_yaml" in notes else ({}, {})
 
     def values(name: str, key: Any) -> Any:
         try:
@@ -271,7 +275,11 @@ def read_parquet(path: Path, stack: ExitStack) -> Loaded:
         except ValueError as error:
             raise AvismError(f"the file is damaged ({error}); copy it again") from None
         width = getattr(column.type, "list_size", None)
-        plain = (column.flatten() if width else column).to_numpy(zero_copy_only=False)
+        column = column.flatten() if width else column
+        if column.null_count and types.is_integer(column.type):  # which would become floats
+            plain = np.ma.masked_array(column.fill_null(0).to_numpy(), column.is_null().to_numpy(False))
+        else:
+            plain = column.to_numpy(zero_copy_only=False)
         return (plain.reshape(-1, width) if width else plain)[key]
 
     arrays = []
@@ -279,14 +287,15 @@ def read_parquet(path: Path, stack: ExitStack) -> Loaded:
         shape = (file.metadata.num_rows, *filter(None, [getattr(entry.type, "list_size", None)]))
         unit = (entry.metadata or {}).get(b"unit") or (entry.metadata or {}).get(b"units") or units.get(entry.name)
         arrays.append(StoredArray(entry.name, shape, partial(values, entry.name), stated(unit), in_table=True))
-    return arrays, metadata_in(notes)
+    return arrays, metadata_in(notes | header)
 
 
-def _astropy_units(lines: list[str]) -> dict[str, object]:
+def _astropy_header(lines: list[str]) -> tuple[dict[str, object], dict[str, Any]]:
+    """Read the units and the header that astropy has stored beside a table."""
     from astropy.table.meta import get_header_from_yaml
 
     header = get_header_from_yaml(lines)
-    return {column["name"]: column.get("unit") for column in header["datatype"]}
+    return {column["name"]: column.get("unit") for column in header["datatype"]}, dict(header.get("meta", {}))
 
 
 def astropy_format(path: Path, original: Path, start: bytes) -> dict[str, Any] | None:
@@ -321,8 +330,11 @@ def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
             else:
                 from astropy.io.votable import parse
 
-                found = parse(str(path)).iter_tables()
-                tables = {str(n): table.to_table(use_names_over_ids=True) for n, table in enumerate(found, 1)}
+                tables = {}
+                for number, table in enumerate(parse(str(path)).iter_tables(), 1):
+                    tables[str(number)] = table.to_table(use_names_over_ids=True)
+                    own = {each.name: each.value for each in table.params if each.ID.startswith("run_")}
+                    tables[str(number)].meta.update(own)  # the header of a table that avism wrote
     parts = [(part, read_object(table)) for part, table in tables.items()]
     arrays = [replace(array, part=part) for part, (found, _) in parts for array in found]
     return arrays, parts[0][1][1] if parts else Metadata()
@@ -333,10 +345,7 @@ def read_object(table: Any) -> Loaded:
     if isinstance(table, np.ndarray):
         return stored_array("", table), Metadata()
     elif hasattr(table, "iloc") and not hasattr(table, "colnames"):
-        plain = [
-            column.astype(object).where(column.notna()) if column.hasnans else column for _, column in table.items()
-        ]
-        named = [(name, column.to_numpy()) for name, column in zip(table.columns, plain, strict=True)]
+        named = [(name, _of_pandas(column)) for name, column in table.items()]
     elif hasattr(table, "colnames") or isinstance(table, Mapping):
         named = [(name, table[name]) for name in table.keys()]  # noqa: SIM118, since a Table iterates over its rows
     else:
@@ -345,3 +354,12 @@ def read_object(table: Any) -> Loaded:
     rows_first = hasattr(table, "colnames")
     arrays = [replace(each, in_table=each.in_table or rows_first) for each in arrays]
     return arrays, metadata_in(getattr(table, "meta", {}))
+
+
+def _of_pandas(column: Any) -> Array:
+    if not column.hasnans:
+        return column.to_numpy()
+    kind = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if kind.kind in "iufb":
+        return np.ma.masked_array(column.to_numpy(kind, na_value=0), column.isna().to_numpy())
+    return column.to_numpy(object, na_value=None)

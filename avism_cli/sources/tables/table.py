@@ -17,6 +17,7 @@ from ..metadata import Metadata, contradicts, hold_against_file
 
 log = logging.getLogger("avism")
 
+_MISSING = ["", "nan", "NaN", "NA", "null", "NULL", "--"]
 _NOT_UTF_8 = re.compile(r"\\x[89a-f][0-9a-f]")
 _BRACKETS = re.compile(r"(.*?\S)\s*[\[(]([^\[\]]*?|\[.*\])[\])]\s*")  # as in "x [Mpc/h]" or "x(17)"
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
@@ -59,16 +60,11 @@ class Column:
         if texts.dtype.kind in "UO" and _NOT_UTF_8.search("".join(texts.tolist())):
             log.warning("column %s is not UTF-8, so its other bytes are shown as \\xNN", quote(self.name))
         if self.is_from_text and len(texts):
-            cells = texts.tolist()
-            if all(map(_WHOLE.fullmatch, cells)):
-                numbers = list(map(int, cells))
-                fitting = [
-                    kind
-                    for kind in (np.int64, np.uint64)
-                    if np.iinfo(kind).min <= min(numbers) <= max(numbers) <= np.iinfo(kind).max
-                ]
-                return np.array(numbers, fitting[0]) if fitting else texts
-            if all(map(_DECIMAL.fullmatch, cells)):
+            is_missing = np.isin(texts, _MISSING)
+            cells = texts[~is_missing].tolist()
+            if cells and all(map(_WHOLE.fullmatch, cells)):
+                return _whole_numbers(texts, is_missing)
+            if cells and all(map(_DECIMAL.fullmatch, cells)):
                 return self.numbers()
         return texts
 
@@ -99,6 +95,16 @@ def split_name(name: str) -> tuple[str, str]:
 
 def _over_h(ending: str | None) -> str:
     return "/" + ending.lower().lstrip("_").removesuffix("inv") if ending else ""
+
+
+def _whole_numbers(texts: Array, is_missing: Array) -> Array:
+    """Read texts as 64-bit integers, unless they do not fit."""
+    numbers = list(map(int, np.where(is_missing, "0", texts).tolist()))
+    for kind in (np.int64, np.uint64):
+        if np.iinfo(kind).min <= min(numbers) <= max(numbers) <= np.iinfo(kind).max:
+            values = np.array(numbers, kind)
+            return np.ma.masked_array(values, is_missing) if is_missing.any() else values
+    return texts
 
 
 def text_array(texts: list[str]) -> Array:
