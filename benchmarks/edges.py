@@ -226,7 +226,7 @@ def quadrupole(simulation: Path, mocks: int, seed: int) -> None:
 @main.command()
 @click.argument("simulation", type=FOLDER)
 @click.option("--count", default=200_000, show_default=True, help="The number of tracers in the box.")
-@click.option("--octants", default=8, show_default=True)
+@click.option("--octants", default=32, show_default=True)
 @click.option("--method", default="isotropic", show_default=True)
 @click.option("--velocities", is_flag=True, help="Give the finder the true velocities, and so use SPH.")
 @_seed
@@ -248,13 +248,13 @@ def members(simulation: Path, count: int, octants: int, method: str, velocities:
             table = avism_cli.members_of_table(survey, galaxies)
             parts.append([table["survey_edge_distance"], table["near_edge"], table["void_level_0"] > 0, in_box[rows]])
     distance, is_marked, own, true = np.hstack(parts)
-    click.echo(f"{is_marked.mean():.0%} of the galaxies are marked, out to {table.meta['nearedge']:.1f} Mpc")
+    click.echo(f"{is_marked.mean():.0%} of the galaxies are marked")
+    click.echo(f"of the others, {np.mean(own[is_marked == 0] == true[is_marked == 0]):.1%} have their class in the box")
     for near, far in pairwise([0, 3, 6, 9, 12, 15, 18, 21, 25, 30, 40, 60, 200]):
-        rows = (distance >= near) & (distance < far)
-        click.echo(
-            f"{near} to {far} Mpc: {own[rows].sum() / true[rows].sum():.2f} of the box's {true[rows].mean():.3f}; "
-            f"{np.mean(own[rows] == true[rows]):.1%} agree, and {is_marked[rows].mean():.0%} are marked"
-        )
+        for name, chosen in (("marked", is_marked > 0), ("not marked", is_marked == 0)):
+            rows = chosen & (distance >= near) & (distance < far)
+            if rows.sum() >= 2000:
+                click.echo(f"{near} to {far} Mpc, {name}: {own[rows].sum() / true[rows].sum():.2f}")
 
 
 if __name__ == "__main__":

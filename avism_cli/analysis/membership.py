@@ -27,6 +27,10 @@ from .statistics import SearchedVolume
 
 log = logging.getLogger("avism")
 
+# How far an edge biases the environment; docs/validation.md has the measurement.
+_BIASED_SPACINGS, _BIASED_SMOOTHINGS = 2.2, 1.5
+_CELLS_PER_SPACING = 3  # if the tracers are not known
+
 
 @public(positions="table")
 def members(output: AnyRun, positions: ArrayLike, *, coordinates: Coordinates | None = None) -> Array:
@@ -131,12 +135,10 @@ def members_of_table(
     suffixes = [level_suffix(level.number) for level in run.levels]
     result = {f"void_{suffix}": column for suffix, column in zip(suffixes, ids.T, strict=True)}
     result["environment"] = environment
-    header = header_of(run, unit)
     with threads.using_chosen():
         if not run.periodic:
             from_edge = np.where(environment == "outside", np.nan, SearchedVolume(run).depths(position))
-            result |= {"near_edge": ~(from_edge >= _biased_within(run)), "survey_edge_distance": from_edge}
-            header["nearedge"] = _biased_within(run) * unit.per_mpc
+            result |= {"near_edge": ~(from_edge >= _biased_within(run, position)), "survey_edge_distance": from_edge}
         for level, suffix, column in zip(run.levels, suffixes, ids.T, strict=True):
             from_centre, from_surface = depths(run, level.number, position, column)
             result |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_surface}
@@ -152,7 +154,7 @@ def members_of_table(
         title = unused_name(own, {*copied, *result})
         copied[title], about[title] = values, f"The column {own!a} of the input"
         stated |= {title: own_unit} if own_unit else {}
-    rows = ResultTable.of(copied | result, about, stated, header)
+    rows = ResultTable.of(copied | result, about, stated, header_of(run, unit))
     if path is not None:
         rows.write(path, overwrite=overwrite)
     return rows
@@ -173,9 +175,19 @@ def _environments(run: Run, position: Array, in_cuts: Array, ids: Array) -> Arra
     return environment
 
 
-def _biased_within(run: Run) -> float:
-    """Give the distance from an edge in Mpc within which too few or too many objects lie in voids."""
-    return 0.0
+def _biased_within(run: Run, position: Array) -> Array:
+    """Give the distance from an edge in Mpc within which too few objects lie in voids, at each position (3, n).
+
+    No sphere and no cube can grow from beyond an edge. The effect reaches as far as the smoothing of the density does.
+    """
+    config, origin, cell = run.known_config, run.origin, run.grid().spacing
+    count = run.counts.get("ntracers")
+    spacing = np.full(position.shape[1], np.cbrt(run.searched_volume / count) if count else _CELLS_PER_SPACING * cell)
+    if origin and origin.footprint:
+        distance = np.linalg.norm(position - np.array(origin.offset)[:, None], axis=0)
+        spacing = np.maximum(spacing, np.interp(distance, origin.footprint.distances, origin.footprint.spacings))
+    smoothing = config.smoothing if config and config.rules.splits else 0.0
+    return np.maximum(_BIASED_SPACINGS * spacing, max(_BIASED_SMOOTHINGS * smoothing, _CELLS_PER_SPACING * cell))
 
 
 def _nearest_voids(run: Run, position: Array, in_wall: Array) -> dict[str, Array]:

@@ -39,6 +39,7 @@ log = logging.getLogger("avism")
 
 
 _MARGIN = 3  # cells around the data, since the finder keeps two cells away from an open face
+_SPACINGS = 16  # that are stored
 _NOTABLE_HOLES, _NOTABLY_SHALLOW = 0.002, 0.1  # as shares of the mask
 
 _PER_BALL, _MIN_RADIUS = 40, 1.5  # the randoms that a ball should hold, and its minimum radius in cells
@@ -190,7 +191,12 @@ def _fitting_box(
 def _footprint(model: SelectionFunction, cuts: SkyCuts) -> SkyCoverage:
     source = "mask" if cuts.mask is not None else "randoms" if is_given(cuts.randoms) else "galaxies"
     area = model.angular.area * math.degrees(1) ** 2
-    return SkyCoverage(area, source, len(cuts.vetoes), round(math.degrees(math.asin(model.angular.min_height)), 6))
+    latitude = round(math.degrees(math.asin(model.angular.min_height)), 6)
+    distances = np.linspace(model.radial.edges[0], model.radial.edges[-1], _SPACINGS)
+    spacings = np.maximum(model.radial.density[model.radial.shell_of(distances)], 1e-12) ** (-1 / 3)
+    return SkyCoverage(
+        area, source, len(cuts.vetoes), latitude, distances.round(2).tolist(), spacings.round(2).tolist()
+    )
 
 
 def _has_notable_holes(model: SelectionFunction, box: _FittingBox) -> bool:

@@ -232,7 +232,6 @@ HEADER = {
     "voids": "The voids are those of the user's table",
     "nvoids_b": "The number of voids in the second run",
     "edgecut": "A counted void is so many radii from an edge",
-    "nearedge": "Objects within this distance are near_edge",
     "thresh": "The density contrast of the spheres",
     "sphmin": "The minimum radius of the spheres",
     "inside": "The minimum share of a sphere inside",

@@ -17,12 +17,14 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class SkyCoverage:
-    """How a survey's sky was chosen."""
+    """How a survey's sky was chosen, and how densely it is sampled."""
 
     area: float  # in square degrees, weighted by the completeness
     source: str  # "mask", or the points from which it was estimated: "randoms" or "galaxies"
     vetoes: int
     min_latitude: float  # Galactic, in degrees
+    distances: list[float]  # from the observer in Mpc, and the mean spacing of the galaxies at each
+    spacings: list[float]
 
 
 @dataclass(frozen=True)
