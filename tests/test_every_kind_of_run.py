@@ -267,7 +267,7 @@ def test_the_order_of_the_rows_does_not_matter(analysis, in_two_orders):
             "lensing": lambda run, _: avism_cli.correlate(run, projected=True, reach=1, weight="mass"),
             "export": lambda run, _: avism_cli.export(run, tracers=True),
             "sizes": lambda run, _: avism_cli.size_function(run, threshold=-0.9),
-            "members": lambda run, rows: np.sort(avism_cli.members_of_table(run, rows, name="mass"), order="name"),
+            "members": lambda run, rows: np.sort(avism_cli.members_of_table(run, rows, name="mass"), order="mass"),
         }[analysis](*each)
         for each in in_two_orders
     ]

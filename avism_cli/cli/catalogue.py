@@ -29,11 +29,13 @@ from .run_options import (
 )
 
 
-@click.command()
+@click.command(cls=SectionedCommand)
 @run_argument
 @snapshot_option
 @output_option("voids.csv")
+@heading("Voids")
 @choice_options
+@heading("Contents")
 @click.option("--columns", help="The columns to write, in this order, such as id,ra,dec,redshift,radius. Default: all.")
 @centre_option
 @coordinates_option

@@ -94,22 +94,10 @@ def _level(
     if task.width and data.divergence is not None:
         rate = velocity_per_displacement(cosmology, snapshot.redshift) / float(LIGHT_SPEED)
         _expand_where_empty(divergence, density, mask, rate)
-    if data.mass is not None or snapshot.patches is not None or grid.cells != task.grids[-1].cells:
-        _round_as_in_map(density)
     outside = 0.0 if known else linear_divergence(np.zeros((1, 1, 1), np.float32), cosmology, snapshot.redshift).item()
     corner = part[0].start, part[1].start, part[2].start
     mean_density *= (1 + snapshot.redshift) ** 3
     return Fields(grid, density, divergence, mean_density, snapshot.redshift, mask, corner, outside)
-
-
-def _round_as_in_map(density: Array) -> None:
-    """Round 1 + delta to what a map of delta gives back, so that a search of that map finds the same voids."""
-
-    def round_part(part: slice) -> None:
-        density[part] -= np.float32(1)
-        density[part] += np.float32(1)
-
-    threads.each(round_part, threads.slabs(len(density)))
 
 
 def _expand_where_empty(divergence: Array, density: Array, mask: Array | None, rate: float) -> None:

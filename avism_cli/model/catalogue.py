@@ -175,6 +175,10 @@ class Found:
         -------
         structured array
             A row for each void, with the columns that `Level` describes.
+
+        Examples
+        --------
+        >>> radii = found[0].voids()["radius"]
         """
         return Levels([self]).voids(level)
 

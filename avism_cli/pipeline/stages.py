@@ -64,7 +64,8 @@ def process(
             if fields:
                 require_room_to_find(config, source, fields[-1], use)
                 facts = {**source.recorded, "run_folder": plan.way_to_inputs, **made_from}
-                facts["fields"] = list(map(describe_fields, fields))
+                if config.keeps_fields:
+                    facts["fields"] = list(map(describe_fields, fields))
                 with plan.replacing(number, source) as draft:
                     levels = _find_and_write(fields, config, draft, number)
                     write_record(draft, number, facts)
@@ -145,6 +146,8 @@ def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: 
     with writing_files(folder, number, config) as writer:
         while fields:
             fields[0].await_writing = writer.start_fields(Delta(fields[0].whole_density), fields[0].whole_divergence)
+            if config.keeps_fields:
+                writer.start_digits(fields[0].density, fields[0].mask)
             found = _find(fields[0], config, found)
             if config.no_map:
                 from ..analysis.cores import add_level  # which would slow the start of every other run

@@ -14,7 +14,7 @@ from ..runfolder.binary import read_mask
 from ..runfolder.config import Config
 from ..runfolder.layout import MASK, output_name, written_in
 from ..runfolder.listings import read_levels
-from ..runfolder.maps import read_maps
+from ..runfolder.maps import exact_density, read_maps
 from ..runfolder.record import is_finished, read_record, settings_of
 from ..runtime import threads
 from .plan import Plan
@@ -55,8 +55,8 @@ class StoredFields(NamedTuple):
                 record = read_record(folder, number)
                 if not _has_fields_for(record, folder, plan):
                     continue
-                map_path = folder / output_name("map", number)
-                is_untouched = map_path.stat().st_mtime_ns <= (folder / name).stat().st_mtime_ns
+                changed = max((folder / output_name(kind, number)).stat().st_mtime_ns for kind in ("map", "digits"))
+                is_untouched = changed <= (folder / name).stat().st_mtime_ns
                 if is_untouched and is_finished(
                     folder, number, made_from | {"settings": record["settings"]}, plan.folder
                 ):
@@ -69,21 +69,21 @@ class StoredFields(NamedTuple):
         maps = read_maps(self.folder / output_name("map", self.number), levels)
         mask = read_mask(run_folder / MASK, config.grids[0].cells) if config.survey else None
         fields = []
-        for grid, stored, kept in zip(config.grids, maps, self.record["fields"], strict=True):
-            z, y, x = (slice(first, first + size) for first, size in zip(kept["corner"], kept["shape"], strict=True))
-            density = _copied(stored.delta.T[z, y, x])
-            density += np.float32(1)
-            own = None if mask is None else np.ascontiguousarray(refine(mask, grid.cells // len(mask))[z, y, x])
-            divergence = _copied(stored.divergence.T[z, y, x])
-            corner, outside = (z.start, y.start, x.start), kept["divergence_outside"]
-            fields.append(
-                Fields(grid, density, divergence, kept["mean_density"], source.redshift, own, corner, outside)
-            )
+        with (self.folder / output_name("digits", self.number)).open("rb") as digits:
+            for grid, stored, kept in zip(config.grids, maps, self.record["fields"], strict=True):
+                corner, outside = tuple(kept["corner"]), kept["divergence_outside"]
+                part = tuple(slice(first, first + size) for first, size in zip(corner, kept["shape"], strict=True))
+                own = None if mask is None else np.ascontiguousarray(refine(mask, grid.cells // len(mask))[part])
+                density = exact_density(stored.delta.T[part], own, digits)
+                divergence = _copied(stored.divergence.T[part])
+                fields.append(
+                    Fields(grid, density, divergence, kept["mean_density"], source.redshift, own, corner, outside)
+                )
         return fields
 
 
 def _has_fields_for(record: dict[str, Any], folder: Path, plan: Plan) -> bool:
-    if "fields" not in record or record["version"] != __version__ or record["settings"].get("no_map"):
+    if "fields" not in record or record["version"] != __version__:
         return False
     if (written_in(folder.resolve()) / record["run_folder"]).resolve() != plan.folder.resolve():
         return False

@@ -252,6 +252,7 @@ def _write_mrt(path: Path, contents: TableContents) -> None:
         if not re.fullmatch(r"[!-~]+", name) or (values.dtype.kind == "U" and re.search("[^ -~]", "".join(values))):
             raise ValueError(f"{name!r} has a blank in its name, or more than printable ASCII")
         if values.dtype.kind == "f":
+            values = values.astype(float)  # astropy takes a float32 for a text
             values = np.ma.masked_invalid(values) if not np.isfinite(values).all() else values
         columns[name] = values.astype(np.int8) if values.dtype == bool else values
     table, text = _astropy_table(flat._replace(columns=columns, header={})), io.StringIO()

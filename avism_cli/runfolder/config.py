@@ -119,6 +119,11 @@ class Config:
         return self.kind in ("masclet", "grid")
 
     @property
+    def keeps_fields(self) -> bool:
+        """Whether a later run can start from this run's fields. A uniform grid is as quick to read as a map."""
+        return not self.no_map and self.kind != "grid"
+
+    @property
     def grids(self) -> list[Grid]:
         """One for each level."""
         cells, at_level = (self.input_size[0], 0) if self.has_mesh else (self.coarse_size[0], self.min_level)

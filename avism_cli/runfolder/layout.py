@@ -16,7 +16,19 @@ MOCK_TRUTH, CONVERSION = f"{INPUTS}/mock_truth.json", f"{INPUTS}/conversion.json
 SELECTION_FIGURE = "selection.png"
 
 # In the order in which they appear: whoever finds the catalogue finds its map, and with the record everything.
-OUTPUT_KINDS = ("map", "shapes", "cubes", "mask", "displacement", "randoms", "tracers", "noise", "voids", "record")
+OUTPUT_KINDS = (
+    "map",
+    "digits",
+    "shapes",
+    "cubes",
+    "mask",
+    "displacement",
+    "randoms",
+    "tracers",
+    "noise",
+    "voids",
+    "record",
+)
 
 
 def particles(number: int = 1) -> str:
@@ -46,6 +58,7 @@ def output_name(kind: str, number: int) -> str:
         "record": f"run{number:05d}.json",
         "noise": f"noise{number:05d}.json",
         "shapes": f"shapes{number:05d}.npz",
+        "digits": f"digits{number:05d}.bin",
     }.get(kind, f"{kind}{number:05d}")
 
 

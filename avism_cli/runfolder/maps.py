@@ -3,6 +3,9 @@
 The map has for each level the labels, delta and divergence, as a plain stream or as Fortran records. A level's delta
 and divergence are finished before its voids are, so one more thread writes them while the finder works.
 
+A float32 delta near -1 has lost the last digits of 1 + delta. `digitsNNNNN.bin` holds 1 + delta for these cells, level
+by level in storage order, so that a later run can start from exactly the same fields.
+
 In the shapes, for level L, the arrays `L/lengths` and `L/labels` hold the map's labels in storage order, as runs of
 equal labels. Each measurement of the voids has the arrays `L/NAME/0`, `L/NAME/1` and so on.
 """
@@ -63,6 +66,30 @@ class Delta:
 
     def __getitem__(self, planes: slice) -> Array:
         return self.density[planes] - np.float32(1)
+
+
+def _has_lost_digits(delta: Array, mask: Array | None) -> Array:
+    has_lost = (delta <= -0.5) | (delta >= 2**24)
+    return has_lost if mask is None else has_lost & mask
+
+
+def _add_digits(path: Path, density: Array, mask: Array | None) -> None:
+    with path.open("ab") as file:
+        for part in threads.slabs(len(density)):
+            has_lost = _has_lost_digits(density[part] - np.float32(1), None if mask is None else mask[part])
+            file.write(density[part][has_lost].data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def exact_density(delta: Array, mask: Array | None, digits: BinaryIO) -> Array:
+    """Give 1 + delta of a level as the gridding gave it. This reads the level's part of the file of digits."""
+    density = np.empty(delta.shape, np.float32)
+    for part in threads.slabs(len(delta)):
+        np.add(delta[part], np.float32(1), out=density[part])
+        has_lost = _has_lost_digits(delta[part], None if mask is None else mask[part])
+        density[part][has_lost] = np.fromfile(digits, "<f4", np.count_nonzero(has_lost))
+    return density
 
 
 def read_maps(path: Path, levels: list[Level]) -> list[Map]:
@@ -172,6 +199,7 @@ class OutputWriter:
 
         self._voids = create("voids")
         self._map_file = None if config.no_map else create("map")
+        self._digits = folder / output_name("digits", number)
         self._cubes = create("cubes") if config.write_cubes else None
         sides = [grid.cells for grid in config.grids]
         self._map = self._map_file and MapWriter(self._map_file, sides, config.map_records)
@@ -194,6 +222,10 @@ class OutputWriter:
         fields = {"divergence": divergence, "delta": delta}
         self._pending = [self._thread.submit(write, *field) for field in fields.items()]
         return self._pending[0].result
+
+    def start_digits(self, density: Array, mask: Array | None) -> None:
+        """Start to write the digits of the level whose fields were started last."""
+        self._pending.append(self._thread.submit(_add_digits, self._digits, density, mask))
 
     def add_voids(self, found: LabelledLevel) -> None:
         with stage("writing"):

@@ -166,7 +166,7 @@ def test_a_result_becomes_an_astropy_table_with_units(survey):
     assert voids["ra"].unit == u.deg and voids.meta["hubble"] == 0.678
     assert avism_cli.size_function(survey, units="mpc/h").to_astropy()["density"].unit == (littleh / u.Mpc) ** 3
     divergence = avism_cli.radial_profiles(survey).to_astropy()["divergence"]
-    assert divergence.unit.to("km / (s Mpc)") == pytest.approx(299792.458 / 273)
+    assert divergence.unit == u.km / u.s / u.Mpc
     assert export(survey)["radius"].unit == u.Mpc
 
 

@@ -197,14 +197,9 @@ def test_members_keep_their_types_and_get_delta_and_the_distance_from_a_void(tmp
     rows = avism_cli.members_of_table(
         found, tmp_path / "objects.csv", tmp_path / "members.csv", name=["ID", "mass", "code"]
     )
-    assert np.array_equal(rows["name"], table["ID"]) and np.array_equal(rows["name_mass"], table["mass"])
-    assert list(rows["name_code"]) == list(table["code"])
-    assert [name for name in Table.read(tmp_path / "members.csv").colnames if not name.startswith("run_")][-4:] == [
-        "delta",
-        "void_distance [Mpc]",
-        "name_mass",
-        "name_code",
-    ]
+    assert np.array_equal(rows["ID"], table["ID"]) and np.array_equal(rows["mass"], table["mass"])
+    assert list(rows["code"]) == list(table["code"])
+    assert Table.read(tmp_path / "members.csv").colnames[:5] == ["row", "ID", "mass", "code", "void_level_0"]
     assert np.array_equal(rows["delta"], found[0].map.delta[tuple(((position + 120) // 4).astype(int).T)])
     distance = np.linalg.norm(position[:, None] - truth.PLACES, axis=2).min(axis=1) - found[0].level.voids["radius"][0]
     in_wall = rows["environment"] == "wall"

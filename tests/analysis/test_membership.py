@@ -4,6 +4,7 @@ import csv
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 from support import BOX, bubbles, cell_centres, refuses, succeeds, vectors, write
 
 import avism_cli
@@ -51,10 +52,30 @@ def test_members_of_a_converted_catalogue(tmp_path, columns):
     output = Output(tmp_path)
     expected = output.map().labels[tuple(((columns[:3].astype(float) / BOX + 0.5) * output.level().cells).astype(int))]
     with (tmp_path / "members.csv").open() as file:
-        assert [(row["name"], int(row["void_level_0"])) for row in csv.DictReader(file)] == list(
+        assert [(row["ID"], int(row["void_level_0"])) for row in csv.DictReader(file)] == list(
             zip(names, expected, strict=True)
         )
     assert expected.any() and np.array_equal(
         avism_cli.members(output, columns[:3].T.astype(float) - BOX)[:, 0], expected
     )
     refuses("--scale", "members", tmp_path, table, "--scale", 1)
+
+
+def test_objects_near_an_open_face_are_marked_and_a_wall_object_has_its_nearest_void(random):
+    fields = bubbles(40, ((15, 0, -10), 16), ((-18, 12, 10), 12))
+    found = avism_cli.find_voids_in_fields(fields[0], fields[1:], box=BOX, periodic=False, smoothing=2)
+    position = random.uniform(-40, 40, (2000, 3))
+    rows = avism_cli.members_of_table(found, dict(zip("xyz", position.T, strict=True)))
+    from_face = 40 - np.abs(position).max(axis=1)
+    np.testing.assert_allclose(rows["survey_edge_distance"], from_face, atol=2)
+    assert rows["near_edge"][from_face < 10].all() and not rows["near_edge"][from_face > 16].any()
+
+    voids, labels, in_wall = avism_cli.export(found), found[0].map.labels, rows["environment"] == "wall"
+    cells = np.moveaxis(cell_centres(40), 0, -1)
+    to_voids = np.array([KDTree(cells[labels == void]).query(position)[0] for void in voids["id"]])
+    is_clear = in_wall & (np.ptp(to_voids, axis=0) > 4)
+    assert len(voids) == 2 and not rows["nearest_void"][~in_wall].any()
+    nearest = voids[to_voids.argmin(axis=0)[is_clear]]
+    assert np.array_equal(rows["nearest_void"][is_clear], nearest["id"])
+    scaled = np.linalg.norm(position[is_clear] - vectors(nearest), axis=1) / nearest["radius"].value
+    np.testing.assert_allclose(rows["nearest_r_over_radius"][is_clear], scaled)

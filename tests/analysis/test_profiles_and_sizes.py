@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import BOX, cell_centres, write
+from support import BOX, LIGHT_SPEED, cell_centres, write
 from writers.run_folders import configure
 
 import avism_cli
@@ -35,7 +35,7 @@ def test_profiles_of_known_fields_with_a_void_across_a_periodic_face(tmp_path):
     profile, edges = avism_cli.radial_profiles(output, shells=5, reach=2), np.linspace(0, 2, 6)
     mean_radius = 0.75 * np.diff(edges**4) / np.diff(edges**3)
     np.testing.assert_allclose(profile["delta"], mean_radius - 1, atol=0.01)
-    np.testing.assert_allclose(profile["divergence"], 5 - 2 * mean_radius, atol=0.02)
+    np.testing.assert_allclose(profile["divergence"] / LIGHT_SPEED, 5 - 2 * mean_radius, atol=0.02)
     assert (profile["voids"] == 2).all() and (profile["delta_error"] < 0.01).all()
     assert (avism_cli.radial_profiles(avism_cli.select(output, "radius > 9"))["voids"] == 1).all()
 

@@ -126,10 +126,10 @@ def test_select_takes_flags_or_ids(box, fields):
     levels = avism_cli.find_voids_in_fields(
         fields[0], box=200, periodic=True, levels=2, thresholds=avism_cli.Thresholds(-0.3)
     )
-    both = export(levels)
-    assert np.array_equal(export(select(levels, both["id"] % 2 == 1)), both[both["id"] % 2 == 1])
+    both = export(levels, columns="level,id,x,y,z,radius")
+    assert np.array_equal(export(select(levels, both["id"] % 2 == 1))[both.colnames], both[both["id"] % 2 == 1])
     assert np.array_equal(
-        export(select(levels, both["id"][:1], level=-1)), both[[0, *np.flatnonzero(both["level"] == 0)]]
+        export(select(levels, both["id"][:1], level=-1))[both.colnames], both[[0, *np.flatnonzero(both["level"] == 0)]]
     )
     for output, listed, words in [
         (box, flags[1:], "flags for"),

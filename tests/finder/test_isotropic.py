@@ -83,7 +83,7 @@ def test_an_ideal_void_is_round_and_centred_on_its_minimum():
     fields[0] -= 0.09 * np.exp(-(offsets**2).sum(axis=0) / 50) * (fields[0] < 0)
     (void,) = avism_cli.export(find(fields, 80, smoothing=2))
     assert void["ellipticity"] < 0.02 and void["inverse_porosity"] == pytest.approx(1, abs=0.01)
-    assert np.linalg.norm([void["x"] - 36, void["y"] - 3, void["z"]]) < 1.25
+    assert np.linalg.norm([void["seed_x"] - 36, void["seed_y"] - 3, void["seed_z"]]) < 1.25
 
 
 def test_each_cube_lies_inside_the_voids_and_the_first_gives_the_centre(web):

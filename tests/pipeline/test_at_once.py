@@ -67,7 +67,7 @@ def test_a_kill_leaves_whole_snapshots_alone(series, tmp_path):
             time.sleep(0.005)
         process.send_signal(signal.SIGTERM)
     finished = [path.name[-5:] for path in tmp_path.glob("voids*")]
-    expected = {name for number in finished for name in (f"voids{number}", f"map{number}", f"run{number}.json")}
+    expected = {name.format(each) for each in finished for name in ("voids{}", "map{}", "digits{}.bin", "run{}.json")}
     assert process.returncode == 143 and {path.name for path in tmp_path.iterdir()} == expected != set()
 
 

@@ -121,7 +121,7 @@ def test_compare_and_stats_print_their_figures(finished, tmp_path):
     with pytest.raises(AvismError, match="no grid in common"):
         avism_cli.compare(finished, Output(DATA / "grid-open/expected"))
     report = succeeds("stats", "--level", 0, "--save-profiles", "p.csv", cwd=tmp_path).stdout
-    assert "Size function of level 0" in report and "c/Mpc" in report
+    assert "Size function of level 0" in report and "km/s/Mpc" in report
     assert len((tmp_path / "p.csv").read_text().splitlines()) == 16
 
 

@@ -128,7 +128,8 @@ def test_one_long_name_does_not_widen_all(suffix, box, tmp_path):
     rows = members_of_table(box, tmp_path / "t.csv", tmp_path / f"m.{suffix}", name="name")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert rows["name"].tolist() == names and peak < 60e6 and (tmp_path / f"m.{suffix}").stat().st_size < 3e6
+    assert rows["name"].tolist() == names and peak < 60e6
+    assert (tmp_path / f"m.{suffix}").stat().st_size < len(names) * (300 if suffix == "csv" else 150)
     if suffix == "fits":
         assert "".join(fits.getdata(tmp_path / "m.fits")["name"][1]) == "n0"
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
-from support import ROOT, load, refuses, run, succeeds, written
+from support import LIGHT_SPEED, ROOT, load, refuses, run, succeeds, written
 from writers.run_folders import records
 
 import avism_cli
@@ -25,6 +25,8 @@ TABLES = {"box": "haloes.csv", "survey": "galaxies.csv", "saved": "galaxies.csv"
 # The changelog gives these: the columns that are gone, and the errors that the jackknife now has right.
 REMOVED = ("minimum_", "threshold_", "run_thresh")
 CORRECTED = ("xi0_error", "xi2_error", "xi4_error", "xi_mu_error", "enclosed_error", "covariance")
+# In a released catalogue, these are the seed's.
+OF_SEED = ("x", "y", "z", "ra", "dec", "redshift")
 ALL_SIZES = "--where radius>0 --stacking pairs"
 
 
@@ -51,13 +53,24 @@ def read_table(path):
     return {name: (column.data, unit or column.unit) for name, unit, column in titles}
 
 
+def units_of_profiles(name, values, has_velocities):
+    """A released profile has its divergence in the unit of the map. This gives that unit in km/s/Mpc."""
+    unit = float(np.float32(LIGHT_SPEED)) if has_velocities else 1098
+    if name == "covariance":
+        each = np.repeat([1, unit], len(values) // 2)
+        return np.outer(each, each)
+    return unit if "divergence" in name else 1
+
+
 def assert_extends(path, released):
-    """Columns may be added, but none renamed or redefined."""
+    """Columns may be added, but none renamed or redefined without its step in the changelog."""
     new, is_jackknife = read_table(path), "nmocks" not in str(released.read_bytes()).lower()
     for name, (values, unit) in read_table(released).items():
         if name.startswith(REMOVED) and name not in new:
             continue
-        now, unit_now = new[name]
+        now, unit_now = new[f"seed_{name}" if name in OF_SEED and "seed_x" in new else name]
+        if "profiles" in released.name and not name.startswith("run_"):
+            values = values * units_of_profiles(name, values, Output(released.parent, 1).has_velocities)
         assert unit in (None, unit_now), name
         if name == "run_method" and values[0] == "avism":
             assert now[0] in ("avism", "fortran")

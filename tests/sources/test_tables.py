@@ -8,9 +8,7 @@ import pytest
 from astropy.table import Table
 from support import write
 
-from avism_cli import AvismError
-from avism_cli.model.catalogue import table_of
-from avism_cli.results.writing import write_table
+from avism_cli import AvismError, ResultTable
 from avism_cli.sources.tables.opening import open_table
 
 ROWS = [(1.5, -2.25, 30.0), (4.125, 5e-3, -6.0), (7.0, 8.5, 1234.5), (0.25, 0.5, 0.75)]
@@ -110,6 +108,6 @@ def test_binary_formats_and_ways_to_pick_columns(tmp_path):
 
 def test_users_text_stays_text(tmp_path):
     names = ["=SUM(A1)", 'a,"b"\nc', "007", "-12.5"]
-    write_table(tmp_path / "a.csv", table_of({"name": np.array(names)}))
+    ResultTable({"name": names}).write(tmp_path / "a.csv")
     with (tmp_path / "a.csv").open(newline="") as file:
         assert [row["name"] for row in csv.DictReader(file)] == ["'=SUM(A1)", *names[1:]]
