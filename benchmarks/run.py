@@ -41,6 +41,9 @@ def main(
         click.echo(f"{name}\n  avism    {ours.seconds:7.2f} s  {ours.peak / 1e6:5.0f} MB", nl=False)
         expected = estimate(place, "--threads", str(threads))
         click.echo(f"  (estimate {expected}, budget {budget / 1e6:.0f} MB)\n           {ours.stages}")
+        if side:
+            again = median([_with_other_threshold(place, threads) for _ in range(repeats)])
+            click.echo(f"  another threshold {again.seconds:.2f} s, {ours.seconds / again.seconds:.1f} times as fast")
         if build := avism_periodic if settings.get("periodic", 1) else avism_open:
             theirs = _run_fortran(build, place, threads)
             run_avism(place, "--output-dir", "repeated", "--method", "fortran", "--force")
@@ -50,6 +53,12 @@ def main(
             click.echo(f"  avism.x  {seconds:7.2f} s  {theirs.peak / 1e6:5.0f} MB")
             click.echo(f"  ratio    {seconds / ours.seconds:7.1f} x  {verdict}")
     sys.exit(0 if all_agree else 1)
+
+
+def _with_other_threshold(place: Path, threads: int) -> Measured:
+    measured = run_avism(place, "--output-dir", "other", "--set", "centre_threshold=-0.7", threads=threads)
+    shutil.rmtree(place / "other")
+    return measured
 
 
 def _run_fortran(build: Path, place: Path, threads: int) -> Measured:

@@ -178,6 +178,8 @@ class _Paragraph:
         weights = run.finder_weights
         if weights == "mass" and self._origin is None and config.kind == "particles":
             weights = "their masses or weights in the input"
+        elif weights not in ("mass", "none"):
+            weights = f"'{weights}' of the input"
         weighted = "with equal weights" if weights == "none" else f"weighted by {weights}"
         yield f"The {self._objects} were put on {cells}, {weighted}, using {scheme}."
         if config.is_gaussian:
@@ -207,6 +209,8 @@ class _Paragraph:
         unit = LINEAR_UNIT if velocity_source(self._run) == "linear theory" else float(LIGHT_SPEED)
         divergence = config.divergence_threshold * unit
         stops = f"the divergence falls to {divergence:.3g} km/s/Mpc" if divergence else "the flow stops expanding"
+        if unit == LINEAR_UNIT and not divergence:
+            stops += " (which is at delta = 0)"
         yield (
             f"Seeds are the expanding cells with delta < {config.centre_threshold:g}. A void ends at the cells where "
             f"{stops}, delta reaches {config.edge_threshold:g}, or the gradient of delta exceeds "

@@ -179,7 +179,7 @@ def suggest_run(config: Path, with_noise: bool = False) -> None:
     def argument(path: Path) -> str:
         return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
-    click.echo(f"Wrote the run folder. Next: avism run {argument(config)}")
+    click.echo(f"Wrote the run folder. Next: avism run {argument(config.parents[1])}")
     if with_noise:
         click.echo(
             f"Then, to estimate which voids come from sparse sampling: avism noise {argument(config.parents[1])}"

@@ -17,6 +17,7 @@ from .slices import cell_outlines, draw_colour_bar, tracer_positions
 from .style import COLOURS, length_label
 
 _REACH = 1.8  # of the slice, in radii of the void
+_MAX_LAYERS = 3  # of circles on the sky, beyond which single voids cannot be made out
 _MAX_IN_SLICE, _MAX_ON_SKY = 3000, 30_000  # tracers
 
 
@@ -90,7 +91,7 @@ def _draw_tracers(axes: Any, run: Run, centre: Array, axis: int, side: float, sc
 
 
 def draw_sky(axes: Any, run: Run) -> None:
-    """Draw each void of the first level as a circle with its angular radius, coloured by its redshift."""
+    """Draw the voids of the first level in the colours of their redshifts: as circles, or if crowded as dots."""
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.collections import EllipseCollection
@@ -110,15 +111,22 @@ def draw_sky(axes: Any, run: Run) -> None:
         style = {"color": "0.8", "markersize": 1, "markeredgewidth": 0, "rasterized": True, "zorder": 0}
         axes.plot((seen[0] - start) % 360 + start, seen[1], "o", **style)
     centres = np.column_stack([(ra - start) % 360 + start, dec])
-    widths = 2 * radius / np.maximum(np.cos(np.radians(dec)), 0.05)
     colours = ScalarMappable(cmap=colormaps["viridis"])
-    circles = EllipseCollection(widths, 2 * radius, 0, units="xy", offsets=centres, offset_transform=axes.transData)
-    circles.set(edgecolor=colours.to_rgba(redshift), facecolor="none", linewidth=0.6)
-    axes.add_collection(circles, autolim=False)
-    axes.update_datalim(centres)
-    axes.autoscale_view()
+    area = origin.footprint.area if origin.footprint else np.inf
+    if np.pi * np.sum(radius**2) <= _MAX_LAYERS * area:
+        widths = 2 * radius / np.maximum(np.cos(np.radians(dec)), 0.05)
+        marks = EllipseCollection(widths, 2 * radius, 0, units="xy", offsets=centres, offset_transform=axes.transData)
+        marks.set(edgecolor=colours.to_rgba(redshift), facecolor="none", linewidth=0.8)
+        axes.add_collection(marks, autolim=False)
+        axes.update_datalim(centres)
+        axes.autoscale_view()
+        title = f"{len(ra)} voids with their angular radii"
+    else:
+        sizes = voids.column("radius")
+        axes.scatter(*centres.T, 40 * (sizes / sizes.max()) ** 2, colours.to_rgba(redshift), linewidths=0)
+        title = f"{len(ra)} void centres, sized by radius"
     middle = float(np.median(np.abs(seen[1]))) if len(seen[1]) else 0.0
-    title = f"{len(ra)} voids" + ("" if position is None else ", over the galaxies in grey")
+    title += "" if position is None else ", over the galaxies in grey"
     axes.set(xlabel="RA [deg]", ylabel="Dec [deg]", title=title, aspect=1 / np.cos(np.radians(middle)))
     axes.xaxis.set(inverted=True, major_formatter=lambda value, _: f"{value % 360:g}")
     axes.figure.colorbar(colours, cax=axes.inset_axes((1.02, 0, 0.02, 1)), label="redshift")

@@ -237,7 +237,7 @@ def _write_votable(path: Path, contents: TableContents) -> None:
     for name, value in contents.header.items():
         kind = {bool: "boolean", int: "long", float: "double", str: "unicodeChar"}[type(np.array(value).item())]
         size = "*" if isinstance(value, str) else None
-        parameter = votable.tree.Param(file, f"run_{name}", name, value, kind, size)
+        parameter = votable.tree.Param(file, f"run_{name}", f"run_{name}", value, kind, size)
         parameter.description = HEADER.get(name)
         file.get_first_table().params.append(parameter)
     with path.open("wb") as target:

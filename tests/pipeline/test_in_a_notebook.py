@@ -44,7 +44,8 @@ def test_positions_may_run_from_0_to_the_side(columns):
 def test_mocks_in_memory_share_a_box_and_are_averaged():
     first, second = ([mock[name] for name in ("ra", "dec", "z")] for mock in MOCKS)
     found = find_voids_in_survey(*first, cells=24)
-    alike, apart = find_voids_in_survey(*second, like=found), find_voids_in_survey(*second, cells=24)
+    alike = find_voids_in_survey(*second, like=found)
+    apart = find_voids_in_survey(*second[:2], second[2] * 1.001, cells=24)
     assert alike[0].level.box == found[0].level.box != apart[0].level.box
     for other in (alike, apart):
         profiles = [avism_cli.radial_profiles(each, shells=4) for each in (found, other)]
@@ -73,8 +74,8 @@ def test_voids_in_voids_are_converted_counted_and_drawn(columns, tmp_path):
         own = children[children["parent"] == void["id"]]
         assert void["subvoids"] == len(own)
         assert void["subvoid_share"] == pytest.approx(np.isin(fine[coarse == void["id"]], own["id"]).mean())
-    succeeds("plot", "run", "--void", children["parent"][0], "-o", "void.svg", cwd=tmp_path)
-    assert "sub-voids" in (tmp_path / "void.svg").read_text()
+    drawn = avism_cli.plot(output, void=int(children["parent"][0])).axes[0].get_legend_handles_labels()[1]
+    assert drawn[1:] == [f"{np.sum(children['parent'] == children['parent'][0])} sub-voids", "tracers"]
     refuses("no void 9999", "plot", tmp_path / "run", "--void", 9999, "-o", tmp_path / "none.png")
 
 

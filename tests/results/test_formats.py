@@ -1,5 +1,9 @@
 """Each format gives back the values, the units, the descriptions and the header of a result."""
 
+import runpy
+import shutil
+import subprocess
+
 import h5py
 import numpy as np
 import pyarrow.parquet
@@ -76,7 +80,7 @@ def test_every_format_holds_the_header(tmp_path):
             table["radius"].description,
         )
     assert read(tmp_path / "t.ecsv").meta == read(tmp_path / "t.parquet").meta == in_hdf5 == table.meta
-    assert {each.name: each.value for each in parameters} == table.meta
+    assert {each.name.removeprefix("run_"): each.value for each in parameters} == table.meta
     in_fits, in_csv = fits.getheader(tmp_path / "t.fits", 1), read(tmp_path / "t.csv")[0]
     for name, value in table.meta.items():
         assert in_fits[name] == pytest.approx(value) and str(in_csv[f"run_{name}"]) != ""
@@ -156,3 +160,22 @@ def test_members_and_the_catalogue_count_the_same_tracers(method, tmp_path):
     avism_cli.run(avism_cli.convert_survey(GALAXIES, tmp_path, cells=32, method=method))
     printed = succeeds("members", ".", GALAXIES, cwd=tmp_path).stdout
     assert printed.split(": ")[-1].strip() == str(export(tmp_path, tracers=True)["tracers"].sum())
+
+
+@pytest.mark.skipif(not shutil.which("stilts"), reason="STILTS is not installed")
+@pytest.mark.parametrize("suffix", ["fits", "vot"])
+def test_stilts_reads_the_values_units_and_descriptions(suffix, tmp_path):
+    def stilts(*steps):
+        command = ["stilts", "tpipe", f"in={tmp_path / f'v.{suffix}'}", "ofmt=csv", *steps]
+        return Table.read(subprocess.check_output(command, text=True), format="ascii.csv")
+
+    voids = export(SURVEY, tmp_path / f"v.{suffix}")
+    assert np.array_equal(stilts()["radius"], voids["radius"])
+    about = {row["Name"]: row for row in stilts("cmd=meta Name Units Description")}
+    assert about["radius"]["Units"] == "Mpc"
+    assert {name: row["Description"] for name, row in about.items()} == voids.descriptions
+
+
+def test_the_manual_has_the_columns_of_today():
+    writer = runpy.run_path(str(ROOT / "docs/columns.py"))
+    assert writer["page"]() == writer["PAGE"].read_text(), "run python docs/columns.py"

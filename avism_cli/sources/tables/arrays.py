@@ -333,7 +333,7 @@ def read_with_astropy(path: Path, how: dict[str, Any]) -> Loaded:
                 tables = {}
                 for number, table in enumerate(parse(str(path)).iter_tables(), 1):
                     tables[str(number)] = table.to_table(use_names_over_ids=True)
-                    own = {each.name: each.value for each in table.params if each.ID.startswith("run_")}
+                    own = {each.name[4:]: each.value for each in table.params if each.name.startswith("run_")}
                     tables[str(number)].meta.update(own)  # the header of a table that avism wrote
     parts = [(part, read_object(table)) for part, table in tables.items()]
     arrays = [replace(array, part=part) for part, (found, _) in parts for array in found]
