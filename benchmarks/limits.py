@@ -1,4 +1,4 @@
-"""Measure how the cost grows with size, awkward input, threads and ranks; the start, vector widths and analysis."""
+"""Measure how the cost grows with awkward input, threads and ranks; the largest grid, the start and vector widths."""
 
 import os
 import re
@@ -30,11 +30,6 @@ def _ratio(title: str, runs: list[tuple[Path, int]]) -> None:
         f"{title:<32}{first.seconds:6.2f} s / {second.seconds:5.2f} s = {first.seconds / second.seconds:.2f}"
         f"   {first.peak / 1e6:.0f} MB"
     )
-
-
-def size(folder: Path) -> None:
-    for pair in [("sph-256", "sph-128"), ("grid-512", "grid-256")]:
-        _ratio(" / ".join(pair), [(workload(name, folder, write_workload), 2) for name in pair])
 
 
 def _run_cold(place: Path, method: str) -> Measured:
@@ -132,14 +127,6 @@ def vectors(folder: Path) -> None:
         click.echo(f"{name}, 256 bits / this CPU's: {slow:.2f} s / {fast:.2f} s = {slow / fast:.2f}")
 
 
-def analysis(folder: Path) -> None:
-    place = workload("grid-512", folder, write_workload)
-    run_avism(place)
-    for command in (["stats"], ["plot"], ["export"], ["compare", ".", "."]):
-        run = median([measure([*AVISM, *command], place) for _ in range(_REPEATS)])
-        click.echo(f"grid-512, {command[0]}: {run.seconds:.1f} s, {run.peak / 1e6:.0f} MB with the mapped file")
-
-
 def ranks(folder: Path) -> None:
     place = workload("sph-256", folder, write_workload)
     launcher = (
@@ -163,8 +150,7 @@ def start(folder: Path) -> None:
 
 
 _PARTS = {
-    part.__name__: part
-    for part in (size, largest, spheres, hard, threads, node, series, polygons, ranks, start, vectors, analysis)
+    part.__name__: part for part in (largest, spheres, hard, threads, node, series, polygons, ranks, start, vectors)
 }
 
 

@@ -18,6 +18,7 @@ from scipy import fft, ndimage
 # name: (caps as ranges of RA and Dec, range of redshift, galaxies)
 SURVEYS = {
     "patch": ([(150, 190, 0, 35)], (0.43, 0.65), 100_000),
+    "patch-10": ([(100, 280, -19.5, 70)], (0.43, 0.65), 1_000_000),
     "boss": ([(115, 255, -2, 60)], (0.43, 0.70), 650_000),
     "desi": ([(100, 280, -8, 70), (-50, 60, -18, 30)], (0.40, 1.10), 4_500_000),
 }

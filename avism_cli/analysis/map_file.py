@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..runtime import threads
 from ..runtime.drafts import whole_file
 from ..sources.files import StrPath
 
+_CHUNK = 16, 64, 64  # cells along z, y and x
 _LEAD = 4  # slabs that are compressed while one is written
 
 
@@ -51,17 +53,31 @@ def write_vtkhdf(
 
 
 def _write_field(group: Any, name: str, planes: Planes) -> Any:
-    """Write a field slab by slab. The slabs are compressed here, since HDF5 would do that on one thread."""
-    cells, slabs = len(planes), threads.slabs(len(planes))
-    chunk = slabs[0].stop, cells, cells
-    dataset = group.create_dataset(name, (cells,) * 3, planes[0:1].dtype, chunks=chunk, compression="gzip")
+    """Write a field slab by slab. Its chunks are compressed here, since HDF5 would do that on one thread.
 
-    def compressed(slab: slice) -> bytes:
-        missing = chunk[0] - (slab.stop - slab.start)  # the last chunk is as large as the others
-        return zlib.compress(np.pad(planes[slab], ((0, missing), (0, 0), (0, 0))).tobytes(), 1)
+    Most of a survey's cube has the value of its corner. That is the fill value, and chunks with no other are left out.
+    """
+    cells, fill = len(planes), planes[0:1][0, 0, 0]
+    depth, height, width = chunk = tuple(min(side, cells) for side in _CHUNK)
+    dataset = group.create_dataset(
+        name, (cells,) * 3, fill.dtype, chunks=chunk, fillvalue=fill, shuffle=True, compression="gzip"
+    )
 
-    for slab, content in zip(slabs, threads.in_turn(compressed, slabs, _LEAD, name), strict=True):
-        dataset.id.write_direct_chunk((slab.start, 0, 0), content)
+    def compressed(slab: slice) -> dict[tuple[int, int, int], bytes]:
+        values, chunks = planes[slab], {}
+        differs = np.logical_or.reduce([plane != fill for plane in values])
+        for y, x in product(range(0, cells, height), range(0, cells, width)):
+            if differs[y : y + height, x : x + width].any():
+                part, whole = values[:, y : y + height, x : x + width], np.full(chunk, fill)
+                whole[: part.shape[0], : part.shape[1], : part.shape[2]] = part
+                shuffled = whole.view(np.uint8).reshape(-1, whole.itemsize).T.tobytes()
+                compressor = zlib.compressobj(1, strategy=zlib.Z_RLE)
+                chunks[slab.start, y, x] = compressor.compress(shuffled) + compressor.flush()
+        return chunks
+
+    for chunks in threads.in_turn(compressed, threads.spans(cells, depth), _LEAD, name):
+        for corner, content in chunks.items():
+            dataset.id.write_direct_chunk(corner, content)
     return dataset
 
 

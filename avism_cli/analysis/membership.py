@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..finder.frame import group, take
 from ..finder.sphere_growth import MAX_RADIUS, distances_from
 from ..model.catalogue import geometric_centres
 from ..model.errors import AvismError, Option
-from ..model.grid import Array, Computed, bounding_part
+from ..model.grid import Array, Computed, Grid, bounding_part
 from ..model.parameters import Coordinates
 from ..model.units import Scale, Units, plain, public
 from ..results.columns import descriptions, level_suffix
@@ -22,6 +23,7 @@ from ..runtime.kernels.jit import helper, kernel
 from ..sources.files import StrPath
 from ..sources.reading import unused_name
 from ..sources.tables.opening import Tables
+from ..sources.tracers import kept_rows
 from .headers import header_of
 from .statistics import SearchedVolume
 
@@ -30,6 +32,11 @@ log = logging.getLogger("avism")
 # How far an edge biases the environment; docs/validation.md has the measurement.
 _BIASED_SPACINGS, _BIASED_SMOOTHINGS = 2.2, 1.5
 _CELLS_PER_SPACING = 3  # if the tracers are not known
+_BLOCKS = 64  # along a side, by which the objects are sorted
+_USUAL_REACH = 32  # cells, within which nearly every object has a void
+
+_ENVIRONMENTS = np.array(["void", "wall", "omitted", "edge", "outside"])
+_VOID, _WALL, _OMITTED, _EDGE, _OUTSIDE = range(len(_ENVIRONMENTS))
 
 
 @public(positions="table")
@@ -74,6 +81,7 @@ def _ids_at(run: Run, position: Array) -> Array:
 
 
 @public(table="table", scale="length", shift="length")
+@threads.using_chosen()
 def members_of_table(
     output: AnyRun,
     table: Tables,
@@ -126,30 +134,21 @@ def members_of_table(
     tables, unit = TracerTables(run, table, columns, scale, shift), run.scale(units)
     require_table_target(path, overwrite, run, tables.files)
     objects = tables.positions([name] if isinstance(name, str) else list(name or ()))
-    in_cuts = objects.kept
-    position = np.zeros((3, len(in_cuts)))
-    position[:, in_cuts] = run.in_real_space(objects.tracers).position
-    ids = _ids_at(run, position.astype(np.float32).astype(float)) * in_cuts[:, None]  # the finder's are float32 too
-    environment = _environments(run, position, in_cuts, ids)
+    position = np.zeros((3, len(objects.kept)))
+    position[:, objects.kept] = run.in_real_space(objects.tracers).position
+    # Neighbours in space read the same part of a field, so the objects are measured in that order.
+    order = _spatial_order(run.grid(), position)
+    position = np.array([take(coordinates, order) for coordinates in position])
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order), dtype=order.dtype)
+    measured = _measure(run, position, objects.kept[order])
+    result = {title: take(measured.pop(title), rank) for title in list(measured)}
+    result["environment"] = take(_ENVIRONMENTS, result["environment"])
+    stated = {title: unit.length for title in result if "distance" in title}
+    for title in stated:
+        result[title] *= unit.per_mpc
 
-    suffixes = [level_suffix(level.number) for level in run.levels]
-    result = {f"void_{suffix}": column for suffix, column in zip(suffixes, ids.T, strict=True)}
-    result["environment"] = environment
-    with threads.using_chosen():
-        if not run.periodic:
-            from_edge = np.where(environment == "outside", np.nan, SearchedVolume(run).depths(position))
-            result |= {"near_edge": ~(from_edge >= _biased_within(run, position)), "survey_edge_distance": from_edge}
-        for level, suffix, column in zip(run.levels, suffixes, ids.T, strict=True):
-            from_centre, from_surface = depths(run, level.number, position, column)
-            result |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_surface}
-        finest = run.levels[-1].number
-        delta = run.uncut.map(finest).delta[tuple(run.grid(finest).cell(position))]
-        result["delta"] = np.where(np.isin(environment, ("void", "wall", "omitted")), delta, np.float32(np.nan))
-        result |= _nearest_voids(run, position, environment == "wall")
-    stated = {name: unit.length for name in result if "distance" in name}
-    result |= {name: result[name] * unit.per_mpc for name in stated}
-
-    copied, about = {"row": np.arange(1, len(ids) + 1)}, descriptions("members")
+    copied, about = {"row": np.arange(1, len(order) + 1)}, descriptions("members")
     for own, (values, own_unit) in objects.copied.items():
         title = unused_name(own, {*copied, *result})
         copied[title], about[title] = values, f"The column {own!a} of the input"
@@ -160,17 +159,45 @@ def members_of_table(
     return rows
 
 
+def _spatial_order(grid: Grid, position: Array) -> Array:
+    coarse = Grid(_BLOCKS, grid.box, False)
+    keys = np.empty(position.shape[1], np.int32)
+    threads.filled(keys, lambda part: 1 + np.ravel_multi_index(tuple(coarse.cell(position[::-1, part])), coarse.shape))
+    return group(keys, _BLOCKS**3 + 1).members[: len(keys)]
+
+
+def _measure(run: Run, position: Array, in_cuts: Array) -> dict[str, Array]:
+    """Give the columns for objects (3, n), with lengths in Mpc and with the numbers of the environments."""
+    ids = _ids_at(run, position.astype(np.float32).astype(float)) * in_cuts[:, None]  # the finder's are float32 too
+    environment = _environments(run, position, in_cuts, ids)
+    suffixes = [level_suffix(level.number) for level in run.levels]
+    result = {f"void_{suffix}": column for suffix, column in zip(suffixes, ids.T, strict=True)}
+    result["environment"] = environment
+    if not run.periodic:
+        from_edge = np.where(environment == _OUTSIDE, np.nan, SearchedVolume(run).depths(position))
+        result |= {"near_edge": ~(from_edge >= _biased_within(run, position)), "survey_edge_distance": from_edge}
+    for level, suffix, column in zip(run.levels, suffixes, ids.T, strict=True):
+        from_centre, from_surface = depths(run, level.number, position, column)
+        result |= {f"r_over_radius_{suffix}": from_centre, f"edge_distance_{suffix}": from_surface}
+    grid, delta = run.grid(run.levels[-1].number), run.uncut.map(run.levels[-1].number).delta
+    result["delta"] = threads.filled(
+        np.empty(len(ids), np.float32), lambda part: delta[tuple(grid.cell(position[:, part]))]
+    )
+    result["delta"][environment >= _EDGE] = np.nan
+    return result | _nearest_voids(run, position, environment == _WALL)
+
+
 def _environments(run: Run, position: Array, in_cuts: Array, ids: Array) -> Array:
-    environment = np.full(len(in_cuts), "outside")
+    environment = np.full(len(in_cuts), _OUTSIDE, np.int8)
     is_inside = in_cuts & run.selection.contains(position)
     others = np.flatnonzero(in_cuts & ~is_inside)
-    environment[others[run.selection.is_beside_mask(position[:, others])]] = "edge"
-    environment[is_inside] = "wall"
+    environment[others[run.selection.is_beside_mask(position[:, others])]] = _EDGE
+    environment[is_inside] = _WALL
     if run.cuts.conditions:
         is_omitted = _ids_at(run.uncut, position).any(axis=1) | ~run.selection.within_distances(position.T)
-        environment[is_omitted & in_cuts & (environment != "outside")] = "omitted"
-    environment[ids.any(axis=1)] = "void"
-    if outside := (environment == "outside").sum():
+        environment[is_omitted & in_cuts & (environment != _OUTSIDE)] = _OMITTED
+    environment[ids.any(axis=1)] = _VOID
+    if outside := np.count_nonzero(environment == _OUTSIDE):
         log.info("%d of %d objects lie outside the box, the survey or its cuts, and so in no void", outside, len(ids))
     return environment
 
@@ -199,10 +226,14 @@ def _nearest_voids(run: Run, position: Array, in_wall: Array) -> dict[str, Array
     def in_voids(part: slice) -> Array:
         return labels[z.start + part.start : z.start + part.stop][:, y, x] > 0
 
-    squares = distances_from(Computed(z.stop - z.start, in_voids), grid.periodic)
-    corner = np.array([z.start, y.start, x.start])
-    cells = np.ascontiguousarray(grid.cell(position[::-1, in_wall]).T - corner)
-    in_cells = np.sqrt(squares[tuple(cells.T)], dtype=float)
+    corner = np.array([z.start, y.start, x.start], np.int32)
+    points, cells = kept_rows(position, in_wall), np.empty((np.count_nonzero(in_wall), 3), np.int32)
+    threads.filled(cells.T, lambda part: grid.cell(points[::-1, part]) - corner[:, None])
+    for reach in (_USUAL_REACH, MAX_RADIUS):
+        squares = distances_from(Computed(z.stop - z.start, in_voids), grid.periodic, reach)
+        in_cells = np.sqrt(squares[tuple(cells.T)], dtype=float)
+        if (in_cells < reach).all():
+            break
     threads.each(lambda part: _descend(squares, grid.periodic, cells[part]), threads.spans(len(cells), 2**14))
 
     ids, distances = np.zeros(len(in_wall), np.int32), np.full(len(in_wall), np.nan)

@@ -5,13 +5,12 @@ radius apart, and interpolated. The nodes have nothing to do with the run's cell
 """
 
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import product
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.grid import Array, Grid, bounding_part
+from ..model.grid import Array, Grid, Point, bounding_part
 from ..runtime import memory, threads
 from ..runtime.kernels.calling import WIDTH
 from ..runtime.kernels.jit import helper, kernel
@@ -96,22 +95,25 @@ def tabulate(region: MaskBlock, randoms: Tracers | None, band: Band) -> Array:
 
     # Each node first gets what lies in the cube around it. A row starts and ends with a margin of zeros.
     margin = len(balls[1]) // 2
-    inside = expected = np.zeros((nz, ny, nx + 2 * margin + WIDTH), np.float32)
-    _add_runs(region.runs, region.grid.spacing / step, inside[:, :, margin : margin + nx])
+    inside = expected = np.zeros((nz, ny, nx + 2 * margin + 2 * WIDTH), np.float32)
+    tasks = [partial(_add_runs, region.runs, region.grid.spacing / step, inside[:, :, margin : margin + nx])]
     if randoms is not None:
         expected = np.zeros_like(inside)
-        per_weight = region.volume / step**3 / randoms.weight.sum(dtype=float)
-        for part in threads.spans(len(randoms.weight), 2**18):
-            position, weight = np.array(randoms.position[:, part], float, order="C"), randoms.weight[part].astype(float)
-            _add_randoms(position, per_weight * weight, band.corner, step, expected[:, :, margin : margin + nx])
-    table = np.empty((nz, ny, nx, FIELDS, 2), np.float32)
-    filled = np.maximum(inside.max(2), expected.max(2)) > 0
+        points = (np.ascontiguousarray(each, np.float32) for each in (randoms.position, randoms.weight))
+        scratch = np.empty((3, 512), np.uint32)
+        tasks.append(partial(_add_randoms, *points, band.corner, step, scratch, expected[:, :, margin : margin + nx]))
+    threads.each(lambda task: task(), tasks)
+    per_weight = 1.0 if randoms is None else region.volume / step**3 / expected.sum(dtype=float)
+    extents = np.empty((nz, ny, 2), np.int32)
+    threads.each(lambda z: _find_extents(inside[z], expected[z], extents[z]), range(nz))
+    table = np.zeros((nz, ny, nx, FIELDS, 2), np.float32)
 
     def average(z: int) -> None:
-        plane = np.empty((ny, nx + WIDTH), np.float32)
-        for (field, values), (radius, ball) in product(enumerate((expected, inside)), enumerate(balls)):
-            _average_in_balls(values, filled, ball, (z, margin), plane)
-            table[z, :, :, field, radius] = plane[:, :nx]
+        scratch = np.empty((2, inside.shape[2] + 2 * WIDTH), np.float32)
+        for field, (values, factor) in enumerate([(expected, per_weight), (inside, 1.0)]):
+            for radius, ball in enumerate(balls):
+                weights, plane = ball * np.float32(factor), table[z, :, :, field, radius]
+                _average_in_balls(values, extents, weights, (z, margin), scratch, plane)
 
     threads.each(average, range(nz))
     return table
@@ -139,13 +141,16 @@ def _overlap(low: float, high: float, node: int) -> float:
 
 
 @kernel
-def _add_randoms(position: Array, weight: Array, corner: tuple[float, float, float], step: float, sums: Array) -> None:
-    nz, ny, nx = sums.shape
-    for point in range(len(weight)):
-        x = min(max(int((position[0, point] - corner[0]) / step + 0.5), 0), nx - 1)
-        y = min(max(int((position[1, point] - corner[1]) / step + 0.5), 0), ny - 1)
-        z = min(max(int((position[2, point] - corner[2]) / step + 0.5), 0), nz - 1)
-        sums[z, y, x] += weight[point]
+def _add_randoms(position: Array, weight: Array, corner: Point, step: float, nodes: Array, sums: Array) -> None:
+    """`nodes` (3, n) is scratch, in which the nodes of a group of points are worked out in vectors."""
+    for first in range(0, len(weight), nodes.shape[1]):
+        weights = weight[first : first + nodes.shape[1]]
+        for axis in range(3):
+            coordinates, own, last = position[axis, first:], nodes[axis], sums.shape[2 - axis] - 1.0
+            for point in range(len(weights)):
+                own[point] = np.int32(min(max((coordinates[point] - corner[axis]) * (1 / step) + 0.5, 0.0), last))
+        for point in range(len(weights)):
+            sums[nodes[2, point], nodes[1, point], nodes[0, point]] += weights[point]
 
 
 def _ball(radius: float) -> Array:
@@ -157,39 +162,84 @@ def _ball(radius: float) -> Array:
 
 
 @kernel
-def _average_in_balls(values: Array, filled: Array, ball: Array, start: tuple[int, int], plane: Array) -> None:
-    """Around each node of one plane, whose z and first x are `start`. `filled` says which rows are not all 0."""
-    (nz, ny, _), (z, first), reach = values.shape, start, len(ball) // 2
-    plane[:] = 0
-    for y in range(ny):
-        for k in range(max(z - reach, 0), min(z + reach + 1, nz)):
-            for j in range(max(y - reach, 0), min(y + reach + 1, ny)):
-                weights = ball[k - z + reach, j - y + reach]
-                row = values[k, j]
-                sums = plane[y]
-                if filled[k, j] and weights[reach] > 0:
-                    for x in range(0, len(sums) - WIDTH, WIDTH):
-                        total = spread(0)
-                        for tap in range(len(weights)):
-                            total = multiply_add(load(row, first + x + tap - reach), weights[tap], total)
-                        store(sums, x, load(sums, x) + total)
-
-
-def coverage_at(table: Array, band: Band, spheres: Array) -> Array:
-    """Give the expected density and the share inside (2, n) of spheres (n, 4)."""
-    values = np.ones((len(spheres), FIELDS))
-    if len(table):
-        parts = threads.spans(len(spheres), 2**16)
-        threads.each(
-            lambda part: _interpolate_each(table, band, np.ascontiguousarray(spheres[part]), values[part]), parts
-        )
-    return values.T
+def _find_extents(plane: Array, other: Array, extents: Array) -> None:
+    """For each row, the first and the end of the part outside which both planes are 0."""
+    for y in range(len(plane)):
+        first, end = plane.shape[1], 0
+        for x in range(plane.shape[1]):
+            is_filled = (plane[y, x] != 0) | (other[y, x] != 0)
+            first, end = min(first, x if is_filled else plane.shape[1]), max(end, x + 1 if is_filled else 0)
+        extents[y, 0], extents[y, 1] = first, end
 
 
 @kernel
-def _interpolate_each(table: Array, band: Band, spheres: Array, values: Array) -> None:
-    for row, sphere in enumerate(spheres):
-        values[row, 0], values[row, 1] = interpolate(table, band, (sphere[0], sphere[1], sphere[2]), sphere[3])
+def _average_in_balls(
+    values: Array, extents: Array, ball: Array, start: tuple[int, int], scratch: Array, plane: Array
+) -> None:
+    """Around each node of one plane, whose z and first x are `start`. Nodes that nothing reaches are left as they are.
+
+    Up to eight rows lie equally far from a node's row, and so have the same weights. They are added up first.
+    """
+    (nz, ny, _), (z, margin), reach = values.shape, start, len(ball) // 2
+    rows, sums = scratch[0], scratch[1]
+    for y in range(ny):
+        first, end = values.shape[2], 0
+        for k in range(max(z - reach, 0), min(z + reach + 1, nz)):
+            for j in range(max(y - reach, 0), min(y + reach + 1, ny)):
+                first, end = min(first, extents[k, j, 0]), max(end, extents[k, j, 1])
+        first, end = max(first - reach, margin), min(end + reach, margin + plane.shape[1])
+        if first >= end:
+            continue
+        sums[:] = 0
+        for a in range(reach + 1):
+            for b in range(a + 1):
+                weights = ball[reach + a, reach + b, reach:]
+                if weights[0] > 0:
+                    _add_mirrored_rows(values, (z, y), (a, b), (first - reach, end + reach), rows)
+                    for x in range(first, end, WIDTH):
+                        total = load(rows, x) * weights[0]
+                        for tap in range(1, reach + 1):
+                            total = multiply_add(load(rows, x - tap) + load(rows, x + tap), weights[tap], total)
+                        store(sums, x, load(sums, x) + total)
+        for x in range(first, end):
+            plane[y, x - margin] = sums[x]
+
+
+@helper
+def _add_mirrored_rows(
+    values: Array, middle: tuple[int, int], steps: tuple[int, int], span: tuple[int, int], rows: Array
+) -> None:
+    """Sum a span of the rows that lie so many steps from the `middle` z and y, with either sign and in either order."""
+    (nz, ny, _), (z, y), (a, b) = values.shape, middle, steps
+    for x in range(span[0], span[1] + WIDTH, WIDTH):
+        store(rows, x, spread(0))
+    for swap in range(1 + (a != b)):
+        along_z, along_y = (b, a) if swap else (a, b)
+        for k in range(z - along_z, z + along_z + 1, max(2 * along_z, 1)):
+            for j in range(y - along_y, y + along_y + 1, max(2 * along_y, 1)):
+                if 0 <= k < nz and 0 <= j < ny:
+                    row = values[k, j]
+                    for x in range(span[0], span[1], WIDTH):
+                        store(rows, x, load(rows, x) + load(row, x))
+
+
+def coverage_at(table: Array, band: Band, centres: Array, radii: Array | float) -> Array:
+    """Give the expected density and the share inside (2, n) of spheres around the centres (n, 3)."""
+    values, centres = np.ones((FIELDS, len(centres))), np.ascontiguousarray(centres)
+    radii = np.full(len(centres), radii)
+    if len(table):
+        parts = threads.spans(len(centres), 2**16)
+        threads.each(lambda part: _interpolate_each(table, band, centres, radii, part.start, part.stop, values), parts)
+    return values
+
+
+@kernel
+def _interpolate_each(
+    table: Array, band: Band, centres: Array, radii: Array, first: int, end: int, values: Array
+) -> None:
+    for row in range(first, end):
+        place = centres[row, 0], centres[row, 1], centres[row, 2]
+        values[0, row], values[1, row] = interpolate(table, band, place, radii[row])
 
 
 @helper

@@ -17,7 +17,7 @@ from .sphere_coverage import Band
 from .sphere_search import LAST_STEP, UNSEARCHED, SphereLimits, Workspace, block_centre, search_blocks
 
 _IMAGES = np.array(list(product((-1, 0, 1), (-1, 0, 1), (-1, 0, 1), (0,))))
-# Where a sphere holds thousands of tracers, a first search on merged tracers limits out most blocks. That search takes
+# Where a sphere holds thousands of tracers, a first search on merged tracers rules out most blocks. That search takes
 # smaller and denser spheres too, since merging moves the tracers a little.
 _MERGED_PER_RADIUS, _SCREEN_RADIUS, _SCREEN_DENSITY = 5, 0.95, 1.4
 

@@ -267,7 +267,7 @@ def _halve(
         for other in neighbours:
             gap = positive_part(low + (other[3] - slack))
             possible = possible & (_norm2(x - other[0], y - other[1], z - other[2]) >= gap * gap)
-    # The larger radii come first, and among them the emptier spheres, so that a good sphere soon limits out the others.
+    # The larger radii come first, and among them the emptier spheres, so that a good sphere soon rules out the others.
     store(node[_RANK], 0, where(possible, load(_UPPER_HALF, 3 * WIDTH) + 1 - likely / allowed, -1))
 
 

@@ -115,7 +115,9 @@ class SphereFinder:
         radii = np.array([band.low for band in bands])
         if self._region.grid.periodic:
             return radii, np.full(len(radii), self._region.volume)
-        counts = [self._count_inside(band, tabulate(self._region, None, band), band.low) for band in bands]
+        counts = [
+            self._count_inside(self._shares(band, tabulate(self._region, None, band), band.low)) for band in bands
+        ]
         return radii, np.array(counts) * self._region.extent.prod() / _VOLUME_POINTS
 
     def expected_tracers(self, radius: float) -> float:
@@ -134,7 +136,7 @@ class SphereFinder:
         if np.isfinite(selection.distances[1]):
             places = self._places[selection.contains(self._places.T)]
             if len(places):
-                expected, inside = coverage_at(table, band, np.insert(places, 3, band.low, axis=1))
+                expected, inside = coverage_at(table, band, places, band.low)
         within = inside >= MIN_INSIDE * inside.max()
         return expected[within] / inside[within] / self._spacing**3
 
@@ -164,7 +166,7 @@ class SphereFinder:
             found = pack_band(band, limits, points, taken)
             if len(found):
                 taken = np.vstack([taken, found])
-                inside.append(coverage_at(limits.coverage, band, found)[1])
+                inside.append(coverage_at(limits.coverage, band, found[:, :3], found[:, 3])[1])
                 volumes.append(self._volumes(band, limits.coverage, found[:, 3]))
             del limits
         shares, order = np.concatenate(inside), np.argsort(-taken[:, 3], kind="stable")
@@ -180,18 +182,24 @@ class SphereFinder:
         region = self._region
         if region.grid.periodic:
             return np.full(len(radii), region.volume)
-        tried = np.linspace(band.low, band.high, 3)
-        counts = [self._count_inside(band, coverage, radius) for radius in tried]
-        return np.interp(radii, tried, counts) * region.extent.prod() / _VOLUME_POINTS
+        low, high = (self._shares(band, coverage, radius) for radius in (band.low, band.high))
+        counts = [self._count_inside(shares) for shares in (low, (low + high) / 2, high)]
+        return np.interp(radii, np.linspace(band.low, band.high, 3), counts) * region.extent.prod() / _VOLUME_POINTS
 
     @cached_property
     def _places(self) -> Array:
         """Points (n, 3) that fill the region's block evenly, as far as they are within the chosen redshifts."""
         places = self._region.corner + even_points(_VOLUME_POINTS).T * self._region.extent
-        return places[self._run.selection.within_distances(places)]
+        places = places[self._run.selection.within_distances(places)]
+        blocks = ((places - self._region.corner) / self._region.extent * 32).astype(np.uint16) @ np.uint16(
+            [1, 32, 1024]
+        )
+        return places[np.argsort(blocks, kind="stable")]  # neighbours then read the same part of a table
 
-    def _count_inside(self, band: Band, coverage: Array, radius: float) -> int:
-        shares = coverage_at(coverage, band, np.insert(self._places, 3, radius, axis=1))[1]
+    def _shares(self, band: Band, coverage: Array, radius: float) -> Array:
+        return coverage_at(coverage, band, self._places, radius)[1]
+
+    def _count_inside(self, shares: Array) -> int:
         return max(int(np.count_nonzero(self._is_inside(shares))), 1)
 
 

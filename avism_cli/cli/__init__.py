@@ -73,8 +73,10 @@ def main() -> None:
     Example:
       avism init demo && avism run demo/config/voids.dat
     """
+    from ..runtime.memory import reuse_freed_blocks
     from ..runtime.progress import to_console
 
+    reuse_freed_blocks()
     to_console()
     stop_on_signals()
 

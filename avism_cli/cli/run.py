@@ -75,10 +75,8 @@ def run(mpi: bool, split_snapshot: bool, quiet: bool, **options: Any) -> None:
     Example:
       avism run config/voids.dat --snapshots 10:90:20 --resume
     """
-    from ..runtime.memory import reuse_freed_blocks
     from ..runtime.progress import to_console
 
-    reuse_freed_blocks()
     stop_on_signals("; finished snapshots are kept, so go on with --resume")
     if mpi or split_snapshot:
         _run_with_mpi(split_snapshot, quiet, options)

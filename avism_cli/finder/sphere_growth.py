@@ -55,13 +55,11 @@ def wall_distances(fields: Fields, thresholds: Limits, parents: Array | None, se
     return distances
 
 
-def distances_from(is_target: Planes, periodic: bool) -> Array:
-    """Each cell's squared distance in cells to the nearest target, up to the square of `MAX_RADIUS`."""
-    distances = np.empty((len(is_target), *is_target[0:1].shape[1:]), np.uint16)
-    threads.each(
-        lambda part: np.multiply(~is_target[part], np.uint16(_FAR), distances[part]), threads.slabs(len(distances))
-    )
-    _add_distances(distances, periodic, _FAR)
+def distances_from(is_target: Planes, periodic: bool, reach: int = MAX_RADIUS) -> Array:
+    """Each cell's squared distance in cells to the nearest target, up to the square of `reach`, which sets the cost."""
+    distances, far = np.empty((len(is_target), *is_target[0:1].shape[1:]), np.uint16), np.uint16(reach**2)
+    threads.each(lambda part: np.multiply(~is_target[part], far, distances[part]), threads.slabs(len(distances)))
+    _add_distances(distances, periodic, reach**2)
     return distances
 
 

@@ -28,15 +28,12 @@ _STEP, _MAX_STEPS = 1.5, 3  # each step widens the Gaussian by this factor
 _MIN_STEP = 0.1  # a smaller part of a step is not worth another smoothing
 
 
-def smoothed(sums: Array, grid: Grid, width: float, part: Part | None) -> list[Array]:
+def smoothed(sums: Array, grid: Grid, width: float) -> list[Array]:
     """Smooth the sums of `tsc.add_clouds` to a standard deviation of `width` Mpc. This uses the sums up.
 
-    With a `part`, only that block of the mass is kept. An open face is a mirror, which conserves the mass.
+    An open face is a mirror, which conserves the mass.
     """
     mass, *flow = sums
-    if part is not None:
-        whole, mass = mass[part], np.empty_like(mass[part])
-        threads.each(lambda planes: np.copyto(mass[planes], whole[planes]), threads.shares(len(mass)))
     sigma = _sampled_sigma((width / grid.spacing) ** 2 - _CLOUD_VARIANCE)
     for field in (mass, *flow):
         reach = int(np.ceil((_MASS_REACH if field is mass else _FLOW_REACH) * sigma))

@@ -74,12 +74,16 @@ class Task:
         """The mask, if the divergence is to stay inside it."""
         return self.mask_on(grid) if self.inside_only else None
 
-    def smoothed(self, sums: Array, grid: Grid, may_crop: bool = True) -> list[Array]:
+    def smoothed(self, sums: Array, grid: Grid) -> list[Array]:
         """The sums of the clouds, after the Gaussian if there is one."""
         if not self.width:
             return list(sums)
         with stage("smoothing"):
-            return gaussian.smoothed(sums, grid, self.width, self.part_on(grid) if self.part and may_crop else None)
+            return gaussian.smoothed(sums, grid, self.width)
+
+    def part_for_clouds(self, grid: Grid) -> Part | None:
+        """The block for which the clouds of a Gaussian are summed, if that is not the whole grid."""
+        return self.part_on(grid) if self.part and self.width else None
 
     def mask_on(self, grid: Grid) -> Array | None:
         return None if self.mask is None else refine(self.mask, grid.cells // len(self.mask))
@@ -140,11 +144,13 @@ def grid_particles(particles: Particles, task: Task) -> list[Gridded]:
 
 def grid_in_batches(batches: Iterable[Particles], task: Task) -> list[Gridded]:
     """Grid a whole box with TSC alone, which needs only one batch of the particles in memory at a time."""
-    sums = [tsc.new_sums(grid, task.schemes.velocity is not None) for grid in task.grids]
+    sums = [tsc.new_sums(grid, task.schemes.velocity is not None, task.part_for_clouds(grid)) for grid in task.grids]
     for particles in batches:
         with stage("clouds"):
             for grid, fields in zip(task.grids, sums, strict=True):
-                tsc.add_clouds(particles, grid, fields, grid is task.grids[-1], len(particles))
+                tsc.add_clouds(
+                    particles, grid, fields, grid is task.grids[-1], len(particles), task.part_for_clouds(grid)
+                )
         particles.release()
     levels = [task.smoothed(sums.pop(0), grid) for grid in task.grids]
     return _with_divergence([(mass, tsc.mean_velocity(flow)) for mass, *flow in levels], task)
@@ -168,9 +174,10 @@ def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[
     for grid, (mass, velocity) in zip(task.grids, smoothed, strict=True):
         if "tsc" in (task.schemes.density, task.schemes.velocity):
             with stage("clouds"):
-                sums = tsc.new_sums(grid, task.schemes.velocity == "tsc")
-                tsc.add_clouds(domain.without_ghosts(particles), grid, sums, grid is task.grids[-1])
-            cloud_mass, *flow = (domain.combine(field, grid) for field in task.smoothed(sums, grid, domain.is_whole))
+                part = task.part_for_clouds(grid) if domain.is_whole else None
+                sums = tsc.new_sums(grid, task.schemes.velocity == "tsc", part)
+                tsc.add_clouds(domain.without_ghosts(particles), grid, sums, grid is task.grids[-1], part=part)
+            cloud_mass, *flow = (domain.combine(field, grid) for field in task.smoothed(sums, grid))
             mass = cloud_mass if task.schemes.density == "tsc" else mass
             velocity = tsc.mean_velocity(flow) or velocity
         levels.append((mass, velocity))

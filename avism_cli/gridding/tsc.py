@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Part
 from ..model.inputs import Particles
 from ..runtime import memory, threads
 from ..runtime.kernels.calling import WIDTH
@@ -42,14 +42,25 @@ _GROUP = 256  # particles whose cells and shares are worked out together, in vec
 Columns = tuple[Array, ...]  # x, y, z, then vx, vy, vz, which may be empty, and the mass
 
 
-def new_sums(grid: Grid, with_velocity: bool) -> Array:
-    """Zeros for each cell's mass, and on request for its cloud weight and weighted velocity components."""
-    return np.zeros((_SUMS if with_velocity else 1, *grid.shape), np.float32)
+def new_sums(grid: Grid, with_velocity: bool, part: Part | None = None) -> Array:
+    """Zeros for each cell's mass, and on request for its cloud weight and weighted velocity components.
+
+    With a `part` of an open box, they are for that block alone, which then has no velocity.
+    """
+    shape = [each.stop - each.start for each in part or grid.whole]
+    return np.zeros((_SUMS if with_velocity else 1, *shape), np.float32)
 
 
-def add_clouds(particles: Particles, grid: Grid, fields: Array, may_reorder: bool, batch: int | None = None) -> None:
+def add_clouds(
+    particles: Particles,
+    grid: Grid,
+    fields: Array,
+    may_reorder: bool,
+    batch: int | None = None,
+    part: Part | None = None,
+) -> None:
     """Add to `new_sums`. Unless it may reorder the particles, it sorts a copy of each batch."""
-    lattice = lattice_of(grid)
+    lattice, (first_z, first_y, first_x) = lattice_of(grid), (each.start for each in part or grid.whole)
     side = 2 * max(1, grid.cells // 16)  # even, so that the colours alternate across a periodic face too
     edges = np.arange(side + 1) * grid.cells // side
     pencil_of_cell = np.arange(side, dtype=np.uint32).repeat(np.diff(edges))
@@ -70,14 +81,14 @@ def add_clouds(particles: Particles, grid: Grid, fields: Array, may_reorder: boo
             block = np.zeros(shape), aligned(shape[0] * shape[1] * flow_row, np.float64).reshape(*shape[:2], flow_row)
             scratch = np.empty((3, _GROUP), np.int32), np.empty((3, _GROUP), np.float32), np.empty((6, _GROUP))
             _add_clouds(columns, ranges, lattice, grid.periodic, (edges[z], edges[y]), block, scratch)
-            _add_block(block, (edges[z], edges[y]), grid.periodic, fields)
+            _add_block(block, (edges[z] - first_z, edges[y] - first_y, first_x), grid.periodic, fields)
 
     velocity = np.empty((3, 0), np.float32) if particles.velocity is None else particles.velocity
     batches = threads.spans(len(particles), batch or grid.batch)
-    for part in track(batches, len(batches), "clouds"):
-        source = tuple(column[part] for column in (*particles.position, *velocity, particles.mass))
+    for rows in track(batches, len(batches), "clouds"):
+        source = tuple(column[rows] for column in (*particles.position, *velocity, particles.mass))
         target = source if may_reorder else tuple(map(np.empty_like, source))
-        starts = np.array(threads.each(partial(sort, source, target), threads.spans(part.stop - part.start, piece)))
+        starts = np.array(threads.each(partial(sort, source, target), threads.spans(rows.stop - rows.start, piece)))
         for z, y in product((0, 1), repeat=2):
             threads.each(partial(add, target, starts), list(product(range(z, side, 2), range(y, side, 2))))
 
@@ -212,16 +223,19 @@ def _locate(columns: Columns, first: int, count: int, lattice: Lattice, scratch:
 
 
 @kernel
-def _add_block(block: tuple[Array, Array], corner: tuple[int, int], periodic: bool, fields: Array) -> None:
-    """What lies beyond a face wraps round, or in an open box is left out."""
-    (masses, flows), cells = block, fields.shape[1]
+def _add_block(block: tuple[Array, Array], corner: tuple[int, int, int], periodic: bool, fields: Array) -> None:
+    """What lies beyond a face wraps round, or in an open box is left out.
+
+    `corner` has the block's z and y in the fields, and the x of the grid at which the fields start.
+    """
+    (masses, flows), (_, depth, height, _) = block, fields.shape
     for k in range(masses.shape[0]):
         for j in range(masses.shape[1]):
             z, y = corner[0] + k - 1, corner[1] + j - 1
-            if periodic or (0 <= z < cells and 0 <= y < cells):
-                _add_masses(masses[k, j], periodic, fields[0, z % cells, y % cells])
+            if periodic or (0 <= z < depth and 0 <= y < height):
+                _add_masses(masses[k, j, corner[2] :], periodic, fields[0, z % depth, y % height])
                 if len(fields) > 1:
-                    _add_flows(flows[k, j], periodic, fields[1:], z % cells, y % cells)
+                    _add_flows(flows[k, j], periodic, fields[1:], z % depth, y % height)
 
 
 @helper

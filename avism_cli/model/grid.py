@@ -87,7 +87,7 @@ class Grid:
     def cell(self, position: Array) -> Array:
         """Give the index of the cell that holds each coordinate. Beyond an open box, it is that of the nearest cell."""
         share = position / position.dtype.type(self.box) + position.dtype.type(0.5)
-        share = share % 1 if self.periodic else share.clip(0, 1)
+        share = share - np.floor(share) if self.periodic else share.clip(0, 1)
         return np.minimum((share * self.cells).astype(np.int32), self.cells - 1)
 
     def wrapped(self, position: Array) -> Array:

@@ -4,7 +4,7 @@ The warm-ups are tiny versions of the stages, with which helper processes compil
 """
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -159,6 +159,14 @@ def _find_and_write(fields: list[Fields], config: Config, folder: Path, number: 
     if config.no_map:
         write_shapes(folder / output_name("shapes", number), shapes)
     return levels
+
+
+def find_labels(fields: list[Fields], config: Config) -> Iterator[LabelledLevel]:
+    """Find the voids of each level. Each level's fields are removed from the list, to free their memory."""
+    found = None
+    while fields:
+        found = _find(fields.pop(0), config, found)
+        yield found
 
 
 def find_in_memory(fields: list[Fields], config: Config, provenance: Provenance) -> list[Found]:

@@ -1,17 +1,21 @@
 """Running a catalogue's settings on Poisson catalogues, to see which of its voids sparse sampling alone would give."""
 
 import logging
+import threading
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import chain
-from typing import Any, cast, get_args
+from typing import cast, get_args
 
 import numpy as np
 
 from ..analysis.headers import header_of
-from ..model.catalogue import Level, Provenance
+from ..finder.frame import take
+from ..gridding.particles import Gridded, Task, grid_particles
+from ..model.catalogue import Level
 from ..model.errors import AvismError
-from ..model.grid import Array, Grid
+from ..model.grid import Array, Grid, Planes, bounding_part, refine
 from ..model.inputs import Particles, Snapshot, Source
 from ..model.parameters import Method
 from ..model.units import Scale, public
@@ -23,9 +27,10 @@ from ..runfolder.noise import Noise, stored_noise
 from ..runfolder.origin import Origin
 from ..runtime import memory, progress, together
 from ..runtime import threads as thread_pool
+from ..runtime.kernels.jit import kernel
 from ..sources.tracers import Tracers
 from .budget import peak_memory
-from .stages import find_in_memory, grid_snapshot
+from .stages import find_labels, grid_snapshot
 
 log = logging.getLogger("avism")
 
@@ -33,6 +38,7 @@ log = logging.getLogger("avism")
 MAX_TRIALS = 1000
 
 _SHELLS = 20
+_LEAD = 16  # partial sums that wait for their turn
 _COLUMNS = [("level", int), ("id", int), ("significance", float), ("false_rate", float)]
 
 
@@ -83,34 +89,33 @@ def noise(
     with thread_pool.using_chosen(threads):
         snapshot = run.read_input()
         poisson = _PoissonCatalogues(snapshot, config, run.origin)
-        random = np.random.default_rng(seed)
         config = replace(config, has_velocity=poisson.has_velocity)
-        memory.require(200 * (len(poisson.tracers) + len(snapshot.randoms or ())), "the trials", "use fewer tracers")
+        memory.require(80 * (len(poisson.tracers) + len(snapshot.randoms or ())), "the trials", "use fewer tracers")
         found: dict[int, list[tuple[Array, Array]]] = defaultdict(list)
 
-        def trial(draw: tuple[Snapshot, Any]) -> list[tuple[int, Array, Array]]:
-            drawn, counts = draw
+        def trial(number: int) -> list[tuple[int, Array, Array]]:
+            drawn, counts = poisson.draw(np.random.default_rng([seed, number]))
             with progress.about(None):  # what a trial says of its voids could be mistaken for news of the data's
-                levels = find_in_memory(grid_snapshot(drawn, config, source, run.origin), config, Provenance({}, None))
-            log.info("%d voids", len(levels[0].level.voids))
-            return [
-                (each.level.number, each.level.voids, counts.significance(each.level, each.map.labels))
-                for each in levels
-            ]
+                fields = grid_snapshot(drawn, config, source, run.origin, for_randoms=poisson.grid_randoms)
+                levels = [
+                    (each.level.number, each.level.voids, counts.significance(each.level, each.labels))
+                    for each in find_labels(fields, config)
+                ]
+            log.info("%d voids", len(levels[0][1]))
+            return levels
 
         counts = len(poisson.tracers), len(snapshot.randoms or ())
         source = Source([], snapshot.redshift, lambda _: snapshot, *counts, filled=run.selection.share)
         sharing = together.Sharing.of(trials, thread_pool.count(), peak_memory(config, source, 1))
-        draws = (poisson.draw(random) for _ in range(trials))
         names = [f"trial {n + 1} of {trials}" for n in range(trials)]
-        for number, voids, significances in chain.from_iterable(together.each(trial, draws, names, sharing)):
+        for number, voids, significances in chain.from_iterable(together.each(trial, range(trials), names, sharing)):
             found[number].append((voids, significances))
+        own = {level.number: poisson.counts.significance(level, run.labels(level.number).T) for level in run.levels}
 
     stored = {}
     for level in run.levels:
-        own = poisson.counts.significance(level, run.labels(level.number))
         voids, significances = map(np.concatenate, zip(*found[level.number], strict=True))
-        stored[str(level.number)] = stored_noise(level.voids["id"], own, trials, voids, significances)
+        stored[str(level.number)] = stored_noise(level.voids["id"], own[level.number], trials, voids, significances)
     run.keep_noise(stored)
     noises = {int(number): Noise.of(each) for number, each in stored.items()}
     for result in noises.values():
@@ -130,26 +135,52 @@ class _Counts:
     """The tracers of one catalogue, which are counted in its voids."""
 
     tracers: Tracers  # with weights whose mean is 1
-    randoms: Tracers | None  # each weight is the share of all tracers that the random point stands for
+    randoms: Tracers | None  # each weight is in proportion to the number of tracers that the point stands for
     mask: Array | None
 
-    def significance(self, level: Level, labels: Array) -> Array:
+    def significance(self, level: Level, labels: Planes) -> Array:
         """Give each void's deficit of tracers, in units of the Poisson error of their expected number."""
+        grid, ids = Grid(level.cells, level.box, False), level.voids["id"]
+        factor = 1 if self.mask is None else level.cells // len(self.mask)
+        part = grid.whole if self.mask is None else bounding_part(self.mask, 0)
+        z, y, x = (slice(factor * each.start, min(factor * each.stop, level.cells)) for each in part)
+        # The label 0 is for the searched cells outside voids, and -1 for the cells that were not searched.
+        block = np.empty((z.stop - z.start, y.stop - y.start, x.stop - x.start), np.int32)
+
+        def copy(planes: slice) -> None:
+            own = block[planes.start - z.start : planes.stop - z.start]
+            own[:] = labels[planes][:, y, x]
+            if self.mask is not None:
+                own[~refine(self.mask[planes.start // factor, part[1], part[2]][None], factor)] = -1
+
+        thread_pool.each(copy, thread_pool.spans(z.stop, factor, z.start))
 
         def weight_in_voids(points: Tracers) -> tuple[Array, float]:
             """Give the sum for each void, and the sum for the whole volume that was searched."""
-            x, y, z = Grid(level.cells, level.box, False).cell(points.position)
-            weight = points.weight
-            if self.mask is not None:
-                factor = level.cells // len(self.mask)
-                weight = weight * self.mask[z // factor, y // factor, x // factor]
-            sums = np.bincount(labels[x, y, z], weight, level.voids["id"].max(initial=0) + 1)
-            return sums[level.voids["id"]], float(sums.sum())
+
+            def add(rows: slice) -> Array:
+                cells, sums = grid.cell(points.position[:, rows]), np.zeros(ids.max(initial=0) + 1)
+                _add_by_label(cells, points.weight[rows], block, (z.start, y.start, x.start), sums)
+                return sums
+
+            sums = reduce(np.add, thread_pool.in_turn(add, thread_pool.spans(len(points), 2**17), _LEAD))
+            return sums[ids], float(sums.sum())
 
         observed, total = weight_in_voids(self.tracers)
         shares, whole = (level.voids["volume"], level.box**3) if self.randoms is None else weight_in_voids(self.randoms)
         expected = total * shares / whole
-        return (expected - observed) / np.sqrt(np.maximum(expected, 1e-30) * np.mean(self.tracers.weight**2))
+        variance = np.maximum(expected, 1e-30) * np.mean(self.tracers.weight**2, dtype=float)
+        return (expected - observed) / np.sqrt(variance)
+
+
+@kernel
+def _add_by_label(cells: Array, weight: Array, block: Array, corner: tuple[int, int, int], sums: Array) -> None:
+    """`cells` are x, y, z (3, n) in the grid, and the `block` of labels starts at its cell `corner` z, y, x."""
+    depth, height, width = block.shape
+    for point in range(len(weight)):
+        z, y, x = cells[2, point] - corner[0], cells[1, point] - corner[1], cells[0, point] - corner[2]
+        if 0 <= z < depth and 0 <= y < height and 0 <= x < width and 0 <= block[z, y, x] < len(sums):
+            sums[block[z, y, x]] += weight[point]
 
 
 class _PoissonCatalogues:
@@ -157,59 +188,84 @@ class _PoissonCatalogues:
 
     def __init__(self, snapshot: Snapshot, config: Config, origin: Origin | None) -> None:
         self._snapshot, self._config, self._origin = snapshot, config, origin
-        self.tracers = cast(Particles, snapshot.particles)
-        self._on_sky = snapshot.randoms is not None and (origin is None or origin.is_on_sky)
+        self.tracers, randoms = cast(Particles, snapshot.particles), snapshot.randoms
+        self._on_sky = randoms is not None and (origin is None or origin.is_on_sky)
         # Weights can depend on the distance, so a new tracer takes its weight from a real one in the same shell.
-        distance, self._edges = self._distance(self.tracers.position), np.empty(0)
+        self._edges = np.empty(0)
         if self._on_sky and origin:
-            self._edges = np.quantile(distance, np.linspace(0, 1, _SHELLS + 1)[1:-1])
-        shells = self._edges.searchsorted(distance)
+            self._edges = np.quantile(self._distance(self.tracers.position), np.linspace(0, 1, _SHELLS + 1)[1:-1])
+        shells = self._shells(self.tracers.position)
         self._per_shell = np.bincount(shells, minlength=len(self._edges) + 1)
         self._by_shell = np.argsort(shells, kind="stable")
-        self._means = np.bincount(shells, self.tracers.mass, len(self._per_shell)) / np.maximum(self._per_shell, 1)
+        means = np.bincount(shells, self.tracers.mass, len(self._per_shell)) / np.maximum(self._per_shell, 1)
+        self._means = np.maximum(means, 1e-30).astype(np.float32)
         # Measured velocities are dealt out anew. Reconstructed ones follow the density, as linear theory does.
         self.has_velocity = self.tracers.velocity is not None and not (origin and origin.has_reconstructed_velocities)
-        self.counts = self._to_count(self.tracers, snapshot.randoms)
+
+        expected = None
+        if randoms is not None:
+            expected = Tracers(randoms.position, randoms.mass / self._means[self._shells(randoms.position)])
+            self._summed_chances = np.cumsum(expected.weight, dtype=float)
+            filled = 1.0 if snapshot.mask is None else np.count_nonzero(snapshot.mask) / snapshot.mask.size
+            self._random_spacing = np.float32(config.box * np.cbrt(filled / len(randoms)))
+        self.counts = _Counts(self._to_count(self.tracers, shells), expected, snapshot.mask)
+        # Even randoms have no noise of their own to draw anew, so they serve every trial.
+        self._has_even_randoms = bool(origin and origin.even_randoms)
+        self._gridded_randoms: list[Gridded] = []
+        self._gridding = threading.Lock()
 
     def draw(self, random: np.random.Generator) -> tuple[Snapshot, _Counts]:
-        count = len(self.tracers)
-        randoms = self._snapshot.randoms
-        half = self._config.box / 2
-        if randoms is None:
-            position = random.uniform(-half, half, (3, count)).astype(np.float32)
+        """Make one catalogue. Rows are picked in ascending order, in which they are read fastest."""
+        count, randoms, expected = len(self.tracers), self._snapshot.randoms, self.counts.randoms
+        if randoms is None or expected is None:
+            position = random.uniform(-self._config.box / 2, self._config.box / 2, (3, count)).astype(np.float32)
         else:
-            position = self._near(randoms, random.choice(len(randoms), count, p=self._chances(randoms)), random)
-            noisy = not (self._origin and self._origin.even_randoms)  # then their own noise is drawn anew too
-            picked = random.integers(0, len(randoms), len(randoms)) if noisy else np.arange(len(randoms))
-            randoms = Particles(
-                self._near(randoms, picked, random) if noisy else randoms.position.copy(), None, randoms.mass[picked]
-            )
-        shells = self._edges.searchsorted(self._distance(position))
+            chances = np.sort(random.random(count)) * self._summed_chances[-1]
+            position = self._near(randoms, self._summed_chances.searchsorted(chances), random)
+            if self._has_even_randoms:
+                randoms = Particles(randoms.position, None, randoms.mass)
+            else:
+                picked = np.sort(random.integers(0, len(randoms), len(randoms), np.min_scalar_type(len(randoms))))
+                expected = Tracers(self._near(randoms, picked, random), take(expected.weight, picked))
+                randoms = Particles(expected.position.copy(), None, take(randoms.mass, picked))
+        shells = self._shells(position)
         within = (random.random(count) * self._per_shell[shells]).astype(np.int64)
         donors = self._by_shell[((self._per_shell.cumsum() - self._per_shell)[shells] + within).clip(max=count - 1)]
         velocity = cast(Array, self.tracers.velocity).take(donors, axis=1) if self.has_velocity else None
         tracers = Particles(position, velocity, self.tracers.mass[donors])
-        return replace(self._snapshot, particles=tracers, randoms=randoms), self._to_count(tracers, randoms)
+        counts = _Counts(self._to_count(tracers, shells), expected, self._snapshot.mask)
+        return replace(self._snapshot, particles=tracers, randoms=randoms), counts
 
-    def _to_count(self, tracers: Particles, randoms: Particles | None) -> _Counts:
+    def grid_randoms(self, randoms: Particles, task: Task) -> list[Gridded]:
+        if not self._has_even_randoms:
+            return grid_particles(randoms, task)
+        with self._gridding:
+            if not self._gridded_randoms:
+                self._gridded_randoms = grid_particles(
+                    Particles(randoms.position.copy(), None, randoms.mass.copy()), task
+                )
+        return [Gridded(np.array(level.mass), None) for level in self._gridded_randoms]
+
+    def _to_count(self, tracers: Particles, shells: Array) -> Tracers:
         """Copy the points, since gridding sorts its input. In a box, tracers count alike whatever their masses."""
-        weight = self._relative(tracers) if self._on_sky else np.ones(len(tracers))
-        expected = None if randoms is None else Tracers(randoms.position.copy(), self._chances(randoms))
-        return _Counts(Tracers(tracers.position.copy(), weight), expected, self._snapshot.mask)
+        weight = tracers.mass / self._means[shells] if self._on_sky else np.ones(len(tracers), np.float32)
+        return Tracers(tracers.position.copy(), weight)
 
-    def _chances(self, randoms: Particles) -> Array:
-        relative = self._relative(randoms)
-        return relative / relative.sum()
-
-    def _relative(self, points: Particles) -> Array:
-        return points.mass / np.maximum(self._means[self._edges.searchsorted(self._distance(points.position))], 1e-30)
+    def _shells(self, position: Array) -> Array:
+        shells = np.zeros(position.shape[1], np.uint8)
+        if len(self._edges):
+            thread_pool.filled(shells, lambda part: self._edges.searchsorted(self._distance(position[:, part])))
+        return shells
 
     def _distance(self, position: Array) -> Array:
         return np.linalg.norm(position - np.array(self._origin.offset if self._origin else (0, 0, 0))[:, None], axis=0)
 
     def _near(self, randoms: Particles, picked: Array, random: np.random.Generator) -> Array:
         """Scatter points around some randoms. Each random point stands for a small volume round it."""
-        filled = 1.0 if self._snapshot.mask is None else self._snapshot.mask.mean()
-        spacing, half = self._config.box * np.cbrt(filled / len(randoms)), self._config.box / 2
-        moved = randoms.position[:, picked] + random.uniform(-spacing / 2, spacing / 2, (3, len(picked)))
-        return np.ascontiguousarray(moved.clip(-half, half), np.float32)
+        seed, half = random.integers(2**63), np.float32(self._config.box / 2)
+
+        def scatter(part: slice) -> Array:
+            steps = np.random.default_rng([seed, part.start]).random((3, part.stop - part.start), np.float32) - 0.5
+            return (randoms.position.take(picked[part], axis=1) + self._random_spacing * steps).clip(-half, half)
+
+        return thread_pool.filled(np.empty((3, len(picked)), np.float32), scatter)

@@ -34,6 +34,7 @@ from ..survey.selection import Selection
 from ..survey.solver import add_clouds
 from .arrays import find_voids_in_fields, find_voids_in_particles
 from .stages import warm_ups
+from .trials import noise
 
 
 def warm_up() -> Path:
@@ -55,7 +56,7 @@ def _particles() -> None:
     find_voids_in_particles(positions, velocities, box=100, cells=12, periodic=True, levels=2, method="avism")
     find_voids_in_particles(positions, box=100, cells=12, periodic=False, density_scheme="sph", method="avism")
     find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="tsc")
-    find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="gaussian")
+    noise(find_voids_in_particles(positions, box=100, cells=12, periodic=True, density_scheme="gaussian"), trials=1)
 
 
 def _small_kernels() -> None:
@@ -100,7 +101,8 @@ def _spheres() -> None:
     band = Band.of(45, 50, corner, -2 * corner)
     coverage = tabulate(MaskBlock.of(Selection(Grid(1, 100, False))), tracers, band)
     points = SortedPoints(tracers.position, [tracers.weight], 100, False, 50)
-    coverage_at(coverage, band, pack_band(band, SphereLimits(1.0, 0.5, coverage), points, np.empty((0, 4))))
+    found = pack_band(band, SphereLimits(1.0, 0.5, coverage), points, np.empty((0, 4)))
+    coverage_at(coverage, band, found[:, :3], found[:, 3])
 
 
 def _finder() -> None:

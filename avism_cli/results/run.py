@@ -356,13 +356,15 @@ class Run:
 
     def labels_at(self, position: Array, level: int | None = None) -> Array:
         """Give the ID of the void at each position (3, n), or 0."""
-        grid, ids = self.grid(level), np.zeros(position.shape[1], np.int32)
-        inside = grid.contains(position)
-        cells = grid.cell(position[:, inside])
-        if self.store.shapes is None:
-            ids[inside] = self.labels(level)[tuple(cells)]
-        else:
-            ids[inside] = self.store.shapes.labels[self.level(level).number].at(cells)
+        grid, shapes = self.grid(level), self.store.shapes
+        labels = self.labels(level) if shapes is None else shapes.labels[self.level(level).number]
+
+        def look_up(part: slice) -> Array:
+            inside = grid.contains(position[:, part])
+            cells = grid.cell(np.where(inside, position[:, part], 0))
+            return inside * (labels[tuple(cells)] if isinstance(labels, np.ndarray) else labels.at(cells))
+
+        ids = threads.filled(np.empty(position.shape[1], np.int32), look_up)
         return ids if self._rows is None else np.where(np.isin(ids, self.voids(level)["id"]), ids, 0)
 
     @property

@@ -1,6 +1,5 @@
 """Writing a table with its units, its descriptions and its header, in the format that its suffix names."""
 
-import csv
 import io
 import math
 import re
@@ -13,10 +12,11 @@ import numpy as np
 
 from ..model.errors import AvismError
 from ..model.grid import Array
+from ..runtime import threads
 from ..runtime.drafts import whole_file
 from .columns import HEADER
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ROWS_AT_ONCE = 2**14
 _FITS_COMMENT_STARTS = 33  # the place in a card, after a number
 _UCDS = {"ra": "pos.eq.ra;meta.main", "dec": "pos.eq.dec;meta.main", "redshift": "src.redshift", "id": "meta.id"}
 
@@ -101,39 +101,46 @@ def _with_even_texts(contents: TableContents) -> TableContents:
 
 
 def _write_csv(path: Path, contents: TableContents) -> None:
-    """The units follow the names, and the header becomes columns whose names start with `run_`."""
-    import pyarrow
-    import pyarrow.csv
+    """The units follow the names, and the header becomes columns whose names start with `run_`.
+
+    pyarrow's own writer takes one thread, and quotes either all texts or none. So its functions put the lines together.
+    """
+    import pyarrow.compute as compute
 
     flat = _flat(contents)
-    columns: dict[str, Any] = {
-        f"{name} [{flat.units[name]}]" if name in flat.units else name: _as_cells(values)
-        for name, values in flat.columns.items()
-    }
-    rows = len(next(iter(columns.values())))
-    for name, value in contents.header.items():
-        columns[f"run_{name}"] = pyarrow.repeat(_as_cells(np.array([value])).item(), rows)
-    cells, names = pyarrow.table(columns), io.StringIO()
-    csv.writer(names).writerow(_as_cells(np.array(list(columns))))
-    # pyarrow quotes either all texts or none, and simple readers such as awk keep the quotes.
-    texts = (text for column in cells.columns if column.type == "string" for text in column.unique().to_pylist())
-    quoting = "needed" if re.search(r'[,"\r\n]', "".join(texts)) else "none"
-    with path.open("wb") as file:
-        file.write(names.getvalue().removesuffix("\r\n").encode() + b"\n")
-        pyarrow.csv.write_csv(cells, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting))
+    names = [f"{name} [{flat.units[name]}]" if name in flat.units else name for name in flat.columns]
+    names += [f"run_{name}" for name in contents.header]
+    ending = "".join(f",{_as_cells(np.array([value]))[0].as_py()}" for value in contents.header.values()) + "\n"
+
+    def lines(rows: slice) -> Any:
+        *cells, last = (_as_cells(values[rows]) for values in flat.columns.values())
+        joined = compute.binary_join_element_wise(*cells, compute.binary_join_element_wise(last, ending, ""), ",")
+        return joined.buffers()[2][: compute.sum(compute.binary_length(joined)).as_py()]
+
+    parts = threads.spans(len(next(iter(flat.columns.values()))), _ROWS_AT_ONCE)
+    with path.open("wb") as file, threads.using_chosen():
+        file.write(",".join(_as_cells(np.array(names)).to_pylist()).encode() + b"\n")
+        file.writelines(threads.in_turn(lines, parts, threads.count() + 1))
 
 
-def _as_cells(values: Array) -> Array:
-    """Give flags as 0 and 1. Put an apostrophe before a text that a spreadsheet would run as a formula."""
-    if values.dtype.kind == "b":
-        return values.astype(np.int8)
+def _as_cells(values: Array) -> Any:
+    """Give the texts of a column's cells. Flags are 0 and 1.
+
+    A text that a spreadsheet would run as a formula gets an apostrophe before it.
+    """
+    import pyarrow
+    import pyarrow.compute as compute
+
     if values.dtype.kind not in "UO":
-        return values.astype(float if values.dtype.kind == "f" else values.dtype.newbyteorder("="))
-    return np.array([f"'{text}" if _looks_like_formula(text) else text for text in values.tolist()], object)
-
-
-def _looks_like_formula(text: str) -> bool:
-    return text.startswith(_FORMULA_STARTS) and not text[1:].replace(".", "", 1).isdecimal()
+        kind = {"b": np.int8, "f": float}.get(values.dtype.kind, values.dtype.newbyteorder("="))
+        return pyarrow.array(values.astype(kind, copy=False)).cast("string").fill_null("")
+    texts = pyarrow.array(values.tolist(), "string").dictionary_encode()
+    cells = texts.dictionary
+    is_number = compute.match_substring_regex(cells, r"^.(\d+\.?\d*|\.\d+)$")
+    is_formula = compute.and_not(compute.match_substring_regex(cells, r"^[-=+@\t\r]"), is_number)
+    cells = compute.if_else(is_formula, compute.binary_join_element_wise("'", cells, ""), cells)
+    quoted = compute.binary_join_element_wise('"', compute.replace_substring(cells, '"', '""'), '"', "")
+    return compute.if_else(compute.match_substring_regex(cells, r'[,"\r\n]'), quoted, cells).take(texts.indices)
 
 
 def _write_fits(path: Path, contents: TableContents) -> None:
@@ -164,7 +171,9 @@ def _fits_extension(contents: TableContents) -> Any:
         if np.ma.is_masked(values) and values.dtype == np.uint64:
             raise ValueError(f"{name} has missing values among numbers above 2^63")
     even = {name: values for name, values in contents.columns.items() if name not in uneven}
-    extension = fits.table_to_hdu(_astropy_table(TableContents(even, {}, {}, {}, {}), widens_bytes=True))
+    even |= {name: _as_ascii(values) for name, values in even.items() if values.dtype.kind == "U"}
+    table = _astropy_table(TableContents(even, {}, {}, {}, {}), widens_bytes=True)
+    extension = fits.table_to_hdu(table, character_as_bytes=True)
     if uneven:
         "".join(text for values in uneven.values() for text in values).encode("ascii")
         columns = {name: fits.Column(name, "PA()", array=values) for name, values in uneven.items()}
@@ -182,6 +191,14 @@ def _fits_extension(contents: TableContents) -> Any:
     image.seek(0)
     extension.header.extend(card for card in fits.getheader(image, 1).cards if card.keyword == "COMMENT")
     return extension
+
+
+def _as_ascii(texts: Array) -> Array:
+    """Do what `astype(bytes)` does, many times as fast."""
+    codes = np.ascontiguousarray(texts).reshape(*texts.shape, 1).view(np.uint32)
+    if codes.max(initial=0) > 127:
+        raise UnicodeError
+    return codes.astype(np.uint8).view(f"S{codes.shape[-1]}")[..., 0]
 
 
 def _printable(value: Any) -> Any:

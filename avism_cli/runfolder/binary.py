@@ -18,7 +18,7 @@ import numpy as np
 from ..model.errors import AvismError, reading
 from ..model.grid import MASK_MARGIN, Array, Planes, bounding_part
 from ..model.inputs import Mesh, Particles, Share, Snapshot, Source
-from ..runtime import memory
+from ..runtime import memory, threads
 from ..sources.records import (
     ByteOrder,
     FloatRecord,
@@ -79,7 +79,12 @@ def checked_mask(values: Array) -> Array:
 
 def write_mask(file: BinaryIO, mask: Array, box: float) -> None:
     file.write(struct.pack("<i3f", len(mask), -box / 2, box / 2, box))
-    file.write(np.ascontiguousarray(mask, bool).data)
+    cells = np.ascontiguousarray(mask, bool).reshape(-1)
+    for part in threads.spans(len(cells), 2**16):
+        if cells[part].any() or part.stop == len(cells):
+            file.write(cells[part].data)
+        else:  # most of a survey's cube is empty, and a hole in the file reads as zeros
+            file.seek(part.stop - part.start, os.SEEK_CUR)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from typing import Any
 from avism_cli import __version__
 
 from ..model.errors import AvismError, Option, reading
+from ..runtime import threads
 from ..runtime.drafts import FileSet
 from ..sources.files import stored_json
 from . import layout
@@ -59,7 +60,8 @@ def provenance(config: Config, inputs: list[Path], run_folder: Path, number: int
         log.warning("%s", error)
     # The analyses rest on the companions, so these are read whole. Of the others, the converter may know the digest.
     known = {name: each for name, each in written.items() if not each.startswith("link")}
-    known |= {name: input_digest(run_folder / name) for name in companions if name in names}
+    companions = [name for name in companions if name in names]
+    known |= zip(companions, threads.each(input_digest, [run_folder / name for name in companions]), strict=True)
     return facts | {"inputs": {name: vars(Fingerprint.of(run_folder / name, known.get(name))) for name in names}}
 
 

@@ -202,7 +202,9 @@ class SelectionFunction:
                 rows = np.flatnonzero(is_left & ~is_inside)
                 steps = smaller * np.indices((side // smaller,) * 3).reshape(3, 1, -1)
                 corners, on_sky = (corners[:, rows, None] + steps).reshape(3, -1), on_sky[rows].repeat(steps.shape[2])
-            mask[planes] = slab[: planes.stop - planes.start, : grid.cells, : grid.cells]
+            for plane, values in zip(mask[planes], slab, strict=False):
+                if len(rows := np.flatnonzero(values.any(axis=1))):  # the pages of empty rows are never touched
+                    plane[rows[0] : rows[-1] + 1] = values[rows[0] : min(rows[-1] + 1, grid.cells), : grid.cells]
 
         threads.each(fill, threads.spans(grid.cells, _SIDES[0]), "mask")
         return mask

@@ -144,15 +144,15 @@ def _find_sources(below: Array, before: Array, first: int, end: int, sources: Ar
         for place in range(low, high):
             sources[np.uint64(place)] = (place if place > cut else len(sources)) - 1
         # Rounds over the places that are still in doubt, since a chain's end is a branch that cannot be foreseen.
-        config_warnings = (-1 if high - low == 64 else (1 << high - low) - 1) if low < high else 0
-        while config_warnings:
-            rest, config_warnings = config_warnings, 0
+        doubtful = (-1 if high - low == 64 else (1 << high - low) - 1) if low < high else 0
+        while doubtful:
+            rest, doubtful = doubtful, 0
             while rest:
                 bit, rest = trailing_zeros(rest), rest & (rest - 1)
                 source = wide(sources[np.uint64(low + bit)])
                 moved = below[np.uint64(source >> 6)] >> (source & 63) & 1
                 sources[np.uint64(low + bit)] = source + moved * (_cut_at(below, before, source) - source)
-                config_warnings |= moved << bit
+                doubtful |= moved << bit
 
 
 @helper
