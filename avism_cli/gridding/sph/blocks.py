@@ -86,7 +86,7 @@ def visit_blocks(
                     reach2 = _SPARE * guess2
                     count = _gather(tree, block, reach2, nearby)
                 if count == _NO_LIST or guess2 >= FAR:
-                    radius2 = find(tree, search, points, wanted, k, least)
+                    radius2 = find(tree, search, points, wanted, k, least, True)
                     claim_neighbours(tree, search, points, radius2, support2)
                 else:
                     picked = _pick(nearby, count, _box(lattice, first, _BRICK), points, guess2, search)

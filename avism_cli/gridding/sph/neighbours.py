@@ -4,7 +4,7 @@ The points walk the tree together, nearer child first. Each has a bound, the squ
 can be its neighbour, and a particle joins their common list if it is within any bound. As the list fills, the bounds
 are tightened and it is weeded. So the list stays short even where a halo lies beside a void.
 
-    radius2 = find(tree, search, points, wanted, k, least)
+    radius2 = find(tree, search, points, wanted, k, least, True)
     count = first_batch(tree, search, points, radius2)
     while count:
         ...  # search.members[:count] and search.distances hold every neighbour, among some other particles
@@ -77,19 +77,21 @@ def new_search(neighbours: int) -> Search:
 
 
 @helper
-def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32) -> Lanes:
+def find(tree: Tree, search: Search, points: Points, wanted: Mask, k: int, least: np.float32, listing: bool) -> Lanes:
     """Each wanted point's squared distance to its k-th nearest particle, or `least` if that is greater.
 
-    It is infinite where the tree has fewer than k particles.
+    It is infinite where the tree has fewer than k particles. With `listing`, the neighbours are kept for the batches.
     """
     certain = where(wanted, maximum(_bound_from_last(search, points), least), NOWHERE)
-    radius2 = _search_within(tree, search, points, certain, k, least)
+    radius2 = _search_within(tree, search, points, certain, k, least, listing)
     _remember(search, points, radius2)
     return where(radius2 < FAR, radius2, np.inf)
 
 
 @helper
-def _search_within(tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32) -> Lanes:
+def _search_within(
+    tree: Tree, search: Search, points: Points, radius2: Lanes, k: int, least: np.float32, listing: bool
+) -> Lanes:
     """Lower the squared radii to those of the k-th particles. The bounds tighten as the list fills."""
     room = len(search.members) - LEAF
     bound = where(radius2 >= 0, next_up(maximum(radius2, 0)), 0)
@@ -101,7 +103,7 @@ def _search_within(tree: Tree, search: Search, points: Points, radius2: Lanes, k
         full = count >= room
         radius2 = narrow(search.distances, count, k, radius2, least, finished or full, search.spare)
         bound = minimum(bound, next_up(maximum(radius2, 0)))
-        count = _weed(search, count, bound)
+        count = _weed(search, count, bound) if listing or not finished else 0
         if finished:
             search.state[_LISTED] = count if whole else 0
             return radius2

@@ -42,11 +42,14 @@ from .tree import LEAF, Tree
 def measure_particles(tree: Tree, mass: Array, neighbours: int, radius: Array, volume: Array | None) -> None:
     """Where `radius` is UNKNOWN, fill in the distance to the last neighbour, and the particle's volume in Mpc^3."""
     volumes = np.empty(0, np.float32) if volume is None else volume
+    # Equal masses, as of dark matter, need not be added up for each particle. This sum rounds as theirs would.
+    are_equal = len(volumes) and mass.min() == mass.max()
+    masses = mass, np.full(neighbours, mass[0]).cumsum()[-1] if are_equal else np.float32(0)
 
     def measure(part: slice) -> None:
         if radius[part].min() < 0:
             scratch = np.zeros((4, WIDTH), np.float32)
-            _measure(tree, new_search(neighbours), neighbours, mass, radius, volumes, part.start, part.stop, scratch)
+            _measure(tree, new_search(neighbours), neighbours, masses, radius, volumes, part.start, part.stop, scratch)
 
     threads.each(measure, threads.spans(len(mass), 1024 * LEAF), "particle neighbours")
 
@@ -94,8 +97,19 @@ def visit_cells(
 
 @kernel
 def _measure(
-    tree: Tree, search: Search, k: int, mass: Array, radius: Array, volume: Array, first: int, last: int, scratch: Array
+    tree: Tree,
+    search: Search,
+    k: int,
+    masses: tuple[Array, np.float32],
+    radius: Array,
+    volume: Array,
+    first: int,
+    last: int,
+    scratch: Array,
 ) -> None:
+    """`masses` are those of the particles, and that of any k of them or else 0."""
+    mass, of_any = masses
+    must_add = len(volume) > 0 and of_any == 0
     for start in range(first, last, LEAF):
         size = min(LEAF, last - start)
         for lane in range(WIDTH):
@@ -107,9 +121,10 @@ def _measure(
         if not some(wanted):
             continue
         points = load(scratch[0], 0), load(scratch[1], 0), load(scratch[2], 0)
-        radius2 = find(tree, search, points, wanted, k, np.float32(0))
+        radius2 = find(tree, search, points, wanted, k, np.float32(0), must_add)
         store(scratch[0], 0, root(radius2))
-        if len(volume):
+        store(scratch[1], 0, spread(of_any))
+        if must_add:
             store(scratch[1], 0, _neighbour_mass(tree, search, points, where(radius2 > 0, radius2, NOWHERE), k, mass))
         for lane in range(size):
             if radius[start + lane] < 0:
@@ -158,7 +173,7 @@ def _visit(
         for z0 in range(first_z, end_z, BRICK_Z):
             for y0 in range(first_y, end_y, BRICK_Y):
                 points, wanted = brick_at(pencil, (z0, y0, x0), scratch[0])
-                radius2 = find(tree, search, points, wanted, k, least)
+                radius2 = find(tree, search, points, wanted, k, least, True)
                 furthest2 = claim_neighbours(tree, search, points, radius2, support2)
                 _mean_velocity(tree, search, points, furthest2, volume, velocity, scratch)
                 for axis in range(3):
