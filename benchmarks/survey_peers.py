@@ -4,7 +4,9 @@ SURVEY is a table, or a folder with galaxies.fits and randoms.fits. All programs
 take turns. REVOLVER needs the randoms.
 """
 
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import click
@@ -13,9 +15,11 @@ from astropy.table import Table
 from measure import AVISM, measure, warm_up
 
 import avism_cli
+from avism_cli.analysis.pairs import Spheres, count_pairs
 from avism_cli.model.catalogue import geometric_centres
 from avism_cli.results.output import as_run
 from avism_cli.results.samples import own_samples
+from avism_cli.runtime.threads import using
 
 _VOIDFINDER = """
 import numpy as np
@@ -40,10 +44,18 @@ from Corrfunc.theory import DDsmu
 
 given = np.load("pairs.npz")
 voids, others = given["voids"], [given["galaxies"], given["randoms"]]
-start, cpu = time.perf_counter(), time.process_time()
+start = time.perf_counter()
 for points in others:
     DDsmu(0, {threads}, given["edges"], 1, 10, *voids, X2=points[0], Y2=points[1], Z2=points[2], periodic=False)
-print(f"Corrfunc's counts alone: {{time.perf_counter() - start:.1f}} s, {{time.process_time() - cpu:.1f}} CPU seconds")
+print(time.perf_counter() - start)
+"""
+_IN_PYTHON = """
+import avism_cli
+from astropy.table import Table
+
+table = Table.read("galaxies.fits")
+columns = [table[name if name in table.colnames else name.upper()] for name in ("ra", "dec", "z")]
+avism_cli.export(avism_cli.find_voids_in_survey(*columns, randoms={randoms}), "voids.fits", overwrite=True)
 """
 _REVOLVER = """
 output_folder, tracer_file, random_file = "revolver/", "galaxies.fits", "randoms.fits"
@@ -54,19 +66,28 @@ nthreads = {threads}
 """
 
 
-def _pairs(place: Path, python: str, threads: int) -> None:
-    """Time all of `correlate` beside Corrfunc's counts of the same pairs, in the same shells and bins of mu."""
+def _pairs(place: Path, python: str, threads: int, repeats: int) -> None:
+    """Time the counts of the same pairs, in the same shells and bins of mu. Both include the sorting of the points."""
     run = as_run(avism_cli.Output(place / "run"))
     reach, (galaxies, randoms) = 3 * np.median(run.voids()["radius"]), own_samples(run)
-    points = {"voids": geometric_centres(run.voids()).T, "galaxies": galaxies.position, "randoms": randoms.position}
+    centres = geometric_centres(run.voids())
+    points = {"voids": centres.T, "galaxies": galaxies.position, "randoms": randoms.position}
     np.savez(
         place / "pairs",
         edges=np.linspace(1e-3, reach, 16),
         **{name: np.array(each, float, order="C") for name, each in points.items()},
     )
-    ours = measure([*AVISM, "correlate", "run", "--absolute", "--mu-bins", "10"], place, NUMBA_NUM_THREADS=str(threads))
-    click.echo(f"avism correlate: {ours.seconds:.1f} s, {ours.cpu_seconds:.1f} CPU seconds")
-    click.echo(measure([python, "-c", _CORRFUNC.format(threads=threads)], place).log)
+    spheres, times = Spheres(centres, np.full(len(centres), reach), np.tile([0.0, 0.0, 1.0], (len(centres), 1))), []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        with using(threads):
+            for sample in (galaxies, randoms):
+                count_pairs(sample, spheres, run.grid(), 15, 10)
+        ours = time.perf_counter() - start
+        theirs = measure([python, "-c", _CORRFUNC.format(threads=threads)], place).log.split()[-1]
+        times.append((ours, float(theirs)))
+    ours, theirs = np.median(times, axis=0)
+    click.echo(f"pairs: avism {ours:.2f} s, Corrfunc {theirs:.2f} s; ratio {theirs / ours:.2f}")
 
 
 @click.command(help=__doc__)
@@ -74,7 +95,7 @@ def _pairs(place: Path, python: str, threads: int) -> None:
 @click.option("--python", required=True, help="The interpreter for which the other programs are installed.")
 @click.option("--revolver", type=click.Path(exists=True, path_type=Path, resolve_path=True), help="Its revolver.py.")
 @click.option("--voidfinder", is_flag=True)
-@click.option("--corrfunc", is_flag=True, help="Also time `correlate` beside Corrfunc.")
+@click.option("--corrfunc", is_flag=True, help="Also time the counting of pairs beside Corrfunc.")
 @click.option("--threads", default=2, show_default=True)
 @click.option("--repeats", default=3, show_default=True, help="Times are medians of so many.")
 def main(
@@ -96,6 +117,8 @@ def main(
                 [*AVISM, "export", "run", "--force"],
             ]
         }
+        code = _IN_PYTHON.format(randoms="'randoms.fits'" if randoms else None)
+        programs["avism in one process"] = [[sys.executable, "-c", code]]
         if revolver:
             for name in ("parameters", "bin"):  # it looks for these in the working folder
                 (place / name).symlink_to(revolver.parent / name)
@@ -110,9 +133,10 @@ def main(
 
         times = np.median([[seconds(commands) for commands in programs.values()] for _ in range(repeats)], axis=0)
         if corrfunc:
-            _pairs(place, python, threads)
-    for name, (wall, cpu), ratios in zip(programs, times, times / times[0], strict=True):
-        click.echo(f"{name}: {wall:.1f} s and {cpu:.1f} CPU seconds; ratios {ratios[0]:.2f} and {ratios[1]:.2f}")
+            _pairs(place, python, threads, repeats)
+    for name, (wall, cpu) in zip(programs, times, strict=True):
+        ratios = f"{wall / times[0, 0]:.2f} times the commands, and {wall / times[1, 0]:.2f} times one process"
+        click.echo(f"{name}: {wall:.2f} s and {cpu:.1f} CPU seconds; {ratios}")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ..finder.frame import group
+from ..finder.frame import group, take
 from ..model.grid import Array, Grid
 from ..runtime import threads
 from ..runtime.kernels.jit import helper, kernel
@@ -60,8 +60,7 @@ class SortedPoints:
 
         threads.each(file, threads.spans(count, 2**16))
         starts, members = group(keys, side**3 + 1)
-        self.rows = np.empty(rows.shape)
-        threads.each(lambda part: np.copyto(self.rows[part], rows.take(members[part], 0)), threads.spans(count, 2**15))
+        self.rows = take(rows, members)
         self.cells = Cells(self.rows, starts[1:], side, float(box), bool(periodic))
 
     def max_stretches(self, reach: float) -> int:
@@ -167,7 +166,7 @@ def _add_pairs(rows: Array, ends: Array, centres: Array, reach: float, sight: Ar
             if distance2 < reach * reach:
                 distance, inverse2 = np.sqrt(distance2), 1 / max(distance2, 1e-300)
                 index = shell_of(distance / reach, edges) if len(edges) else int(distance * per_mpc)
-                shell, term = sums[np.uint64(min(index, len(sums) - 1))], tracer[3]
+                shell, term = sums[np.uint64(min(index, len(sums) - 1))], np.float64(tracer[3])
                 mu2 = (x * sight[0] + y * sight[1] + z * sight[2]) ** 2 * inverse2
                 for power in range(POWERS):
                     shell[power] += term

@@ -289,8 +289,9 @@ def _unobserved(mask: Array, start: Array, spacing: float, randoms: Tracers, rad
     radii = sphere_radius(_PER_BALL * volume_per_unit / np.maximum(len(randoms) * shares, 1e-30)) / spacing
     squared_radii = radii.clip(_MIN_RADIUS, MAX_RADIUS - 1) ** 2
 
-    def compare(squares: Array, among: Array, factor: float) -> Array:
-        """Flag the cells `among` some, where the squared distances exceed a multiple of the ball's squared radius."""
+    def compare(targets: Array, among: Array, factor: float) -> Array:
+        """Flag the cells `among` some, whose squared distance from the targets exceeds a multiple of the ball's."""
+        squares = distances_from(targets, False, int(np.sqrt(squared_radii.max())) + 1)
         flags = np.zeros(mask.shape, bool)
 
         def fill(plane: int) -> None:
@@ -301,7 +302,7 @@ def _unobserved(mask: Array, start: Array, spacing: float, randoms: Tracers, rad
         threads.each(fill, range(len(mask)))
         return flags
 
-    centres = compare(distances_from(is_occupied, False), mask, 1.0)
+    centres = compare(is_occupied, mask, 1.0)
     if centres.any():  # a ball that lies mostly outside the mask is empty by chance
-        centres = compare(distances_from(~mask, False), centres, 0.25)
-    return mask & ~compare(distances_from(centres, False), mask, 1.0) if centres.any() else centres
+        centres = compare(~mask, centres, 0.25)
+    return mask & ~compare(centres, mask, 1.0) if centres.any() else centres

@@ -87,7 +87,8 @@ def _analysis() -> None:
     geometry_of(as_run(found), 0)
     positions = random.uniform(-50, 50, (5000, 3))
     spheres = Spheres(np.zeros((1, 3)), np.ones(1), np.eye(3)[:1])
-    count_pairs(Tracers(positions.T, np.ones(5000)), spheres, Grid(4, 100, True), 1)
+    for kind in (np.float32, np.float64):
+        count_pairs(Tracers(positions.T.astype(kind), np.ones(5000, kind)), spheres, Grid(4, 100, True), 1)
     Regions(spheres.centres).shares(Tracers(positions.T, np.ones(5000)))
     RingSums.count(Tracers(positions.T, np.ones(5000)), spheres, 100.0, 1, 100.0)
     members_of_table(found, {"pos": positions})

@@ -228,7 +228,7 @@ def require_target(path: StrPath | None, overwrite: bool, run: Run | None = None
         return
     if Path(path).is_file():
         inputs = run.input_files if run else None
-        refuse_overwriting(Path(path), [*read, *(inputs.protected(Path(path)) if inputs else ())])
+        refuse_overwriting([Path(path)], [*read, *(inputs.protected(Path(path)) if inputs else ())])
     require_free(Path(path), overwrite)
 
 

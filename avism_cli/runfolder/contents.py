@@ -116,9 +116,7 @@ def write_folder(
     """
     require_room(folder, overwrite, contents)
     sources = list(filter(Path.exists, sources))
-    for name, content in contents.items():
-        if not isinstance(content, Path):
-            refuse_overwriting(folder / name, sources)
+    refuse_overwriting((folder / name for name, content in contents.items() if not isinstance(content, Path)), sources)
     earlier = read_conversion(folder) or Conversion()
     others = {name: signature for name, signature in earlier.files.items() if name not in contents}
     stale = sorted({*_removable(folder, others, sources), *in_the_way}) if overwrite else []

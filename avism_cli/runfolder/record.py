@@ -281,10 +281,16 @@ def link_signature(target: str) -> str:
     return f"link {hashlib.sha256(os.fsencode(target)).hexdigest()}"
 
 
-def refuse_overwriting(path: Path, inputs: Iterable[Path]) -> None:
+def refuse_overwriting(paths: Iterable[Path], inputs: Iterable[Path]) -> None:
     """Refuse a path that is one of the inputs, also under another name such as that of a link."""
-    for other in inputs if path.exists() else ():
-        if other.exists() and path.samefile(other):
+
+    def identity(path: Path) -> tuple[int, int]:
+        status = path.stat()
+        return status.st_dev, status.st_ino
+
+    existing = {identity(path): path for path in paths if path.exists()}
+    for other in filter(Path.exists, inputs if existing else ()):
+        if path := existing.get(identity(other)):
             raise AvismError(f"{path}: this is an input, which would be lost; write to another name or folder")
 
 

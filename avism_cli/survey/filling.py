@@ -16,6 +16,7 @@ from ..model.grid import Array, Grid
 from ..sources.tracers import even_points_in_box, sampled
 
 _PER_CUBE, _MIN_SIDE = 100, 14.0  # the objects that a cube should hold, and its minimum side in Mpc
+_THIN = 0.2  # of the box
 _CELLS_PER_CUBE, _MAX_FINE_CELLS = 4, 128
 # In Mpc. Within a neighbourhood of this side, voids leave less empty than a ball of this radius.
 _NEIGHBOURHOOD, _LARGEST_EMPTY_RADIUS = 120.0, 45.0
@@ -40,8 +41,9 @@ _DIRECTIONS = np.array([step for step in product(range(-2, 3), repeat=3) if step
 
 
 class EmptySpace(NamedTuple):
-    cells: Array  # flags [x, y, z]
+    cells: Array  # flags [x, y, z], with a margin of one cell
     grid: Grid
+    deep_cells: Array  # those that no object is near
 
     def contains(self, position: Array) -> Array:
         return self.cells[tuple(self.grid.cell(position))]
@@ -50,9 +52,9 @@ class EmptySpace(NamedTuple):
         return f"{self.cells.mean():.0%} of the box is empty, in a region that is larger than any void"
 
 
-def find_empty_space(position: Array, box: float) -> EmptySpace | None:
-    """Find the space that some positions (3, n) leave empty, with a margin of one cell. It may cross the faces."""
-    side = max(box * np.cbrt(_PER_CUBE / position.shape[1]), _MIN_SIDE)
+def find_empty_space(position: Array, box: float, share: float = 1.0) -> EmptySpace | None:
+    """Find the space that some positions (3, n) in this `share` of the box leave empty. It may cross the faces."""
+    side = max(box * np.cbrt(share * _PER_CUBE / position.shape[1]), _MIN_SIDE)
     grid = Grid(min(int(_CELLS_PER_CUBE * box / side), _MAX_FINE_CELLS), box, True)
     if grid.cells < 2 * _CELLS_PER_CUBE:
         return None
@@ -65,7 +67,8 @@ def find_empty_space(position: Array, box: float) -> EmptySpace | None:
         is_empty &= _covered_by(is_large, width)
     if not is_empty.any():
         return None
-    return EmptySpace(np.roll(window_sums(is_empty, 3), 1, (0, 1, 2)) > 0, grid)
+    empty_around = np.roll(window_sums(is_empty, 3), 1, (0, 1, 2))
+    return EmptySpace(empty_around > 0, grid, empty_around == 27)
 
 
 def window_sums(flags: Array, width: int) -> Array:
@@ -169,12 +172,15 @@ class FilledRegion:
 
     def contains(self, position: Array) -> Array:
         """Say which positions (3, ...) lie in the region."""
-        inside = np.ones(position.shape[1:], bool)
+        points = position.reshape(3, -1)
+        rows = np.arange(points.shape[1])
         for direction, (low, high) in zip(_DIRECTIONS, self._extremes, strict=True):
-            along = np.tensordot(direction, position, 1)
-            inside &= (along >= low) & (along <= high)
-        for gap in self.gaps:
-            inside &= ~gap.contains(position)
+            along = direction @ points
+            is_within = (along >= low) & (along <= high)
+            if not is_within.all():
+                points, rows = points.compress(is_within, 1), rows[is_within]
+        inside = np.zeros(position.shape[1:], bool)
+        inside.ravel()[rows] = ~np.any([gap.contains(points) for gap in self.gaps], axis=0)
         return inside
 
     def share_outside(self, probes: Array | None = None) -> float:
@@ -219,11 +225,12 @@ class FilledRegion:
 
     def find_empty_space(self) -> EmptySpace | None:
         """Find the space that no void explains, unless the region leaves nearly all of it out already."""
-        found = find_empty_space(self._position, self._box)
+        share = 1 - self.share_outside()
+        # A thin slab would be lost in the margin of cells that suit the density of the whole box.
+        found = find_empty_space(self._position, self._box, share if share < _THIN else 1.0)
         if found is None:
             return None
-        is_deep = np.roll(window_sums(~found.cells, 5), 2, (0, 1, 2)) == 0
-        probes = found.grid.centres[np.array(np.nonzero(is_deep))]
+        probes = found.grid.centres[np.array(np.nonzero(found.deep_cells))]
         return found if self.contains(probes[:, :: probes.shape[1] // PROBES + 1]).any() else None
 
     def find_hollow(self, origin: Array, fills_box: bool) -> Hollow | None:

@@ -13,7 +13,7 @@ import numpy as np
 from ..model.errors import AvismError, Option
 from ..model.grid import Array, Grid
 from ..runtime import memory, threads
-from ..sources.tracers import Tracers, even_points_in_box
+from ..sources.tracers import Tracers, even_points, even_points_in_box
 from .filling import PROBES, FilledRegion
 
 RANDOMS_PER_TRACER = 8  # randoms are gridded with 8 times the neighbours, so this smooths them as much as the tracers
@@ -39,12 +39,18 @@ class Selection:
         """
         require_mask_memory(grid)
         centres = grid.position(np.arange(grid.cells))
-        mask = np.array([region.contains(np.array(np.broadcast_arrays(centres, centres[:, None], z))) for z in centres])
+        planes = (np.array(np.broadcast_arrays(centres, centres[:, None], z)) for z in centres)
+        mask = np.array(list(map(region.contains, planes)))
         require_some_cells(mask)
-        memory.require(60 * RANDOMS_PER_TRACER * count / share, "masking this volume", "cut the table down to a cube")
-        points = even_points_in_box(int(RANDOMS_PER_TRACER * count / share), grid.box)
-        weight = cosmic_density * grid.box**3 / points.shape[1] if cosmic_density else 1.0
-        points = points[:, region.contains(points)]
+        memory.require(60 * RANDOMS_PER_TRACER * count, "masking this volume", "cut the table down to a cube")
+        in_box = int(RANDOMS_PER_TRACER * count / share)
+        weight = cosmic_density * grid.box**3 / in_box if cosmic_density else 1.0
+
+        def in_region(part: slice) -> Array:
+            points = (even_points(part.stop - part.start, part.start) - 0.5) * grid.box
+            return points[:, region.contains(points)]
+
+        points = np.hstack(threads.each(in_region, threads.spans(in_box, 2**16)))
         return cls(grid, mask, randoms=Tracers(points, np.full(points.shape[1], weight)))
 
     @property
