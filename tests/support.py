@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 REAL = ROOT.parent / "shared" / "real"
 BIN = Path(sys.executable).parent
+MPIEXEC = shutil.which("mpiexec", path=BIN) or shutil.which("mpiexec")
 AVISM = [sys.executable, "-m", "avism_cli"]
 OPTIONS = dict(interface.commands())
 

@@ -99,9 +99,11 @@ def tabulate(region: MaskBlock, randoms: Tracers | None, band: Band) -> Array:
     tasks = [partial(_add_runs, region.runs, region.grid.spacing / step, inside[:, :, margin : margin + nx])]
     if randoms is not None:
         expected = np.zeros_like(inside)
-        points = (np.ascontiguousarray(each, np.float32) for each in (randoms.position, randoms.weight))
+        position = np.ascontiguousarray(randoms.position, np.float32)
+        weight = np.ascontiguousarray(randoms.weight, np.float32)
         scratch = np.empty((3, 512), np.uint32)
-        tasks.append(partial(_add_randoms, *points, band.corner, step, scratch, expected[:, :, margin : margin + nx]))
+        nodes = expected[:, :, margin : margin + nx]
+        tasks.append(partial(_add_randoms, position, weight, band.corner, step, scratch, nodes))
     threads.each(lambda task: task(), tasks)
     per_weight = 1.0 if randoms is None else region.volume / step**3 / expected.sum(dtype=float)
     extents = np.empty((nz, ny, 2), np.int32)

@@ -191,9 +191,8 @@ class SphereFinder:
         """Points (n, 3) that fill the region's block evenly, as far as they are within the chosen redshifts."""
         places = self._region.corner + even_points(_VOLUME_POINTS).T * self._region.extent
         places = places[self._run.selection.within_distances(places)]
-        blocks = ((places - self._region.corner) / self._region.extent * 32).astype(np.uint16) @ np.uint16(
-            [1, 32, 1024]
-        )
+        x, y, z = ((places - self._region.corner) / self._region.extent * 32).astype(np.uint16).T
+        blocks = (z * 32 + y) * 32 + x
         return places[np.argsort(blocks, kind="stable")]  # neighbours then read the same part of a table
 
     def _shares(self, band: Band, coverage: Array, radius: float) -> Array:

@@ -1,6 +1,6 @@
 """The Gaussian scheme: triangular-shaped clouds, smoothed further until their total width is the wanted one.
 
-No neighbour is searched. The smoothing is linear, so it can follow any number of batches, or precede a sum over ranks.
+No neighbour is searched. The smoothing is linear, so it can follow any number of batches, or a sum over ranks.
 
 A survey's Gaussian is widened where its tracers are sparser than on average, so that shot noise is alike everywhere.
 The local spacing comes from the randoms, in coarse blocks. The data and the randoms are smoothed further in a few
@@ -28,8 +28,8 @@ _STEP, _MAX_STEPS = 1.5, 3  # each step widens the Gaussian by this factor
 _MIN_STEP = 0.1  # a smaller part of a step is not worth another smoothing
 
 
-def smoothed(sums: Array, grid: Grid, width: float) -> list[Array]:
-    """Smooth the sums of `tsc.add_clouds` to a standard deviation of `width` Mpc. This uses the sums up.
+def smooth_clouds(sums: Array, grid: Grid, width: float) -> None:
+    """Smooth the sums of `tsc.add_clouds` in place, to a standard deviation of `width` Mpc.
 
     An open face is a mirror, which conserves the mass.
     """
@@ -38,7 +38,6 @@ def smoothed(sums: Array, grid: Grid, width: float) -> list[Array]:
     for field in (mass, *flow):
         reach = int(np.ceil((_MASS_REACH if field is mass else _FLOW_REACH) * sigma))
         smooth(field, sigma, reach, grid.periodic)
-    return [mass, *flow]
 
 
 def smooth(field: Array, sigma: float, reach: int, periodic: bool) -> None:

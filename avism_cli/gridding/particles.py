@@ -66,20 +66,30 @@ class Task:
         z, y, x = (slice(each.start * factor, each.stop * factor) for each in self.part or self.grids[0].whole)
         return z, y, x
 
-    def divergence(self, velocity: list[Array], grid: Grid) -> Array | None:
-        """The divergence of the particles' velocity, if there is one."""
-        return divergence(velocity, grid, self.edge_on(grid)) if velocity else None
-
     def edge_on(self, grid: Grid) -> Array | None:
         """The mask, if the divergence is to stay inside it."""
         return self.mask_on(grid) if self.inside_only else None
 
-    def smoothed(self, sums: Array, grid: Grid) -> list[Array]:
-        """The sums of the clouds, after the Gaussian if there is one."""
-        if not self.width:
-            return list(sums)
-        with stage("smoothing"):
-            return gaussian.smoothed(sums, grid, self.width)
+    def new_sums(self, grid: Grid) -> Array | None:
+        """Zeros to which the clouds are added, if the schemes have clouds."""
+        if "tsc" not in (self.schemes.density, self.schemes.velocity):
+            return None
+        return tsc.new_sums(grid, self.schemes.velocity == "tsc", self.part_for_clouds(grid))
+
+    def finish(self, sums: "Sums", grid: Grid) -> "Gridded":
+        """Turn the sums of all particles into the mass and the divergence. This uses the sums up."""
+        mass, velocity = sums.mass, sums.velocity
+        if sums.clouds is not None:
+            if self.width:
+                with stage("smoothing"):
+                    gaussian.smooth_clouds(sums.clouds, grid, self.width)
+            cloud_mass, *flow = sums.clouds
+            mass = cloud_mass if self.schemes.density == "tsc" else mass
+            velocity = tsc.mean_velocity(flow) or velocity
+        with stage("divergence"):
+            expansion = divergence(velocity, grid, self.edge_on(grid)) if velocity else None
+        tsc.release_velocity(mass)
+        return Gridded(mass, expansion)
 
     def part_for_clouds(self, grid: Grid) -> Part | None:
         """The block for which the clouds of a Gaussian are summed, if that is not the whole grid."""
@@ -87,6 +97,15 @@ class Task:
 
     def mask_on(self, grid: Grid) -> Array | None:
         return None if self.mask is None else refine(self.mask, grid.cells // len(self.mask))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What the particles add to one grid: the mass and the velocity's components from SPH, and the sums of TSC."""
+
+    mass: Array | None
+    velocity: list[Array]
+    clouds: Array | None
 
 
 @dataclass(frozen=True)
@@ -137,50 +156,42 @@ class Domain:
 
 def grid_particles(particles: Particles, task: Task) -> list[Gridded]:
     """Grid a whole box. This uses the particles up."""
-    levels = mass_and_velocity(particles, task, Domain())
+    levels = sum_particles(particles, task, Domain())
     particles.release()
-    return _with_divergence(levels, task)
+    return [task.finish(levels.pop(0), grid) for grid in task.grids]
 
 
 def grid_in_batches(batches: Iterable[Particles], task: Task) -> list[Gridded]:
     """Grid a whole box with TSC alone, which needs only one batch of the particles in memory at a time."""
-    sums = [tsc.new_sums(grid, task.schemes.velocity is not None, task.part_for_clouds(grid)) for grid in task.grids]
+    clouds = [task.new_sums(grid) for grid in task.grids]
     for particles in batches:
-        with stage("clouds"):
-            for grid, fields in zip(task.grids, sums, strict=True):
-                tsc.add_clouds(
-                    particles, grid, fields, grid is task.grids[-1], len(particles), task.part_for_clouds(grid)
-                )
+        add_batch(particles, task, clouds)
         particles.release()
-    levels = [task.smoothed(sums.pop(0), grid) for grid in task.grids]
-    return _with_divergence([(mass, tsc.mean_velocity(flow)) for mass, *flow in levels], task)
+    return [task.finish(Sums(None, [], clouds.pop(0)), grid) for grid in task.grids]
 
 
-def _with_divergence(levels: list[tuple[Array | None, list[Array]]], task: Task) -> list[Gridded]:
-    gridded = []
-    with stage("divergence"):
-        for (mass, velocity), grid in zip(levels, task.grids, strict=True):
-            gridded.append(Gridded(mass, task.divergence(velocity, grid)))
-            tsc.release_velocity(mass)
-    return gridded
+def add_batch(particles: Particles, task: Task, clouds: list[Array | None]) -> None:
+    """Add the clouds of a batch to the sums of each grid. This reorders the particles."""
+    for grid, sums in zip(task.grids, clouds, strict=True):
+        if sums is not None:
+            with stage("clouds"):
+                is_last = grid is task.grids[-1]
+                tsc.add_clouds(particles, grid, sums, is_last, len(particles), task.part_for_clouds(grid))
 
 
-def mass_and_velocity(particles: Particles, task: Task, domain: Domain) -> list[tuple[Array | None, list[Array]]]:
-    """For each grid, the mass and the velocity components in the domain's planes. This reorders the particles."""
+def sum_particles(particles: Particles, task: Task, domain: Domain) -> list[Sums]:
+    """For each grid, SPH's fields in the domain's planes, and the clouds of its particles. This reorders them."""
     smoothed: Iterable[tuple[Array | None, list[Array]]] = [(None, [])] * len(task.grids)
     if task.schemes.uses_sph:
         smoothed = smooth(_Smoother(particles, task, domain), task.grids, task.schemes, lambda velocity, _: velocity)
     levels = []
     for grid, (mass, velocity) in zip(task.grids, smoothed, strict=True):
-        if "tsc" in (task.schemes.density, task.schemes.velocity):
+        clouds = task.new_sums(grid)
+        if clouds is not None:
             with stage("clouds"):
-                part = task.part_for_clouds(grid) if domain.is_whole else None
-                sums = tsc.new_sums(grid, task.schemes.velocity == "tsc", part)
-                tsc.add_clouds(domain.without_ghosts(particles), grid, sums, grid is task.grids[-1], part=part)
-            cloud_mass, *flow = (domain.combine(field, grid) for field in task.smoothed(sums, grid))
-            mass = cloud_mass if task.schemes.density == "tsc" else mass
-            velocity = tsc.mean_velocity(flow) or velocity
-        levels.append((mass, velocity))
+                is_last = grid is task.grids[-1]
+                tsc.add_clouds(domain.without_ghosts(particles), grid, clouds, is_last, part=task.part_for_clouds(grid))
+        levels.append(Sums(mass, velocity, clouds))
     return levels
 
 

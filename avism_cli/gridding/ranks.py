@@ -8,6 +8,7 @@ are gone.
 
 import logging
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..model.inputs import Particles
 from ..runtime import threads
 from ..runtime.mpi import Team
 from ..runtime.progress import stage
-from .particles import Domain, Gridded, Task, mass_and_velocity
+from .particles import Domain, Gridded, Sums, Task, sum_particles
 from .regions import SLACK, first_layer, widened
 
 log = logging.getLogger("avism")
@@ -36,10 +37,17 @@ class TooMany(Exception):
         self.count = count
 
 
-def grid_in_slabs(team: Team, capacity: int, particles: Particles, task: Task) -> list[Gridded]:
+class Capacity(NamedTuple):
+    """The particles that a rank may hold, and how many of them one plane of the first grid counts for."""
+
+    particles: int = 0
+    per_plane: float = 0.0
+
+
+def grid_in_slabs(team: Team, capacity: Capacity, particles: Particles, task: Task) -> list[Gridded]:
     """Grid the particles of all ranks, using them up. Only rank 0 gets anything back.
 
-    No rank holds more than its `capacity` of particles, with the ghosts.
+    No rank holds more than its `capacity`, with the ghosts and the planes of its slab.
     """
     slab = Slab(team, task.grids[0], capacity)
     with stage("exchange"):
@@ -48,7 +56,7 @@ def grid_in_slabs(team: Team, capacity: int, particles: Particles, task: Task) -
         with stage("exchange"):
             held = slab.add_ghosts(own)
         try:
-            levels = mass_and_velocity(held, task, slab)
+            levels = sum_particles(held, task, slab)
             break
         except _TooThin:
             log.info("a search went beyond the ghost layers; widening them")
@@ -57,16 +65,9 @@ def grid_in_slabs(team: Team, capacity: int, particles: Particles, task: Task) -
     held.release()
     slab.forget()
 
-    gridded = []
     with stage("gathering"):
-        for (mass, velocity), grid in zip(levels, task.grids, strict=True):
-            if team.rank == 0:
-                flow = task.divergence([slab.gather(component, grid) for component in velocity], grid)
-                gridded.append(Gridded(None if mass is None else slab.gather(mass, grid), flow))
-            else:
-                for field in [*velocity, *([] if mass is None else [mass])]:
-                    slab.gather(field, grid)
-    return gridded
+        levels = [slab.gather(levels.pop(0), grid) for grid in task.grids]
+    return [task.finish(levels.pop(0), grid) for grid in task.grids] if team.rank == 0 else []
 
 
 class Slab(Domain):
@@ -74,10 +75,11 @@ class Slab(Domain):
 
     is_whole = False
 
-    def __init__(self, team: Team, coarse: Grid, capacity: int) -> None:
+    def __init__(self, team: Team, coarse: Grid, capacity: Capacity) -> None:
         self._team = team
         self._coarse = coarse
-        self._capacity = min(team.gather(capacity))
+        self._capacity = min(team.gather(capacity.particles))
+        self._per_plane = capacity.per_plane
         self._counts = np.zeros(_BINS, int)
         self._cuts = np.arange(team.size + 1) * coarse.cells // team.size
         self._faces = (self._cuts / coarse.cells - 0.5) * coarse.box
@@ -126,13 +128,13 @@ class Slab(Domain):
         ]
         return held
 
-    def gather(self, part: Array, grid: Grid) -> Array:
-        """The whole field on rank 0, and an empty array elsewhere."""
-        whole = np.empty(grid.shape if self._team.rank == 0 else 0, np.float32)
-        for to, source in self._team.rounds():
-            arriving = whole[self._planes_of(source, grid)] if self._team.rank == 0 else whole
-            self._team.swap(part if to == 0 else part[:0], to, arriving, source)
-        return whole
+    def gather(self, sums: Sums, grid: Grid) -> Sums:
+        """Give rank 0 the sums of the whole box. This uses the sums of every rank up."""
+        velocity = [self._joined(sums.velocity.pop(0), grid) for _ in range(len(sums.velocity))]
+        mass = None if sums.mass is None else self._joined(sums.mass, grid)
+        if sums.clouds is not None:
+            self._add_on_first_rank(sums.clouds)
+        return Sums(mass, velocity, sums.clouds if self._team.rank == 0 else None)
 
     def planes(self, grid: Grid) -> slice:
         return self._planes_of(self._team.rank, grid)
@@ -196,6 +198,27 @@ class Slab(Domain):
                 total[plane] += values
         return total
 
+    def _joined(self, part: Array, grid: Grid) -> Array:
+        """The whole field on rank 0, and an empty array elsewhere."""
+        whole = np.empty(grid.shape if self._team.rank == 0 else 0, np.float32)
+        for to, source in self._team.rounds():
+            arriving = whole[self._planes_of(source, grid)] if self._team.rank == 0 else whole
+            self._team.swap(part if to == 0 else part[:0], to, arriving, source)
+        return whole
+
+    def _add_on_first_rank(self, clouds: Array) -> None:
+        """Add the planes that the clouds of the other ranks have reached, one at a time."""
+        rank, arrived = self._team.rank, np.empty_like(clouds[:, 0], order="C")
+        nothing = arrived[:0]
+        reached_by = self._team.gather([z for z in range(clouds.shape[1]) if clouds[:2, z].any()])
+        for source in range(1, self._team.size) if rank == 0 else [rank]:
+            for z in reached_by[source]:
+                if rank == 0:
+                    self._team.swap(nothing, source, arrived, source)
+                    clouds[:, z] += arrived
+                else:
+                    self._team.swap(np.ascontiguousarray(clouds[:, z]), 0, nothing, 0)
+
     def _count(self, particles: Particles, grid: Grid) -> Array:
         """The particles of all ranks in each plane."""
         own = np.zeros(grid.cells, int)
@@ -204,9 +227,10 @@ class Slab(Domain):
         return np.sum(self._team.gather(own), axis=0)
 
     def _held(self, layers: Array) -> Array:
-        """The number of particles that each rank would hold with these ghost layers."""
+        """The number of particles that each rank would hold with these ghost layers. Its planes count too."""
         heights = Grid(_BINS, self._coarse.box, False).centres
-        return np.array([self._counts[self._distance(heights, rank) <= each].sum() for rank, each in enumerate(layers)])
+        counts = [self._counts[self._distance(heights, rank) <= each].sum() for rank, each in enumerate(layers)]
+        return counts + np.diff(self._cuts) * self._per_plane
 
     def _affordable(self, layers: Array) -> Array:
         """The layers, made thinner where a rank could not hold them. Dense slabs mostly need only thin layers."""

@@ -16,9 +16,8 @@ from ..model.grid import Array, Grid
 from ..model.inputs import Particles, SlabSizes
 from ..runtime import threads
 from ..runtime.progress import Countdown, stage
-from . import tsc
 from .buckets import BucketFile, Buckets
-from .particles import Gridded, Task, grid_in_batches, smooth
+from .particles import Gridded, Sums, Task, add_batch, grid_in_batches, smooth
 from .regions import OwnBuckets, OwnCells, RegionSearch, Searched, pieces
 from .sph import searches
 from .sph.deposit import deposit
@@ -38,22 +37,15 @@ def grid_from_disk(
     schemes = task.schemes
     if not schemes.uses_sph:
         return grid_in_batches(read(), task)
-    with_clouds = "tsc" in (schemes.density, schemes.velocity)
-    sums = [tsc.new_sums(grid, schemes.velocity == "tsc") for grid in task.grids if with_clouds]
+    clouds = [task.new_sums(grid) for grid in task.grids]
 
     def adding_clouds() -> Iterator[Particles]:
         for batch in read():
-            with stage("clouds"):
-                for grid, fields in zip(task.grids, sums, strict=False):
-                    tsc.add_clouds(batch, grid, fields, True, len(batch))
+            add_batch(batch, task, clouds)
             yield batch
 
     def with_clouds_on(velocity: list[Array], grid: Grid) -> Gridded:
-        clouds = list(sums.pop(0)) if with_clouds else []  # the mass, and then the sums for the velocity
-        velocity = velocity or tsc.mean_velocity(clouds[1:])
-        with stage("divergence"):
-            expansion = task.divergence(velocity, grid)
-        return Gridded(clouds[0].copy() if schemes.density == "tsc" else None, expansion)
+        return task.finish(Sums(None, velocity, clouds.pop(0)), grid)
 
     with Buckets(folder, sizes, schemes.velocity == "sph") as buckets:
         buckets.fill(adding_clouds(), read(), task.grids[0].box)

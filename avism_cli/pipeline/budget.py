@@ -6,9 +6,10 @@ The peak is estimated from the arrays that each stage holds.
 import math
 import shutil
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+from ..gridding.ranks import Capacity
 from ..model.errors import AvismError, Option, message_of
 from ..model.inputs import BYTES_PER_PARTICLE, MAX_HELD, MIN_HELD, Fields, SlabSizes, Source
 from ..model.parameters import Schemes
@@ -53,13 +54,34 @@ def peak_memory(config: Config, source: Source, threads: int, parts: int = 1, fi
         for_randoms = share * _gridding(config.schemes.for_randoms, source.randoms, cells, copied)
         for_randoms += (18 if config.is_gaussian else 14) * cells
         gridding = max(gridding, for_randoms)
-    return PER_THREAD * threads + max(PROGRAM + gridding + mask, finder_memory(config, source) if finds else 0)
+    stages = [PROGRAM + gridding + mask]
+    if finds:
+        stages.append(finder_memory(config, source))
+    if finds and parts > 1:
+        stages.append(_gathering(config, source, parts) + mask)
+    return PER_THREAD * threads + max(stages)
 
 
 def rank_memory(config: Config, threads: int, held: int) -> float:
-    """Estimate the peak of a rank that holds so many particles of a shared snapshot, with its ghosts."""
-    cells = sum(grid.cells**3 for grid in config.grids)  # the deposit is on whole grids
-    return PROGRAM + _MPI + PER_THREAD * threads + 4 * cells + held * (_gridding(config.schemes, 1, 0, 0) + _EXCHANGE)
+    """Estimate the peak of a rank that holds so many particles of a shared snapshot, with its ghosts and planes."""
+    deposit = 4 * sum(grid.cells**3 for grid in config.grids) if config.schemes.density == "sph" else 0  # whole grids
+    mask = config.grids[0].cells ** 3 if config.survey else 0
+    per_particle = _gridding(config.schemes, 1, 0, 0) + _EXCHANGE
+    return PROGRAM + _MPI + PER_THREAD * threads + deposit + mask + held * per_particle
+
+
+def _gathering(config: Config, source: Source, parts: int) -> float:
+    """Estimate the peak of the rank that gathers the grids of all, without its threads."""
+    schemes, cells = config.schemes, sum(grid.cells**3 for grid in config.grids)
+    own = 4 * min(1.0, 2 / parts) * schemes.uses_sph  # one field of its own slab, beside the whole one
+    return PROGRAM + _MPI + (_per_cell(schemes) + own + (10 if source.randoms else 0)) * cells
+
+
+def _per_cell(schemes: Schemes) -> int:
+    """Give the bytes of a cell while its sums, its mass and its divergence are all held."""
+    if schemes.velocity == "tsc":
+        return 28 if schemes.density == "sph" else 24
+    return 20 if schemes.velocity == "sph" else 4
 
 
 def finder_memory(config: Config, source: Source) -> float:
@@ -151,7 +173,7 @@ class MemoryUse:
     disk: int = 0
     reason: str = ""  # for the slabs
     allowed: tuple[float, str] = (math.inf, "")  # the bytes that the snapshot may take, and what sets them
-    per_rank: int = 0  # the particles that a rank may hold, if ranks share the snapshot
+    per_rank: Capacity = field(default_factory=Capacity)  # if ranks share the snapshot
 
     def __str__(self) -> str:
         on_disk = f"{self.slabs} slabs, with {memory.describe(self.disk)} of scratch files in {self.scratch}"
@@ -193,8 +215,11 @@ def plan_rank(
     """Plan the memory of one of `parts` ranks that share a snapshot. One rank `finds`, and then has the node."""
     require_memory(config, source, threads, sharers=sharers, parts=parts, finds=finds, size=budget.size)
     empty = rank_memory(config, threads, 0)
-    capacity = (_allowed(budget.size, threads, sharers)[0] - empty) / (rank_memory(config, threads, 1) - empty)
-    return MemoryUse(0, threads, budget.scratch, allowed=_allowed(budget.size, threads, 1), per_rank=int(capacity))
+    per_particle = rank_memory(config, threads, 1) - empty
+    per_plane = _per_cell(config.schemes) * sum(grid.cells**3 for grid in config.grids) / config.grids[0].cells
+    spare = _allowed(budget.size, threads, sharers)[0] - empty
+    capacity = Capacity(int(spare / per_particle), per_plane / per_particle)
+    return MemoryUse(0, threads, budget.scratch, allowed=_allowed(budget.size, threads, 1), per_rank=capacity)
 
 
 def require_memory(
@@ -219,10 +244,9 @@ def require_memory(
     needs = [(peak_memory(config, source, threads, parts, parts == 1), sharers)]
     if parts > 1 and finds:  # by then the node's other ranks have given up their memory
         needs.append((peak_memory(config, source, threads, parts), 1))
-    for needed, among in needs:
-        allowed, limit = _allowed(size, threads, among)
-        if needed > allowed:
-            raise _too_large(config, source, needed, allowed, limit, remedy)
+    short = [(needed, *_allowed(size, threads, among)) for needed, among in needs]
+    if short := [(needed, allowed, limit) for needed, allowed, limit in short if needed > allowed]:
+        raise _too_large(config, source, *max(short), remedy)
 
 
 class TooNoisy(AvismError):
@@ -262,6 +286,11 @@ def _too_large(config: Config, source: Source, needed: float, allowed: float, li
 def _require_room(folder: Path, needed: int) -> None:
     if needed:
         require_writable(folder / "scratch", makes_folders=True)
+        if memory.holds_files_in_memory(folder):
+            raise AvismError(
+                f"{folder} keeps its files in memory (tmpfs), so scratch files there would not lower the run's memory; "
+                f"name a folder on a disk with {Option('scratch')}"
+            )
         free = shutil.disk_usage(next(filter(Path.exists, (folder, *folder.absolute().parents)))).free
         if needed > free:
             raise AvismError(

@@ -54,6 +54,17 @@ def limit(threads: int, sharers: int = 1, root: Path = Path("/")) -> tuple[float
     return min(limits)
 
 
+def holds_files_in_memory(folder: Path) -> bool:
+    """Tell whether a folder lies on tmpfs, whose files count against the memory of the job that writes them."""
+    existing = next(filter(Path.exists, (folder, *folder.absolute().parents)))
+    device = existing.stat().st_dev
+    with suppress(OSError):  # only Linux has this list
+        for mount in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
+            if mount.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return mount.partition(" - ")[2].split()[0] in ("tmpfs", "ramfs")
+    return False
+
+
 def require(needed: float, what: str, remedy: str, threads: int = 1, sharers: int = 1) -> None:
     allowed, reason = limit(threads, sharers)
     if needed > allowed:

@@ -1,5 +1,6 @@
 """The few things that MPI ranks do together."""
 
+import logging
 import os
 import sys
 import time
@@ -10,6 +11,8 @@ from typing import Any, NoReturn, TypeVar
 from ..model.errors import AvismError, import_extra
 from ..model.grid import Array
 from . import threads
+
+log = logging.getLogger("avism")
 
 Value = TypeVar("Value")
 
@@ -23,7 +26,7 @@ class Team:
     def __init__(self) -> None:
         if not any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD")) for name in os.environ):
             _require_one_task()  # before MPI starts, since some libraries end there with a page of their own
-        import_extra("mpi4py", "mpi").rc.thread_level = "funneled"
+        import_extra("mpi4py", "mpi").rc(initialize=False, finalize=True)
         try:
             from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
@@ -31,6 +34,9 @@ class Team:
                 f"mpi4py finds no MPI library ({str(error).splitlines()[0]}); load your MPI module, "
                 "or pip install mpich"
             ) from None
+        if not MPI.Is_initialized():
+            _advise_on_pmix(MPI.Get_library_version())
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
         self._world: Any = MPI.COMM_WORLD
         self._host: str = MPI.Get_processor_name()
         self.rank: int = self._world.rank
@@ -92,10 +98,20 @@ class Team:
 
 def _require_one_task() -> None:
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "1")
-    if tasks != "1":
+    if tasks != "1" and not threads.in_interactive_step():
         raise AvismError(
             f"srun has started {tasks} tasks, but MPI does not join them, so each would be rank 0; use srun --mpi=pmix "
             "(--mpi=pmi2 for MPICH), or mpiexec"
+        )
+
+
+def _advise_on_pmix(library: str) -> None:
+    """Give the remedy beforehand, since an MPICH without PMIx ends the process as it starts."""
+    has_only_pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
+    if has_only_pmix and library.startswith("MPICH") and "pmix" not in library.lower():
+        log.warning(
+            "this launcher uses PMIx, which the MPICH that mpi4py loads may lack; if MPI does not start, use the "
+            "mpiexec of MPICH, or srun --mpi=pmi2"
         )
 
 

@@ -48,8 +48,23 @@ def cpu_count(root: Path = Path("/")) -> int:
     return min(counts)
 
 
+def in_interactive_step() -> bool:
+    """Tell whether this is the shell of `srun --pty`. The step's other tasks have no input, and end at once.
+
+    A step that is started from that shell inherits SLURM_PTY_PORT, but its tasks have no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    try:
+        return str(Path(f"/proc/{os.environ['SLURM_TASK_PID']}/fd/0").readlink()).startswith("/dev/pts/")
+    except (KeyError, OSError):
+        return True
+
+
 def srun_neighbours() -> tuple[int, int]:
     """Count the tasks that srun has started on this node, and those of them that run on this task's CPUs."""
+    if in_interactive_step():
+        return 1, 1
     counts = []  # of each node; SLURM writes 4(x2),3 for 4, 4, 3
     for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d{1,6})\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")):
         counts += [max(int(tasks), 1)] * int(nodes or 1)

@@ -7,6 +7,7 @@ from support import finished, load, succeeds
 
 import avism_cli
 from avism_cli import convert_particles, convert_survey, find_voids_in_particles
+from avism_cli.gridding.divergence import divergence
 from avism_cli.gridding.particles import Task, grid_in_batches, grid_particles
 from avism_cli.model.grid import Grid
 from avism_cli.model.inputs import Particles
@@ -37,12 +38,12 @@ def test_the_fields_equal_brute_force_and_conserve_the_mass(random, periodic, ce
     def smoothed(values):
         return np.einsum("n,nx,ny,nz->zyx", values, *gaussians(position, grid, task.width), optimize=True)
 
-    divergence = task.divergence([(smoothed(each) / smoothed(np.ones(count))).astype("f4") for each in velocity], grid)
+    expansion = divergence([(smoothed(each) / smoothed(np.ones(count))).astype("f4") for each in velocity], grid, None)
     tolerance = (0.04 if periodic else 0.15) / cells_per_width**2
     for gridded in (whole, batched):
         assert gridded.mass.sum(dtype=float) == pytest.approx(mass.sum(dtype=float), rel=1e-6)
         np.testing.assert_allclose(gridded.mass, smoothed(mass), rtol=tolerance)
-        np.testing.assert_allclose(gridded.divergence, divergence, atol=tolerance * divergence.max())
+        np.testing.assert_allclose(gridded.divergence, expansion, atol=tolerance * expansion.max())
 
 
 def test_poisson_points_have_far_fewer_voids_than_with_sph(random):

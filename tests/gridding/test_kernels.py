@@ -6,7 +6,8 @@ import pytest
 from support import BOX, LIGHT_SPEED, cell_centres
 
 import avism_cli
-from avism_cli.gridding.particles import Domain, Task, mass_and_velocity
+from avism_cli.gridding import tsc
+from avism_cli.gridding.particles import Domain, Task, sum_particles
 from avism_cli.gridding.sph import searches, tree
 from avism_cli.gridding.sph.deposit import deposit
 from avism_cli.model.grid import Grid
@@ -35,7 +36,11 @@ def scatter(kind, random, count=1500):
 def grid(position, velocity, mass, schemes, cells, periodic, wraps=False, mask=None):
     particles = Particles(*(np.array(values.T, "f4", order="C") for values in (position, velocity, mass)))
     task = Task([Grid(cells, BOX, periodic)], schemes, None if mask is None else mask.T.copy(), wraps)
-    ((deposited, flow),) = mass_and_velocity(particles, task, Domain())
+    (sums,) = sum_particles(particles, task, Domain())
+    deposited, flow = sums.mass, sums.velocity
+    if sums.clouds is not None:
+        deposited = sums.clouds[0] if schemes.density == "tsc" else deposited
+        flow = tsc.mean_velocity(list(sums.clouds[1:])) or flow
     return deposited.T, np.array([component.T for component in flow])
 
 

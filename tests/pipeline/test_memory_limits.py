@@ -5,27 +5,30 @@ import sys
 
 import numpy as np
 import pytest
-from support import AVISM, avism, refuses
-from writers.run_folders import grid_run, particle_run
+from support import AVISM, MPIEXEC, assert_same_fields, avism, cell_centres, refuses, run
+from writers.run_folders import add_mask, add_randoms, grid_run, particle_run
 
 import avism_cli
 from avism_cli.gridding import tsc
 from avism_cli.model.grid import Grid
 from avism_cli.runtime import memory
 
-PEAK = "import atexit; from avism_cli.runtime import memory; atexit.register(lambda: print('peak', memory.peak()));"
+PEAK = "import atexit; from avism_cli.runtime import memory; atexit.register(lambda: print(f'peak {memory.peak()};'));"
 
 
-def run_within(size, folder, *options):
+def run_within(size, folder, *options, ranks=0):
     """The run keeps to the budget, or else its refusal names one that it keeps to. Returns whether it was refused."""
-    for attempt in range(3):
-        program = f"{PEAK}from avism_cli.cli import main; main()"
-        done = avism("-c", program, "run", "--memory", f"{size}M", *options, cwd=folder, command=[sys.executable])
+    command = [MPIEXEC, "-n", str(ranks), sys.executable] if ranks else [sys.executable]
+    arguments = "-c", f"{PEAK}from avism_cli.cli import main; main()", "run", *options
+    for attempt in range(4):
+        done = avism(*arguments, "--memory", f"{size}M", cwd=folder, command=command)
         if done.returncode == 0:
-            assert int(done.stdout.rpartition("peak ")[2]) <= size * 1e6
+            peaks = list(map(int, re.findall(r"peak (\d+);", done.stdout)))
+            assert len(peaks) == max(ranks, 1) and max(peaks) <= size * 1e6
             return attempt > 0
         larger = int(re.search(r"(?:needs about|--memory of) (\d+) MB", done.stderr)[1])
-        assert larger > size and attempt < 1 + ("noisy" in done.stderr)
+        # Only a need that shows during the run can follow another refusal.
+        assert larger > size and (attempt == 0 or re.search("noisy|crowded slab", done.stderr))
         size = larger
     raise AssertionError(done.stderr)
 
@@ -48,6 +51,34 @@ def test_every_method_keeps_to_its_budget_or_names_one_that_works(kind, random, 
     )
     refused = [run_within(175, tmp_path, "--method", name) for name in ("avism", "isotropic", "fortran")]
     assert refused[-1] == (kind != "clustered")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
+@pytest.mark.parametrize("survey", [False, True])
+@pytest.mark.parametrize(
+    ("density", "velocity"), [("sph", "sph"), ("tsc", "tsc"), ("gaussian", "tsc"), ("gaussian", None), ("sph", "tsc")]
+)
+@pytest.mark.parametrize("levels", [1, 2])
+def test_every_route_keeps_to_the_smallest_budget_and_gives_the_same_fields(
+    survey, density, velocity, levels, random, tmp_path
+):
+    count = 2_400_000 if density == "sph" else 600_000  # with SPH, the smallest budget then needs scratch files
+    cells = (96 if density == "sph" else 192) // levels
+    position = random.uniform(-40, 40, (3, count))
+    position += 2 * np.sin(position[::-1] * np.pi / 10) * (1 - (position / 40) ** 2)
+    columns = np.float32(
+        [*position, *(300 * np.sin(position * np.pi / 10))[: 3 if velocity else 0], np.full(count, 1e10)]
+    )
+    settings = {"density_scheme": density, "velocity_scheme": velocity or "sph", "max_level": levels - 1}
+    particle_run(tmp_path, columns, coarse_size=(cells,) * 3, periodic=not survey, survey=survey, **settings)
+    if survey:
+        add_mask(tmp_path, cell_centres(cells)[2] < 5)
+        add_randoms(tmp_path, random)
+    run(tmp_path, method="isotropic")
+    for name, ranks, options in [("slabs", 0, []), ("split", int(random.integers(2, 5)), ["--split-snapshot"])]:
+        assert run_within(135, tmp_path, "--method", "isotropic", "--output-dir", name, *options, ranks=ranks)
+        assert_same_fields(avism_cli.Output(tmp_path / name), avism_cli.Output(tmp_path), 3e-5, 0)
 
 
 @pytest.mark.slow

@@ -100,13 +100,21 @@ def test_records_survive_the_round_trip(tmp_path_factory, items, piece):
 
 @seeded
 @given(st.sampled_from(FORMS), st.integers(0, 700), st.binary(min_size=1, max_size=4))
-def test_a_cut_or_altered_file_raises_only_our_error(tmp_path_factory, form, place, noise):
+def test_an_altered_file_raises_only_our_error(tmp_path_factory, form, place, noise):
     folder = tmp_path_factory.getbasetemp() / "altered"
     raw = binary(struct.pack(form["order"] + "qf", 21, 0), np.ones((7, 21)), **form)
     for start in (place % 24, place % len(raw)):
         write(folder / "input_data/bin_file_part00001", raw[:start] + noise + raw[start + len(noise) :])
         with suppress(AvismError):
             assert np.isfinite(open_snapshot(BASE, folder, 1).load(Share()).particles.columns).all()
-        write(folder / "input_data/bin_file_part00001", raw[:start])
+
+
+@pytest.mark.parametrize("form", FORMS, ids=str)
+def test_a_file_that_is_cut_at_any_byte_is_refused(form, tmp_path):
+    raw = binary(struct.pack(form["order"] + "qf", 21, 0), np.ones((7, 21)), **form)
+    # A stream has no markers. At these sizes, its bytes are a whole stream with another header or precision.
+    whole = {header + 7 * 21 * width for header in (8, 12, 16) for width in (4, 8)} if form.get("stream") else set()
+    for size in set(range(len(raw))) - whole:
+        write(tmp_path / "input_data/bin_file_part00001", raw[:size])
         with pytest.raises(AvismError):
-            open_snapshot(BASE, folder, 1)
+            open_snapshot(BASE, tmp_path, 1)

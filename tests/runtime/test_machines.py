@@ -2,12 +2,15 @@
 
 import errno
 import os
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import refuses, run, succeeds, write
-from writers.run_folders import grid_run
+from writers.run_folders import grid_run, particle_run
 
 from avism_cli.runtime import threads
 
@@ -39,6 +42,26 @@ def test_the_tasks_of_srun_share_the_nodes_memory(tmp_path, fields):
     job = {"SLURM_MEM_PER_NODE": 400, "SLURM_STEP_TASKS_PER_NODE": "8(x2),1"}
     refuses("SLURM_MEM_PER_NODE leaves 52 MB", "run", cwd=grid_run(tmp_path, fields), env=job | {"SLURM_NODEID": 1})
     succeeds("run", cwd=tmp_path, env=job | {"SLURM_NODEID": 2})
+
+
+def test_the_shell_of_srun_has_the_jobs_memory_but_a_step_from_that_shell_shares_it(tmp_path, fields):
+    job = {"SLURM_MEM_PER_NODE": 400, "SLURM_STEP_TASKS_PER_NODE": 8, "SLURM_PTY_PORT": 40001}
+    terminal, folder = os.openpty(), grid_run(tmp_path, fields)
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as task:
+        refuses("leaves 52 MB", "run", cwd=folder, env=job | {"SLURM_TASK_PID": task.pid})
+    with subprocess.Popen(["sleep", "60"], stdin=terminal[1]) as shell:
+        succeeds("run", cwd=folder, env=job | {"SLURM_TASK_PID": shell.pid})
+        shell.kill()
+    for descriptor in terminal:
+        os.close(descriptor)
+
+
+@pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="needs a tmpfs")
+def test_scratch_files_are_not_kept_in_memory(tmp_path, random):
+    particle_run(tmp_path, np.float32([*random.uniform(-40, 40, (6, 2_000_000)), np.full(2_000_000, 1e10)]))
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch:
+        refuses(["tmpfs", "--scratch"], "check", "--memory", "200M", "--scratch", scratch, cwd=tmp_path)
+        succeeds("check", "--memory", "2G", "--scratch", scratch, cwd=tmp_path)
 
 
 def test_a_run_is_repeated_on_nfs_while_its_old_map_is_open(tmp_path, fields, monkeypatch):

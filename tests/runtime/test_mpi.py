@@ -1,13 +1,12 @@
 """Several ranks, with snapshots of their own or with one that they share."""
 
 import re
-import shutil
 import sys
 
 import numpy as np
 import pytest
 from support import (
-    BIN,
+    MPIEXEC,
     assert_same_fields,
     assert_shifted,
     avism,
@@ -23,7 +22,6 @@ from writers.run_folders import add_mask, add_randoms, grid_run, hdf5_run, parti
 
 from avism_cli import Output, compare
 
-MPIEXEC = shutil.which("mpiexec", path=BIN) or shutil.which("mpiexec")
 pytestmark = pytest.mark.skipif(not MPIEXEC, reason="needs mpiexec")
 CRASH_ON_RANK_1 = """
 from mpi4py import MPI
@@ -94,8 +92,10 @@ def test_a_split_hdf5_snapshot_with_the_isotropic_method(tmp_path, columns):
     )
 
 
-def test_a_split_survey(tmp_path, columns, random):
-    add_mask(particle_run(tmp_path, columns[[0, 1, 2, 6]], periodic=False, survey=True), cell_centres(24)[2] < 5)
+@pytest.mark.parametrize("scheme", ["sph", "gaussian"])
+def test_a_split_survey(scheme, tmp_path, columns, random):
+    particle_run(tmp_path, columns[[0, 1, 2, 6]], periodic=False, survey=True, density_scheme=scheme)
+    add_mask(tmp_path, cell_centres(24)[2] < 5)
     add_randoms(tmp_path, random)
     assert_split_agrees(tmp_path, 3)
 
@@ -127,6 +127,11 @@ def test_a_rank_that_fails_alone_leaves_none_hanging(tmp_path, columns):
 
 def test_tasks_that_srun_has_not_joined_are_refused(tmp_path, columns):
     refuses("srun --mpi=pmix", "run", "--mpi", cwd=particle_run(tmp_path, columns), env={"SLURM_STEP_NUM_TASKS": 4})
+
+
+def test_mpich_under_a_pmix_launcher_gets_its_remedy(tmp_path, columns):
+    done = avism("run", "--mpi", cwd=particle_run(tmp_path, columns), env={"PMIX_RANK": 0, "PMIX_NAMESPACE": "job"})
+    assert done.returncode != 0 and "srun --mpi=pmi2" in done.stdout + done.stderr
 
 
 def test_messages_in_pieces_arrive_whole(tmp_path, columns):
