@@ -15,7 +15,7 @@ from avism_cli.runfolder.layout import MOCK_TRUTH
 def _shapes(folder: Path) -> None:
     avism_cli.run(avism_cli.make_mock(folder))
     output, truth = avism_cli.Output(folder), json.loads((folder / MOCK_TRUTH).read_text())["voids"]
-    by_id = {void["id"]: void for void in avism_cli.export(output)}
+    by_id = {void["id"]: void for void in avism_cli.export(output).as_array()}
     voids = np.array([by_id[number] for number in avism_cli.score_mock(output)["id"]])
     sizes, directions = (np.array([void[name] for void in truth]) for name in ("semi_axes", "directions"))
     for index, axis in enumerate("abc"):

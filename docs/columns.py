@@ -5,28 +5,18 @@ from pathlib import Path
 from avism_cli.results.columns import COLUMNS, HEADER
 
 PAGE = Path(__file__).with_name("columns.md")
-_TITLES = {
-    "export": "export",
-    "members": "members",
-    "summary": "stats: the summary",
-    "size function": "stats: the size function",
-    "profiles": "stats: the profiles",
-    "pairs": "compare: pairs of voids",
-    "recurrence": "compare: realisations",
-    "agreement": "compare: two runs",
-    "mock": "mock --score",
-    "snapshots": "Several snapshots",
-}
+_RESULTS = ("export", "members", "correlate")
 
 
 def page() -> str:
     lines = [
         "# Columns and headers",
         "",
-        "`docs/columns.py` writes this page from the descriptions in the result files.",
+        "Every result file describes its own columns and header. This page repeats the descriptions of the main ones.",
     ]
-    for kind, entries in COLUMNS.items():
-        lines += ["", f"## {_TITLES.get(kind, kind)}", ""]
+    for kind in _RESULTS:
+        entries = COLUMNS[kind]
+        lines += ["", f"## {kind}", ""]
         lines += [f"- `{names.replace(' ', ', ')}`: {text.format('The position')}." for names, text in entries.items()]
     lines += ["", "## The header", "", *(f"- `{key}`: {text}." for key, text in HEADER.items())]
     return "\n".join(lines) + "\n"

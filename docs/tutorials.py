@@ -1,4 +1,4 @@
-"""Run the `sh` and `python` blocks of the manual's tutorials in order, each page in an empty folder."""
+"""Run the `sh` and `python` blocks of the manual in order, each tutorial in an empty folder."""
 
 import re
 import shutil
@@ -11,7 +11,14 @@ from pathlib import Path
 import click
 
 _DOCS = Path(__file__).resolve().parent
-_PAGES = ("survey.md", "simulation.md", "switching.md", "clusters.md", "python.md")
+# Each tutorial, with the pages whose commands go on in its folder.
+_PAGES = {
+    "survey.md": ("catalogue.md", "correlations.md", "selection.md"),
+    "simulation.md": ("comparing.md", "statistics.md"),
+    "switching.md": ("running.md",),
+    "clusters.md": (),
+    "python.md": (),
+}
 _BLOCK = re.compile(r"```(sh|python)\n(.*?)```\n(\n```text\n.*?```\n)?", re.S)
 _TIMESTAMP = re.compile(r"^\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d +", re.M)
 
@@ -42,19 +49,20 @@ def _execute(command: list[str], folder: Path, page: Path) -> str:
 
 @click.command(help=__doc__)
 @click.option("--update", is_flag=True, help="Write the output and the figures into the manual.")
-@click.argument("pages", nargs=-1)
+@click.argument("pages", nargs=-1, type=click.Choice(list(_PAGES)))
 def main(update: bool, pages: tuple[str, ...]) -> None:
-    def check(name: str) -> None:
+    def check(tutorial: str) -> None:
         with tempfile.TemporaryDirectory() as folder:
-            text = follow(_DOCS / name, Path(folder))
-            for figure in re.findall(r"\]\(figures/(.+?)\)", text):
-                if not (made := list(Path(folder).rglob(figure))):
-                    raise click.ClickException(f"{name} shows {figure}, but its commands do not draw it")
+            for name in (tutorial, *_PAGES[tutorial]):
+                text = follow(_DOCS / name, Path(folder))
+                for figure in re.findall(r"\]\(figures/(.+?)\)", text):
+                    if not (made := list(Path(folder).rglob(figure))):
+                        raise click.ClickException(f"{name} shows {figure}, but its commands do not draw it")
+                    if update:
+                        shutil.copyfile(made[0], _DOCS / "figures" / figure)
                 if update:
-                    shutil.copyfile(made[0], _DOCS / "figures" / figure)
-        if update:
-            (_DOCS / name).write_text(text)
-        click.echo(f"{name} works")
+                    (_DOCS / name).write_text(text)
+                click.echo(f"{name} works")
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(check, pages or _PAGES))

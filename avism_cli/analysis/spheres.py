@@ -330,7 +330,7 @@ def chosen_spheres(
     if not run.config.has_mesh and (chosen.radii < well_sampled).any():
         log.info(
             "below %.3g %s, a sphere should hold fewer than %d tracers, and shot noise makes such spheres up to "
-            "4 times as many as those of the matter; compare them with mocks of the same density, and not with theory",
+            "4 times as many as those of the matter; compare them with mocks of the same density",
             *(well_sampled * scale.per_mpc, scale.length, _WELL_SAMPLED),
         )
     header = header_of(run, scale, level, chosen.centres) | {

@@ -35,7 +35,7 @@ def write_masks(folder, name, centre, radius):
     sparse.write(str(folder / f"{name}.hsp"))
     moc = MOC.from_healpix_cells(np.flatnonzero(inside).astype(np.uint64), 7, 7)
     moc.save(str(folder / f"{name}.moc"), "fits")
-    moc.save(str(folder / f"{name}-old.moc"), "fits", v1_compatible=True)
+    moc.save(str(folder / f"{name}-old.moc"), "fits", False, True)  # the first version of the format
     moc.save(str(folder / f"{name}.json"), "json")
     moc.save(str(folder / f"{name}.txt"), "ascii")
     (x, y, z), height = unit_vectors(*centre), 1 - np.cos(np.radians(radius))
