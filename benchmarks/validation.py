@@ -154,13 +154,13 @@ def centres(simulation: Path, seeds: tuple[int, ...]) -> None:
             with finished(avism_cli.convert_particles, as_table(half), box=tracers.box, length_unit="mpc") as output:
                 tables.append(avism_cli.export(output))
         shares = {}
-        for prefix in ("", "geometric_", "core_"):
+        for prefix in ("seed_", "geometric_", "core_"):
             again = []
             for own, other in (tables, tables[::-1]):
                 largest = own[np.argsort(-own["radius"])[:200]]
                 distance = _nearest(_vectors(largest, prefix), _vectors(other, prefix), tracers.box)[0]
                 again.append(distance < 0.3 * largest["radius"])
-            shares[prefix.rstrip("_") or "seed"] = np.mean(again)
+            shares[prefix.rstrip("_")] = np.mean(again)
         click.echo(f"sample {seed}: " + ", ".join(f"{name} {share:.1%}" for name, share in shares.items()))
 
 
