@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -227,7 +227,7 @@ def _count(
         _warn_of_stretch(run)
     tracers, randoms = source.read()
     sums = PairSums.count(tracers, randoms, spheres, run.grid(), shells, mu_bins or 0)
-    even = randoms or Tracers.unweighted(even_points_in_box(2**19, run.box))
+    even = randoms or _even_tracers(run.box)
     names = list(multipoles)
     if tracers.velocity is not None:
         names.append("radial_velocity")
@@ -239,6 +239,11 @@ def _count(
     if run.periodic and (randoms is None or run.config.has_mesh):
         return replace(counted, waves=wave_terms(tracers, regions, spheres, run.box, shells, mu_bins or 0))
     return replace(counted, edges=edge_terms(excess, even, regions, spheres, run.grid(), shells))
+
+
+@lru_cache(maxsize=1)  # the mocks of a suite share them
+def _even_tracers(box: float) -> Tracers:
+    return Tracers.unweighted(even_points_in_box(2**19, box))
 
 
 def _without_small_voids(run: Run, level: int | None) -> Run:

@@ -17,9 +17,9 @@ from .sphere_coverage import Band
 from .sphere_search import LAST_STEP, UNSEARCHED, SphereLimits, Workspace, block_centre, search_blocks
 
 _IMAGES = np.array(list(product((-1, 0, 1), (-1, 0, 1), (-1, 0, 1), (0,))))
-# Where a sphere holds thousands of tracers, a first search on merged tracers rules out most blocks. That search takes
-# smaller and denser spheres too, since merging moves the tracers a little.
-_MERGED_PER_RADIUS, _SCREEN_RADIUS, _SCREEN_DENSITY = 5, 0.95, 1.4
+# Where a sphere holds hundreds of tracers, a shallow search on merged tracers first rules out most blocks. That search
+# allows denser spheres, since merging moves the tracers a little.
+_MERGED_PER_RADIUS, _SCREEN_LEVEL, _SCREEN_DENSITY = 3, 2, 1.1
 
 
 def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Array) -> Array:
@@ -29,11 +29,9 @@ def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Ar
     found = np.empty((0, 4))
     merged = _merged(tracers, band)
     if merged is not None:
-        smaller = band._replace(low=_SCREEN_RADIUS * band.low, high=_SCREEN_RADIUS * band.high)
+        screen = limits._replace(density=_SCREEN_DENSITY * limits.density, screens_at=_SCREEN_LEVEL)
         best[:, 3] = UNSEARCHED
-        blocks = _search(
-            blocks, smaller, limits._replace(density=_SCREEN_DENSITY * limits.density), merged, taken, best
-        )
+        blocks = _search(blocks, band, screen, merged, taken, best)
     best[blocks, 3] = UNSEARCHED
     while True:
         blocks = _search(blocks, band, limits, tracers, np.vstack([taken, found]), best)
@@ -70,11 +68,13 @@ def _merged(tracers: SortedPoints, band: Band) -> SortedPoints | None:
     """Merge the tracers of each small cell at their centre of mass, if that makes them far fewer."""
     rows, _, _, box, periodic = tracers.cells
     cells = int(_MERGED_PER_RADIUS * box / band.low) + 1
-    if 4 * cells**3 > len(rows):
+    if cells**3 > 4 * len(rows):  # even a survey, which fills little of its box, would gain nothing
         return None
     sums = np.zeros((cells**3, 4))
     _add_to_cells(rows, cells, box, sums)
     sums = sums[sums[:, 3] > 0].T
+    if 2 * sums.shape[1] > len(rows):
+        return None
     return SortedPoints(sums[:3] / sums[3], [sums[3]], box, periodic, 2 * band.low)
 
 

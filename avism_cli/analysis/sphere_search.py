@@ -57,6 +57,7 @@ class SphereLimits(NamedTuple):
     density: float  # the most weight per volume that it may hold, as a share of the expected density
     min_inside: float
     coverage: Array  # see `sphere_coverage.py`; it is empty in a periodic box, where the expected density is 1
+    screens_at: int = LEVELS  # a level on which any node that may hold a sphere ends the search
 
 
 class Workspace(NamedTuple):
@@ -117,7 +118,7 @@ def search_blocks(
             x, y, z, radius = _best_leaf(band, limits, centre, neighbours, scratch)
             if radius < 0:
                 return done
-            if radius > 0:
+            if radius > 0 and limits.screens_at == LEVELS:
                 radius = _exact_radius(band, limits, centre, neighbours, scratch, (x, y, z), radius)
         sphere[0] = centre[0] + x
         sphere[1] = centre[1] + y
@@ -192,6 +193,8 @@ def _best_leaf(
         child = trailing_zeros(bits(ranks == largest(ranks)))
         x, y, z, low, held = nodes[level, :_RANK, child]
         nodes[level, _RANK, child] = -1
+        if level == limits.screens_at:
+            return x, y, z, low
         if level == LEVELS - 1:
             if low > best:
                 best_x, best_y, best_z, best = x, y, z, low
