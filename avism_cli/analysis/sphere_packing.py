@@ -22,12 +22,15 @@ _IMAGES = np.array(list(product((-1, 0, 1), (-1, 0, 1), (-1, 0, 1), (0,))))
 _MERGED_PER_RADIUS, _SCREEN_LEVEL, _SCREEN_DENSITY = 3, 2, 1.1
 
 
-def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, taken: Array) -> Array:
-    """Find the spheres (n, 4) of one band, which overlap none of those that were `taken` before."""
+def pack_band(band: Band, limits: SphereLimits, tracers: SortedPoints, spacing: float, taken: Array) -> Array:
+    """Find the spheres (n, 4) of one band, which overlap none of those that were `taken` before.
+
+    `spacing` is the mean distance between the tracers.
+    """
     blocks = np.arange(band.blocks)
     best = np.zeros((band.blocks, 4))
     found = np.empty((0, 4))
-    merged = _merged(tracers, band)
+    merged = _merged(tracers, band, spacing)
     if merged is not None:
         screen = limits._replace(density=_SCREEN_DENSITY * limits.density, screens_at=_SCREEN_LEVEL)
         best[:, 3] = UNSEARCHED
@@ -64,17 +67,16 @@ def _search(blocks: Array, band: Band, limits: SphereLimits, tracers: SortedPoin
     return blocks[best[blocks, 3] > 0]
 
 
-def _merged(tracers: SortedPoints, band: Band) -> SortedPoints | None:
+def _merged(tracers: SortedPoints, band: Band, spacing: float) -> SortedPoints | None:
     """Merge the tracers of each small cell at their centre of mass, if that makes them far fewer."""
     rows, _, _, box, periodic = tracers.cells
     cells = int(_MERGED_PER_RADIUS * box / band.low) + 1
-    if cells**3 > 4 * len(rows):  # even a survey, which fills little of its box, would gain nothing
+    per_cell = (box / cells / spacing) ** 3
+    if per_cell < 2 or cells**3 > 4 * len(rows):  # the latter bounds the memory, if a survey fills little of its box
         return None
     sums = np.zeros((cells**3, 4))
     _add_to_cells(rows, cells, box, sums)
     sums = sums[sums[:, 3] > 0].T
-    if 2 * sums.shape[1] > len(rows):
-        return None
     return SortedPoints(sums[:3] / sums[3], [sums[3]], box, periodic, 2 * band.low)
 
 

@@ -163,7 +163,7 @@ class SphereFinder:
         taken, inside, volumes = np.empty((0, 4)), [np.empty(0)], [np.empty(0)]
         for band in track(bands, len(bands), "spheres"):
             limits = SphereLimits(density, self.criteria.min_inside - _PRESSED, tabulate(region, self._randoms, band))
-            found = pack_band(band, limits, points, taken)
+            found = pack_band(band, limits, points, self._spacing, taken)
             if len(found):
                 taken = np.vstack([taken, found])
                 inside.append(coverage_at(limits.coverage, band, found[:, :3], found[:, 3])[1])
