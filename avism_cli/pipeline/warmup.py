@@ -102,7 +102,7 @@ def _spheres() -> None:
     band = Band.of(45, 50, corner, -2 * corner)
     coverage = tabulate(MaskBlock.of(Selection(Grid(1, 100, False))), tracers, band)
     points = SortedPoints(tracers.position, [tracers.weight], 100, False, 50)
-    found = pack_band(band, SphereLimits(1.0, 0.5, coverage), points, np.empty((0, 4)))
+    found = pack_band(band, SphereLimits(1.0, 0.5, coverage), points, 0.1, np.empty((0, 4)))
     coverage_at(coverage, band, found[:, :3], found[:, 3])
 
 
