@@ -5,7 +5,7 @@ from pathlib import Path
 from avism_cli.results.columns import COLUMNS, HEADER
 
 PAGE = Path(__file__).with_name("columns.md")
-_RESULTS = ("export", "members", "correlate")
+_RESULTS = ("export", "members", "size function", "correlate", "spheres", "track")
 
 
 def page() -> str:

@@ -205,6 +205,9 @@ def plan_memory(config: Config, source: Source, threads: int, budget: Budget, sh
     )
     _require_room(budget.scratch, disk * sharers)
     peak = max(grids + capacity * BYTES_PER_PARTICLE, finder) + threads * PER_THREAD
+    if disk and memory.holds_files_in_memory(budget.scratch):
+        what = f"{budget.scratch} is on tmpfs, whose files count as memory, so a run with its scratch files there"
+        memory.require(peak + disk, what, f"name a folder on a disk with {Option('scratch')}", threads, sharers)
     reason = f"it needs about {memory.describe(whole)} as a whole, but {limit} leaves {memory.describe(allowed)}"
     return MemoryUse(min(peak, size), threads, budget.scratch, capacity, sizes.slabs, disk, reason, (allowed, limit))
 
@@ -286,11 +289,6 @@ def _too_large(config: Config, source: Source, needed: float, allowed: float, li
 def _require_room(folder: Path, needed: int) -> None:
     if needed:
         require_writable(folder / "scratch", makes_folders=True)
-        if memory.holds_files_in_memory(folder):
-            raise AvismError(
-                f"{folder} keeps its files in memory (tmpfs), so scratch files there would not lower the run's memory; "
-                f"name a folder on a disk with {Option('scratch')}"
-            )
         free = shutil.disk_usage(next(filter(Path.exists, (folder, *folder.absolute().parents)))).free
         if needed > free:
             raise AvismError(

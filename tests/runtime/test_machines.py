@@ -57,11 +57,12 @@ def test_the_shell_of_srun_has_the_jobs_memory_but_a_step_from_that_shell_shares
 
 
 @pytest.mark.skipif(not os.access("/dev/shm", os.W_OK), reason="needs a tmpfs")
-def test_scratch_files_are_not_kept_in_memory(tmp_path, random):
+def test_scratch_files_on_tmpfs_count_as_the_jobs_memory(tmp_path, random):
     particle_run(tmp_path, np.float32([*random.uniform(-40, 40, (6, 2_000_000)), np.full(2_000_000, 1e10)]))
     with tempfile.TemporaryDirectory(dir="/dev/shm") as scratch:
-        refuses(["tmpfs", "--scratch"], "check", "--memory", "200M", "--scratch", scratch, cwd=tmp_path)
-        succeeds("check", "--memory", "2G", "--scratch", scratch, cwd=tmp_path)
+        options = "check", "--memory", "200M", "--scratch", scratch
+        refuses(["tmpfs", "--scratch"], *options, cwd=tmp_path, env={"SLURM_MEM_PER_NODE": 200})
+        assert "scratch files" in succeeds(*options, cwd=tmp_path, env={"SLURM_MEM_PER_NODE": 400}).stdout
 
 
 def test_a_run_is_repeated_on_nfs_while_its_old_map_is_open(tmp_path, fields, monkeypatch):
